@@ -1,0 +1,64 @@
+"""Compare the default fit with the best that the R package watson found on three public tables.
+
+The folder holds household.csv, fibroblast.csv, yeast_cell_cycle.csv and r_watson_fits.csv;
+docs/fitting.md describes them. The exit status is 1 if a fit is degenerate or falls short by more
+than 0.01 a row.
+"""
+
+import argparse
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+import numpyro_watson as nw
+
+SHORTFALL_PER_ROW = 0.01
+
+
+def read_tables(folder: Path) -> dict[str, np.ndarray]:
+    household = pd.read_csv(folder / "household.csv")[["housing", "food", "service"]]
+    fibroblast = pd.read_csv(folder / "fibroblast.csv", index_col=0)
+    yeast = pd.read_csv(folder / "yeast_cell_cycle.csv", index_col=0)
+    return {
+        "household": household.to_numpy(float),
+        "fibroblast": np.log(fibroblast.to_numpy(float)),
+        "yeast_cell_cycle": yeast.fillna(0).to_numpy(float),
+    }
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--keys", type=int, default=20, help="random keys to try for each fit")
+    parser.add_argument("--float32", action="store_true")
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", not arguments.float32)
+    tables = read_tables(arguments.folder)
+    keys = [jax.random.key(seed) for seed in range(arguments.keys)]
+
+    all_reached = True
+    print("table             K   R's best  our worst   our best  reached  largest |κ|")
+    for target in pd.read_csv(arguments.folder / "r_watson_fits.csv").itertuples():
+        x = tables[target.data]
+        fits = [nw.fit_mixture(key, x, target.num_components) for key in keys]
+        ours = np.array([fit.log_likelihood for fit in fits])
+        sound = ~np.array([fit.degenerate for fit in fits])
+        reached = sound & (ours >= target.log_likelihood - SHORTFALL_PER_ROW * len(x))
+        all_reached &= reached.all()
+        print(
+            f"{target.data:17} {target.num_components} {target.log_likelihood:10.2f}"
+            f" {ours.min():10.2f} {ours.max():10.2f} {reached.sum():5}/{len(keys)}"
+            f" {max(np.abs(fit.concentration).max() for fit in fits):12.4g}"
+        )
+
+    centred = tables["fibroblast"] - tables["fibroblast"].mean(axis=1, keepdims=True)
+    fits = [nw.fit_mixture(key, centred, 5) for key in keys]
+    bipolar = sum(bool(~fit.degenerate & (fit.concentration > 0).all()) for fit in fits)
+    print(f"row-centred fibroblast, K = 5: sound and bipolar for {bipolar}/{len(keys)} keys")
+    return int(not all_reached or bipolar < len(keys))
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,38 @@
+"""The four mixtures that the benchmarks fit."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import numpyro_watson as nw
+
+
+class Workload(NamedTuple):
+    num_rows: int
+    dim: int
+    concentration: tuple[float, ...]
+
+
+WORKLOADS = {
+    "small": Workload(2_000, 3, (-200, -200, 30, 50, 100)),
+    "tall": Workload(500_000, 3, (-50, 20, 30, 50, 100)),
+    "mid": Workload(50_000, 30, (15, 20, 25, 30, 35, 40, 50, 60)),
+    "wide": Workload(20_000, 384, tuple(np.linspace(220, 400, 10))),
+}
+
+
+def draw(workload: Workload) -> tuple[np.ndarray, np.ndarray]:
+    """Shuffled rows from equally weighted components with random axes, and labels to start from.
+
+    The labels are the true ones with a tenth drawn again at random, so that EM has work to do.
+    """
+    rng = np.random.default_rng(0)
+    num_components = len(workload.concentration)
+    loc = rng.normal(size=(num_components, workload.dim))
+    loc /= np.linalg.norm(loc, axis=1, keepdims=True)
+    labels = rng.permutation(np.arange(workload.num_rows) % num_components)
+    law = nw.Watson(loc[labels], np.array(workload.concentration, float)[labels])
+    x = np.asarray(law.sample(jax.random.key(0)))
+    redrawn = rng.random(len(labels)) < 0.1
+    return x, np.where(redrawn, rng.integers(num_components, size=len(labels)), labels)

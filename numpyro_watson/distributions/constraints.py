@@ -1,0 +1,51 @@
+"""The support of axial distributions."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions.constraints import ParameterFreeConstraint
+
+from numpyro_watson.checks import AnyArray, cast, float_dtype, real_array
+
+# Rounding to four decimals moves each coordinate by 5e-5 at most, and so the length by 5e-5 √p.
+_TOLERANCE_PER_COORDINATE = 1e-4
+
+
+class _Projective(ParameterFreeConstraint):
+    """Unit vectors along the last dimension, where x and −x stand for the same axis."""
+
+    event_dim = 1
+
+    def __call__(self, x: Any) -> AnyArray:
+        x = real_array("value", x)
+        tolerance = _TOLERANCE_PER_COORDINATE * math.sqrt(x.shape[-1])
+        if jnp.issubdtype(x.dtype, jnp.floating):
+            tolerance = max(tolerance, float(jnp.finfo(x.dtype).eps))
+        x = cast(x, float_dtype(x))
+        xp: Any = jnp if isinstance(x, jax.Array) else np
+        return xp.abs(xp.linalg.norm(x, axis=-1) - 1) <= tolerance
+
+    def feasible_like(self, prototype: Array) -> Array:
+        shape = jnp.shape(prototype)
+        return jnp.full(shape, shape[-1] ** -0.5, float_dtype(prototype))
+
+    def __repr__(self) -> str:
+        return "Projective()"
+
+    def __reduce__(self) -> str:
+        return "projective"  # copies and pickles are the one instance, like NumPyro's own
+
+
+projective = _Projective()
+
+
+def axial_value(value: Any, dim: int) -> Array:
+    """Convert the argument of ``log_prob``, which must not broadcast along its coordinates."""
+    value = real_array("value", value)
+    if value.shape[-1:] != (dim,):
+        raise ValueError(f"value must have shape (..., {dim}), got {value.shape}")
+    return jnp.asarray(value, float_dtype(value))

@@ -1,0 +1,1 @@
+"""Maximum likelihood for one Watson distribution and for mixtures, and clustering."""

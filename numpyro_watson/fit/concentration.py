@@ -1,0 +1,69 @@
+"""From the spread of rows about an axis to κ, and the choice between a cap and a girdle."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from numpyro_watson.special.inverse import invert
+from numpyro_watson.special.kummer import log_density, watson_shape
+from numpyro_watson.special.watson_rule import watson_rule
+
+KINDS = ("auto", "bipolar", "girdle")
+
+# The likelihood of rows on one axis, or in one hyperplane, has no maximum. At this |κ| a
+# coordinate's spread is 7e-5, which float32 still resolves to three digits.
+MAX_CONCENTRATION = 1e8
+
+
+class Axis(NamedTuple):
+    """An axis with the weighted means of cos² and sin² of the rows' angles to it."""
+
+    loc: Array  # (..., p)
+    t: Array  # the paper's r = μᵀSμ
+    s: Array  # 1 − t
+
+
+def solve(dim: int, method: str, is_girdle: Array, t: Array, s: Array) -> tuple[Array, Array]:
+    """The best capped κ of the given sign, and the mean log-likelihood that it attains."""
+    floor = 0.01 / MAX_CONCENTRATION  # beyond the cap, and keeps the solver's values finite
+    a, b = watson_shape(dim, t)
+    kappa = invert(watson_rule, method, a, b, jnp.maximum(t, floor), jnp.maximum(s, floor))
+    kappa = jnp.where(jnp.where(is_girdle, kappa > 0, kappa < 0), 0, kappa)
+    kappa = jnp.clip(kappa, -MAX_CONCENTRATION, MAX_CONCENTRATION)
+    return kappa, log_density(dim, kappa, jnp.maximum(t, 0), jnp.maximum(s, 0))
+
+
+def choose(
+    dim: int, kind: str, method: str, t: Array, s: Array, eligible: Array, established: Array
+) -> tuple[Array, Array, Array]:
+    """Compare the cap and the girdle, whose t and s are stacked along a first dimension of 2.
+
+    Under ``kind="auto"`` a girdle must be `eligible`, and must not rest on missing rank unless it
+    is already `established`: taking that one away would lower the likelihood.
+
+    Returns:
+        Whether the girdle was chosen, its κ or the cap's, and the mean log-likelihood.
+    """
+    if kind != "auto":
+        side = int(kind == "girdle")
+        is_girdle = jnp.full(t.shape[1:], side, bool)
+        return is_girdle, *solve(dim, method, is_girdle, t[side], s[side])
+    sides = jnp.array([False, True]).reshape(2, *(1,) * (t.ndim - 1))
+    kappa, fit = solve(dim, method, sides, t, s)
+    is_girdle = (established | (eligible & ~is_capped(kappa[1]))) & (fit[1] > fit[0])
+    return is_girdle, jnp.where(is_girdle, kappa[1], kappa[0]), jnp.where(is_girdle, fit[1], fit[0])
+
+
+def is_capped(kappa: Array) -> Array:
+    """Whether κ stands for an infinite one."""
+    return jnp.abs(kappa) >= MAX_CONCENTRATION
+
+
+def effective_kind(kind: str, num_rows: int, dim: int) -> str:
+    """Resolve "auto" where the shape decides.
+
+    In the plane every girdle is a cap about the other axis. With fewer rows than columns every
+    girdle rests on missing rank.
+    """
+    return "bipolar" if kind == "auto" and (dim == 2 or num_rows < dim) else kind

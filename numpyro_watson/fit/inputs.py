@@ -1,0 +1,150 @@
+"""Checks of tables, weights and labels: on the host where values are known, else in the graph."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from numpyro_watson.checks import AnyArray, cast, float_dtype, is_traced, real_array, require
+from numpyro_watson.geometry import normalize
+
+_SAFE_MAGNITUDE = 1e15  # this and its reciprocal can be squared in float32
+
+
+def check_table(
+    x: Any, sample_weight: Any = None, *, dim: int | None = None, name: str = "x"
+) -> tuple[AnyArray, AnyArray | None]:
+    """Return the table (n, p) and its weights (n,) or None, in the float type to compute in."""
+    table = real_array(name, x)
+    if table.ndim != 2:
+        hint = f"; for one observation, pass {name}[None]" if table.ndim == 1 else ""
+        raise ValueError(f"{name} must have shape (rows, columns), got {table.shape}{hint}")
+    if dim is not None and table.shape[1] != dim:
+        raise ValueError(f"{name} has {table.shape[1]} columns, but the axes have {dim}")
+    if table.shape[1] < 2:
+        raise ValueError(f"{name} must have at least 2 columns, got shape {table.shape}")
+    if dim is None and not len(table):
+        raise ValueError(f"{name} has no rows")
+    dtype = float_dtype(table)
+    weight = None if sample_weight is None else _check_weights(sample_weight, len(table), dtype)
+    if not is_traced(table):
+        table = _check_rows(name, table, weight)
+    with np.errstate(over="ignore"):  # only in rows that are ignored
+        return cast(table, dtype), weight
+
+
+def _check_weights(sample_weight: Any, num_rows: int, dtype: np.dtype) -> AnyArray:
+    weight = real_array("sample_weight", sample_weight)
+    if weight.shape != (num_rows,):
+        raise ValueError(f"sample_weight must have shape ({num_rows},), got {weight.shape}")
+    if not is_traced(weight):
+        weight = np.asarray(weight, float)
+        require("sample_weight", np.isfinite(weight), "is NaN or infinite")
+        require("sample_weight", weight >= 0, "is negative")
+        require("sample_weight", weight.any(), "is zero in every row")
+        limit = float(jnp.finfo(dtype).max) ** 0.7
+        require("sample_weight", 1 / limit < weight.max() < limit, f"must be rescaled for {dtype}")
+    return cast(weight, dtype)
+
+
+def _check_rows(name: str, table: AnyArray, weight: AnyArray | None) -> AnyArray:
+    """Raise at the first bad row that counts, and rescale rows too long or short to convert."""
+    values = np.asarray(table)
+    if values.dtype not in (np.float32, np.float64, np.longdouble):
+        values = values.astype(float_dtype(values))
+    with np.errstate(all="ignore"):
+        squared_length = np.einsum("ij,ij->i", values, values)
+    ordinary = (squared_length > _SAFE_MAGNITUDE**-2) & (squared_length < _SAFE_MAGNITUDE**2)
+    if ordinary.all():
+        return table
+    (unusual,) = np.nonzero(~ordinary)
+    largest = np.abs(values[unusual]).max(axis=1)
+    bad = ~((largest > 0) & (largest < np.inf))
+    if not is_traced(weight):
+        counted = bad if weight is None else bad & (np.asarray(weight)[unusual] > 0)
+        if counted.any():
+            row = unusual[counted][0]
+            raise ValueError(f"{name} {_fault(values[row])} (first at row {row})")
+    if bad.all():
+        return table
+    values = values.copy()
+    values[unusual[~bad]] /= largest[~bad, None]
+    return values
+
+
+def _fault(row: np.ndarray) -> str:
+    if np.isnan(row).any():
+        return "contains NaN; drop such rows or fill their gaps"
+    if np.isinf(row).any():
+        return "contains an infinite value"
+    return "has a row of zeros, which has no direction"
+
+
+def check_enough_rows(name: str, number: int, x: AnyArray, weight: AnyArray | None) -> None:
+    """Raise if there are fewer rows of positive weight than the `number` of groups asked for."""
+    known = weight is not None and not is_traced(weight)
+    available = np.count_nonzero(np.asarray(weight)) if known else len(x)
+    if number > available:
+        which = " of positive weight" if available < len(x) else ""
+        raise ValueError(f"{name} is {number}, but x has only {available} rows{which}")
+
+
+def check_labels(
+    name: str, labels: Any, num_rows: int | None, num_groups: int, weight: AnyArray | None = None
+) -> AnyArray:
+    """Return one integer label a row, each naming one of `num_groups` unless its row is ignored."""
+    labels = real_array(name, labels)
+    if not jnp.issubdtype(labels.dtype, jnp.integer):
+        raise ValueError(f"{name} must hold integer labels, but its type is {labels.dtype}")
+    if labels.ndim != 1 or not labels.size or num_rows not in (None, len(labels)):
+        expected = "rows" if num_rows is None else num_rows
+        raise ValueError(f"{name} must have shape ({expected},), got {labels.shape}")
+    if is_traced(labels):
+        return labels
+    labels = np.asarray(labels)
+    known = (labels >= 0) & (labels < num_groups)
+    if not is_traced(weight):
+        ignored = False if weight is None else np.asarray(weight) == 0
+        require(name, known | ignored, f"must hold labels from 0 to {num_groups - 1}")
+    return np.where(known, labels.astype(np.int32), -1)
+
+
+def check_number(name: str, value: Any, low: float, high: float) -> AnyArray:
+    """Return a scalar in [low, high)."""
+    number = real_array(name, value)
+    if number.ndim:
+        raise ValueError(f"{name} must be one number, got shape {number.shape}")
+    if not is_traced(number) and not low <= float(number) < high:
+        raise ValueError(f"{name} must be at least {low} and less than {high}, got {value}")
+    return number
+
+
+class Table(NamedTuple):
+    """Data made safe to compute with, whatever it held."""
+
+    x: Array  # (n, p) unit rows; a bad row is replaced by a constant one
+    weight: Array  # (n,), summing to one
+    total_weight: Array
+    valid: Array  # false where the checks on the host would have raised
+
+
+def unit_rows(x: Array) -> tuple[Array, Array]:
+    """Scale rows to unit length, and say which could be. The rest become a constant unit row."""
+    good = jnp.all(jnp.isfinite(x), axis=-1) & jnp.any(x != 0, axis=-1)
+    return normalize(jnp.where(good[..., None], x, 1)), good
+
+
+def prepare(x: Array, weight: Array | None) -> Table:
+    """Scale the rows and the weights."""
+    x, good = unit_rows(x)
+    weight = jnp.ones(len(x), x.dtype) if weight is None else weight
+    total = jnp.sum(weight)
+    valid = jnp.all((weight == 0) | (good & (weight > 0))) & (total > 0) & (total < jnp.inf)
+    weight = jnp.where(good, weight, 0)
+    return Table(x, jnp.where(valid, weight / jnp.where(valid, total, 1), 1 / len(x)), total, valid)
+
+
+def spoil_unless(valid: Array, value: Array) -> Array:
+    """Make `value`, and any derivative of it, NaN where the input was bad."""
+    return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)

@@ -1,0 +1,165 @@
+"""Mixtures of Watson distributions, fitted by EM."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from numpyro_watson.checks import count, option, prng_key
+from numpyro_watson.fit.concentration import KINDS, effective_kind
+from numpyro_watson.fit.diagnostics import warn_of_centred_rows, warn_unless_converged
+from numpyro_watson.fit.engine import Seeding, fit_components
+from numpyro_watson.fit.inputs import check_enough_rows, check_table, prepare, spoil_unless
+from numpyro_watson.fit.model import ASSIGNMENTS, Components, Limits, Model
+from numpyro_watson.fit.options import check_flag, check_limits, check_start
+from numpyro_watson.fit.results import DiametricalFit, MixtureFit, WatsonFit
+from numpyro_watson.special.inverse import METHODS
+from numpyro_watson.special.kummer import log_ring_area
+
+
+def fit_mixture(
+    key: Array,
+    x: ArrayLike,
+    num_components: int,
+    *,
+    sample_weight: ArrayLike | None = None,
+    kind: str = "auto",
+    assignment: str = "soft",
+    method: str = "exact",
+    shared_concentration: bool = False,
+    equal_weights: bool = False,
+    init: str | ArrayLike | MixtureFit | WatsonFit | DiametricalFit = "spread",
+    num_restarts: int | None = None,
+    max_iter: int = 1000,
+    tol: float = 1e-7,
+    min_weight: float = 0.0,
+) -> MixtureFit:
+    """Fit a mixture of Watson distributions by EM, as one compiled program.
+
+    Args:
+        key: a JAX random key, for the starts and for stochastic assignment.
+        x: observations in rows, shape ``(n, p)``. Each is scaled to unit length.
+        num_components: K.
+        sample_weight: shape ``(n,)``, not negative. A row of weight zero is ignored.
+        kind: ``"bipolar"`` for κ ≥ 0, ``"girdle"`` for κ ≤ 0, or ``"auto"`` to let each component
+            choose. ``"auto"`` passes over a girdle that rests only on missing rank.
+        assignment: ``"soft"`` shares each row among the components and never lowers the
+            likelihood. ``"hard"`` gives it to the most probable. ``"stochastic"`` draws one, and
+            returns the best iterate once 20 in a row have brought no better.
+        method: how κ is found; see :func:`inverse_kummer_ratio`.
+        shared_concentration: fit one κ for all components.
+        equal_weights: hold the mixing weights at 1/K.
+        init: ``"spread"`` seeds at rows far from one another, ``"random"`` at any rows. Integer
+            labels ``(n,)`` or an earlier fit give a single start.
+        num_restarts: the number of random starts, 32 by default. Each gets a short run, and the
+            best are run to the end.
+        max_iter: the most iterations for any one start. With labels, 0 fits each class as it is.
+        tol: stop when an iteration changes the mean log-likelihood by less. 0 runs `max_iter`.
+        min_weight: drop components lighter than this, the lightest first.
+
+    >>> from numpyro_watson import Watson
+    >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (200,)).reshape(-1, 3)
+    >>> fit = fit_mixture(jax.random.key(1), x, 2)
+    >>> print(fit.weights.round(2), fit.converged)
+    [0.5 0.5] True
+    """
+    num_components = count("num_components", num_components)
+    (fit,) = fit_each(
+        key,
+        x,
+        "num_components",
+        (num_components,),
+        sample_weight=sample_weight,
+        kind=kind,
+        assignment=assignment,
+        method=method,
+        shared_concentration=shared_concentration,
+        equal_weights=equal_weights,
+        init=init,
+        num_restarts=num_restarts,
+        max_iter=max_iter,
+        tol=tol,
+        min_weight=min_weight,
+    )
+    warn_unless_converged(fit.converged, max_iter, tol)
+    warn_of_centred_rows(fit.loc, fit.concentration, kind, fit.weights)
+    return fit
+
+
+def fit_each(
+    key: Array, x: ArrayLike, name: str, sizes: tuple[int, ...], **options: Any
+) -> list[MixtureFit]:
+    """Check all of `fit_mixture`'s options and fit each size, padded so as to compile once."""
+    key = prng_key(key)
+    option("kind", options["kind"], KINDS)
+    option("assignment", options["assignment"], ASSIGNMENTS)
+    option("method", options["method"], METHODS)
+    table, weight = check_table(x, options["sample_weight"])
+    check_enough_rows(name, max(sizes), table, weight)
+    model = Model(
+        table.shape[1],
+        effective_kind(options["kind"], *table.shape),
+        options["assignment"],
+        options["method"],
+        check_flag("shared_concentration", options["shared_concentration"]),
+        check_flag("equal_weights", options["equal_weights"]),
+    )
+    limits = check_limits(options["max_iter"], options["tol"], options["min_weight"], table.dtype)
+    init = _as_start(options["init"])
+    seeding, given = check_start(init, options["num_restarts"], max(sizes), table, weight)
+    return [
+        _fit_mixture(
+            key, table, weight, np.arange(max(sizes)) < size, given, limits, model, seeding
+        )
+        for size in sizes
+    ]
+
+
+def _as_start(init: Any) -> Any:
+    if isinstance(init, MixtureFit):
+        return Components(init.weights, init.loc, init.concentration)
+    if isinstance(init, WatsonFit):
+        return Components(jnp.ones(1), init.loc[None], init.concentration[None])
+    return init.labels if isinstance(init, DiametricalFit) else init
+
+
+@partial(jax.jit, static_argnames=("model", "seeding"))
+def _fit_mixture(
+    key: Array,
+    x: Array,
+    weight: Array | None,
+    active: Array,
+    given: Components | Array | None,
+    limits: Limits,
+    model: Model,
+    seeding: Seeding | None,
+) -> MixtureFit:
+    table = prepare(x, weight)
+    start: Any = seeding or given
+    run, valid = fit_components(key, model, table, active, start, limits)
+    order = jnp.argsort(-run.components.weights, stable=True)
+    weights, loc, kappa = (spoil_unless(valid, leaf[order]) for leaf in run.components)
+    mean_log_likelihood = spoil_unless(valid, run.score - log_ring_area(model.dim))
+    log_likelihood = mean_log_likelihood * table.total_weight
+    num_parameters = _num_parameters(model, jnp.sum(weights > 0)).astype(x.dtype)
+    return MixtureFit(
+        weights=weights,
+        loc=loc,
+        concentration=kappa,
+        log_likelihood=log_likelihood,
+        num_iter=run.step,
+        converged=valid & run.converged,
+        degenerate=valid & run.components.degenerate,
+        aic=2 * num_parameters - 2 * log_likelihood,
+        bic=num_parameters * jnp.log(table.total_weight) - 2 * log_likelihood,
+    )
+
+
+def _num_parameters(model: Model, num_components: Array) -> Array:
+    concentrations = 1 if model.shared_concentration else num_components
+    weights = 0 if model.equal_weights else num_components - 1
+    return num_components * (model.dim - 1) + concentrations + weights

@@ -1,0 +1,44 @@
+"""What one EM run is asked to fit, and the parameters that it updates."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from numpyro_watson.fit.concentration import is_capped
+
+ASSIGNMENTS = ("soft", "hard", "stochastic")
+
+# Beyond this p a scatter matrix costs as much as many iterations, and a random girdle is too far
+# from any real one to find it. Girdles are then looked for only at the ends of a run.
+MAX_GIRDLE_SEARCH_DIM = 128
+
+
+class Model(NamedTuple):
+    """The choices that shape the compiled program."""
+
+    dim: int  # of the sphere, which may exceed the number of coordinates that rows are held in
+    kind: str = "bipolar"
+    assignment: str = "hard"
+    method: str = "exact"
+    shared_concentration: bool = False
+    equal_weights: bool = False
+    diametrical: bool = False  # score rows by (μ·x)² alone, with no κ and no weights
+
+
+class Limits(NamedTuple):
+    """The numbers that can change without compiling again."""
+
+    max_iter: Array
+    tol: Array
+    min_weight: Array
+
+
+class Components(NamedTuple):
+    weights: Array  # (K,); zero marks a component that is empty, dropped or padding
+    loc: Array  # (K, p)
+    kappa: Array  # (K,)
+
+    @property
+    def degenerate(self) -> Array:
+        return jnp.any(is_capped(self.kappa), axis=-1)

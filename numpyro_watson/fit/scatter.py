@@ -1,0 +1,22 @@
+"""Linear algebra on the scatter matrix S = Σ w x xᵀ that every fit shares."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from numpyro_watson.fit.concentration import Axis
+
+
+def extreme_axes(scatter: Array) -> Axis:
+    """The top and bottom eigenvectors of matrices of unit trace, along a new first dimension."""
+    values, vectors = jnp.linalg.eigh(scatter, symmetrize_input=False)
+    t = jnp.stack([values[..., -1], values[..., 0]])
+    return Axis(jnp.stack([vectors[..., -1], vectors[..., 0]]), t, 1 - t)
+
+
+def row_space(x: Array) -> tuple[Array, Array]:
+    """Coordinates (n, n + 1) of n < p rows, and their orthonormal basis (n + 1, p).
+
+    The last basis vector is orthogonal to every row, so the smaller problem has a girdle too.
+    """
+    basis, coordinates = jnp.linalg.qr(jnp.pad(x, ((0, 1), (0, 0))).T)
+    return coordinates.T[:-1], basis.T

@@ -1,0 +1,108 @@
+"""The choice of the number of components by an information criterion."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from numpyro_watson.checks import count, is_traced, option
+from numpyro_watson.fit.diagnostics import warn_of_centred_rows, warn_unless_converged
+from numpyro_watson.fit.mixture import fit_each, fit_mixture
+from numpyro_watson.fit.results import MixtureFit, Result
+
+CRITERIA = ("bic", "aic")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class MixtureSelection(Result):
+    """The result of :func:`select_mixture`.
+
+    Attributes:
+        candidates: the numbers of components, in the order given.
+        criterion: ``"bic"`` or ``"aic"``.
+        scores: each candidate's value of the criterion; lower is better.
+        best_index: the place of the lowest score among the fits that are not degenerate, or among
+            all if none is sound.
+        fits: each candidate's fit.
+    """
+
+    candidates: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    criterion: str = dataclasses.field(metadata={"static": True})
+    scores: Array
+    best_index: Array
+    fits: tuple[MixtureFit, ...]
+
+    @property
+    def best(self) -> MixtureFit:
+        """The chosen fit. If traced or batched, it has empty components up to the largest size."""
+        if not is_traced(self.best_index) and not self.best_index.ndim:
+            return self.fits[int(self.best_index)]
+
+        def pick(*leaves: Array) -> Array:
+            batch = self.best_index.shape
+            index = self.best_index.reshape(1, *batch, *(1,) * (leaves[0].ndim - len(batch)))
+            return jnp.take_along_axis(jnp.stack(leaves), index, axis=0)[0]
+
+        return jax.tree.map(pick, *(_resized(fit, max(self.candidates)) for fit in self.fits))
+
+
+def select_mixture(
+    key: Array, x: ArrayLike, candidates: Iterable[int], *, criterion: str = "bic", **options: Any
+) -> MixtureSelection:
+    """Fit a mixture for each candidate number of components, and choose by BIC or AIC.
+
+    A degenerate fit never beats a sound one. All candidates share one compiled program.
+
+    Args:
+        key, x: as for :func:`fit_mixture`.
+        candidates: the numbers of components to try, such as ``range(1, 8)``.
+        criterion: ``"bic"`` or ``"aic"``.
+        **options: keyword arguments of :func:`fit_mixture`; `init` must name a strategy.
+    """
+    option("criterion", criterion, CRITERIA)
+    sizes = _check_candidates(candidates)
+    defaults = fit_mixture.__kwdefaults__ or {}
+    if unknown := options.keys() - defaults.keys():
+        raise TypeError(f"select_mixture() got an unexpected keyword argument {min(unknown)!r}")
+    options = defaults | options
+    if not isinstance(options["init"], str):
+        raise ValueError("init must name a strategy, since labels or a fit suit only one candidate")
+
+    padded = fit_each(key, x, "the largest of candidates", sizes, **options)
+    fits = tuple(_resized(fit, size) for fit, size in zip(padded, sizes, strict=True))
+    scores = jnp.stack([getattr(fit, criterion) for fit in fits])
+    degenerate = jnp.stack([fit.degenerate for fit in fits])
+    best_index = jnp.lexsort((scores, degenerate, jnp.isnan(scores)))[0]
+    selection = MixtureSelection(sizes, criterion, scores, best_index, fits)
+    if not is_traced(best_index):
+        best = selection.best
+        warn_unless_converged(best.converged, options["max_iter"], options["tol"])
+        warn_of_centred_rows(best.loc, best.concentration, options["kind"], best.weights)
+    return selection
+
+
+def _check_candidates(candidates: Any) -> tuple[int, ...]:
+    if not isinstance(candidates, Iterable) or getattr(candidates, "ndim", 1) != 1:
+        raise ValueError(f"candidates must be a sequence such as range(1, 8), got {candidates!r}")
+    with jax.ensure_compile_time_eval():
+        sizes = tuple(count("each of candidates", size) for size in candidates)
+    if not sizes:
+        raise ValueError("candidates is empty")
+    return sizes
+
+
+def _resized(fit: MixtureFit, size: int) -> MixtureFit:
+    """Cut off or add components of weight zero at the end."""
+    place = jnp.arange(size)
+    source = jnp.minimum(place, fit.weights.shape[-1] - 1)
+    return dataclasses.replace(
+        fit,
+        weights=jnp.where(place == source, fit.weights[..., source], 0),
+        loc=fit.loc[..., source, :],
+        concentration=jnp.where(place == source, fit.concentration[..., source], 0),
+    )

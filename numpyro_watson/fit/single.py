@@ -1,0 +1,113 @@
+"""The maximum-likelihood estimate of one Watson distribution (Sra and Karp, section 2.2)."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.sparse.linalg import cg
+from jax.typing import ArrayLike
+
+from numpyro_watson.checks import option
+from numpyro_watson.fit.concentration import KINDS, choose, effective_kind, is_capped, solve
+from numpyro_watson.fit.diagnostics import warn_of_centred_rows
+from numpyro_watson.fit.inputs import check_table, prepare, spoil_unless
+from numpyro_watson.fit.results import WatsonFit
+from numpyro_watson.fit.scatter import extreme_axes, row_space
+from numpyro_watson.geometry import canonical_sign, normalize, squared_cos_sin
+from numpyro_watson.special.inverse import METHODS
+
+
+def fit_watson(
+    x: ArrayLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    kind: str = "auto",
+    method: str = "exact",
+) -> WatsonFit:
+    """Fit one Watson distribution by maximum likelihood.
+
+    The axis is the top or the bottom eigenvector of the scatter matrix, whichever gives the higher
+    likelihood, and κ solves g(1/2, p/2; κ) = its eigenvalue. The fit works under ``jit`` and
+    ``vmap``, and is differentiable in `x` and `sample_weight`.
+
+    Args:
+        x: observations in rows, shape ``(n, p)``. Each is scaled to unit length.
+        sample_weight: shape ``(n,)``, not negative. A row of weight zero is ignored.
+        kind: ``"bipolar"`` for κ ≥ 0, ``"girdle"`` for κ ≤ 0, or ``"auto"`` for the better of the
+            two. ``"auto"`` passes over a girdle that rests only on missing rank.
+        method: how κ is found; see :func:`inverse_kummer_ratio`.
+
+    >>> fit = fit_watson([[0.1, 0.0, 1.0], [0.0, 0.1, -1.0], [-0.1, 0.0, 1.0], [0.0, 0.1, 1.0]])
+    >>> print(f"{fit.loc[2]:.2f} {fit.concentration:.1f}")
+    1.00 101.5
+    """
+    option("kind", kind, KINDS)
+    option("method", method, METHODS)
+    table, weight = check_table(x, sample_weight)
+    fit = _fit_watson(table, weight, kind=effective_kind(kind, *table.shape), method=method)
+    warn_of_centred_rows(fit.loc, fit.concentration, kind)
+    return fit
+
+
+@partial(jax.jit, static_argnames=("kind", "method"))
+def _fit_watson(x: Array, weight: Array | None, *, kind: str, method: str) -> WatsonFit:
+    table = prepare(x, weight)
+    with jax.default_matmul_precision("highest"):
+        loc, kappa, mean_log_likelihood, _ = _estimate(kind, method, table.x, table.weight)
+    return WatsonFit(
+        loc=spoil_unless(table.valid, canonical_sign(loc)),
+        concentration=spoil_unless(table.valid, kappa),
+        log_likelihood=spoil_unless(table.valid, mean_log_likelihood * table.total_weight),
+        degenerate=table.valid & is_capped(kappa),
+        converged=table.valid,
+    )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _estimate(kind: str, method: str, x: Array, weight: Array) -> tuple[Array, Array, Array, Array]:
+    """The axis, κ, the mean log-likelihood, and the side: 1 for a cap and −1 for a girdle."""
+    num_rows, dim = x.shape
+    coordinates, basis = row_space(x) if num_rows < dim else (x, None)
+    axes = extreme_axes((coordinates.T * weight) @ coordinates).loc
+    axes = normalize(axes if basis is None else axes @ basis)
+    # Small eigenvalues have no correct digits, so the spread is measured from the rows.
+    t, s = jnp.stack([jnp.stack(_spread(x, weight, axis)) for axis in axes], axis=1)
+    eligible = jnp.count_nonzero(weight) >= dim
+    is_girdle, kappa, fit = choose(dim, kind, method, t, s, eligible, jnp.bool(False))
+    side = jnp.where(is_girdle, -1, 1).astype(x.dtype)
+    return jnp.where(is_girdle, axes[1], axes[0]), kappa, fit, side
+
+
+def _spread(x: Array, weight: Array, loc: Array) -> tuple[Array, Array]:
+    t, s = squared_cos_sin(x, loc)
+    return jnp.sum(weight * t), jnp.sum(weight * s)
+
+
+@_estimate.defjvp
+def _estimate_jvp(kind: str, method: str, primals: Any, tangents: Any) -> Any:
+    # The derivative of eigh divides by every gap, and is NaN when any two eigenvalues coincide.
+    # This one needs only that the chosen eigenvalue is simple.
+    estimate = loc, _, _, side = _estimate(kind, method, *primals)
+
+    def pull(x: Array, weight: Array, vector: Array) -> Array:
+        return (weight * (x @ vector)) @ x
+
+    def across(vector: Array) -> Array:
+        return vector - loc * (loc @ vector)
+
+    def at_fixed_axis(x: Array, weight: Array) -> tuple[Array, Array, Array]:
+        # The spread is stationary in the axis, so the axis's own change adds nothing to it.
+        return pull(x, weight, loc), *solve(len(loc), method, side < 0, *_spread(x, weight, loc))
+
+    (pulled, _, _), (d_pulled, d_kappa, d_fit) = jax.jvp(at_fixed_axis, primals, tangents)
+
+    def gap(vector: Array) -> Array:
+        """±(λ − S) across the axis, where it is positive, and a plain scaling along it."""
+        flat = across(vector)
+        shifted = across((loc @ pulled) * flat - pull(primals[0], primals[1], flat))
+        return side * shifted + (vector - flat) / len(loc)
+
+    d_loc, _ = cg(gap, side * across(d_pulled), tol=4 * jnp.finfo(loc.dtype).eps)
+    return estimate, (d_loc, d_kappa, d_fit, jnp.zeros_like(side))

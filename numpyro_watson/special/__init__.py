@@ -1,0 +1,1 @@
+"""Kummer's function, its ratio, the bounds on the ratio's inverse, and the inverse."""

@@ -1,0 +1,126 @@
+"""Kummer's function M(a, c, κ), its logarithmic derivative, and the Watson normaliser."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from numpyro_watson.checks import AnyArray, float_arrays, require
+from numpyro_watson.geometry import log_sphere_area
+from numpyro_watson.special.beta_rule import beta_rule
+from numpyro_watson.special.moments import Moments, moments
+from numpyro_watson.special.watson_rule import watson_rule
+
+
+def log_kummer(a: ArrayLike, c: ArrayLike, kappa: ArrayLike) -> Array:
+    """log M(a, c, κ), the logarithm of the confluent hypergeometric function ₁F₁.
+
+    It is the cumulant function of a Beta(a, c − a) variable, and is computed by a fixed
+    quadrature rule, so the cost is the same for all arguments. It is differentiable in κ to any
+    order. A derivative in a or c raises ``NotImplementedError``.
+
+    Args:
+        a, c: parameters with c > a > 0.
+        kappa: any real number, or ±∞.
+
+    Returns:
+        An array of the arguments' broadcast shape.
+
+    >>> print(f"{log_kummer(1, 2, 1.0):.4f}")  # M(1, 2, κ) = (exp κ − 1) / κ
+    0.5413
+    """
+    return _log_kummer_and_ratio(*_arguments(a, c, kappa))[0]
+
+
+def kummer_ratio(a: ArrayLike, c: ArrayLike, kappa: ArrayLike) -> Array:
+    """g(a, c; κ) = M′/M, which rises from 0 through a/c at κ = 0 to 1.
+
+    For a Watson variable in p dimensions, g(1/2, p/2; κ) is the mean of (μ·x)². Arguments, shapes
+    and derivatives are as for :func:`log_kummer`.
+
+    >>> print(f"{kummer_ratio(0.5, 1.5, 10.0):.4f}")
+    0.8927
+    """
+    return _log_kummer_and_ratio(*_arguments(a, c, kappa))[1]
+
+
+def log_normalizer(dim: ArrayLike, kappa: ArrayLike) -> Array:
+    """log ∫ exp(κ (μ·x)²) dx over the unit sphere in R^dim: the paper's −log c_p(κ).
+
+    Args:
+        dim: whole numbers, at least 2.
+        kappa: any real number, or ±∞. Differentiable to any order.
+
+    Returns:
+        An array of the arguments' broadcast shape.
+
+    >>> print(f"{log_normalizer(3, 0.0):.4f}")  # log 4π
+    2.5310
+    """
+    dim, kappa = float_arrays(dim=dim, kappa=kappa)
+    require("dim", _is_dimension(dim), "must be a whole number of at least 2")
+    require("kappa", kappa == kappa, "is NaN")
+    return _log_normalizer(dim, kappa)
+
+
+def watson_moments(dim: int | Array, kappa: Array) -> Moments:
+    """The mean of (μ·x)², and the log-normaliser less :func:`log_ring_area`, for finite κ."""
+    return moments(watson_rule, 1, *watson_shape(dim, kappa), kappa)
+
+
+def log_density(dim: int, kappa: Array, t: Array, s: Array) -> Array:
+    """The Watson log-density where (μ·x)² is t, given s = 1 − t, with κ taken out of both terms."""
+    exponent = jnp.where(kappa > 0, -kappa * s, kappa * t)
+    return exponent - (watson_moments(dim, kappa).log_integral_scaled + log_ring_area(dim))
+
+
+def watson_shape(dim: int | Array, like: Array) -> tuple[Array, Array]:
+    """The Beta parameters a and b of (μ·x)² for uniform x, in the type of `like`."""
+    return jnp.asarray(0.5, like.dtype), jnp.asarray((dim - 1) / 2, like.dtype)
+
+
+def log_ring_area(dim: int | Array) -> float | Array:
+    """The constant in the log-normaliser: each angle has two rings, spheres in R^(dim−1)."""
+    return math.log(2) + log_sphere_area(dim - 1)
+
+
+def check_shape_parameters(a: AnyArray, c: AnyArray) -> None:
+    """Raise unless c > a > 0."""
+    require("a", a > 0, "must be positive")
+    require("c", (c > a) & (c < math.inf), "must be finite and greater than a")
+
+
+def nan_unless_valid(a: Array, c: Array, holds: ArrayLike = True) -> Array:
+    """A factor that is 1, or NaN where traced arguments are bad. It spoils gradients as well."""
+    return jnp.where((a > 0) & (c > a) & (c < jnp.inf) & holds, 1, jnp.nan).astype(a.dtype)
+
+
+def _arguments(a: ArrayLike, c: ArrayLike, kappa: ArrayLike) -> list[AnyArray]:
+    a, c, kappa = float_arrays(a=a, c=c, kappa=kappa)
+    check_shape_parameters(a, c)
+    require("kappa", kappa == kappa, "is NaN")
+    return [a, c, kappa]
+
+
+def _is_dimension(dim: AnyArray) -> AnyArray:
+    return (dim >= 2) & (dim < math.inf) & (dim == dim.round())
+
+
+@jax.jit
+def _log_kummer_and_ratio(a: Array, c: Array, kappa: Array) -> tuple[Array, Array]:
+    infinite = jnp.isinf(kappa)
+    result = moments(beta_rule, 1, a, c - a, jnp.where(infinite, 0, kappa))
+    valid = nan_unless_valid(a, c)
+    return (
+        valid * jnp.where(infinite, kappa, result.log_integral),
+        valid * jnp.where(infinite, kappa > 0, result.mean),
+    )
+
+
+@jax.jit
+def _log_normalizer(dim: Array, kappa: Array) -> Array:
+    infinite = jnp.isinf(kappa)
+    value = watson_moments(dim, jnp.where(infinite, 0, kappa)).log_integral + log_ring_area(dim)
+    return jnp.where(infinite, kappa, value) * jnp.where(_is_dimension(dim), 1, jnp.nan)

@@ -1,0 +1,43 @@
+"""What the two quadrature rules share.
+
+M(a, a + b, κ) = E[exp(κT)] for T ~ Beta(a, b). A rule places weighted nodes on the tilted law,
+whose density is proportional to t^(a−1) (1 − t)^(b−1) exp(κt). Throughout, s is 1 − t, carried
+beside t so that both keep their relative precision.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+_SERIES_RADIUS = 0.25
+_SERIES_TERMS = {4: 4, 8: 10}  # by bytes of a float: the terms fall by a factor of 49 or more
+
+
+class Nodes(NamedTuple):
+    """The tilted law made discrete. The last dimension of t, s and weight runs over nodes."""
+
+    t: Array
+    s: Array
+    weight: Array
+    log_factor: Array  # the integral is exp(log_factor) · Σ weight
+    log_factor_scaled: Array  # log_factor − max(κ, 0), computed without cancellation
+
+
+Rule = Callable[[Array, Array, Array], Nodes]
+
+
+def log1pmx(x: Array, one_plus_x: Array) -> Array:
+    """log(1 + x) − x, to full relative precision near both x = 0 and x = −1."""
+    # log(1 + x) = 2 artanh(z), and x − 2z = xz.
+    z = x / (2 + x)
+    series = jnp.zeros_like(z)
+    for term in range(_SERIES_TERMS[z.dtype.itemsize], 0, -1):
+        series = (series + 2 / (2 * term + 1)) * (z * z)
+    return jnp.where(jnp.abs(x) < _SERIES_RADIUS, z * (series - x), jnp.log(one_plus_x) - x)
+
+
+def difference(t: Array, s: Array, t_ref: Array, s_ref: Array) -> Array:
+    """t − t_ref, taken from the complements s where those are the more precise."""
+    return jnp.where(t_ref < s_ref, t - t_ref, s_ref - s)

@@ -1,0 +1,48 @@
+import jax
+import numpy as np
+import pytest
+
+
+def _with_precision(dtype):
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", dtype == np.float64)
+    yield dtype
+    jax.config.update("jax_enable_x64", before)
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+def dtype(request):
+    """Run the test in float32 with x64 off, and in float64."""
+    yield from _with_precision(request.param)
+
+
+@pytest.fixture
+def x64():
+    yield from _with_precision(np.float64)
+
+
+@pytest.fixture
+def tol(dtype):
+    """Choose a tolerance: tol(for float32, for float64)."""
+    return lambda single, double: single if dtype == np.float32 else double
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever XLA compiles."""
+    events = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    # Each program holds memory maps, and a process may have only so many.
+    yield
+    jax.clear_caches()

@@ -1,0 +1,102 @@
+"""Reference values that share no method with the package: mostly Kummer's series, in mpmath."""
+
+from functools import cache
+from typing import NamedTuple
+
+import mpmath as mp
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.special import xlogy
+
+
+class Reference(NamedTuple):
+    log_m: float
+    g: float
+    complement: float
+    slope: float
+
+
+def reference(a, c, kappa):
+    """log M, g, 1 − g and g′ as arrays of the arguments' broadcast shape."""
+    arrays = (np.asarray(value, float) for value in (a, c, kappa))
+    return Reference(*np.vectorize(lambda *point: _point(*map(float, point)))(*arrays))
+
+
+def log_area(dim):
+    return float(mp.log(2 * mp.pi ** (dim / mp.mpf(2)) / mp.gamma(dim / mp.mpf(2))))
+
+
+@cache
+def _point(a, c, kappa):
+    with mp.workdps(40):
+        a, c, kappa = mp.mpf(a), mp.mpf(c), mp.mpf(kappa)
+        if kappa >= 0:
+            return tuple(map(float, _series(a, c, kappa)))
+        log_m, g, complement, slope = _series(c - a, c, -kappa)  # Kummer's transformation
+        return tuple(map(float, (log_m + kappa, complement, g, slope)))
+
+
+def _series(a, c, kappa):
+    """Term j of the series is the weight of Beta(a + j, c − a) in the tilted law."""
+    log_unit, terms = _terms(a, c, kappa)
+    total = mp.fsum(term for _, term in terms)
+    first = mp.fsum(term / (c + j) for j, term in terms) / total
+    second = mp.fsum(term / ((c + j) * (c + j + 1)) for j, term in terms) / total
+    b = c - a
+    return (
+        log_unit + mp.log(total),
+        1 - b * first,
+        b * first,
+        b * (b + 1) * second - (b * first) ** 2,
+    )
+
+
+def _terms(a, c, kappa):
+    """The terms that matter, as pairs (j, term / unit), and the logarithm of the unit."""
+    peak = (kappa - c + mp.sqrt((kappa - c) ** 2 + 4 * a * kappa)) / 2
+    width = mp.sqrt(peak / (1 - peak * (c - a) / ((a + peak) * (c + peak))))
+    if peak > 25 * width:
+        # A smooth bell far from j = 0: by Poisson summation, every few terms give the whole sum.
+        def log_term(j):
+            rising = mp.loggamma(a + j) - mp.loggamma(a) - mp.loggamma(c + j) + mp.loggamma(c)
+            return rising + j * mp.log(kappa) - mp.loggamma(j + 1)
+
+        top, grid = log_term(peak), [peak + width * i / 3 for i in range(-60, 61)]
+        return top + mp.log(width / 3), [(j, mp.exp(log_term(j) - top)) for j in grid]
+    terms, term, largest, j = [], mp.mpf(1), 1, 0
+    while j <= peak + 1 or term > 1e-45 * largest:
+        terms.append((j, term))
+        term *= (a + j) * kappa / ((c + j) * (j + 1))
+        largest, j = max(largest, term), j + 1
+    return 0, terms
+
+
+def random_points(size, seed=0):
+    """(a, c, κ), exact in float32: p from 2 to 10⁶, |κ| to 10⁸, a/c from 0.01 to 0.99.
+
+    Every second point has a = 1/2, and three in ten lie in the hard region κ = c + O(√c).
+    """
+    rng = np.random.default_rng(seed)
+    largest = rng.choice([60, 1e6], size, p=[1 / 3, 2 / 3])
+    c = np.round(np.exp(rng.uniform(np.log(2), np.log(largest)))) / 2
+    share = np.clip(rng.uniform(-0.2, 1.2, size), 0.01, 0.99)
+    a = np.where(np.arange(size) % 2, 0.5, share * c)
+    regimes = [
+        rng.choice([-1, 1], size) * 10 ** rng.uniform(-4, 8, size),
+        c + np.sqrt(c) * rng.uniform(-10, 12, size),
+        rng.uniform(-100, 100, size),
+    ]
+    kappa = np.choose(rng.choice(3, size, p=[0.4, 0.3, 0.3]), regimes)
+    return tuple(value.astype(np.float32).astype(float) for value in (a, c, kappa))
+
+
+def angle_law(dim, kappa):
+    """A grid of angles from the axis in [0, π/2] and their distribution function, by trapezoids."""
+    low, high = 0, np.pi / 2
+    for _ in range(3):  # each round zooms in on the peak
+        angle = np.linspace(low, high, 200_001)
+        log_density = xlogy(dim - 2, np.sin(angle)) - kappa * np.sin(angle) ** 2
+        (inside,) = np.nonzero(log_density > log_density.max() - 45)
+        low, high = angle[max(inside[0] - 1, 0)], angle[min(inside[-1] + 1, len(angle) - 1)]
+    cdf = cumulative_trapezoid(np.exp(log_density - log_density.max()), angle, initial=0)
+    return angle, cdf / cdf[-1]

@@ -1,0 +1,41 @@
+"""Data for the tests, drawn in NumPy without the package's sampler."""
+
+import numpy as np
+import oracle
+
+
+def unit(x):
+    x = np.asarray(x, float)
+    return x / np.linalg.norm(x, axis=-1, keepdims=True)
+
+
+def random_axes(shape, seed=0):
+    return unit(np.random.default_rng(seed).normal(size=shape))
+
+
+def sine(a, b):
+    """The sine of the angle between axes."""
+    a, b = unit(a), unit(b)
+    return np.linalg.norm(a - np.sum(a * b, axis=-1, keepdims=True) * b, axis=-1)
+
+
+def watson(loc, kappa, size, seed=0):
+    rng = np.random.default_rng([seed, 1])
+    grid, cdf = oracle.angle_law(len(loc), kappa)
+    angle = np.interp(rng.random((size, 1)), cdf, grid)
+    across = rng.normal(size=(size, len(loc)))
+    across = unit(across - np.outer(across @ loc, loc))
+    return rng.choice([-1, 1], (size, 1)) * np.cos(angle) * loc + np.sin(angle) * across
+
+
+def mixture(dim, kappas, sizes, seed=0):
+    """Rows sorted by component, their labels, and the components' random axes."""
+    loc = random_axes((len(kappas), dim), seed)
+    parts = [watson(*part, seed + k) for k, part in enumerate(zip(loc, kappas, sizes, strict=True))]
+    return np.concatenate(parts), np.repeat(np.arange(len(sizes)), sizes), loc
+
+
+def scrambled(labels, share=0.2):
+    rng = np.random.default_rng(2)
+    others = rng.integers(labels.max() + 1, size=len(labels))
+    return np.where(rng.random(len(labels)) < share, others, labels)
