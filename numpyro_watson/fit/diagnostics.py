@@ -27,23 +27,21 @@ def warn_unless_converged(converged: Any, max_iter: Any, tol: Any) -> None:
 
 
 def warn_of_centred_rows(loc: Any, kappa: Any, kind: str, weights: Any = 1.0) -> None:
-    """Warn when the fit has found nothing but a linear constraint on the rows."""
+    """Warn when the fit has found a linear constraint on the rows, not a cluster."""
     if is_traced(loc, kappa):
         return
     active = np.atleast_1d(weights) > 0
     loc, kappa = np.atleast_2d(loc)[active], np.atleast_1d(kappa)[active]
-    if not kappa.size or not np.all(kappa < 0):
+    if not kappa.size:
         return
     dim = loc.shape[1]
-    if len(loc) > 1:
-        suspect = bool(np.all((loc @ loc[0]) ** 2 > _SAME_AXIS))
-    else:
-        # One girdle is an ordinary result, unless it is thin and its rows sum to zero.
-        sums_to_zero = loc.sum() ** 2 > _SAME_AXIS * dim
-        suspect = kind == "auto" and sums_to_zero and kappa[0] < _THIN_GIRDLE_PER_DIM * dim
-    if suspect:
+    all_alike = len(loc) > 1 and np.all((kappa < 0) & ((loc @ loc[0]) ** 2 > _SAME_AXIS))
+    # Any other girdle is an ordinary result, unless it is thin and its rows sum to zero.
+    centred = (loc.sum(axis=1) ** 2 > _SAME_AXIS * dim) & (kappa < _THIN_GIRDLE_PER_DIM * dim)
+    if all_alike or (kind == "auto" and centred.any()):
+        finding = "every component is the same girdle" if all_alike else "the fit has a thin girdle"
         warnings.warn(
-            "every component is the same girdle: the rows lie near one hyperplane, as centred "
-            'rows saved to a few decimals do. To look past it, pass kind="bipolar"',
+            f"{finding}: its rows lie near one hyperplane, as centred rows saved to a few "
+            'decimals do. To look past it, pass kind="bipolar"',
             stacklevel=3,
         )

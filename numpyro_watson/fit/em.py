@@ -13,6 +13,7 @@ from numpyro_watson.fit.m_step import drop_light, m_step, too_light
 from numpyro_watson.fit.model import MAX_GIRDLE_SEARCH_DIM, Components, Limits, Model
 
 SEED_STEP = -1  # the M-step that turns seeds or labels into components is not an iteration
+_MIN_GIRDLE_ROWS_PER_DIM = 2
 _PATIENCE = 20  # stochastic EM stops after this many iterations with no better likelihood
 
 
@@ -24,12 +25,13 @@ class Run(NamedTuple):
     step: Array
     converged: Array
     girdles_allowed: Array
+    flaw: Array  # 0 if sound, 1 if a girdle has too few rows to be believed, 2 if degenerate
 
 
 def new_run(components: Components, step: int, girdles_allowed: Array) -> Run:
     """A run that has not begun."""
     lowest = jnp.array(-jnp.inf, components.kappa.dtype)
-    return Run(components, lowest, jnp.int32(step), jnp.bool(False), girdles_allowed)
+    return Run(components, lowest, jnp.int32(step), jnp.bool(False), girdles_allowed, jnp.int32(0))
 
 
 class _State(NamedTuple):
@@ -78,12 +80,7 @@ def run_em(
             settled = converged = (stale >= _PATIENCE) & (limits.tol > 0)
         else:
             best, best_score, stale = new, sums.score, state.stale
-            change = sums.score - state.sums.score
-            # Float32 may not resolve tol. A change within rounding then settles the run if it is a
-            # fall, or if it follows one.
-            slack = jnp.maximum(limits.tol, _rounding(model, new, sums.score))
-            small = (-slack < change) & (change < jnp.where(state.settled, slack, limits.tol))
-            settled = small & (limits.tol > 0) & ~is_seed & heavy_enough
+            settled = ~is_seed & heavy_enough & _has_settled(model, state, new, sums, limits.tol)
             converged = settled & (exact | ~final | (blocks.outer is not None))
         return _State(new, sums, state.step + 1, settled, converged, best, best_score, stale)
 
@@ -97,8 +94,30 @@ def run_em(
         iterate,
         _State(run.components, sums, run.step, no, no, run.components, sums.score, jnp.int32(-1)),
     )
-    result = Run(state.best, state.best_score, state.step, state.converged, run.girdles_allowed)
-    return result, state.sums.shares
+    flaw = _flaw(model, state.best, state.sums.rows)
+    run = Run(state.best, state.best_score, state.step, state.converged, run.girdles_allowed, flaw)
+    return run, state.sums.shares
+
+
+def _flaw(model: Model, components: Components, rows: Array) -> Array:
+    """Among many rows, some p lie close to a hyperplane by chance, and make a spurious girdle."""
+    few_rows = (rows < _MIN_GIRDLE_ROWS_PER_DIM * model.dim) & (components.weights < 1)
+    spurious = jnp.any(few_rows & (components.kappa < 0))
+    return jnp.where(components.degenerate, 2, spurious).astype(jnp.int32)
+
+
+def _has_settled(model: Model, old: _State, new: Components, sums: Sums, tol: Array) -> Array:
+    """Whether the score changed by less than `tol`, which float32 may be unable to resolve.
+
+    A change within rounding then counts if it is a fall, or if it follows one. Hard assignment
+    has a surer sign as well: the components' sizes stop changing.
+    """
+    change = sums.score - old.sums.score
+    slack = jnp.maximum(tol, _rounding(model, new, sums.score))
+    settled = (tol > 0) & (-slack < change) & (change < jnp.where(old.settled, slack, tol))
+    if model.assignment == "hard":
+        settled &= (slack == tol) | jnp.all(sums.rows == old.sums.rows)
+    return settled
 
 
 def _rounding(model: Model, components: Components, score: Array) -> Array:

@@ -146,5 +146,5 @@ def prepare(x: Array, weight: Array | None) -> Table:
 
 
 def spoil_unless(valid: Array, value: Array) -> Array:
-    """Make `value`, and any derivative of it, NaN where the input was bad."""
+    """Make `value` NaN where the input was bad, by a product, which spoils its gradient too."""
     return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)

@@ -27,7 +27,7 @@ class _Race(NamedTuple):
 def best_run(
     key: Array, model: Model, blocks: Blocks, runs: Run, limits: Limits, girdles_allowed: Array
 ) -> Run:
-    """Race stacked `runs` and finish the best. A degenerate run never beats a sound one.
+    """Race stacked `runs` and finish the best. A flawed run never beats a sound one.
 
     Heats and the final share one compiled EM loop, and differ only in its arguments.
     """
@@ -51,9 +51,9 @@ def best_run(
 
         def has_entrant(race: _Race) -> Array:
             place = jnp.sum(race.ran)
-            sound = ~race.runs.components.degenerate
-            # If every finalist collapses, the sound runs behind them get their turn.
-            reserve = final & ~jnp.any(sound & race.ran) & jnp.any(sound & ~race.ran)
+            # If every finalist ends flawed, the sounder runs behind them get their turn.
+            least_flaw = jnp.min(race.runs.flaw, where=race.ran, initial=2)
+            reserve = final & jnp.any(~race.ran & (race.runs.flaw < least_flaw))
             return (place < entrants[stage]) | reserve
 
         def run_next(race: _Race) -> _Race:
@@ -79,7 +79,7 @@ def best_run(
 
 
 def _ranking(runs: Run, entered: Array) -> Array:
-    return jnp.lexsort((-runs.score, runs.components.degenerate, ~entered))
+    return jnp.lexsort((-runs.score, runs.flaw, ~entered))
 
 
 def _sample_blocks(model: Model, blocks: Blocks, num_components: Array) -> Array:

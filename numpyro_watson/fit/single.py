@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 from jax.typing import ArrayLike
 
@@ -109,5 +109,9 @@ def _estimate_jvp(kind: str, method: str, primals: Any, tangents: Any) -> Any:
         shifted = across((loc @ pulled) * flat - pull(primals[0], primals[1], flat))
         return side * shifted + (vector - flat) / len(loc)
 
-    d_loc, _ = cg(gap, side * across(d_pulled), tol=4 * jnp.finfo(loc.dtype).eps)
+    def solve_gap(matvec: Any, vector: Array) -> Array:
+        return cg(matvec, vector, tol=4 * jnp.finfo(loc.dtype).eps)[0] + 0 * vector  # keeps a NaN
+
+    # cg's tolerance depends on its right-hand side, so reverse mode cannot transpose it alone.
+    d_loc = lax.custom_linear_solve(gap, side * across(d_pulled), solve_gap, symmetric=True)
     return estimate, (d_loc, d_kappa, d_fit, jnp.zeros_like(side))

@@ -116,11 +116,10 @@ def watson_rule(a: Array, b: Array, kappa: Array) -> Nodes:
     """
     del a
     profile = Profile(b[..., None], kappa[..., None])
-    pivot_t, pivot_s = Profile(b, kappa).pivot
-    odds = pivot_t / pivot_s
+    odds = jnp.maximum(kappa - b, 0) / b  # t/s at the pivot
     log_s = -jnp.log1p(odds)
     return Nodes(
         *profile.integrate(*profile.window()),
-        log_factor=-b * log1pmx(odds, 1 / pivot_s) - log_s / 2,
+        log_factor=-b * log1pmx(odds, 1 + odds) - log_s / 2,
         log_factor_scaled=(b - 0.5) * log_s - jnp.clip(kappa, 0, b),
     )

@@ -1,0 +1,56 @@
+import jax
+import numpy as np
+import pytest
+import samples
+from numpy.testing import assert_allclose, assert_array_equal
+
+import numpyro_watson as nw
+
+KEY = jax.random.key(0)
+X, _, _ = samples.mixture(4, (30.0, -80.0, 50.0), (300, 200, 100))
+
+
+def test_bic_finds_the_planted_number(dtype):
+    selection = nw.select_mixture(KEY, X, range(1, 6), tol=1e-5)
+    assert [len(fit.weights) for fit in selection.fits] == [1, 2, 3, 4, 5]
+    assert selection.best is selection.fits[2]
+    assert_array_equal(selection.scores, [fit.bic for fit in selection.fits])
+    assert_allclose(selection.fits[0].log_likelihood, nw.fit_watson(X).log_likelihood, rtol=1e-5)
+    for fit in selection.fits:
+        assert_allclose(fit.log_likelihood, fit.distribution.log_prob(X).sum(), rtol=1e-4)
+    assert "fits=<5 of MixtureFit>" in repr(selection)
+
+
+def test_a_degenerate_candidate_never_wins(dtype):
+    x = np.tile(np.eye(4)[:2] + 0.3, (300, 1))
+    selection = nw.select_mixture(KEY, x, np.array([5, 2, 1]), criterion="aic")
+    assert_array_equal(selection.scores, [fit.aic for fit in selection.fits])
+    assert selection.scores[1] < selection.scores[2]
+    assert (selection.best_index, selection.best.degenerate) == (2, False)
+
+
+def test_under_jit_the_best_is_padded():
+    best = jax.jit(lambda x: nw.select_mixture(KEY, x, [3, 5], tol=1e-5).best)(X)
+    assert_array_equal(np.sign(best.concentration), [1, -1, 1, 0, 0])
+    assert_array_equal(best.weights[3:], 0)
+
+
+@pytest.mark.parametrize(
+    ("candidates", "options", "message"),
+    [
+        (3, {}, "candidates must be a sequence"),
+        ([], {}, "candidates is empty"),
+        ([0, 1], {}, "each of candidates must be at least 1"),
+        ([601], {}, "x has only 600 rows"),
+        ([2], {"criterion": "icl"}, "criterion must be one of"),
+        ([2], {"init": np.zeros(600, int)}, "init must name a strategy"),
+    ],
+)
+def test_bad_arguments_are_named(candidates, options, message):
+    with pytest.raises(ValueError, match=message):
+        nw.select_mixture(KEY, X, candidates, **options)
+
+
+def test_an_unknown_option_is_not_ignored():
+    with pytest.raises(TypeError, match="maxiter"):
+        nw.select_mixture(KEY, X, [2], maxiter=3)
