@@ -6,8 +6,8 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-
-from numpyro_watson.geometry import log_sphere_area
+import numpy_em
+from scipy.special import logsumexp
 
 _DESCRIBE = """
 cat("watson", format(packageVersion("watson")), "with", extSoftVersion()[["BLAS"]])
@@ -23,7 +23,8 @@ membership <- diag(k)[table[, 1] + 1, ]
 invisible(loadNamespace("watson"))
 began <- Sys.time()
 fit <- watson::watson(x, k, start = list(membership), maxiter = size[3], converge = FALSE)
-cat(sprintf("%.17g", c(as.numeric(Sys.time() - began, units = "secs"), fit$L)))
+seconds <- as.numeric(Sys.time() - began, units = "secs")
+writeBin(c(seconds, fit$weights, fit$kappa_vector, fit$mu_matrix), arguments[1])
 """
 
 
@@ -36,13 +37,18 @@ def describe() -> str | None:
 
 
 def time_fit(x: np.ndarray, labels: np.ndarray, num_iter: int) -> tuple[float, float]:
-    """Seconds inside R, and the log-likelihood with the sphere's area put back."""
+    """Seconds inside R, and the log-likelihood of its parameters.
+
+    That is computed here, since the figure that R reports carries its normaliser's error.
+    """
     with tempfile.TemporaryDirectory() as folder:
         data, script = Path(folder, "table"), Path(folder, "fit.R")
         np.column_stack([labels, x]).astype(float).tofile(data)
         script.write_text(_FIT)
         # R counts the fit of the labelled classes as its first iteration.
         command = ["Rscript", script, data, *map(str, (*x.shape, num_iter + 1))]
-        output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
-    seconds, log_likelihood = map(float, output.split()[-2:])
-    return seconds, log_likelihood - len(x) * float(log_sphere_area(x.shape[1]))
+        subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
+        size = labels.max() + 1
+        (seconds,), weights, kappa, loc = np.split(np.fromfile(data), [1, 1 + size, 1 + 2 * size])
+    logits = numpy_em.log_joint(x, weights, loc.reshape(size, -1), kappa)
+    return seconds, logsumexp(logits, axis=1).sum()
