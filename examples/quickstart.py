@@ -38,6 +38,8 @@ def take_logarithms(table: Table) -> Table:
 
 def to_axes(table: Table, centre: bool) -> Table:
     """Unit rows. Once they are centred, the cosine between two is their correlation."""
+    if centre and len(table.columns) < 3:
+        raise TableError("centred rows of two columns all share one axis; pass --no-centre")
     empty = np.isnan(table.values)
     x = np.ma.masked_invalid(table.values)
     usable = ((x.max(axis=1) > x.min(axis=1)) if centre else (x != 0).any(axis=1)).filled(False)

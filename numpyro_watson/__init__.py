@@ -1,5 +1,12 @@
 """The Watson distribution for axial data, in JAX and NumPyro."""
 
+from numpyro_watson.bayes.alignment import align_axes, align_components, chain_modes
+from numpyro_watson.bayes.axis_summary import AxisSummary, summarize_axes
+from numpyro_watson.bayes.gibbs import MixtureGibbs
+from numpyro_watson.bayes.models import mixture_model, watson_model
+from numpyro_watson.bayes.posterior import Posterior
+from numpyro_watson.bayes.priors import ConcentrationPrior
+from numpyro_watson.bayes.sampling import sample_posterior
 from numpyro_watson.distributions import ProjectiveUniform, Watson, projective
 from numpyro_watson.fit.diagnostics import ConvergenceWarning
 from numpyro_watson.fit.diametrical import diametrical_clustering
@@ -13,14 +20,21 @@ from numpyro_watson.special.inverse import inverse_kummer_ratio
 from numpyro_watson.special.kummer import kummer_ratio, log_kummer, log_normalizer
 
 __all__ = [
+    "AxisSummary",
+    "ConcentrationPrior",
     "ConvergenceWarning",
     "DiametricalFit",
     "KappaBounds",
     "MixtureFit",
+    "MixtureGibbs",
     "MixtureSelection",
+    "Posterior",
     "ProjectiveUniform",
     "Watson",
     "WatsonFit",
+    "align_axes",
+    "align_components",
+    "chain_modes",
     "diametrical_clustering",
     "fit_mixture",
     "fit_watson",
@@ -30,7 +44,11 @@ __all__ = [
     "kummer_ratio",
     "log_kummer",
     "log_normalizer",
+    "mixture_model",
     "projective",
+    "sample_posterior",
     "select_mixture",
     "separation",
+    "summarize_axes",
+    "watson_model",
 ]

@@ -88,7 +88,7 @@ def require_broadcastable(**shapes: tuple[int, ...]) -> tuple[int, ...]:
 
 def require(name: str, holds: Any, cause: str) -> None:
     """Raise ``ValueError`` at the first place where the concrete mask `holds` is false."""
-    if not is_traced(holds) and not np.all(holds):
+    if not is_traced(holds) and not np.asarray(holds).all():
         first = tuple(int(i) for i in np.argwhere(~np.asarray(holds))[0])
         raise ValueError(f"{name} {cause}{_at(first)}")
 

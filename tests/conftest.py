@@ -1,3 +1,8 @@
+import os
+
+# The workers fill the cores, and BLAS threads that wait for one make small problems crawl.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import numpy as np
 import pytest

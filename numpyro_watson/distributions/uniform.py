@@ -11,6 +11,7 @@ from numpyro.distributions.util import validate_sample
 
 from numpyro_watson.checks import count, prng_key
 from numpyro_watson.distributions.constraints import axial_value, projective
+from numpyro_watson.distributions.transforms import refuse_mean_as_start
 from numpyro_watson.geometry import log_sphere_area, normalize
 
 
@@ -44,6 +45,7 @@ class ProjectiveUniform(Distribution):
 
     @property
     def mean(self) -> Array:
+        refuse_mean_as_start()
         return jnp.zeros(self.shape())
 
     @property

@@ -19,6 +19,7 @@ from numpyro_watson.checks import (
 )
 from numpyro_watson.distributions.constraints import axial_value, projective
 from numpyro_watson.distributions.sampler import sample_watson
+from numpyro_watson.distributions.transforms import refuse_mean_as_start
 from numpyro_watson.geometry import squared_cos_sin
 from numpyro_watson.special.kummer import log_density, watson_moments
 
@@ -94,6 +95,7 @@ class Watson(Distribution):
     @property
     def mean(self) -> Array:
         """Zero, since x and −x are equally likely. The axis is `loc`."""
+        refuse_mean_as_start()
         return jnp.zeros(self.shape(), self.loc.dtype)
 
     @property

@@ -43,9 +43,9 @@ def e_step(
 
     def assign(i: Any) -> tuple[Array, Array, Array]:
         logits = log_joint(blocks.x[i], None if blocks.outer is None else blocks.outer[i])
-        top = _column_max(logits)
+        top = column_max(logits)
         if model.diametrical:
-            return _one_hot(jnp.argmax(logits, axis=0), logits), jnp.ones_like(top), top
+            return one_hot(jnp.argmax(logits, axis=0), logits), jnp.ones_like(top), top
         odds = jnp.exp(logits - top)
         total = jnp.ones(len(odds), odds.dtype) @ odds  # faster than a sum over the short axis
         score = top + jnp.log(total)
@@ -54,8 +54,8 @@ def e_step(
         if model.assignment == "hard":
             labels = jnp.argmax(logits, axis=0)
         else:
-            labels = _draw_labels(jax.random.fold_in(key, i), odds)
-        return _one_hot(labels, logits), jnp.ones_like(total), score
+            labels = draw_labels(jax.random.fold_in(key, i), odds)
+        return one_hot(labels, logits), jnp.ones_like(total), score
 
     return _add_up(blocks, components.loc, shares, assign)
 
@@ -65,7 +65,7 @@ def label_step(blocks: Blocks, labels: Array, loc: Array, shares: Array | None) 
 
     def assign(i: Any) -> tuple[Array, Array, Array]:
         ones = jnp.ones_like(blocks.weight[i])
-        return _one_hot(labels[i], loc), ones, ones
+        return one_hot(labels[i], loc), ones, ones
 
     return _add_up(blocks, loc, shares, assign)
 
@@ -124,18 +124,20 @@ def _add_up(
     return sums._replace(score=sums.score / jnp.sum(sums.mass))
 
 
-def _column_max(logits: Array) -> Array:
-    # On CPU, jnp.max over a short first axis is several times slower than this plain comparison.
+def column_max(logits: Array) -> Array:
+    """The maximum over a short first axis, where ``jnp.max`` is several times slower on CPU."""
     lowest = jnp.array(-jnp.inf, logits.dtype)
     top = lax.reduce(logits, lowest, lambda a, b: jnp.where(a > b, a, b), (0,))
     return lax.optimization_barrier(top)
 
 
-def _one_hot(labels: Array, like: Array) -> Array:
+def one_hot(labels: Array, like: Array) -> Array:
+    """Indicators (K, n), with the K and the type of `like`."""
     return (labels == jnp.arange(len(like))[:, None]).astype(like.dtype)
 
 
-def _draw_labels(key: Array, odds: Array) -> Array:
+def draw_labels(key: Array, odds: Array) -> Array:
+    """One label for each column of `odds` (K, n)."""
     cumulative = jnp.cumsum(odds, axis=0)
     level = jax.random.uniform(key, odds.shape[1:], odds.dtype) * cumulative[-1]
     return jnp.sum(cumulative[:-1] <= level, axis=0)

@@ -8,9 +8,10 @@ from jax import Array, lax
 
 from numpyro_watson.fit.axes import Effort
 from numpyro_watson.fit.blocks import Blocks
-from numpyro_watson.fit.e_step import FLOAT32_RESOLUTION, Sums, e_step, label_step
+from numpyro_watson.fit.e_step import Sums, e_step, label_step
 from numpyro_watson.fit.m_step import drop_light, m_step, too_light
 from numpyro_watson.fit.model import MAX_GIRDLE_SEARCH_DIM, Components, Limits, Model
+from numpyro_watson.fit.stopping import has_settled
 
 SEED_STEP = -1  # the M-step that turns seeds or labels into components is not an iteration
 _MIN_GIRDLE_ROWS_PER_DIM = 2
@@ -80,7 +81,11 @@ def run_em(
             settled = converged = (stale >= _PATIENCE) & (limits.tol > 0)
         else:
             best, best_score, stale = new, sums.score, state.stale
-            settled = ~is_seed & heavy_enough & _has_settled(model, state, new, sums, limits.tol)
+            settled = (
+                ~is_seed
+                & heavy_enough
+                & has_settled(model, state.components, state.sums, new, sums, limits.tol)
+            )
             converged = settled & (exact | ~final | (blocks.outer is not None))
         return _State(new, sums, state.step + 1, settled, converged, best, best_score, stale)
 
@@ -104,29 +109,6 @@ def _flaw(model: Model, components: Components, rows: Array) -> Array:
     few_rows = (rows < _MIN_GIRDLE_ROWS_PER_DIM * model.dim) & (components.weights < 1)
     spurious = jnp.any(few_rows & (components.kappa < 0))
     return jnp.where(components.degenerate, 2, spurious).astype(jnp.int32)
-
-
-def _has_settled(model: Model, old: _State, new: Components, sums: Sums, tol: Array) -> Array:
-    """Whether the score changed by less than `tol`, which float32 may be unable to resolve.
-
-    A change within rounding then counts if it is a fall, or if it follows one. Hard assignment
-    has a surer sign as well: the components' sizes stop changing.
-    """
-    change = sums.score - old.sums.score
-    slack = jnp.maximum(tol, _rounding(model, new, sums.score))
-    settled = (tol > 0) & (-slack < change) & (change < jnp.where(old.settled, slack, tol))
-    if model.assignment == "hard":
-        settled &= (slack == tol) | jnp.all(sums.rows == old.sums.rows)
-    return settled
-
-
-def _rounding(model: Model, components: Components, score: Array) -> Array:
-    """A generous bound on the score's rounding error: from its sums, and from κ times cos²."""
-    kappa = jnp.abs(components.kappa)
-    if score.dtype == jnp.float32:  # beyond this, the E-step works from residuals
-        kappa = jnp.minimum(kappa, model.dim / FLOAT32_RESOLUTION)
-    size = 16 * jnp.maximum(jnp.abs(score), 1) + components.weights @ kappa
-    return 4 * jnp.finfo(score.dtype).eps * size
 
 
 def _survey_is_due(model: Model, step: Array) -> Array:

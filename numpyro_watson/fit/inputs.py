@@ -27,14 +27,15 @@ def check_table(
     if dim is None and not len(table):
         raise ValueError(f"{name} has no rows")
     dtype = float_dtype(table)
-    weight = None if sample_weight is None else _check_weights(sample_weight, len(table), dtype)
+    weight = None if sample_weight is None else check_weights(sample_weight, len(table), dtype)
     if not is_traced(table):
         table = _check_rows(name, table, weight)
     with np.errstate(over="ignore"):  # only in rows that are ignored
         return cast(table, dtype), weight
 
 
-def _check_weights(sample_weight: Any, num_rows: int, dtype: np.dtype) -> AnyArray:
+def check_weights(sample_weight: Any, num_rows: int, dtype: np.dtype) -> AnyArray:
+    """Return one finite weight a row, none negative and not all zero."""
     weight = real_array("sample_weight", sample_weight)
     if weight.shape != (num_rows,):
         raise ValueError(f"sample_weight must have shape ({num_rows},), got {weight.shape}")
@@ -91,15 +92,14 @@ def check_enough_rows(name: str, number: int, x: AnyArray, weight: AnyArray | No
 
 
 def check_labels(
-    name: str, labels: Any, num_rows: int | None, num_groups: int, weight: AnyArray | None = None
+    name: str, labels: Any, num_rows: int, num_groups: int, weight: AnyArray | None = None
 ) -> AnyArray:
     """Return one integer label a row, each naming one of `num_groups` unless its row is ignored."""
     labels = real_array(name, labels)
     if not jnp.issubdtype(labels.dtype, jnp.integer):
         raise ValueError(f"{name} must hold integer labels, but its type is {labels.dtype}")
-    if labels.ndim != 1 or not labels.size or num_rows not in (None, len(labels)):
-        expected = "rows" if num_rows is None else num_rows
-        raise ValueError(f"{name} must have shape ({expected},), got {labels.shape}")
+    if labels.shape != (num_rows,):
+        raise ValueError(f"{name} must have shape ({num_rows},), got {labels.shape}")
     if is_traced(labels):
         return labels
     labels = np.asarray(labels)

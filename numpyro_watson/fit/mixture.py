@@ -57,7 +57,8 @@ def fit_mixture(
             labels ``(n,)`` or an earlier fit give a single start.
         num_restarts: the number of random starts, 32 by default. Each gets a short run, and the
             best are run to the end.
-        max_iter: the most iterations for any one start. With labels, 0 fits each class as it is.
+        max_iter: the most iterations for any one start. With 0, labelled classes are fitted as
+            they are, and an earlier fit is only scored.
         tol: stop when an iteration changes the mean log-likelihood by less. 0 runs `max_iter`.
         min_weight: drop components lighter than this, the lightest first.
 

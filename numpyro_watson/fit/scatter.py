@@ -13,6 +13,11 @@ def extreme_axes(scatter: Array) -> Axis:
     return Axis(jnp.stack([vectors[..., -1], vectors[..., 0]]), t, 1 - t)
 
 
+def thinnest_axis(x: Array, weight: Array) -> Array:
+    """The bottom eigenvector, even among eigenvalues too small for the scatter matrix to part."""
+    return jnp.linalg.svd(x * jnp.sqrt(weight)[:, None], full_matrices=len(x) < x.shape[1])[2][-1]
+
+
 def row_space(x: Array) -> tuple[Array, Array]:
     """Coordinates (n, n + 1) of n < p rows, and their orthonormal basis (n + 1, p).
 

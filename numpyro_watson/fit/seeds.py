@@ -18,20 +18,22 @@ _GIRDLE_KAPPA_PER_DIM = -5.0
 
 
 class Pool(NamedTuple):
-    """Rows drawn in proportion to their weights, so that seeding costs the same for any n."""
+    """A weighted sample of the rows, so that seeding costs the same for any n."""
 
     x: Array
-    usable: Array
+    weight: Array
 
 
 def draw_pool(key: Array, x: Array, weight: Array, num_components: int) -> Pool:
     """Stratified sampling, which misses no row of a small table with equal weights."""
     size = max(_POOL_ROWS, 8 * num_components)
-    cumulative = jnp.cumsum(weight)
+    # Half of the pool is drawn evenly, so that a few heavy rows cannot fill it.
+    chance = weight + (weight > 0) / jnp.count_nonzero(weight).astype(x.dtype)
+    cumulative = jnp.cumsum(chance)
     levels = jnp.arange(size, dtype=x.dtype) + jax.random.uniform(key, (size,), x.dtype)
     rows = jnp.searchsorted(cumulative, levels / size * cumulative[-1], side="right")
     rows = jnp.minimum(rows, len(x) - 1)
-    return Pool(x[rows], (weight[rows] > 0).astype(x.dtype))
+    return Pool(x[rows], jnp.where(weight > 0, weight / chance, 0)[rows])
 
 
 def draw_seeds(
@@ -48,7 +50,7 @@ def draw_seeds(
         choice_key, normal_key = jax.random.split(jax.random.fold_in(key, k))
         levels = jax.random.uniform(choice_key, (3,), dtype)
         # The floor covers a table with fewer distinct rows than components.
-        cumulative = jnp.cumsum(pool.usable * (distance + jnp.finfo(dtype).eps))
+        cumulative = jnp.cumsum(pool.weight * (distance + jnp.finfo(dtype).eps ** 2))
         rows = jnp.sum(cumulative[:-1] <= levels[:2, None] * cumulative[-1], axis=1)
         first, second = pool.x[rows]
         is_girdle = levels[2] < girdle_share
@@ -56,11 +58,12 @@ def draw_seeds(
         loc = jnp.where(is_girdle, _orthogonal_to(first, second, normal), first)
         t = (pool.x @ loc) ** 2
         to_seed = jnp.where(is_girdle, t * dim / 2, 1 - t)
+        to_seed = jnp.where(to_seed > 4 * jnp.finfo(dtype).eps, to_seed, 0)
         if strategy == "random":
-            to_seed = jnp.where(to_seed > 4 * jnp.finfo(dtype).eps, 1, to_seed)
+            to_seed = jnp.sign(to_seed)
         return jnp.clip(to_seed, 0, distance), (loc, is_girdle)
 
-    seeds: Any = lax.scan(draw_one, jnp.ones_like(pool.usable), jnp.arange(len(active)))[1]
+    seeds: Any = lax.scan(draw_one, jnp.ones_like(pool.weight), jnp.arange(len(active)))[1]
     loc, is_girdle = seeds
     kappa = dim * jnp.where(is_girdle, _GIRDLE_KAPPA_PER_DIM, _CAP_KAPPA_PER_DIM)
     return Components((active / jnp.sum(active)).astype(dtype), loc, (kappa * active).astype(dtype))

@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_watson.checks import count, is_traced, option
+from numpyro_watson.checks import count, is_traced, option, real_array
 from numpyro_watson.fit.diagnostics import warn_of_centred_rows, warn_unless_converged
 from numpyro_watson.fit.mixture import fit_each, fit_mixture
 from numpyro_watson.fit.results import MixtureFit, Result
@@ -73,6 +74,7 @@ def select_mixture(
     if not isinstance(options["init"], str):
         raise ValueError("init must name a strategy, since labels or a fit suit only one candidate")
 
+    _check_total_weight(options["sample_weight"], max(sizes))
     padded = fit_each(key, x, "the largest of candidates", sizes, **options)
     fits = tuple(_resized(fit, size) for fit, size in zip(padded, sizes, strict=True))
     scores = jnp.stack([getattr(fit, criterion) for fit in fits])
@@ -94,6 +96,17 @@ def _check_candidates(candidates: Any) -> tuple[int, ...]:
     if not sizes:
         raise ValueError("candidates is empty")
     return sizes
+
+
+def _check_total_weight(sample_weight: Any, largest: int) -> None:
+    """The criteria count weights as rows, so weights scaled to sum to one would mislead them."""
+    if sample_weight is not None and not is_traced(sample_weight):
+        total = np.sum(np.asarray(real_array("sample_weight", sample_weight), float))
+        if 0 < total < max(largest, 2):
+            raise ValueError(
+                f"sample_weight sums to {total:.3g}, which AIC and BIC take as the number of rows; "
+                "scale it to the number of observations"
+            )
 
 
 def _resized(fit: MixtureFit, size: int) -> MixtureFit:

@@ -14,7 +14,7 @@ from numpyro_watson.fit.concentration import KINDS, choose, effective_kind, is_c
 from numpyro_watson.fit.diagnostics import warn_of_centred_rows
 from numpyro_watson.fit.inputs import check_table, prepare, spoil_unless
 from numpyro_watson.fit.results import WatsonFit
-from numpyro_watson.fit.scatter import extreme_axes, row_space
+from numpyro_watson.fit.scatter import extreme_axes, row_space, thinnest_axis
 from numpyro_watson.geometry import canonical_sign, normalize, squared_cos_sin
 from numpyro_watson.special.inverse import METHODS
 
@@ -71,6 +71,8 @@ def _estimate(kind: str, method: str, x: Array, weight: Array) -> tuple[Array, A
     num_rows, dim = x.shape
     coordinates, basis = row_space(x) if num_rows < dim else (x, None)
     axes = extreme_axes((coordinates.T * weight) @ coordinates).loc
+    if kind == "girdle" and x.dtype == jnp.float32:
+        axes = axes.at[1].set(thinnest_axis(coordinates, weight))
     axes = normalize(axes if basis is None else axes @ basis)
     # Small eigenvalues have no correct digits, so the spread is measured from the rows.
     t, s = jnp.stack([jnp.stack(_spread(x, weight, axis)) for axis in axes], axis=1)

@@ -76,6 +76,12 @@ def test_it_is_a_pytree_and_pickles(case):
     assert pickle.loads(pickle.dumps(d.support)) is nw.projective
 
 
+def test_constant_parameters_inside_jit():
+    loc, kappa = jnp.array([0.0, 1.0]), jnp.array([2.0, -3.0])
+    inside = jax.jit(lambda x: nw.Watson(loc, kappa).log_prob(x))(loc)
+    assert_allclose(inside, nw.Watson(loc, kappa).log_prob(loc), rtol=1e-6)
+
+
 def test_vmap_over_distributions_equals_a_batch():
     loc, kappa, x = random_axes((4, 3)), jnp.arange(8.0).reshape(4, 2) - 3, random_axes(3, 1)
     stacked = jax.vmap(nw.Watson)(loc, kappa)

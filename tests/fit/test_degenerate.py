@@ -109,3 +109,9 @@ def test_fewer_rows_than_columns(tol):
 def test_in_the_plane_every_component_is_a_cap():
     x, _, _ = samples.mixture(2, [-40.0, 60.0], (200, 100))
     assert np.all(nw.fit_mixture(KEY, x, 2, init="random").concentration > 0)
+
+
+def test_one_dominant_weight_does_not_give_copies_of_one_component(dtype):
+    x, _, _ = caps(3)
+    fit = nw.fit_mixture(KEY, x, 3, sample_weight=np.r_[1e6, np.ones(299)])
+    assert fit.weights[0] > 0.99

@@ -81,3 +81,9 @@ def test_scores_refuse_labels_that_name_no_axis():
         assert np.isnan(jax.jit(call)(np.array([0, 2])))
     with pytest.raises(ValueError, match="at least two clusters"):
         nw.separation([0, 0], np.eye(2))
+
+
+def test_separation_counts_weights_as_repeated_rows():
+    loc = samples.random_axes((3, 4))
+    weighted = nw.separation([0, 1, 2, -1, 0], loc, sample_weight=[1, 2, 3, 0, 0])
+    assert_allclose(weighted, nw.separation([0, 1, 1, 2, 2, 2], loc), rtol=1e-6)

@@ -221,3 +221,12 @@ def test_the_result_pickles_and_prints():
     fit = nw.fit_mixture(KEY, x, 3)
     assert_array_equal(pickle.loads(pickle.dumps(fit)).predict(x), fit.predict(x))
     assert "\n  converged=True,\n" in repr(fit)
+
+
+def test_float32_does_not_mistake_a_slow_climb_for_the_top():
+    x, _, _ = samples.mixture(3, (2.0, 4.0, 3.0), SIZES)
+    start = np.arange(len(x)) % 3
+    fit = nw.fit_mixture(KEY, x, 3, init=start, tol=1e-9, max_iter=20_000)
+    further = nw.fit_mixture(KEY, x, 3, init=start, tol=0, max_iter=20_000)
+    assert (fit.converged, fit.loc.dtype) == (True, np.float32)
+    assert_allclose(fit.weights, further.weights, atol=0.01)

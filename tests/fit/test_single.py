@@ -147,3 +147,10 @@ def test_the_result_is_immutable_and_pickles_and_prints():
     assert "\n  degenerate=False,\n" in repr(fit)
     with pytest.raises(AttributeError):
         fit.loc = None
+
+
+def test_missing_rank_is_seen_in_a_tight_cluster(dtype):
+    for seed in range(5):
+        x = watson(random_axes(3, seed), 1e7, 300)
+        fit = nw.fit_watson(x - x.mean(axis=1, keepdims=True), sample_weight=WEIGHT, kind="girdle")
+        assert fit.degenerate

@@ -1,0 +1,112 @@
+"""Simulation-based calibration of both samplers (Talts et al., 2018).
+
+Parameters are drawn from the default priors and rows from the model. If a sampler is right, the
+true value's rank among its posterior draws is uniform. The quantities ranked ignore labels and
+signs. Chains start as in ``sample_posterior``, from the rows alone.
+"""
+
+import argparse
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.infer import Predictive
+from scipy.stats import chisquare
+
+import numpyro_watson as nw
+from numpyro_watson.bayes.likelihoods import mixture_log_density
+from numpyro_watson.bayes.posterior import pooled
+from numpyro_watson.bayes.problem import set_up
+from numpyro_watson.bayes.sampling import run_chains
+from numpyro_watson.fit.model import Components
+
+NUM_RANKS = 20
+NUM_BINS = 5
+QUANTITIES = ("log-lik", "kappa", "axis", "density", "weights")
+
+
+class Case(NamedTuple):
+    sampler: str
+    num_components: int
+    kind: str
+    dim: int = 3
+    num_rows: int = 30
+
+
+CASES = [
+    Case(sampler, *rest)
+    for rest in [(1, "auto"), (1, "bipolar", 10), (2, "bipolar"), (2, "auto")]
+    for sampler in ("gibbs", "nuts")
+]
+
+
+def quantities(components: Components, x: Array) -> Array:
+    weights, loc, kappa = components
+    values = [
+        jnp.sum(mixture_log_density(components, x)),
+        weights @ jnp.arcsinh(kappa / x.shape[1]),
+        weights @ loc[:, 0] ** 2,
+        mixture_log_density(components, jnp.eye(x.shape[1])[-1:])[0],
+        weights @ weights,
+    ]
+    return jnp.stack(values if len(weights) > 1 else values[:-1])
+
+
+def ranks(case: Case, replicates: int, num_warmup: int, thinning: int) -> tuple[np.ndarray, float]:
+    """Ranks (replicate, quantity) from 0 to NUM_RANKS − 1, and the share of divergences."""
+
+    def replicate(key: Array) -> tuple[Array, Array]:
+        prior_key, run_key = jax.random.split(key)
+        shape = case.num_rows, case.dim
+        prior = Predictive(nw.mixture_model, num_samples=1)
+        truth = prior(prior_key, None, case.num_components, kind=case.kind, shape=shape)
+        x = truth["x"][0]
+        draws, diverging = run_chains(
+            run_key,
+            set_up(x, case.num_components, kind=case.kind),
+            case.sampler,
+            num_chains=1,
+            num_warmup=num_warmup,
+            num_samples=(NUM_RANKS - 1) * thinning,
+            thinning=thinning,
+            progress_bar=False,
+        )
+        true = Components(truth["weights"][0], truth["loc"][0], truth["concentration"][0])
+        sampled = jax.vmap(quantities, (0, None))(pooled(draws), x)
+        return jnp.sum(sampled < quantities(true, x), axis=0), diverging
+
+    keys = jax.random.split(jax.random.key(0), replicates)
+    found, diverging = jax.jit(lambda keys: jax.lax.map(replicate, keys))(keys)
+    return np.asarray(found), float(diverging.mean())
+
+
+def p_values(found: np.ndarray) -> np.ndarray:
+    """A χ² test of uniformity for each quantity."""
+    counts = [np.histogram(column, NUM_BINS, (0, NUM_RANKS))[0] for column in found.T]
+    return chisquare(counts, axis=1).pvalue
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replicates", type=int, default=500)
+    parser.add_argument("--samplers", nargs="+", default=["gibbs", "nuts"])
+    parser.add_argument("--float64", action="store_true")
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", arguments.float64)
+    print("sampler K kind     p  diverged  p-values:", *QUANTITIES)
+    for case in CASES:
+        if case.sampler in arguments.samplers:
+            thinning = 50 if case.sampler == "gibbs" else 10
+            found, diverged = ranks(case, arguments.replicates, 200, thinning)
+            print(
+                f"{case.sampler:7} {case.num_components} {case.kind:7} {case.dim:2}",
+                f"{diverged:9.2%}",
+                *(f"{p:8.2g}" for p in p_values(found)),
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,67 @@
+"""Effective draws a second from the Gibbs kernel and from NUTS, on the same mixture posteriors.
+
+The figure is the smallest ESS over all weights, κ and axis coordinates, after alignment. Both
+samplers start from the same points, and are timed with their warm-up, once compiled.
+"""
+
+import argparse
+import time
+
+import jax
+import numpy as np
+from workloads import Workload, draw
+
+from numpyro_watson.bayes.posterior import mixing
+from numpyro_watson.bayes.problem import set_up
+from numpyro_watson.bayes.sampling import assess, run_chains
+from numpyro_watson.bayes.starts import chain_starts
+
+WORKLOADS = [Workload(5000, 3, (-50, 20, 50, 100)), Workload(5000, 30, (20, 30, 40, 50, 60))]
+NUM_CHAINS = 2
+SETTINGS = {"num_chains": 1, "num_warmup": 500, "num_samples": 1000, "progress_bar": False}
+
+
+def race(workload: Workload, samplers: list[str]) -> None:
+    problem = set_up(draw(workload)[0], len(workload.concentration))
+    starts = chain_starts(jax.random.key(0), problem, NUM_CHAINS)
+    chains = [
+        (jax.random.key(i + 1), jax.tree.map(lambda leaf, i=i: leaf[i : i + 1], starts))
+        for i in range(NUM_CHAINS)
+    ]
+    rates = []
+    for sampler in samplers:
+        began = time.perf_counter()
+        run = jax.jit(lambda key, start, s=sampler: run_chains(key, problem, s, start, **SETTINGS))
+        compiled = run.lower(*chains[0]).compile()
+        compiling, began = time.perf_counter() - began, time.perf_counter()
+        results = jax.block_until_ready([compiled(*chain) for chain in chains])
+        seconds = time.perf_counter() - began
+        draws, diverging = jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+        posterior, faults = assess(problem, draws, diverging, sampler)
+        ess = min(mixing(values)[0] for values in posterior.samples.values())
+        rates.append(ess / seconds)
+        print(
+            f"{workload.num_rows} x {workload.dim:<3} {sampler:6} {ess:6.0f} {seconds:8.2f}"
+            f" {rates[-1]:8.1f} {compiling:10.1f}",
+            *faults,
+            flush=True,
+        )
+    if len(rates) == 2:
+        print(f"{samplers[0]} / {samplers[1]}: {rates[0] / rates[1]:.1f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--samplers", nargs="+", choices=["gibbs", "nuts"], default=["gibbs", "nuts"]
+    )
+    parser.add_argument("--float64", action="store_true")
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", arguments.float64)
+    print("table      sampler   ESS  seconds    ESS/s  compiling")
+    for workload in WORKLOADS:
+        race(workload, arguments.samplers)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Bayesian Watson models, their samplers, and summaries of draws."""

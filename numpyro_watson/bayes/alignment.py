@@ -1,0 +1,147 @@
+"""Undoes what the posterior cannot identify: each axis's sign, and the components' labels."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+from scipy.optimize import linear_sum_assignment
+from scipy.sparse.csgraph import connected_components
+
+from numpyro_watson.bayes.axis_summary import mean_axis, unit_draws
+from numpyro_watson.checks import real_array, require
+from numpyro_watson.special.kummer import watson_moments
+
+_MAX_ROUNDS = 10
+# Two chains are in different modes when their medians' squared distance is this many times the sum
+# of their variances: 2.8 deviations, which chains that mix, however slowly, do not reach.
+_SEPARATION = 4.0
+
+_moments = jax.jit(watson_moments, static_argnums=0)
+
+
+def align_axes(draws: ArrayLike, *, sample_ndims: int = 2) -> np.ndarray:
+    """Flip each draw ``(chain, draw, ..., p)`` to the side of its axis's posterior mean.
+
+    `sample_ndims` is as for :func:`summarize_axes`.
+    """
+    axes = unit_draws("draws", draws, sample_ndims)
+    mean = mean_axis(axes.reshape(-1, *axes.shape[sample_ndims:]))
+    given = np.asarray(draws)
+    return np.where(np.sum(axes * mean, axis=-1, keepdims=True) < 0, -given, given)
+
+
+def align_components(
+    samples: Mapping[str, ArrayLike],
+    *,
+    loc: str = "loc",
+    concentration: str | None = "concentration",
+    weights: str | None = "weights",
+    also: Iterable[str] | Mapping[str, tuple[int, ...]] = (),
+) -> dict[str, np.ndarray]:
+    """Relabel each draw's components to match across draws and chains, and align their signs.
+
+    Each draw is permuted to minimise its cross-entropy to a reference, which is then re-estimated
+    from the draws. No value changes, so chains in different modes still differ. The components end
+    in order of falling mean weight.
+
+    Args:
+        samples: draws by site, each ``(chain, draw, ...)``. Other sites pass through unchanged.
+        loc: the site of the axes, ``(chain, draw, K, p)``.
+        concentration, weights: the sites of κ and of the mixing weights, ``(chain, draw, K)``, or
+            None where the model has none for each component.
+        also: more sites whose first dimension after ``(chain, draw)`` runs over components. A
+            mapping names those dimensions: ``{"transition": (0, 1)}``.
+    """
+    axes = unit_draws(loc, _site(samples, loc), 2)
+    if axes.ndim != 4:
+        raise ValueError(f"{loc} must have shape (chain, draw, K, p), got {axes.shape}")
+    shape, size = axes.shape[:3], axes.shape[2]
+    kappa = _per_component(samples, concentration, shape, default=axes.shape[-1])
+    mass = _per_component(samples, weights, shape, default=1 / size)
+    order = _match(axes.reshape(-1, *axes.shape[2:]), kappa, mass).reshape(shape)
+
+    sites: dict[str, tuple[int, ...]] = {}
+    sites |= {name: (0,) for name in (loc, concentration, weights) if name is not None}
+    also = [also] if isinstance(also, str) else also
+    sites |= also if isinstance(also, Mapping) else dict.fromkeys(also, (0,))
+    aligned = {name: np.asarray(value) for name, value in samples.items()}
+    for name, dimensions in sites.items():
+        value = _site(samples, name)
+        for axis in (2 + dimension for dimension in dimensions):
+            if axis < 2 or value.shape[:2] + value.shape[axis : axis + 1] != shape:
+                raise ValueError(
+                    f"{name} {value.shape} lacks {size} components in dimension {axis}"
+                )
+            others = tuple(i for i in range(2, value.ndim) if i != axis)
+            value = np.take_along_axis(value, np.expand_dims(order, others), axis)
+        aligned[name] = value
+    return aligned | {loc: align_axes(aligned[loc])}
+
+
+def _site(samples: Mapping[str, Any], name: str) -> np.ndarray:
+    if name not in samples:
+        raise ValueError(f"samples has no site {name!r}; it has {', '.join(samples)}")
+    return np.asarray(real_array(name, samples[name]))
+
+
+def _per_component(
+    samples: Mapping[str, Any], name: str | None, shape: tuple[int, ...], default: float
+) -> np.ndarray:
+    values = np.full(shape, default, float) if name is None else _site(samples, name).astype(float)
+    if values.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, got {values.shape}")
+    require(str(name), np.isfinite(values), "is not finite")
+    return values.reshape(-1, shape[-1])
+
+
+def _match(axes: np.ndarray, kappa: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each draw and each place, which of the draw's components goes there."""
+    dim = axes.shape[-1]
+    moments = _moments(dim, kappa)
+    g, rest = np.asarray(moments.mean, float), np.asarray(moments.complement, float)
+    level = np.log(np.maximum(weights, 1e-300)) - np.asarray(moments.log_integral_scaled, float)
+    draws = np.arange(len(axes))[:, None]
+
+    order = np.broadcast_to(np.arange(kappa.shape[1]), kappa.shape)
+    basis = draws[-1:]  # the draws that define the reference: at first, only the last
+    for _ in range(_MAX_ROUNDS):
+        chosen = basis, order[basis[:, 0]]
+        share = weights[chosen] + 1e-300
+        centre = mean_axis(axes[chosen] * np.sqrt(share)[..., None])
+        # The mean cos² of each reference component's rows to its centre, then to every draw's axes.
+        own = _mean_square(g[chosen], rest[chosen], np.sum(axes[chosen] * centre, axis=-1), dim)
+        own = np.average(own, axis=0, weights=share)[:, None]
+        t = _mean_square(own, 1 - own, centre @ np.swapaxes(axes, 1, 2), dim)
+        fit = (level - np.maximum(kappa, 0))[:, None] + kappa[:, None] * t
+        gains = share.mean(axis=0)[:, None] * fit
+        new = np.array([linear_sum_assignment(gain, maximize=True)[1] for gain in gains])
+        if basis is draws and np.array_equal(new, order):
+            break
+        order, basis = new, draws
+    return order[:, np.argsort(-weights[draws, order].mean(axis=0), kind="stable")]
+
+
+def _mean_square(g: np.ndarray, rest: np.ndarray, cos: np.ndarray, dim: int) -> np.ndarray:
+    """E (v·x)², where x has mean cos² g about an axis at this cosine to v."""
+    return g * cos**2 + rest * (1 - cos**2) / (dim - 1)
+
+
+def chain_modes(samples: Mapping[str, ArrayLike]) -> np.ndarray:
+    """Number the modes that the chains sit in, ``(chain,)``: all zero if they agree.
+
+    Two chains share a mode if every quantity's draws overlap between them.
+
+    Args:
+        samples: aligned draws by site, each ``(chain, draw, ...)``.
+    """
+    apart: Any = False
+    for name in samples:
+        value = _site(samples, name).astype(float)
+        value = value.reshape(*value.shape[:2], -1)
+        low, middle, high = np.quantile(value, [0.16, 0.5, 0.84], axis=1)  # robust to long tails
+        variance = ((high - low) / 2) ** 2
+        distance = (middle[:, None] - middle) ** 2
+        apart |= np.any(distance > _SEPARATION * (variance[:, None] + variance), axis=-1)
+    return connected_components(~apart, directed=False)[1]

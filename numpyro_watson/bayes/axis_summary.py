@@ -1,0 +1,69 @@
+"""Summaries of draws of an axis, which ignore each draw's sign."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from numpyro_watson.checks import count, real_array, require
+
+
+class AxisSummary(NamedTuple):
+    """A posterior mean axis, and the half-angle of the credible cone about it."""
+
+    axis: np.ndarray
+    cone_degrees: np.ndarray
+
+
+def summarize_axes(draws: ArrayLike, prob: float = 0.95, *, sample_ndims: int = 2) -> AxisSummary:
+    """The mean axis, which is the top eigenvector of E[μ μᵀ], and a credible cone about it.
+
+    Args:
+        draws: shape ``(chain, draw, ..., p)``. Align a mixture's components first.
+        prob: the share of the draws that lie within the cone.
+        sample_ndims: how many leading dimensions run over draws; 1 if chains are pooled.
+
+    Returns:
+        ``axis`` of shape ``(..., p)`` and ``cone_degrees`` of shape ``(...)``.
+
+    >>> axis, cone = summarize_axes([[[1, 1], [-1, 0]]], 0.5)
+    >>> print(axis.round(2), cone.round(1))
+    [0.92 0.38] 22.5
+    """
+    check_prob(prob)
+    axes = unit_draws("draws", draws, sample_ndims)
+    axes = axes.reshape(-1, *axes.shape[sample_ndims:])
+    mean = mean_axis(axes)
+    cos = np.sum(axes * mean, axis=-1, keepdims=True)
+    angles = np.arctan2(np.linalg.norm(axes - cos * mean, axis=-1), np.abs(cos[..., 0]))
+    return AxisSummary(mean, np.degrees(np.quantile(angles, prob, axis=0)))
+
+
+def check_prob(prob: float) -> None:
+    """Raise unless `prob` is a credible level."""
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, got {prob}")
+
+
+def unit_draws(name: str, draws: Any, sample_ndims: int) -> np.ndarray:
+    """Check draws of axes, and scale them to unit length in float64."""
+    axes = np.asarray(real_array(name, draws), float)
+    if axes.ndim <= count("sample_ndims", sample_ndims) or axes.shape[-1] < 2 or not axes.size:
+        raise ValueError(
+            f"{name} must have {sample_ndims} dimensions of draws, as in (chain, draw, ..., p), "
+            f"got shape {axes.shape}; use get_samples(group_by_chain=True)"
+        )
+    length = np.linalg.norm(axes, axis=-1)
+    require(name, (length > 0) & np.isfinite(length), "holds a zero or non-finite vector")
+    return axes / length[..., None]
+
+
+def mean_axis(axes: np.ndarray) -> np.ndarray:
+    """The principal axis of vectors (draw, ..., p), with its largest coordinate positive."""
+    rows = np.moveaxis(axes, 0, -2)
+    if rows.shape[-2] < rows.shape[-1]:
+        axis = np.linalg.svd(rows, full_matrices=False)[2][..., 0, :]
+    else:
+        axis = np.linalg.eigh(np.swapaxes(rows, -1, -2) @ rows)[1][..., -1]
+    largest = np.take_along_axis(axis, np.abs(axis).argmax(axis=-1)[..., None], axis=-1)
+    return axis * np.sign(largest)

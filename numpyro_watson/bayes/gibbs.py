@@ -1,0 +1,118 @@
+"""A blocked Gibbs sampler for the Watson mixture, as a NumPyro kernel."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import Delta, Dirichlet
+from numpyro.infer.mcmc import MCMCKernel
+
+from numpyro_watson.bayes.problem import Problem, set_up
+from numpyro_watson.bayes.starts import chain_starts
+from numpyro_watson.bayes.sweep import sweep, unexpanded
+from numpyro_watson.checks import prng_key, require
+from numpyro_watson.distributions import ProjectiveUniform, Watson
+from numpyro_watson.fit.concentration import MAX_CONCENTRATION
+from numpyro_watson.fit.model import Components
+from numpyro_watson.geometry import normalize
+
+SITES = ("weights", "loc", "concentration")
+
+
+class GibbsState(NamedTuple):
+    z: dict[str, Array]
+    rng_key: Array
+
+
+class MixtureGibbs(MCMCKernel):
+    """Samples the posterior of :func:`mixture_model`, whose arguments go to ``MCMC.run``.
+
+    A sweep draws the labels, the weights and each axis from their conditional laws, and takes a
+    slice step in each κ. Nothing is tuned or approximate. The weights' prior must be Dirichlet, the
+    axes' uniform or Watson, and κ's continuous; any other raises ``ValueError``. Chains start near
+    EM solutions, or at ``init_params``, which are values of the sites themselves.
+
+    Args:
+        **options: keyword arguments of the model, bound as by ``functools.partial``. NumPyro
+            compiles once for all chains if priors are given here and not to ``run``.
+
+    >>> from numpyro.infer import MCMC
+    >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (100,)).reshape(-1, 3)
+    >>> mcmc = MCMC(MixtureGibbs(), num_warmup=100, num_samples=500, progress_bar=False)
+    >>> mcmc.run(jax.random.key(1), x, 2)
+    >>> mcmc.get_samples()["loc"].shape
+    (500, 2, 3)
+    """
+
+    sample_field = "z"
+
+    def __init__(self, **options: Any) -> None:
+        self._options = options
+
+    def init(
+        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+    ) -> GibbsState:
+        problem = _problem(*model_args, **self._options | model_kwargs)
+        is_typed = jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key)
+        keys = rng_key if is_typed else jax.random.wrap_key_data(rng_key)
+        if init_params is None:
+            start_key = jax.random.fold_in(prng_key(keys.ravel()[0]), 2**31 - 1)
+            starts = chain_starts(start_key, problem, keys.size)
+            init_params = {
+                name: leaf.reshape(keys.shape + leaf.shape[1:])
+                for name, leaf in zip(SITES, starts, strict=True)
+            }
+        return GibbsState(_check_start(init_params, problem, keys.shape), rng_key)
+
+    def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
+        problem = _problem(*model_args, **self._options | model_kwargs)
+
+        def step(state: GibbsState) -> GibbsState:
+            key, next_key = jax.random.split(state.rng_key)
+            with jax.default_matmul_precision("highest"):
+                new = sweep(key, problem, Components(*(state.z[name] for name in SITES)))
+            return GibbsState(dict(zip(SITES, new, strict=True)), next_key)
+
+        return jax.vmap(step)(state) if state.z["weights"].ndim > 1 else step(state)
+
+
+def _problem(x: Any, num_components: int, *, pointwise: bool = False, **options: Any) -> Problem:
+    if x is None or options.pop("subsample_size", None) is not None:
+        raise ValueError("the Gibbs kernel needs all the rows: x, and no subsample_size")
+    problem = set_up(x, num_components, **options)
+    if obstacle := gibbs_obstacle(problem):
+        raise ValueError(obstacle)
+    return problem
+
+
+def gibbs_obstacle(problem: Problem) -> str | None:
+    """Why the kernel cannot serve these priors, if it cannot."""
+    needs = "the Gibbs kernel needs {} to be {}, not {}; NUTS takes other priors"
+    weights, loc = problem.weights_prior, unexpanded(problem.loc_prior)
+    if type(weights) is not Dirichlet:
+        return needs.format("weights_prior", "Dirichlet", type(weights).__name__)
+    if type(loc) not in (ProjectiveUniform, Watson):
+        return needs.format("loc_prior", "ProjectiveUniform or Watson", type(loc).__name__)
+    kappa = unexpanded(problem.concentration_prior)
+    if kappa.support.is_discrete or isinstance(kappa, Delta):
+        return (
+            f"the Gibbs kernel needs a continuous concentration_prior, not {type(kappa).__name__}"
+        )
+    return None
+
+
+def _check_start(start: Any, problem: Problem, chains: tuple[int, ...]) -> dict[str, Array]:
+    size = (*chains, problem.num_components)
+    shapes = dict(zip(SITES, (size, (*size, problem.dim), size), strict=True))
+    if not isinstance(start, dict) or {k: jnp.shape(v) for k, v in start.items()} != shapes:
+        raise ValueError(f"init_params must be a dict of arrays with the shapes {shapes}")
+    assert problem.x is not None
+    z = {name: jnp.asarray(start[name], problem.x.dtype) for name in SITES}
+    z["loc"] = normalize(z["loc"])
+    kappa = z["concentration"]
+    require("init_params['weights']", z["weights"] >= 0, "is negative or NaN")
+    require("init_params['loc']", jnp.isfinite(z["loc"]), "has no direction")
+    inside = problem.concentration_prior.support(kappa) & (jnp.abs(kappa) <= MAX_CONCENTRATION)
+    require("init_params['concentration']", inside, "lies outside its prior's support")
+    return z

@@ -1,0 +1,152 @@
+"""The result of :func:`sample_posterior`, and ways to read it."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+from numpyro_watson.bayes.axis_summary import AxisSummary, check_prob, summarize_axes
+from numpyro_watson.checks import is_traced
+from numpyro_watson.fit.inputs import check_table
+from numpyro_watson.fit.model import Components
+from numpyro_watson.fit.results import assign_rows
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Posterior:
+    """Aligned draws from a Watson mixture's posterior. Printing it shows :meth:`summary`.
+
+    Attributes:
+        samples: ``weights`` and ``concentration`` ``(chain, draw, K)``, and ``loc``
+            ``(chain, draw, K, p)``.
+        log_likelihood: of all the rows, ``(chain, draw)``. No relabelling affects it.
+        diverging: NUTS's divergent transitions, ``(chain, draw)``; all false for Gibbs.
+        modes: which mode each chain sits in, ``(chain,)``; all zero if they agree.
+        converged: whether the chains agree, with no divergence and every R-hat at most 1.05.
+            Components that hold less than one row are not asked to agree.
+        sampler: ``"gibbs"`` or ``"nuts"``.
+    """
+
+    samples: dict[str, np.ndarray]
+    log_likelihood: np.ndarray
+    diverging: np.ndarray
+    modes: np.ndarray
+    converged: bool
+    sampler: str = dataclasses.field(metadata={"static": True})
+
+    def axes(self, prob: float = 0.95) -> AxisSummary:
+        """Each component's posterior mean axis, and its credible cone in degrees."""
+        return summarize_axes(self.samples["loc"], prob)
+
+    def responsibilities(self, x: ArrayLike) -> Array:
+        """The posterior probability ``(n, K)`` that each row belongs to each component."""
+        table, _ = check_table(x, dim=self.samples["loc"].shape[-1])
+        return _mean_responsibilities(pooled(self.samples), table)
+
+    def predict(self, x: ArrayLike) -> Array:
+        """The most probable component ``(n,)`` of each row; −1 for a bad row under tracing."""
+        shares = self.responsibilities(x)
+        return jnp.where(jnp.isnan(shares[:, 0]), -1, jnp.argmax(shares, axis=1))
+
+    def summary(self, prob: float = 0.95) -> str:
+        """A table of each component's medians, central intervals, cone, ESS and R-hat.
+
+        An axis's ESS and R-hat are the worst among its coordinates.
+        """
+        check_prob(prob)
+        num_chains, num_draws, size = self.samples["weights"].shape
+        levels = [0.5, (1 - prob) / 2, (1 + prob) / 2]
+        lines = [
+            f"{self.sampler}: {num_chains} chains of {num_draws} draws, "
+            f"{np.sum(self.diverging)} divergences",
+            f"{'':18}{'median':>10}{levels[1]:10.1%}{levels[2]:10.1%}{'ESS':>8}{'R-hat':>7}",
+        ]
+        axes = self.axes(prob)
+        for k in range(size):
+            for name in ("weights", "concentration", "loc")[size == 1 :]:
+                draws = np.asarray(self.samples[name])[:, :, k]
+                ess, r_hat = mixing(draws)
+                if name == "loc":
+                    axis = np.array2string(
+                        axes.axis[k], precision=3, threshold=6, suppress_small=True
+                    )
+                    middle, end = (
+                        f"cone of {axes.cone_degrees[k]:.3g}°".rjust(30),
+                        f"  about {axis}",
+                    )
+                else:
+                    middle, end = "".join(f"{q:10.4g}" for q in np.quantile(draws, levels)), ""
+                lines.append(f"{f'{name}[{k}]':18}{middle}{ess:8.0f}{r_hat:7.2f}{end}")
+        if np.any(self.modes):
+            lines.append(describe_modes(self.modes, self.log_likelihood))
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        is_whole = isinstance(self.samples["loc"], np.ndarray | jax.Array) and not is_traced(self)
+        return (
+            self.summary() if is_whole and self.samples["loc"].ndim == 4 else object.__repr__(self)
+        )
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's container, with the dimensions ``component`` and ``coordinate``."""
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError("to_arviz needs ArviZ; run: pip install arviz") from error
+        dims = {name: ["component"] for name in self.samples} | {"loc": ["component", "coordinate"]}
+        groups = {"posterior": self.samples, "sample_stats": {"diverging": self.diverging}}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, dims=dims)
+        return arviz.from_dict(groups, dims=dims)
+
+
+def pooled(samples: dict[str, Any]) -> Components:
+    """The draws of all chains along one first dimension."""
+    leaves = (samples[name] for name in ("weights", "loc", "concentration"))
+    return Components(*(leaf.reshape(-1, *leaf.shape[2:]) for leaf in leaves))
+
+
+def mixing(draws: np.ndarray) -> tuple[float, float]:
+    """The least ESS and the largest split R-hat of draws (chain, draw, ...), or NaN if too few.
+
+    Both are taken on normal scores of the ranks, so that a long tail in κ cannot mask anything.
+    """
+    if draws.shape[1] < 4:
+        return np.nan, np.nan
+    flat = draws.reshape(draws.shape[0] * draws.shape[1], -1)
+    scores = ndtri((rankdata(flat, axis=0) - 0.5) / len(flat)).reshape(*draws.shape[:2], -1)
+    scores = scores[..., np.ptp(flat, axis=0) > 0]  # a coordinate can be constant to rounding
+    if not scores.size:
+        return np.nan, np.nan
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return float(np.min(np.abs(effective_sample_size(scores)))), float(
+            np.max(split_gelman_rubin(scores))
+        )
+
+
+def describe_modes(modes: np.ndarray, log_likelihood: np.ndarray) -> str:
+    """Say which chains sit together, and how well each group fits."""
+    groups = (
+        f"chains {np.flatnonzero(modes == mode).tolist()} at a mean log-likelihood of "
+        f"{np.mean(log_likelihood[modes == mode]):.1f}"
+        for mode in np.unique(modes)
+    )
+    return f"The chains sit in different modes, so pooled figures mislead: {'; '.join(groups)}."
+
+
+@jax.jit
+def _mean_responsibilities(draws: Components, x: Array) -> Array:
+    def add(total: Array, components: Components) -> tuple[Array, None]:
+        return total + assign_rows(x, components)[0], None
+
+    zeros = jnp.zeros((len(x), draws.weights.shape[1]), jnp.result_type(x, draws.loc))
+    total = lax.scan(add, zeros, draws)[0]
+    return total / jnp.sum(total, axis=1, keepdims=True)

@@ -1,0 +1,124 @@
+"""The default prior for κ, and the scale on which samplers move it."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, biject_to, constraints
+from numpyro.distributions.transforms import Transform
+from numpyro.distributions.util import validate_sample
+
+from numpyro_watson.checks import count, is_traced, option, prng_key
+from numpyro_watson.fit.concentration import KINDS
+
+_SIGNS = {"auto": 0, "bipolar": 1, "girdle": -1}
+_SPREAD = 2.5  # of asinh(κ/p): half of the mass has |κ| above 2.6 p, and a twentieth above 67 p
+
+
+class ConcentrationPrior(Distribution):
+    """A weak prior for κ in `dim` dimensions: asinh(κ / dim) is normal with deviation 2.5.
+
+    It is flat near zero and log-normal in its tails, so it barely shrinks a very tight cluster.
+    NUTS moves κ on the same scale.
+
+    Args:
+        dim: p, with which a useful κ scales.
+        kind: ``"auto"`` for either sign, ``"bipolar"`` for the positive half, ``"girdle"`` for the
+            negative half.
+    """
+
+    arg_constraints: ClassVar[dict] = {}
+    pytree_aux_fields = ("dim", "kind")
+
+    def __init__(self, dim: int, kind: str = "auto", *, validate_args: bool | None = None) -> None:
+        option("kind", kind, KINDS)
+        self.dim, self.kind = count("dim", dim, minimum=2), kind
+        super().__init__(validate_args=validate_args)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=0)
+    def support(self) -> "_Concentrations":
+        return _Concentrations(self.dim, _SIGNS[self.kind])
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        kappa = self.dim * jnp.sinh(_SPREAD * jax.random.normal(prng_key(key), sample_shape))
+        return kappa if self.kind == "auto" else _SIGNS[self.kind] * jnp.abs(kappa)
+
+    @validate_sample
+    def log_prob(self, value: ArrayLike) -> Array:
+        u = jnp.arcsinh(jnp.asarray(value) / self.dim)
+        constant = math.log(
+            self.dim * _SPREAD * math.sqrt(2 * math.pi) / (1 + (self.kind != "auto"))
+        )
+        return -((u / _SPREAD) ** 2) / 2 - log_cosh(u) - constant
+
+
+def log_cosh(u: Array) -> Array:
+    """The logarithm of the slope of sinh."""
+    return jnp.logaddexp(u, -u) - math.log(2)
+
+
+class _Concentrations(constraints.Constraint):
+    """The real line, or the half of it with this sign, with a typical size for its values."""
+
+    def __init__(self, scale: int, sign: int) -> None:
+        self.scale, self.sign = scale, sign
+
+    def __call__(self, x: Any) -> Any:
+        return constraints.real(x) & (self.sign * x >= 0)
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return jnp.full_like(prototype, self.sign)
+
+    def tree_flatten(self) -> Any:
+        return (), ((), {"scale": self.scale, "sign": self.sign})
+
+    def eq(self, other: object, static: bool = False) -> bool:
+        return isinstance(other, _Concentrations) and vars(other) == vars(self)
+
+
+class _ConcentrationTransform(Transform):
+    """scale · sinh x for the whole line, and ±scale · exp x for a half."""
+
+    def __init__(self, support: _Concentrations) -> None:
+        self.support = support
+
+    @property
+    def codomain(self) -> _Concentrations:
+        return self.support
+
+    def __call__(self, x: Array) -> Array:
+        sign = self.support.sign
+        return self.support.scale * (sign * jnp.exp(x) if sign else jnp.sinh(x))
+
+    def _inverse(self, y: Array) -> Array:
+        sign, y = self.support.sign, y / self.support.scale
+        return jnp.log(sign * y) if sign else jnp.arcsinh(y)
+
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+        return math.log(self.support.scale) + (x if self.support.sign else log_cosh(x))
+
+    def tree_flatten(self) -> Any:
+        return (self.support,), (("support",), {})
+
+    def eq(self, other: object, static: bool = False) -> bool:
+        return isinstance(other, _ConcentrationTransform) and self.support.eq(other.support)
+
+
+biject_to.register(_Concentrations, _ConcentrationTransform)
+
+
+def kind_of(prior: Distribution) -> str:
+    """Which signs of κ a prior allows, as far as its support tells."""
+    support = prior.support
+    if isinstance(support, _Concentrations):
+        return next(kind for kind, sign in _SIGNS.items() if sign == support.sign)
+    lower, upper = getattr(support, "lower_bound", -1), getattr(support, "upper_bound", 1)
+    if is_traced(lower, upper):
+        return "auto"
+    if np.all(np.asarray(lower) >= 0):
+        return "bipolar"
+    return "girdle" if np.all(np.asarray(upper) <= 0) else "auto"

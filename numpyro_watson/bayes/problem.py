@@ -1,0 +1,123 @@
+"""The checked data and priors that the models and both samplers share."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Dirichlet, Distribution
+
+from numpyro_watson.bayes.priors import ConcentrationPrior, kind_of
+from numpyro_watson.checks import AnyArray, count, is_traced, option
+from numpyro_watson.distributions import ProjectiveUniform
+from numpyro_watson.fit.concentration import KINDS, MAX_CONCENTRATION, solve
+from numpyro_watson.fit.inputs import check_enough_rows, check_table
+from numpyro_watson.geometry import normalize
+
+_DECISIVE_LOG_ODDS = 30.0
+
+
+class Problem(NamedTuple):
+    x: AnyArray | None  # unit rows, or None to draw them
+    num_rows: int
+    dim: int
+    num_components: int
+    kind: str  # the signs that `concentration_prior` allows
+    weights_prior: Distribution
+    loc_prior: Distribution
+    concentration_prior: Distribution
+
+
+def set_up(
+    x: Any,
+    num_components: int,
+    *,
+    kind: str = "auto",
+    weights_prior: Distribution | None = None,
+    loc_prior: Distribution | None = None,
+    concentration_prior: Distribution | None = None,
+    shape: tuple[int, int] | None = None,
+) -> Problem:
+    """Check the arguments of :func:`mixture_model`, and fill in the default priors."""
+    size = count("num_components", num_components)
+    option("kind", kind, KINDS)
+    rows = None if x is None else _unit_rows(x, size)
+    num_rows, dim = _shape(rows, shape)
+    if weights_prior is None:
+        weights_prior = Dirichlet(np.ones(size))
+    if loc_prior is None:
+        loc_prior = ProjectiveUniform(dim)
+    if concentration_prior is None:
+        kind = _kind_for(rows, dim, size) if kind == "auto" else kind
+        concentration_prior = ConcentrationPrior(dim, kind)
+    _check_prior("weights_prior", weights_prior, 1, (size,))
+    _check_prior("loc_prior", loc_prior, size, (dim,))
+    _check_prior("concentration_prior", concentration_prior, size, ())
+    allowed = kind_of(concentration_prior)
+    if kind not in ("auto", allowed):
+        raise ValueError(f"concentration_prior allows a sign of κ that kind={kind!r} excludes")
+    return Problem(
+        rows, num_rows, dim, size, allowed, weights_prior, loc_prior, concentration_prior
+    )
+
+
+def _unit_rows(x: Any, num_components: int) -> AnyArray:
+    """Concrete rows are scaled on the host, so that the work stays out of every gradient."""
+    table, _ = check_table(x)
+    check_enough_rows("num_components", num_components, table, None)
+    if is_traced(table):
+        return normalize(jnp.asarray(table))
+    rows = np.asarray(table)
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def _shape(x: AnyArray | None, shape: Any) -> tuple[int, int]:
+    if x is not None:
+        if shape is not None and tuple(shape) != x.shape:
+            raise ValueError(f"shape is {shape}, but x has shape {x.shape}")
+        return x.shape[0], x.shape[1]
+    if not isinstance(shape, tuple | list) or len(shape) != 2:
+        raise ValueError("x is None, so pass shape=(rows, columns) for the rows to draw")
+    return count("shape[0]", shape[0]), count("shape[1]", shape[1], minimum=2)
+
+
+def _check_prior(name: str, prior: Any, size: int, event_shape: tuple[int, ...]) -> None:
+    if not isinstance(prior, Distribution):
+        raise ValueError(f"{name} must be a NumPyro distribution, got {type(prior).__name__}")
+    if prior.event_shape != event_shape or prior.batch_shape not in ((), (size,)):
+        batch = f"() or ({size},)" if size > 1 else "()"
+        raise ValueError(
+            f"{name} must have event shape {event_shape} and batch shape {batch}, "
+            f"got {prior.event_shape} and {prior.batch_shape}"
+        )
+
+
+def _kind_for(x: AnyArray | None, dim: int, num_components: int) -> str:
+    """Narrow "auto" to one sign where the other is redundant, spurious or ruled out.
+
+    A sign that the data rule out still has a local mode, in which NUTS can stay for good.
+    """
+    if dim == 2:
+        return "bipolar"
+    if x is None or is_traced(x) or len(x) < dim:
+        return "auto"
+    rows = np.asarray(x, float)
+    values = np.linalg.eigvalsh(rows.T @ rows / len(x))
+    if values[0] <= 0.5 / MAX_CONCENTRATION:
+        return "bipolar"
+    if num_components > 1:
+        return "auto"
+    t = values[[-1, 0]]
+    with jax.ensure_compile_time_eval():
+        kappa, fit = map(np.asarray, _fit_both_signs(dim, t, 1 - t))
+    # A mode's volume is at least about (n |κ|)^(−p/2), so this margin is twice what it can undo.
+    margin = _DECISIVE_LOG_ODDS + dim * np.log(len(x) * (1 + np.abs(kappa).max()))
+    lead = len(x) * (fit[0] - fit[1])
+    return "bipolar" if lead > margin else "girdle" if lead < -margin else "auto"
+
+
+@partial(jax.jit, static_argnums=0)
+def _fit_both_signs(dim: int, t: Array, s: Array) -> tuple[Array, Array]:
+    return solve(dim, "exact", jnp.array([False, True]), t, s)

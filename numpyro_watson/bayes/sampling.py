@@ -1,0 +1,169 @@
+"""One call from a table to a posterior that can be read."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, biject_to
+from numpyro.infer import MCMC, NUTS
+
+from numpyro_watson.bayes.alignment import align_axes, align_components, chain_modes
+from numpyro_watson.bayes.gibbs import SITES, MixtureGibbs, gibbs_obstacle
+from numpyro_watson.bayes.likelihoods import mixture_log_density
+from numpyro_watson.bayes.models import mixture_model
+from numpyro_watson.bayes.posterior import Posterior, describe_modes, mixing, pooled
+from numpyro_watson.bayes.problem import Problem, set_up
+from numpyro_watson.bayes.starts import chain_starts, is_exchangeable
+from numpyro_watson.checks import count, is_traced, option, prng_key
+from numpyro_watson.fit.concentration import MAX_CONCENTRATION
+from numpyro_watson.fit.diagnostics import ConvergenceWarning, warn_of_centred_rows
+from numpyro_watson.fit.model import Components
+
+SAMPLERS = ("auto", "gibbs", "nuts")
+_MAX_R_HAT = 1.05
+
+
+def sample_posterior(
+    key: Array,
+    x: ArrayLike,
+    num_components: int,
+    *,
+    num_chains: int = 4,
+    num_warmup: int = 500,
+    num_samples: int = 1000,
+    sampler: str = "auto",
+    kind: str = "auto",
+    weights_prior: Distribution | None = None,
+    loc_prior: Distribution | None = None,
+    concentration_prior: Distribution | None = None,
+    chain_method: str | None = None,
+    progress_bar: bool = True,
+) -> Posterior:
+    """Sample the posterior of :func:`mixture_model`, and align the draws.
+
+    Chains start dispersed around EM solutions. A ``ConvergenceWarning`` says if they diverge, mix
+    poorly or sit in different modes. Components with priors of their own keep their places.
+
+    Args:
+        key: a JAX random key.
+        x, num_components, kind, weights_prior, loc_prior, concentration_prior: as for
+            :func:`mixture_model`.
+        num_chains, num_warmup, num_samples, progress_bar: as for NumPyro's ``MCMC``.
+        sampler: ``"gibbs"``, ``"nuts"``, or ``"auto"`` for Gibbs, the faster, wherever it can serve
+            the priors.
+        chain_method: as for ``MCMC``. By default, chains run in parallel if each has a device.
+    """
+    key = prng_key(key)
+    option("sampler", sampler, SAMPLERS)
+    if x is None or is_traced(key, x):
+        raise ValueError(
+            "sample_posterior needs concrete rows x; under jit or vmap, use MCMC itself"
+        )
+    priors = {
+        "weights_prior": weights_prior,
+        "loc_prior": loc_prior,
+        "concentration_prior": concentration_prior,
+    }
+    problem = set_up(x, num_components, kind=kind, **priors)
+    obstacle = gibbs_obstacle(problem)
+    if sampler == "gibbs" and obstacle:
+        raise ValueError(obstacle)
+    if sampler == "auto":
+        sampler = "nuts" if obstacle else "gibbs"
+    num_chains = count("num_chains", num_chains)
+    if chain_method is None:
+        chain_method = "parallel" if jax.local_device_count() >= num_chains else "sequential"
+
+    samples, diverging = run_chains(
+        key,
+        problem,
+        sampler,
+        num_chains=num_chains,
+        num_warmup=count("num_warmup", num_warmup, minimum=0),
+        num_samples=count("num_samples", num_samples),
+        chain_method=chain_method,
+        progress_bar=progress_bar,
+    )
+    posterior, faults = assess(problem, samples, diverging, sampler)
+    for fault in faults:
+        warnings.warn(fault, ConvergenceWarning, stacklevel=2)
+    kappa = np.median(posterior.samples["concentration"], axis=(0, 1))
+    warn_of_centred_rows(posterior.axes().axis, kappa, kind, _occupied(problem, posterior.samples))
+    return posterior
+
+
+def run_chains(
+    key: Array, problem: Problem, sampler: str, starts: Components | None = None, **settings: Any
+) -> tuple[dict[str, Array], Array]:
+    """Unaligned draws and divergences, each (chain, draw, ...). `settings` go to ``MCMC``."""
+    start_key, run_key = jax.random.split(key)
+    starts = starts or chain_starts(start_key, problem, settings["num_chains"])
+    priors = {f"{name}_prior": getattr(problem, f"{name}_prior") for name in SITES}
+    init = dict(zip(SITES, starts, strict=True))
+    if sampler == "nuts":
+        init = {
+            name: biject_to(priors[f"{name}_prior"].support).inv(value.astype(float))
+            for name, value in init.items()
+            if name != "weights" or problem.num_components > 1
+        }
+    if settings["num_chains"] == 1:
+        init = {name: value[0] for name, value in init.items()}
+    kernel = NUTS(partial(mixture_model, **priors)) if sampler == "nuts" else MixtureGibbs(**priors)
+    mcmc = MCMC(kernel, **settings)
+    mcmc.run(run_key, problem.x, problem.num_components, init_params=init)
+    samples = mcmc.get_samples(group_by_chain=True)
+    none = jnp.zeros(samples["weights"].shape[:2], bool)
+    return samples, mcmc.get_extra_fields(group_by_chain=True).get("diverging", none)
+
+
+def assess(
+    problem: Problem, draws: dict[str, Array], diverging: Array, sampler: str
+) -> tuple[Posterior, list[str]]:
+    """Align the draws, and list what is wrong with them."""
+    if is_exchangeable(problem):
+        samples = align_components(draws)
+    else:
+        samples = {name: np.asarray(draws[name]) for name in SITES}
+        samples["loc"] = align_axes(samples["loc"])
+    log_likelihood = np.asarray(_log_likelihood(pooled(samples), problem.x)).reshape(
+        diverging.shape
+    )
+
+    occupied = _occupied(problem, samples)
+    watched = {name: samples[name][:, :, occupied] for name in SITES}
+    watched["log_likelihood"] = log_likelihood
+    modes = chain_modes(watched)
+    r_hat = np.fmax.reduce([mixing(values)[1] for values in watched.values()])
+    faults = []
+    if modes.any():
+        faults.append(
+            f"{describe_modes(modes, log_likelihood)} Try another num_components or kind."
+        )
+    elif not r_hat <= _MAX_R_HAT:
+        faults.append(
+            f"R-hat is {r_hat:.2f}, so the chains have not mixed; raise num_samples, or lower "
+            "num_components if some are surplus"
+        )
+    if np.any(diverging):
+        faults.append(f'{np.sum(diverging)} transitions diverged; try sampler="gibbs" or float64')
+    if np.any(np.median(np.abs(watched["concentration"]), axis=1) > MAX_CONCENTRATION / 10):
+        faults.append("κ runs to its cap: a component sits on repeated rows or in a hyperplane")
+    posterior = Posterior(
+        samples, log_likelihood, np.asarray(diverging), modes, not faults, sampler
+    )
+    return posterior, faults
+
+
+def _occupied(problem: Problem, samples: dict[str, np.ndarray]) -> np.ndarray:
+    """The components that usually hold a row or more, in some chain."""
+    return np.median(samples["weights"], axis=1).max(axis=0) * problem.num_rows >= 1
+
+
+@jax.jit
+def _log_likelihood(draws: Components, x: Array) -> Array:
+    return lax.map(lambda components: jnp.sum(mixture_log_density(components, x)), draws)

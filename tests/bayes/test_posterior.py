@@ -1,0 +1,143 @@
+import pickle
+
+import jax
+import numpy as np
+import numpy_em
+import numpyro.distributions as dist
+import pytest
+import samples
+from numpy.testing import assert_allclose, assert_array_equal
+from samples import random_axes, sine, unit, watson
+from scipy.special import softmax
+
+import numpyro_watson as nw
+from numpyro_watson.bayes.problem import set_up
+from numpyro_watson.bayes.sampling import assess, run_chains
+from numpyro_watson.fit.model import Components
+
+KEY = jax.random.key(0)
+X, LABELS, LOC = samples.mixture(3, (20.0, -50.0, 60.0), (300, 200, 100))
+QUICK = {"num_chains": 2, "progress_bar": False}
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    return nw.sample_posterior(KEY, X, 3)
+
+
+def test_the_default_call_can_be_read(posterior):
+    assert (posterior.sampler, posterior.converged) == ("gibbs", True)
+    assert posterior.samples["loc"].shape == (4, 1000, 3, 3)
+    mle = numpy_em.fit_mixture(X, LABELS, 50)
+    axis, cone = posterior.axes()
+    assert np.all(np.degrees(sine(axis, mle.loc)) < cone / 4)
+    assert np.all(np.sum(posterior.samples["loc"] * axis, axis=-1) > 0.99)
+    lines = repr(pickle.loads(pickle.dumps(posterior))).splitlines()
+    assert float(lines[3].split()[1]) == pytest.approx(mle.concentration[0], rel=300**-0.5 / 2)
+
+
+def test_memberships_are_averaged_over_the_draws(posterior):
+    few = jax.tree.map(lambda leaf: leaf[:, :5] if np.ndim(leaf) > 1 else leaf, posterior)
+    draws = [few.samples[name].astype(float) for name in ("weights", "loc", "concentration")]
+    each = [numpy_em.log_joint(X, *(d[index] for d in draws)) for index in np.ndindex(4, 5)]
+    expected = softmax(each, axis=2).mean(axis=0)
+    assert_allclose(few.responsibilities(X), expected, atol=1e-4)
+    assert_array_equal(few.predict(X), expected.argmax(axis=1))
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")  # ArviZ 0.23 announces its successor
+def test_arviz_reads_the_draws(posterior):
+    import arviz
+
+    data = posterior.to_arviz()
+    assert data.posterior["loc"].dims == ("chain", "draw", "component", "coordinate")
+    table = arviz.summary(data, round_to=4)
+    assert table["r_hat"].max() < 1.02
+    assert table["ess_bulk"].min() > 1000
+    assert table.loc["weights[0]", "mean"] == pytest.approx(0.5, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("kappa", "loc"),
+    [
+        ([30.0, -30.0, 80.0], random_axes((3, 4))),
+        ([10.0, 300.0, -40.0], np.tile(random_axes(4), (3, 1))),  # told apart by κ alone
+        ([1e4] * 3, unit(random_axes(4) + 0.05 * random_axes((3, 4), 1))),
+    ],
+)
+def test_shuffled_labels_and_signs_are_undone(kappa, loc, dtype):
+    rng = np.random.default_rng(0)
+    axes = unit(loc + 0.002 * rng.normal(size=(2, 100, 3, 4)))
+    order = rng.permuted(np.broadcast_to(np.arange(3), (2, 100, 3)), axis=2)
+    draws = {
+        "loc": np.take_along_axis(axes, order[..., None], 2) * rng.choice([-1, 1], (2, 100, 3, 1)),
+        "concentration": np.array(kappa)[order] * rng.lognormal(0, 0.1, order.shape),
+        "weights": np.take_along_axis(rng.dirichlet([130, 100, 70], (2, 100)), order, 2),
+        "pairs": 10 * order[..., None] + order[..., None, :],
+        "other": order,
+    }
+    aligned = nw.align_components(draws, also={"pairs": (0, 1)})
+    assert np.all(aligned["pairs"] == 10 * np.arange(3)[:, None] + np.arange(3))
+    assert_array_equal(aligned["other"], order)
+    assert_allclose(aligned["loc"], axes * np.sign(aligned["loc"] / axes)[0, 0])
+    assert_array_equal(nw.chain_modes({"loc": aligned["loc"]}), 0)
+
+
+def test_a_cone_has_its_closed_form():
+    draws = watson(LOC[0], 1000.0, 20_000)
+    axis, cone = nw.summarize_axes(draws, 0.9, sample_ndims=1)
+    # κ sin² is exponential in this limit, and its 90% quantile has a deviation of 3/√n.
+    assert abs(1000 * np.sin(np.radians(cone)) ** 2 - np.log(10)) < 4.5 * 3 / np.sqrt(20_000)
+    assert sine(axis, LOC[0]) < 4.5 / np.sqrt(1000 * 20_000)
+    with pytest.raises(ValueError, match="group_by_chain"):
+        nw.summarize_axes(draws)
+
+
+def test_alignment_does_not_hide_equally_good_modes():
+    # Three like clusters and two components: a chain joins whichever pair it starts with.
+    cluster = watson(np.eye(3)[0], 60.0, 200)
+    problem = set_up(np.concatenate([np.roll(cluster, k, axis=1) for k in range(3)]), 2)
+    alone = np.eye(3, dtype=np.float32)[[0, 1, 0]]
+    starts = Components(
+        np.tile([1 / 3, 2 / 3], (3, 1)), np.stack([alone, alone], 1), np.tile([60.0, -50], (3, 1))
+    )
+    settings = QUICK | {"num_chains": 3, "chain_method": "vectorized"}
+    settings |= {"num_warmup": 100, "num_samples": 300}
+    posterior, faults = assess(
+        problem, *run_chains(KEY, problem, "gibbs", starts, **settings), "gibbs"
+    )
+    assert_array_equal(posterior.modes, [0, 1, 0])
+    assert not posterior.converged
+    assert "different modes" in faults[0]
+    assert "chains [0, 2]" in posterior.summary()
+
+
+@pytest.mark.filterwarnings("ignore::numpyro_watson.ConvergenceWarning")
+@pytest.mark.parametrize("sampler", ["gibbs", "nuts"])
+def test_a_sparse_prior_empties_surplus_components(sampler):
+    prior = dist.Dirichlet(np.full(5, 0.05))
+    options = QUICK | {"weights_prior": prior, "sampler": sampler, "num_samples": 300}
+    weights = np.median(nw.sample_posterior(KEY, X, 5, **options).samples["weights"], axis=(0, 1))
+    assert_allclose(weights[:3], [1 / 2, 1 / 3, 1 / 6], atol=0.5 / np.sqrt(600))
+    assert np.all(weights[3:] < 1 / 600)
+
+
+def test_components_with_their_own_priors_keep_their_places():
+    prior = nw.Watson(LOC[[2, 0, 1]], 20.0)
+    posterior = nw.sample_posterior(KEY, X, 3, loc_prior=prior, **QUICK)
+    assert np.all(sine(posterior.axes().axis, LOC[[2, 0, 1]]) < 0.05)
+
+
+def test_a_prior_that_gibbs_cannot_serve_goes_to_nuts():
+    broad = nw.Watson(np.eye(3), 2.0)
+    prior = dist.MixtureSameFamily(dist.Categorical(np.ones(3) / 3), broad)
+    posterior = nw.sample_posterior(
+        KEY, X[:300], 1, loc_prior=prior, num_chains=1, progress_bar=False
+    )
+    assert (posterior.sampler, posterior.converged) == ("nuts", True)
+    assert sine(posterior.axes().axis, LOC[0]) < 0.05
+
+
+def test_repeated_rows_are_reported():
+    with pytest.warns(nw.ConvergenceWarning, match="runs to its cap"):
+        nw.sample_posterior(KEY, np.tile(LOC[0], (300, 1)), 1, **QUICK)
