@@ -30,19 +30,14 @@ def summarize_axes(draws: ArrayLike, prob: float = 0.95, *, sample_ndims: int = 
     >>> print(axis.round(2), cone.round(1))
     [0.92 0.38] 22.5
     """
-    check_prob(prob)
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, got {prob}")
     axes = unit_draws("draws", draws, sample_ndims)
     axes = axes.reshape(-1, *axes.shape[sample_ndims:])
     mean = mean_axis(axes)
     cos = np.sum(axes * mean, axis=-1, keepdims=True)
     angles = np.arctan2(np.linalg.norm(axes - cos * mean, axis=-1), np.abs(cos[..., 0]))
     return AxisSummary(mean, np.degrees(np.quantile(angles, prob, axis=0)))
-
-
-def check_prob(prob: float) -> None:
-    """Raise unless `prob` is a credible level."""
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must lie between 0 and 1, got {prob}")
 
 
 def unit_draws(name: str, draws: Any, sample_ndims: int) -> np.ndarray:

@@ -8,12 +8,11 @@ from jax import Array
 from numpyro.distributions import Delta, Dirichlet
 from numpyro.infer.mcmc import MCMCKernel
 
-from numpyro_watson.bayes.problem import Problem, set_up
+from numpyro_watson.bayes.problem import Problem, set_up, unexpanded
 from numpyro_watson.bayes.starts import chain_starts
-from numpyro_watson.bayes.sweep import sweep, unexpanded
-from numpyro_watson.checks import prng_key, require
+from numpyro_watson.bayes.sweep import sweep
+from numpyro_watson.checks import require
 from numpyro_watson.distributions import ProjectiveUniform, Watson
-from numpyro_watson.fit.concentration import MAX_CONCENTRATION
 from numpyro_watson.fit.model import Components
 from numpyro_watson.geometry import normalize
 
@@ -57,7 +56,7 @@ class MixtureGibbs(MCMCKernel):
         is_typed = jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key)
         keys = rng_key if is_typed else jax.random.wrap_key_data(rng_key)
         if init_params is None:
-            start_key = jax.random.fold_in(prng_key(keys.ravel()[0]), 2**31 - 1)
+            start_key = jax.random.fold_in(keys.ravel()[0], 2**31 - 1)
             starts = chain_starts(start_key, problem, keys.size)
             init_params = {
                 name: leaf.reshape(keys.shape + leaf.shape[1:])
@@ -110,9 +109,8 @@ def _check_start(start: Any, problem: Problem, chains: tuple[int, ...]) -> dict[
     assert problem.x is not None
     z = {name: jnp.asarray(start[name], problem.x.dtype) for name in SITES}
     z["loc"] = normalize(z["loc"])
-    kappa = z["concentration"]
     require("init_params['weights']", z["weights"] >= 0, "is negative or NaN")
     require("init_params['loc']", jnp.isfinite(z["loc"]), "has no direction")
-    inside = problem.concentration_prior.support(kappa) & (jnp.abs(kappa) <= MAX_CONCENTRATION)
+    inside = problem.allows(z["concentration"])
     require("init_params['concentration']", inside, "lies outside its prior's support")
     return z

@@ -9,7 +9,6 @@ from jax import Array, lax
 from numpyro_watson.bayes.bingham import Envelope
 from numpyro_watson.bayes.priors import log_cosh
 from numpyro_watson.bayes.problem import Problem
-from numpyro_watson.fit.concentration import MAX_CONCENTRATION
 from numpyro_watson.special.bounds import sra_karp
 from numpyro_watson.special.kummer import watson_moments, watson_shape
 
@@ -21,10 +20,9 @@ _MAX_SHRINKS = 200
 def log_conditional(problem: Problem, kappa: Array, rows: Array, t: Array, s: Array) -> Array:
     """log prior + log-likelihood, up to a constant, where t and s sum cos² and sin² over `rows`."""
     prior = problem.concentration_prior
-    inside = prior.support(kappa) & (jnp.abs(kappa) <= MAX_CONCENTRATION)
     normalizer = watson_moments(problem.dim, kappa).log_integral_scaled
     value = prior.log_prob(kappa) + jnp.where(kappa > 0, -kappa * s, kappa * t) - rows * normalizer
-    return jnp.where(inside, value, -jnp.inf).astype(kappa.dtype)
+    return jnp.where(problem.allows(kappa), value, -jnp.inf).astype(kappa.dtype)
 
 
 class _Slice(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import CategoricalProbs, Independent, MixtureSameFamily
 
+from numpyro_watson.bayes.problem import unexpanded
 from numpyro_watson.checks import is_traced
 from numpyro_watson.distributions import Watson
 from numpyro_watson.fit.e_step import log_joint_density
@@ -30,7 +31,7 @@ class WatsonRows(Independent):
         values, vectors = np.linalg.eigh(rows.T @ rows)
         values = np.maximum(values, 0) / values.sum()
         # In the eigenbasis both means are sums of positive terms, and keep their digits.
-        watson: Any = getattr(self.base_dist, "base_dist", self.base_dist)
+        watson = unexpanded(self.base_dist)
         squares = jnp.matmul(watson.loc, vectors, precision="highest") ** 2
         squares /= jnp.sum(squares)
         t, s = jnp.sum(squares * values), jnp.sum(squares * (1 - values))

@@ -12,7 +12,7 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from numpyro_watson.bayes.axis_summary import AxisSummary, check_prob, summarize_axes
+from numpyro_watson.bayes.axis_summary import AxisSummary, summarize_axes
 from numpyro_watson.checks import is_traced
 from numpyro_watson.fit.inputs import check_table
 from numpyro_watson.fit.model import Components
@@ -61,7 +61,7 @@ class Posterior:
 
         An axis's ESS and R-hat are the worst among its coordinates.
         """
-        check_prob(prob)
+        axes = self.axes(prob)
         num_chains, num_draws, size = self.samples["weights"].shape
         levels = [0.5, (1 - prob) / 2, (1 + prob) / 2]
         lines = [
@@ -69,7 +69,6 @@ class Posterior:
             f"{np.sum(self.diverging)} divergences",
             f"{'':18}{'median':>10}{levels[1]:10.1%}{levels[2]:10.1%}{'ESS':>8}{'R-hat':>7}",
         ]
-        axes = self.axes(prob)
         for k in range(size):
             for name in ("weights", "concentration", "loc")[size == 1 :]:
                 draws = np.asarray(self.samples[name])[:, :, k]

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Dirichlet, Distribution
+from numpyro.distributions import Dirichlet, Distribution, ExpandedDistribution
 
 from numpyro_watson.bayes.priors import ConcentrationPrior, kind_of
 from numpyro_watson.checks import AnyArray, count, is_traced, option
 from numpyro_watson.distributions import ProjectiveUniform
-from numpyro_watson.fit.concentration import KINDS, MAX_CONCENTRATION, solve
+from numpyro_watson.fit.concentration import KINDS, MAX_CONCENTRATION, MIN_GIRDLE_SPREAD, solve
 from numpyro_watson.fit.inputs import check_enough_rows, check_table
 from numpyro_watson.geometry import normalize
 
@@ -28,6 +28,10 @@ class Problem(NamedTuple):
     weights_prior: Distribution
     loc_prior: Distribution
     concentration_prior: Distribution
+
+    def allows(self, kappa: Array) -> Array:
+        """Whether the Gibbs kernel may visit κ: inside its prior's support, and within the cap."""
+        return self.concentration_prior.support(kappa) & (jnp.abs(kappa) <= MAX_CONCENTRATION)
 
 
 def set_up(
@@ -61,6 +65,11 @@ def set_up(
     return Problem(
         rows, num_rows, dim, size, allowed, weights_prior, loc_prior, concentration_prior
     )
+
+
+def unexpanded(law: Distribution) -> Distribution:
+    """The law under an ``expand``."""
+    return law.base_dist if isinstance(law, ExpandedDistribution) else law
 
 
 def _unit_rows(x: Any, num_components: int) -> AnyArray:
@@ -105,7 +114,7 @@ def _kind_for(x: AnyArray | None, dim: int, num_components: int) -> str:
         return "auto"
     rows = np.asarray(x, float)
     values = np.linalg.eigvalsh(rows.T @ rows / len(x))
-    if values[0] <= 0.5 / MAX_CONCENTRATION:
+    if values[0] <= MIN_GIRDLE_SPREAD:
         return "bipolar"
     if num_components > 1:
         return "auto"

@@ -4,12 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpyro.distributions import Distribution, ExpandedDistribution
 
 from numpyro_watson.bayes.bingham import sample_bingham
 from numpyro_watson.bayes.dirichlet import sample_dirichlet
 from numpyro_watson.bayes.kappa_moves import flip_sign, slice_step
-from numpyro_watson.bayes.problem import Problem
+from numpyro_watson.bayes.problem import Problem, unexpanded
 from numpyro_watson.checks import AnyArray, is_traced
 from numpyro_watson.distributions import Watson
 from numpyro_watson.fit.blocks import unpack
@@ -78,8 +77,3 @@ def _spread(x: Array, labels: Array, members: Array, scatter: Array, loc: Array)
         lambda: jnp.stack(squared_cos_sin(x, loc[labels])) @ members.T,
         lambda: sums,
     )
-
-
-def unexpanded(law: Distribution) -> Distribution:
-    """The law under an ``expand``."""
-    return law.base_dist if isinstance(law, ExpandedDistribution) else law

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_watson.fit.blocks import Blocks, unpack
-from numpyro_watson.fit.concentration import MAX_CONCENTRATION, Axis, solve
+from numpyro_watson.fit.concentration import MAX_CONCENTRATION, MIN_GIRDLE_SPREAD, Axis, solve
 from numpyro_watson.fit.e_step import FLOAT32_RESOLUTION, Sums
 from numpyro_watson.fit.model import Components, Model
 from numpyro_watson.fit.scatter import extreme_axes
@@ -145,4 +145,4 @@ def spans_its_space(blocks: Blocks) -> Array:
     scatter = blocks.sum(lambda i: (blocks.x[i] * blocks.weight[i]) @ blocks.x[i].T)
     normal = extreme_axes(scatter).loc[1]
     t = blocks.sum(lambda i: blocks.weight[i] @ (normal @ blocks.x[i]) ** 2)
-    return t > 0.5 / MAX_CONCENTRATION  # g = −1/(2κ) in the limit
+    return t > MIN_GIRDLE_SPREAD

@@ -14,6 +14,8 @@ KINDS = ("auto", "bipolar", "girdle")
 # The likelihood of rows on one axis, or in one hyperplane, has no maximum. At this |κ| a
 # coordinate's spread is 7e-5, which float32 still resolves to three digits.
 MAX_CONCENTRATION = 1e8
+# The mean cos² of a girdle at that cap, where g = −1/(2κ). Rows with no more lie in a hyperplane.
+MIN_GIRDLE_SPREAD = 0.5 / MAX_CONCENTRATION
 
 
 class Axis(NamedTuple):
