@@ -18,6 +18,7 @@ from numpyro_watson.bayes.starts import chain_starts
 
 WORKLOADS = [Workload(5000, 3, (-50, 20, 50, 100)), Workload(5000, 30, (20, 30, 40, 50, 60))]
 NUM_CHAINS = 2
+REPEATS = 2  # of the same chains; the shorter time counts
 SETTINGS = {"num_chains": 1, "num_warmup": 500, "num_samples": 1000, "progress_bar": False}
 
 
@@ -33,9 +34,11 @@ def race(workload: Workload, samplers: list[str]) -> None:
         began = time.perf_counter()
         run = jax.jit(lambda key, start, s=sampler: run_chains(key, problem, s, start, **SETTINGS))
         compiled = run.lower(*chains[0]).compile()
-        compiling, began = time.perf_counter() - began, time.perf_counter()
-        results = jax.block_until_ready([compiled(*chain) for chain in chains])
-        seconds = time.perf_counter() - began
+        compiling, seconds = time.perf_counter() - began, np.inf
+        for _ in range(REPEATS):
+            began = time.perf_counter()
+            results = jax.block_until_ready([compiled(*chain) for chain in chains])
+            seconds = min(seconds, time.perf_counter() - began)
         draws, diverging = jax.tree.map(lambda *parts: np.concatenate(parts), *results)
         posterior, faults = assess(problem, draws, diverging, sampler)
         ess = min(mixing(values)[0] for values in posterior.samples.values())

@@ -8,6 +8,7 @@ from jax import Array
 from numpyro.distributions import Delta, Dirichlet
 from numpyro.infer.mcmc import MCMCKernel
 
+from numpyro_watson.bayes.classes import Classes
 from numpyro_watson.bayes.problem import Problem, set_up, unexpanded
 from numpyro_watson.bayes.starts import chain_starts
 from numpyro_watson.bayes.sweep import sweep
@@ -21,6 +22,7 @@ SITES = ("weights", "loc", "concentration")
 
 class GibbsState(NamedTuple):
     z: dict[str, Array]
+    classes: Classes
     rng_key: Array
 
 
@@ -62,16 +64,19 @@ class MixtureGibbs(MCMCKernel):
                 name: leaf.reshape(keys.shape + leaf.shape[1:])
                 for name, leaf in zip(SITES, starts, strict=True)
             }
-        return GibbsState(_check_start(init_params, problem, keys.shape), rng_key)
+        assert problem.x is not None
+        classes = Classes.unknown(problem.x, problem.num_components, keys.shape)
+        return GibbsState(_check_start(init_params, problem, keys.shape), classes, rng_key)
 
     def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
         problem = _problem(*model_args, **self._options | model_kwargs)
 
         def step(state: GibbsState) -> GibbsState:
             key, next_key = jax.random.split(state.rng_key)
+            old = Components(*(state.z[name] for name in SITES))
             with jax.default_matmul_precision("highest"):
-                new = sweep(key, problem, Components(*(state.z[name] for name in SITES)))
-            return GibbsState(dict(zip(SITES, new, strict=True)), next_key)
+                new, classes = sweep(key, problem, old, state.classes)
+            return GibbsState(dict(zip(SITES, new, strict=True)), classes, next_key)
 
         return jax.vmap(step)(state) if state.z["weights"].ndim > 1 else step(state)
 

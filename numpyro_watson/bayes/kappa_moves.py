@@ -68,19 +68,15 @@ def slice_step(
 
 
 def flip_sign(
-    key: Array,
-    problem: Problem,
-    loc: Array,
-    kappa: Array,
-    rows: Array,
-    scatter: tuple[Array, Array],
+    key: Array, problem: Problem, loc: Array, kappa: Array, rows: Array, scatter: Array
 ) -> Array:
     """A Metropolis–Hastings jump of (axis, κ) between the cap's mode and the girdle's.
 
-    Steps in one parameter at a time cannot cross between them. `scatter` is each component's
-    eigenvalues and eigenvectors. Only κ is returned, since the axis is drawn afresh next.
+    Steps in one parameter at a time cannot cross between them. Only κ is returned, since the
+    axis is drawn afresh next.
     """
-    values, vectors = jnp.maximum(scatter[0], 0), scatter[1]
+    values, vectors = jnp.linalg.eigh(scatter)
+    values = jnp.maximum(values, 0)
     size_key, axis_key, accept_key = jax.random.split(key, 3)
     spread = jnp.minimum(1.5 * lax.rsqrt(rows + 1), 1)
 

@@ -160,8 +160,9 @@ def assess(
 
 
 def _occupied(problem: Problem, samples: dict[str, np.ndarray]) -> np.ndarray:
-    """The components that usually hold a row or more, in some chain."""
-    return np.median(samples["weights"], axis=1).max(axis=0) * problem.num_rows >= 1
+    """The components that usually hold a row or more in some chain, or else the heaviest."""
+    rows = np.median(samples["weights"], axis=1).max(axis=0) * problem.num_rows
+    return rows >= min(1, rows.max())
 
 
 @jax.jit

@@ -11,6 +11,7 @@ from numpyro_watson.checks import is_traced
 from numpyro_watson.distributions.sampler import sample_watson
 from numpyro_watson.fit.mixture import fit_each, fit_mixture
 from numpyro_watson.fit.model import Components
+from numpyro_watson.fit.selection import best_candidate
 from numpyro_watson.special.kummer import watson_moments
 
 _DISPERSION = 4.0  # in variance
@@ -37,7 +38,7 @@ def chain_starts(key: Array, problem: Problem, num_chains: int) -> Components:
     def search(key: Array) -> tuple[Components, Array]:
         fits = fit_each(key, x, "num_components", sizes, **options)
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *fits)
-        best = jnp.lexsort((stacked.bic, stacked.degenerate))[0]
+        best = best_candidate(stacked.bic, stacked.degenerate)
         fit = jax.tree.map(lambda leaf: leaf[best], stacked)
         score = jnp.where(fit.degenerate, jnp.inf, fit.bic)
         return _in_priors_order(problem, Components(fit.weights, fit.loc, fit.concentration)), score

@@ -78,14 +78,18 @@ def select_mixture(
     padded = fit_each(key, x, "the largest of candidates", sizes, **options)
     fits = tuple(_resized(fit, size) for fit, size in zip(padded, sizes, strict=True))
     scores = jnp.stack([getattr(fit, criterion) for fit in fits])
-    degenerate = jnp.stack([fit.degenerate for fit in fits])
-    best_index = jnp.lexsort((scores, degenerate, jnp.isnan(scores)))[0]
+    best_index = best_candidate(scores, jnp.stack([fit.degenerate for fit in fits]))
     selection = MixtureSelection(sizes, criterion, scores, best_index, fits)
     if not is_traced(best_index):
         best = selection.best
         warn_unless_converged(best.converged, options["max_iter"], options["tol"])
         warn_of_centred_rows(best.loc, best.concentration, options["kind"], best.weights)
     return selection
+
+
+def best_candidate(scores: Array, degenerate: Array) -> Array:
+    """The place of the lowest score, among sound fits if there are any."""
+    return jnp.lexsort((scores, degenerate, jnp.isnan(scores)))[0]
 
 
 def _check_candidates(candidates: Any) -> tuple[int, ...]:

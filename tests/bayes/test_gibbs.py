@@ -11,20 +11,49 @@ from samples import random_axes, unit, watson
 from scipy import stats
 
 import numpyro_watson as nw
-from numpyro_watson.bayes.bingham import sample_bingham
+from numpyro_watson.bayes.bingham import sample_bingham, sample_by_cholesky
+from numpyro_watson.bayes.classes import Classes
 from numpyro_watson.bayes.dirichlet import sample_dirichlet
 
 KEY = jax.random.key(0)
 X, _, LOC = samples.mixture(3, (15.0, -30.0), (120, 80))
 
 
-@pytest.mark.parametrize("kappa", [-1e6, -40.0, 0.0, 20.0, 1e6])
-def test_bingham_draws_with_one_exponent_are_watson(kappa, dtype):
+def assert_watson(y, loc, kappa):
+    angle = np.arctan2(samples.sine(y, loc), np.abs(np.asarray(y, float) @ loc))
+    levels = np.interp(angle, *oracle.angle_law(len(loc), kappa))
+    assert stats.kstest(levels, "uniform").pvalue > 1e-5
 
-    exponent = jnp.zeros((10_000, 30)).at[:, 0].set(kappa)
-    y = np.asarray(jax.jit(sample_bingham)(KEY, exponent), float)
-    angle = np.arctan2(np.linalg.norm(y[:, 1:], axis=1), np.abs(y[:, 0]))
-    assert stats.kstest(np.interp(angle, *oracle.angle_law(30, kappa)), "uniform").pvalue > 1e-5
+
+@pytest.mark.parametrize("kappa", [-1e6, -40.0, 0.0, 20.0, 1e6])
+def test_bingham_draws_of_rank_one_are_watson_whatever_the_guess(kappa, dtype):
+    loc = np.eye(30)[3]
+    matrix = jnp.broadcast_to(kappa * np.outer(loc, loc), (5000, 30, 30))
+    assert_watson(jax.jit(sample_bingham)(KEY, matrix, random_axes((5000, 30))), loc, kappa)
+
+
+@pytest.mark.parametrize("dim", [3, 30])
+@pytest.mark.parametrize("kappa", [-1e4, -40.0, 0.0, 20.0, 1e4])
+def test_a_typical_guess_nearly_always_spares_the_eigenvectors(dim, kappa, dtype):
+    loc = random_axes(dim)
+    matrix = jnp.broadcast_to(kappa * np.outer(loc, loc), (5000, dim, dim))
+    y = np.asarray(jax.jit(sample_by_cholesky)(KEY, matrix, watson(loc, kappa, 5000)))
+    drawn = ~np.isnan(y[:, 0])
+    assert drawn.mean() > 0.95
+    assert_watson(y[drawn], loc, kappa)
+
+
+@pytest.mark.parametrize("num_moved", [0, 5, 21, 22, 640])
+@pytest.mark.parametrize("new_table", [False, True])
+def test_scatter_matrices_follow_the_labels_and_the_table(num_moved, new_table, tol):
+    x, labels = np.asarray(jnp.asarray(random_axes((640, 14)))), jnp.arange(640, dtype="int32") % 3
+    classes = Classes.unknown(x, 3).update(x, labels, False)
+    x = x[::-1] if new_table else x
+    labels = labels.at[640 - num_moved :].set((labels[640 - num_moved :] + 1) % 3)
+    expected = [x[labels == k].T @ x[labels == k] for k in range(3)]
+    assert np.abs(classes.update(x, labels, False).scatter - np.array(expected)).max() < tol(
+        1e-4, 1e-13
+    )
 
 
 @pytest.mark.parametrize("alpha", [0.2, 1.0, 7.0, 1e6])
@@ -58,7 +87,9 @@ def test_a_very_tight_component_has_its_gamma_posterior(kappa, dtype):
     assert_mean(np.abs(draws["concentration"][:, 0]), shape / rate)
 
 
-def test_a_mixture_has_the_same_posterior_as_under_nuts(dtype):
+@pytest.mark.parametrize("quick_sweeps", [False, True])
+def test_a_mixture_has_the_same_posterior_as_under_nuts(quick_sweeps, dtype):
+    x = samples.mixture(14, (18.0, 30.0), (400, 240))[0] if quick_sweeps else X
     options = {
         "num_chains": 2,
         "num_samples": 600,
@@ -67,8 +98,8 @@ def test_a_mixture_has_the_same_posterior_as_under_nuts(dtype):
     }
     features = []
     for sampler in ("gibbs", "nuts"):
-        draws = nw.sample_posterior(KEY, X, 2, sampler=sampler, **options).samples
-        parts = draws["weights"], draws["concentration"], draws["loc"].reshape(2, -1, 6)
+        draws = nw.sample_posterior(KEY, x, 2, sampler=sampler, **options).samples
+        parts = draws["weights"], draws["concentration"], draws["loc"].reshape(2, 600, -1)
         features.append(np.concatenate(parts, axis=-1, dtype=float))
     centre = np.mean(features, axis=(0, 1, 2))
     for power in (1, 2):
