@@ -11,6 +11,7 @@ from numpyro_watson.distributions import ProjectiveUniform, Watson, projective
 from numpyro_watson.fit.diagnostics import ConvergenceWarning
 from numpyro_watson.fit.diametrical import diametrical_clustering
 from numpyro_watson.fit.mixture import fit_mixture
+from numpyro_watson.fit.progress import FitInterrupted
 from numpyro_watson.fit.results import DiametricalFit, MixtureFit, WatsonFit
 from numpyro_watson.fit.scores import homogeneity, separation
 from numpyro_watson.fit.selection import MixtureSelection, select_mixture
@@ -24,6 +25,7 @@ __all__ = [
     "ConcentrationPrior",
     "ConvergenceWarning",
     "DiametricalFit",
+    "FitInterrupted",
     "KappaBounds",
     "MixtureFit",
     "MixtureGibbs",

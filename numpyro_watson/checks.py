@@ -25,7 +25,9 @@ def real_array(name: str, value: Any) -> AnyArray:
     if isinstance(value, np.ma.MaskedArray):
         require(name, ~np.ma.getmaskarray(value), "has masked entries; drop or fill them")
     if hasattr(value, "toarray"):
-        raise ValueError(f"{name} is a sparse matrix; pass {name}.toarray()")
+        raise ValueError(
+            f"{name} is a sparse matrix, which this function does not take; pass {name}.toarray()"
+        )
     array = value if isinstance(value, jax.Array) else _to_array(name, value)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise ValueError(f"{name} is complex; only real values are supported")
@@ -86,11 +88,11 @@ def require_broadcastable(**shapes: tuple[int, ...]) -> tuple[int, ...]:
         raise ValueError(f"shapes do not broadcast: {listed}") from None
 
 
-def require(name: str, holds: Any, cause: str) -> None:
+def require(name: str, holds: Any, cause: str, first_row: int = 0) -> None:
     """Raise ``ValueError`` at the first place where the concrete mask `holds` is false."""
     if not is_traced(holds) and not np.asarray(holds).all():
         first = tuple(int(i) for i in np.argwhere(~np.asarray(holds))[0])
-        raise ValueError(f"{name} {cause}{_at(first)}")
+        raise ValueError(f"{name} {cause}{_at(first and (first_row + first[0], *first[1:]))}")
 
 
 def _at(index: tuple[int, ...]) -> str:

@@ -7,12 +7,12 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 
-def normalize(x: Array) -> Array:
+def normalize(x: Array, axis: int = -1) -> Array:
     """Scale to unit length, without overflow or underflow. A zero vector gives NaN."""
-    largest = lax.stop_gradient(jnp.max(jnp.abs(x), axis=-1, keepdims=True))
+    largest = lax.stop_gradient(jnp.max(jnp.abs(x), axis=axis, keepdims=True))
     # The barrier keeps XLA from merging the two divisions into one whose divisor can overflow.
     x = lax.optimization_barrier(x / largest)
-    return x / jnp.linalg.norm(x, axis=-1, keepdims=True)
+    return x / jnp.linalg.norm(x, axis=axis, keepdims=True)
 
 
 def canonical_sign(axis: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from numpyro_watson.checks import AnyArray, is_traced
-from numpyro_watson.fit.blocks import unpack
+from numpyro_watson.fit.data.rows import unpack
 from numpyro_watson.fit.e_step import one_hot
 
 _MAX_PACKED_SIZE = 2**23  # numbers in the rows' stored outer products

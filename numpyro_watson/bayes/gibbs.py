@@ -12,7 +12,7 @@ from numpyro_watson.bayes.classes import Classes
 from numpyro_watson.bayes.problem import Problem, set_up, unexpanded
 from numpyro_watson.bayes.starts import chain_starts
 from numpyro_watson.bayes.sweep import sweep
-from numpyro_watson.checks import require
+from numpyro_watson.checks import is_traced, require
 from numpyro_watson.distributions import ProjectiveUniform, Watson
 from numpyro_watson.fit.model import Components
 from numpyro_watson.geometry import normalize
@@ -36,7 +36,8 @@ class MixtureGibbs(MCMCKernel):
 
     Args:
         **options: keyword arguments of the model, bound as by ``functools.partial``. NumPyro
-            compiles once for all chains if priors are given here and not to ``run``.
+            compiles once for all chains if priors are given here and not to ``run``. With
+            ``jit_model_args=True``, `num_components` must be given here.
 
     >>> from numpyro.infer import MCMC
     >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (100,)).reshape(-1, 3)
@@ -84,7 +85,13 @@ class MixtureGibbs(MCMCKernel):
 def _problem(x: Any, num_components: int, *, pointwise: bool = False, **options: Any) -> Problem:
     if x is None or options.pop("subsample_size", None) is not None:
         raise ValueError("the Gibbs kernel needs all the rows: x, and no subsample_size")
+    if is_traced(num_components):
+        raise ValueError(
+            "num_components must be a concrete integer; with jit_model_args=True, pass it as "
+            "MixtureGibbs(num_components=...) and not to run"
+        )
     problem = set_up(x, num_components, **options)
+    require_continuous_kappa(problem)
     if obstacle := gibbs_obstacle(problem):
         raise ValueError(obstacle)
     return problem
@@ -98,12 +105,16 @@ def gibbs_obstacle(problem: Problem) -> str | None:
         return needs.format("weights_prior", "Dirichlet", type(weights).__name__)
     if type(loc) not in (ProjectiveUniform, Watson):
         return needs.format("loc_prior", "ProjectiveUniform or Watson", type(loc).__name__)
+    return None
+
+
+def require_continuous_kappa(problem: Problem) -> None:
+    """Neither sampler can move a discrete κ."""
     kappa = unexpanded(problem.concentration_prior)
     if kappa.support.is_discrete or isinstance(kappa, Delta):
-        return (
-            f"the Gibbs kernel needs a continuous concentration_prior, not {type(kappa).__name__}"
+        raise ValueError(
+            f"sampling needs a continuous concentration_prior, not {type(kappa).__name__}"
         )
-    return None
 
 
 def _check_start(start: Any, problem: Problem, chains: tuple[int, ...]) -> dict[str, Array]:

@@ -11,6 +11,7 @@ from numpyro.distributions import CategoricalProbs, Independent, MixtureSameFami
 from numpyro_watson.bayes.problem import unexpanded
 from numpyro_watson.checks import is_traced
 from numpyro_watson.distributions import Watson
+from numpyro_watson.fit.data.rows import DenseRows
 from numpyro_watson.fit.e_step import log_joint_density
 from numpyro_watson.fit.model import Components, Model
 from numpyro_watson.special.kummer import log_density, log_ring_area
@@ -65,5 +66,5 @@ def mixture_log_density(components: Components, x: Array) -> Array:
     loc /= jnp.linalg.norm(loc, axis=1, keepdims=True)
     log_joint = log_joint_density(Model(x.shape[1]), Components(weights, loc, kappa))
     with jax.default_matmul_precision("highest"):
-        logits = log_joint(x.T.astype(dtype), None)
+        logits = log_joint(DenseRows(x.T.astype(dtype)))
     return jax.nn.logsumexp(logits, axis=0) - log_ring_area(x.shape[1])

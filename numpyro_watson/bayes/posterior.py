@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from numpyro_watson.bayes.axis_summary import AxisSummary, summarize_axes
 from numpyro_watson.checks import is_traced
-from numpyro_watson.fit.inputs import check_table
+from numpyro_watson.fit.data.rows import Rows
+from numpyro_watson.fit.data.sources import TableLike, open_table
 from numpyro_watson.fit.model import Components
-from numpyro_watson.fit.results import assign_rows
+from numpyro_watson.fit.prediction import responsibilities
 
 
 @jax.tree_util.register_dataclass
@@ -46,12 +46,12 @@ class Posterior:
         """Each component's posterior mean axis, and its credible cone in degrees."""
         return summarize_axes(self.samples["loc"], prob)
 
-    def responsibilities(self, x: ArrayLike) -> Array:
+    def responsibilities(self, x: TableLike) -> Array:
         """The posterior probability ``(n, K)`` that each row belongs to each component."""
-        table, _ = check_table(x, dim=self.samples["loc"].shape[-1])
-        return _mean_responsibilities(pooled(self.samples), table)
+        source = open_table(x, dim=self.samples["loc"].shape[-1])
+        return source.map(_mean_responsibilities, pooled(self.samples))
 
-    def predict(self, x: ArrayLike) -> Array:
+    def predict(self, x: TableLike) -> Array:
         """The most probable component ``(n,)`` of each row; −1 for a bad row under tracing."""
         shares = self.responsibilities(x)
         return jnp.where(jnp.isnan(shares[:, 0]), -1, jnp.argmax(shares, axis=1))
@@ -141,11 +141,10 @@ def describe_modes(modes: np.ndarray, log_likelihood: np.ndarray) -> str:
     return f"The chains sit in different modes, so pooled figures mislead: {'; '.join(groups)}."
 
 
-@jax.jit
-def _mean_responsibilities(draws: Components, x: Array) -> Array:
+def _mean_responsibilities(rows: Rows, good: Array, draws: Components) -> Array:
     def add(total: Array, components: Components) -> tuple[Array, None]:
-        return total + assign_rows(x, components)[0], None
+        return total + responsibilities(rows, good, components), None
 
-    zeros = jnp.zeros((len(x), draws.weights.shape[1]), jnp.result_type(x, draws.loc))
+    zeros = jnp.zeros((len(good), draws.weights.shape[1]), jnp.result_type(rows[0], draws.loc))
     total = lax.scan(add, zeros, draws)[0]
     return total / jnp.sum(total, axis=1, keepdims=True)

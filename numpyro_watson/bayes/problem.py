@@ -12,7 +12,13 @@ from numpyro.distributions import Dirichlet, Distribution, ExpandedDistribution
 from numpyro_watson.bayes.priors import ConcentrationPrior, kind_of
 from numpyro_watson.checks import AnyArray, count, is_traced, option
 from numpyro_watson.distributions import ProjectiveUniform
-from numpyro_watson.fit.concentration import KINDS, MAX_CONCENTRATION, MIN_GIRDLE_SPREAD, solve
+from numpyro_watson.fit.concentration import (
+    KINDS,
+    MAX_CONCENTRATION,
+    MIN_GIRDLE_SPREAD,
+    effective_kind,
+    solve,
+)
 from numpyro_watson.fit.inputs import check_enough_rows, check_table
 from numpyro_watson.geometry import normalize
 
@@ -61,7 +67,10 @@ def set_up(
     _check_prior("concentration_prior", concentration_prior, size, ())
     allowed = kind_of(concentration_prior)
     if kind not in ("auto", allowed):
-        raise ValueError(f"concentration_prior allows a sign of κ that kind={kind!r} excludes")
+        raise ValueError(
+            f"concentration_prior allows a sign of κ that kind={kind!r} excludes, going by its "
+            f"support, {concentration_prior.support}; declare a narrower support, or leave out kind"
+        )
     return Problem(
         rows, num_rows, dim, size, allowed, weights_prior, loc_prior, concentration_prior
     )
@@ -75,7 +84,7 @@ def unexpanded(law: Distribution) -> Distribution:
 def _unit_rows(x: Any, num_components: int) -> AnyArray:
     """Concrete rows are scaled on the host, so that the work stays out of every gradient."""
     table, _ = check_table(x)
-    check_enough_rows("num_components", num_components, table, None)
+    check_enough_rows("num_components", num_components, len(table), len(table))
     if is_traced(table):
         return normalize(jnp.asarray(table))
     rows = np.asarray(table)
@@ -108,9 +117,9 @@ def _kind_for(x: AnyArray | None, dim: int, num_components: int) -> str:
 
     A sign that the data rule out still has a local mode, in which NUTS can stay for good.
     """
-    if dim == 2:
+    if effective_kind("auto", dim if x is None else len(x), dim) == "bipolar":
         return "bipolar"
-    if x is None or is_traced(x) or len(x) < dim:
+    if x is None or is_traced(x):
         return "auto"
     rows = np.asarray(x, float)
     values = np.linalg.eigvalsh(rows.T @ rows / len(x))

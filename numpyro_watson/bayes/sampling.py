@@ -13,7 +13,7 @@ from numpyro.distributions import Distribution, biject_to
 from numpyro.infer import MCMC, NUTS
 
 from numpyro_watson.bayes.alignment import align_axes, align_components, chain_modes
-from numpyro_watson.bayes.gibbs import SITES, MixtureGibbs, gibbs_obstacle
+from numpyro_watson.bayes.gibbs import SITES, MixtureGibbs, gibbs_obstacle, require_continuous_kappa
 from numpyro_watson.bayes.likelihoods import mixture_log_density
 from numpyro_watson.bayes.models import mixture_model
 from numpyro_watson.bayes.posterior import Posterior, describe_modes, mixing, pooled
@@ -26,6 +26,7 @@ from numpyro_watson.fit.model import Components
 
 SAMPLERS = ("auto", "gibbs", "nuts")
 _MAX_R_HAT = 1.05
+_MIN_DRAWS_TO_JUDGE = 20  # in each chain
 
 
 def sample_posterior(
@@ -70,6 +71,7 @@ def sample_posterior(
         "concentration_prior": concentration_prior,
     }
     problem = set_up(x, num_components, kind=kind, **priors)
+    require_continuous_kappa(problem)
     obstacle = gibbs_obstacle(problem)
     if sampler == "gibbs" and obstacle:
         raise ValueError(obstacle)
@@ -78,6 +80,8 @@ def sample_posterior(
     num_chains = count("num_chains", num_chains)
     if chain_method is None:
         chain_method = "parallel" if jax.local_device_count() >= num_chains else "sequential"
+    if not callable(chain_method):
+        option("chain_method", chain_method, ("parallel", "sequential", "vectorized"))
 
     samples, diverging = run_chains(
         key,
@@ -140,7 +144,10 @@ def assess(
     modes = chain_modes(watched)
     r_hat = np.fmax.reduce([mixing(values)[1] for values in watched.values()])
     faults = []
-    if modes.any():
+    if diverging.shape[1] < _MIN_DRAWS_TO_JUDGE:
+        modes = np.zeros_like(modes)
+        faults.append("there are too few draws to tell whether the chains mix; raise num_samples")
+    elif modes.any():
         faults.append(
             f"{describe_modes(modes, log_likelihood)} Try another num_components or kind."
         )

@@ -1,9 +1,12 @@
 """Starting points for chains: EM solutions, spread out to about twice the posterior's width."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import Distribution, biject_to
 from scipy.optimize import linear_sum_assignment
 
 from numpyro_watson.bayes.problem import Problem
@@ -73,10 +76,18 @@ def _disperse(key: Array, problem: Problem, fit: Components) -> Components:
     loc = sample_watson(axis_key, fit.loc, tightness, shape)
 
     kappa *= jnp.exp(noise * jax.random.normal(kappa_key, shape, dtype))
-    prior = problem.concentration_prior.expand(shape)
-    fallback = prior.sample(prior_key).astype(dtype)
-    kappa = jnp.where(prior.support(kappa) & (kappa != 0), kappa, fallback)
+    kappa, _ = _within_prior(prior_key, problem.concentration_prior.expand(shape), kappa)
     return Components(weights / jnp.sum(weights), loc, kappa)
+
+
+def _within_prior(key: Array, prior: Distribution, kappa: Array) -> tuple[Array, Array]:
+    """κ, or a possible value where it is zero or the prior rules it out; and where it was kept."""
+    try:
+        fallback = prior.sample(key)
+    except NotImplementedError:  # as for an improper prior
+        fallback = biject_to(prior.support)(jnp.ones(prior.batch_shape))
+    kept = prior.support(kappa) & jnp.isfinite(prior.log_prob(kappa)) & (kappa != 0)
+    return jnp.where(kept, kappa, fallback.astype(kappa.dtype)), kept
 
 
 def is_exchangeable(problem: Problem) -> bool:
@@ -95,8 +106,8 @@ def _in_priors_order(problem: Problem, fit: Components) -> Components:
     if is_traced(fit, priors) or is_exchangeable(problem):
         return fit
     prior = problem.concentration_prior
-    inside = prior.support(fit.kappa[:, None])
-    kappa = jnp.where(inside, fit.kappa[:, None], prior.sample(jax.random.key(0)))
+    # Compiled, so that NumPyro does not warn of the values that are outside.
+    kappa, inside = jax.jit(partial(_within_prior, jax.random.key(0), prior))(fit.kappa[:, None])
     suits = problem.loc_prior.log_prob(fit.loc[:, None]) + jnp.where(
         inside, prior.log_prob(kappa), -1e6
     )

@@ -10,6 +10,7 @@ from numpyro_watson.bayes.dirichlet import sample_dirichlet
 from numpyro_watson.bayes.kappa_moves import flip_sign, slice_step
 from numpyro_watson.bayes.problem import Problem, unexpanded
 from numpyro_watson.distributions import Watson
+from numpyro_watson.fit.data.rows import DenseRows
 from numpyro_watson.fit.e_step import (
     FLOAT32_RESOLUTION,
     column_max,
@@ -36,7 +37,7 @@ def sweep(
     assert problem.x is not None
     x = jnp.asarray(problem.x)
     label_key, weight_key, coin_key, flip_key, axis_key, kappa_key = jax.random.split(key, 6)
-    logits = log_joint_density(Model(problem.dim), old)(x.T, None)
+    logits = log_joint_density(Model(problem.dim), old)(DenseRows(x.T))
     labels = draw_labels(label_key, jnp.exp(logits - column_max(logits))).astype(jnp.int32)
     members = one_hot(labels, logits)
     rows = jnp.sum(members, axis=1)

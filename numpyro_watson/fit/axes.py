@@ -1,23 +1,34 @@
 """The M-step's candidate axes: for each component, the best cap and the best girdle.
 
 Small p has every scatter matrix from the E-step. For larger p the E-step gives only Sμ, which is
-one step of the power method and enough for a cap. A scatter matrix is then formed only for a
-component that is a girdle or may be about to become one.
+one step of the power method and enough for a cap. More passes are made only for a component that
+is a girdle or may be about to become one.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
 
-from numpyro_watson.fit.blocks import Blocks, unpack
 from numpyro_watson.fit.concentration import MAX_CONCENTRATION, MIN_GIRDLE_SPREAD, Axis, solve
-from numpyro_watson.fit.e_step import FLOAT32_RESOLUTION, Sums
-from numpyro_watson.fit.model import Components, Model
+from numpyro_watson.fit.data.blocks import Block
+from numpyro_watson.fit.data.rows import unpack
+from numpyro_watson.fit.data.sources import AnyBlocks
+from numpyro_watson.fit.e_step import FLOAT32_RESOLUTION, Assignment, Sums
+from numpyro_watson.fit.eigenvectors import (
+    Shares,
+    power_method,
+    solve_directly,
+    solve_without_matrices,
+)
+from numpyro_watson.fit.model import Model
 from numpyro_watson.fit.scatter import extreme_axes
-from numpyro_watson.geometry import squared_cos_sin
 from numpyro_watson.special.kummer import log_density
+
+_MAX_SCATTER_SIZE = 2**25  # numbers in all K scatter matrices
 
 
 class Effort(NamedTuple):
@@ -27,122 +38,107 @@ class Effort(NamedTuple):
     polish: Array  # find the caps' axes to full accuracy
 
 
+class Candidates(NamedTuple):
+    axes: Axis  # caps and girdles, stacked as (2, K, ...)
+    solved: Array  # (K,): whose girdles were computed
+    unsettled: Array  # (2, K): axes that an iterative solver left short of full accuracy
+
+
 def candidate_axes(
-    model: Model,
-    blocks: Blocks,
+    blocks: AnyBlocks,
+    assignment: Assignment,
     sums: Sums,
-    old: Components,
     filled: Array,
     eligible: Array,
     effort: Effort,
-) -> tuple[Axis, Array]:
-    """Caps and girdles stacked as (2, K, ...), and which components' girdles were computed."""
-    mass = jnp.where(filled, sums.mass, 1)
-    moment = sums.moment / mass[:, None]
-    if blocks.outer is not None:
-        axes, solved = extreme_axes(unpack(moment, blocks.x.shape[1])), filled
+) -> Candidates:
+    """From the `sums` of the E-step that made this `assignment`."""
+    model, loc, kappa, _ = assignment.log_joint
+    shares, mass = Partial(Assignment.shares, assignment), jnp.where(filled, sums.mass, 1)
+    moment, unsettled = sums.moment / mass[:, None], jnp.zeros((2, len(mass)), bool)
+    if model.packed:
+        axes, solved = extreme_axes(unpack(moment, loc.shape[1])), filled
     else:
-        assert sums.shares is not None
-        solved = filled & ((old.kappa < 0) | (model.kind == "girdle"))
-        polish = effort.polish & filled & ~solved
-        cap, moving = _power_method(blocks, sums.shares, mass, old.loc, moment, polish)
-        solved |= moving
+        solved = filled & ((kappa < 0) | (model.kind == "girdle"))
+        cap, moving = power_method(
+            blocks, shares, mass, loc, moment, effort.polish & filled & ~solved
+        )
         if model.kind == "auto":
-            solved |= effort.survey & filled & eligible & _girdle_could_win(model.dim, cap)
+            solved |= effort.survey & filled & eligible & _girdle_could_win(model, cap)
         if model.shared_concentration:
             solved = filled & jnp.any(solved)
-        axes = _solve_directly(blocks, sums.shares, mass, cap, solved)
-    if blocks.x.dtype == jnp.float32 and not model.diametrical:
-        assert sums.shares is not None
-        in_play = jnp.stack([filled, solved & (model.kind != "bipolar")])
-        spread = jnp.stack([axes.s[0], axes.t[1]])
-        axes = _measure(blocks, sums.shares, mass, axes, in_play & (spread < FLOAT32_RESOLUTION))
-    return axes, solved
-
-
-class _Power(NamedTuple):
-    axis: Axis
-    moving: Array
-    passes: Array
-
-
-def _power_method(
-    blocks: Blocks, shares: Array, mass: Array, loc: Array, pull: Array, polish: Array
-) -> tuple[Axis, Array]:
-    """One step from `pull` = Sμ, and more for those to `polish`. Also says which still move."""
-    tolerance = float(jnp.finfo(loc.dtype).eps) ** (2 / 3)
-    max_passes = loc.shape[1] // 4  # about the cost of forming the scatter matrices
-
-    def step(loc: Array, pull: Array, passes: Array) -> _Power:
-        size, t = jnp.linalg.norm(pull, axis=1), jnp.sum(loc * pull, axis=1)
-        usable = (t > 0) & (size > 0)
-        new = jnp.where(usable[:, None], pull / size[:, None], loc)
-        # |Sμ|²/μᵀSμ lies between the old axis's t and the new one's, so the likelihood rises.
-        t = jnp.where(usable, jnp.minimum(size**2 / t, 1), 0)
-        moving = ~usable | (jnp.linalg.norm(new - loc, axis=1) > tolerance)
-        return _Power(Axis(new, t, 1 - t), polish & moving, passes + 1)
-
-    def again(state: _Power) -> _Power:
-        loc = state.axis.loc
-        pull = blocks.sum(lambda i: (shares[i] * (loc @ blocks.x[i])) @ blocks.x[i].T)
-        return step(loc, pull / mass[:, None], state.passes)
-
-    axis, moving, _ = lax.while_loop(
-        lambda state: jnp.any(state.moving) & (state.passes <= max_passes),
-        again,
-        step(loc, pull, jnp.int32(0)),
-    )
-    return axis, moving
-
-
-def _girdle_could_win(dim: int, cap: Axis) -> Array:
-    """False where the cap beats even a girdle at the limit of κ."""
-    _, fit = solve(dim, "sra_karp", jnp.bool(False), cap.t, cap.s)
-    one = jnp.ones((), fit.dtype)
-    return fit < log_density(dim, -MAX_CONCENTRATION * one, 0 * one, one)
-
-
-def _solve_directly(blocks: Blocks, shares: Array, mass: Array, cap: Axis, wanted: Array) -> Axis:
-    """Replace the `wanted` components' axes by eigenvectors, one scatter matrix at a time."""
-
-    def solve_one(k: Array, axes: Axis) -> Axis:
-        scatter = blocks.sum(lambda i: (blocks.x[i] * shares[i, k]) @ blocks.x[i].T)
-        return jax.tree.map(lambda a, b: a.at[:, k].set(b), axes, extreme_axes(scatter / mass[k]))
-
-    return _for_each(wanted, solve_one, jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), cap))
-
-
-def _measure(blocks: Blocks, shares: Array, mass: Array, axes: Axis, wanted: Array) -> Axis:
-    """Take the `wanted` (2, K) spreads from the rows' residuals."""
-
-    def measure_one(index: Array, axes: Axis) -> Axis:
-        side, k = jnp.divmod(index, len(mass))
-        loc = axes.loc[side, k, :, None]
-        loc /= jnp.linalg.norm(loc)
-        t, s = (
-            blocks.sum(
-                lambda i: jnp.stack(squared_cos_sin(blocks.x[i], loc, axis=0)) @ shares[i, k]
-            )
-            / mass[k]
+        axes = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), cap)
+        wanted = jnp.stack([solved | moving, solved])
+        axes, unsettled = blocks.cond(
+            jnp.any(wanted),
+            lambda: _solve(
+                blocks, shares, mass, axes, wanted, jnp.where(kappa[:, None] < 0, loc, 0)
+            ),
+            lambda: (axes, unsettled),
         )
-        return axes._replace(t=axes.t.at[side, k].set(t), s=axes.s.at[side, k].set(s))
-
-    return _for_each(wanted.ravel(), measure_one, axes)
-
-
-def _for_each(wanted: Array, update: Any, axes: Axis) -> Axis:
-    """Apply ``update(index, axes)`` at each true index, at no cost for the others."""
-
-    def step(state: tuple[Array, Axis]) -> tuple[Array, Axis]:
-        index = jnp.argmax(state[0])
-        return state[0].at[index].set(False), update(index, state[1])
-
-    return lax.while_loop(lambda state: jnp.any(state[0]), step, (wanted, axes))[1]
+        solved &= ~unsettled[1] | (kappa < 0)
+    if loc.dtype == jnp.float32 and not model.diametrical:
+        in_play = jnp.stack([filled, solved & (model.kind != "bipolar")])
+        coarse = in_play & (jnp.stack([axes.s[0], axes.t[1]]) < FLOAT32_RESOLUTION)
+        axes = blocks.cond(
+            jnp.any(coarse), lambda: _measure(blocks, shares, mass, axes, coarse), lambda: axes
+        )
+    return Candidates(axes, solved, unsettled)
 
 
-def spans_its_space(blocks: Blocks) -> Array:
+@jax.jit
+def _girdle_could_win(model: Model, cap: Axis) -> Array:
+    """False where the cap beats even a girdle at the limit of κ."""
+    _, fit = solve(model.dim, "sra_karp", jnp.bool(False), cap.t, cap.s)
+    one = jnp.ones((), fit.dtype)
+    return fit < log_density(model.dim, -MAX_CONCENTRATION * one, 0 * one, one)
+
+
+def _solve(
+    blocks: AnyBlocks, shares: Shares, mass: Array, axes: Axis, wanted: Array, girdles: Array
+) -> tuple[Axis, Array]:
+    """Eigenvectors for the `wanted` (2, K) axes. `girdles` (K, p) are zero where none is known."""
+    size, dim = girdles.shape
+    if not blocks.is_sparse and size * dim**2 <= _MAX_SCATTER_SIZE:
+        return solve_directly(blocks, shares, mass, axes, wanted[0]), jnp.zeros_like(wanted)
+    generic = general_position(1, dim, girdles.dtype)
+    is_known = jnp.any(girdles != 0, axis=1, keepdims=True)
+    # A girdle's normal is an eigenvector already, so it would be a dead end as a start for the cap.
+    loc = jnp.stack(
+        [jnp.where(is_known, generic, axes.loc[0]), jnp.where(is_known, girdles, generic)]
+    )
+    return solve_without_matrices(blocks, shares, mass, axes._replace(loc=loc), wanted)
+
+
+def general_position(size: int, dim: int, dtype: np.dtype) -> Array:
+    """Axes that are orthogonal to no eigenvector, and so can start any iteration."""
+    loc = np.random.default_rng(0).normal(size=dim)
+    return jnp.broadcast_to((loc / np.linalg.norm(loc)).astype(dtype), (size, dim))
+
+
+def _measure(blocks: AnyBlocks, shares: Shares, mass: Array, axes: Axis, wanted: Array) -> Axis:
+    """Take the `wanted` (2, K) spreads from the rows' residuals."""
+    loc = axes.loc / jnp.linalg.norm(axes.loc, axis=-1, keepdims=True)
+    t, s = blocks.sum(_spreads, shares, loc) / mass
+    return axes._replace(t=jnp.where(wanted, t, axes.t), s=jnp.where(wanted, s, axes.s))
+
+
+def _spreads(block: Block, shares: Shares, loc: Array) -> Array:
+    squares = jnp.stack(block.rows.squared_cos_sin(loc.reshape(-1, loc.shape[-1])))
+    return jnp.sum(squares.reshape(2, *loc.shape[:2], -1) * shares(block), axis=-1)
+
+
+def spans_its_space(blocks: AnyBlocks) -> Array:
     """False if all the rows lie in one hyperplane, so that every girdle rests on missing rank."""
-    scatter = blocks.sum(lambda i: (blocks.x[i] * blocks.weight[i]) @ blocks.x[i].T)
-    normal = extreme_axes(scatter).loc[1]
-    t = blocks.sum(lambda i: blocks.weight[i] @ (normal @ blocks.x[i]) ** 2)
-    return t > MIN_GIRDLE_SPREAD
+    one = jnp.ones((2, 1), blocks.totals.weight.dtype)
+    loc = general_position(2, blocks.layout.dim, one.dtype)[:, None]
+    axes, _ = _solve(blocks, Partial(_whole), one[0], Axis(loc, one, one), one > 0, 0 * loc[0])
+    return blocks.sum(_mean_square, axes.loc[1]) > MIN_GIRDLE_SPREAD
+
+
+def _whole(block: Block) -> Array:
+    return block.weight[None]
+
+
+def _mean_square(block: Block, loc: Array) -> Array:
+    return block.rows.cos(loc)[0] ** 2 @ block.weight

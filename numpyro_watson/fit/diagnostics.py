@@ -26,6 +26,17 @@ def warn_unless_converged(converged: Any, max_iter: Any, tol: Any) -> None:
         )
 
 
+def warn_of_rough_axis(converged: Any) -> None:
+    """Warn of an eigenvector that iteration could not pin down."""
+    if not is_traced(converged) and not converged:
+        warnings.warn(
+            "the axis is approximate, since the scatter matrix's extreme eigenvalues nearly tie; "
+            "a dense x gets the exact one",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+
+
 def warn_of_centred_rows(loc: Any, kappa: Any, kind: str, weights: Any = 1.0) -> None:
     """Warn when the fit has found a linear constraint on the rows, not a cluster."""
     if is_traced(loc, kappa):

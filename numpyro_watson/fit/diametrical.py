@@ -1,38 +1,38 @@
 """Diametrical clustering (Sra and Karp, Algorithm 2): k-means for axes."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from numpyro_watson.checks import count, prng_key
+from numpyro_watson.fit.data.sources import Source, TableLike, open_table
 from numpyro_watson.fit.diagnostics import warn_unless_converged
-from numpyro_watson.fit.engine import Seeding, fit_components
-from numpyro_watson.fit.inputs import (
-    check_enough_rows,
-    check_table,
-    prepare,
-    spoil_unless,
-    unit_rows,
-)
-from numpyro_watson.fit.model import Components, Limits, Model
-from numpyro_watson.fit.options import check_limits, check_start
+from numpyro_watson.fit.engine import Engine, Fitted
+from numpyro_watson.fit.inputs import check_enough_rows, spoil_unless
+from numpyro_watson.fit.model import Components, Model
+from numpyro_watson.fit.options import check_flag, check_limits, check_start
+from numpyro_watson.fit.prediction import nearest_axes
 from numpyro_watson.fit.results import DiametricalFit, MixtureFit
 
 
 def diametrical_clustering(
     key: Array,
-    x: ArrayLike,
+    x: TableLike,
     num_clusters: int,
     *,
     sample_weight: ArrayLike | None = None,
     init: str | ArrayLike | DiametricalFit | MixtureFit = "spread",
     num_restarts: int | None = None,
+    num_swaps: int | None = None,
     max_iter: int = 1000,
     tol: float = 1e-12,
+    progress_bar: bool = False,
 ) -> DiametricalFit:
     """Group rows that are correlated or anti-correlated, by maximising Σ (μ·x)².
 
@@ -41,7 +41,8 @@ def diametrical_clustering(
     weights and one positive κ.
 
     Args:
-        key, x, sample_weight, init, num_restarts, max_iter: as for :func:`fit_mixture`.
+        key, x, sample_weight, init, num_restarts, num_swaps, max_iter, progress_bar: as for
+            :func:`fit_mixture`.
         num_clusters: K.
         tol: stop when an iteration raises the mean of (μ·x)² by less. 0 runs `max_iter`.
 
@@ -50,11 +51,15 @@ def diametrical_clustering(
     [0 0 0 1 1]
     """
     key, num_clusters = prng_key(key), count("num_clusters", num_clusters)
-    table, weight = check_table(x, sample_weight)
-    check_enough_rows("num_clusters", num_clusters, table, weight)
-    limits = check_limits(max_iter, tol, 0, table.dtype)
-    seeding, given = check_start(_as_start(init), num_restarts, num_clusters, table, weight)
-    fit = _cluster(key, table, weight, given, limits, num_clusters, seeding)
+    source = open_table(x, sample_weight)
+    check_enough_rows("num_clusters", num_clusters, source.shape[0], source.num_counted)
+    limits, show = (
+        check_limits(max_iter, tol, 0, source.dtype),
+        check_flag("progress_bar", progress_bar),
+    )
+    start = check_start(_as_start(init), num_restarts, num_swaps, num_clusters, source)
+    engine = Engine(source, Model(source.shape[1], diametrical=True), start, num_clusters)
+    fit = engine.fit(key, np.ones(num_clusters, bool), limits, partial(_present, source), show)
     warn_unless_converged(fit.converged, max_iter, tol)
     return fit
 
@@ -66,29 +71,18 @@ def _as_start(init: Any) -> Any:
     return Components(ones, init.loc, ones)
 
 
-@partial(jax.jit, static_argnames=("num_clusters", "seeding"))
-def _cluster(
-    key: Array,
-    x: Array,
-    weight: Array | None,
-    given: Components | Array | None,
-    limits: Limits,
-    num_clusters: int,
-    seeding: Seeding | None,
-) -> DiametricalFit:
-    table = prepare(x, weight)
-    model = Model(x.shape[1], diametrical=True)
-    start: Any = seeding or given
-    run, valid = fit_components(key, model, table, jnp.ones(num_clusters, bool), start, limits)
+def _present(source: Source, fitted: Fitted) -> DiametricalFit:
+    fit = _without_labels(fitted)
+    return dataclasses.replace(fit, labels=nearest_axes(source, fit.loc))
 
-    def nearest(loc: Array) -> Array:
-        return jnp.argmax(jnp.matmul(table.x, loc.T, precision="highest") ** 2, axis=1)
 
-    sizes = jnp.bincount(nearest(run.components.loc), table.weight, length=num_clusters)
-    loc = run.components.loc[jnp.argsort(-sizes, stable=True)]
+@jax.jit
+def _without_labels(fitted: Fitted) -> DiametricalFit:
+    run, valid = fitted.outcome, fitted.totals.valid
+    loc = run.components.loc[jnp.argsort(-run.sizes, stable=True)]
     return DiametricalFit(
         loc=spoil_unless(valid, loc),
-        labels=jnp.where(valid & unit_rows(x)[1], nearest(loc), -1),
+        labels=jnp.zeros(0, int),
         homogeneity=spoil_unless(valid, run.score),
         num_iter=run.step,
         converged=valid & run.converged,

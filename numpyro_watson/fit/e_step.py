@@ -1,134 +1,143 @@
 """The E-step: one pass that assigns rows to components and adds up what the M-step needs."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from numpyro_watson.fit.blocks import Blocks, pack_form
+from numpyro_watson.fit.data.blocks import Block
+from numpyro_watson.fit.data.rows import DenseRows, Rows
+from numpyro_watson.fit.data.sources import AnyBlocks
 from numpyro_watson.fit.model import Components, Model
-from numpyro_watson.geometry import squared_cos_sin
 from numpyro_watson.special.kummer import watson_moments
 
 # In float32, a mean cos² or sin² below this has too few digits as a difference from one, and is
 # taken from residuals instead. In float64 the cap on κ leaves eight digits.
 FLOAT32_RESOLUTION = 1e-3
+_RULED_OUT = -1e30  # a logit; finite, since a row of weight zero may have no label
 
 
-class Sums(NamedTuple):
-    """Weighted sums over the rows, whose weights total one."""
+class LogJoint(NamedTuple):
+    """A function from n rows to log(weight × density) + log_ring_area, (K, n)."""
 
-    score: Array  # the mean log-likelihood plus log_ring_area
-    mass: Array  # (K,)
-    rows: Array  # (K,): rows in each component, whatever their weights
-    moment: Array  # packed scatter matrices, or else each one's product with its axis (K, p)
-    shares: Array | None  # (blocks, K, rows): weight × responsibility, if the M-step may need it
+    model: Model
+    loc: Array
+    kappa: Array
+    level: Array
+
+    def __call__(self, rows: Rows, cos: Array | None = None) -> Array:
+        kappa, level = self.kappa[:, None], self.level[:, None]
+
+        def squares() -> Array:
+            return (rows.cos(self.loc) if cos is None else cos) ** 2
+
+        def by_products() -> Array:
+            return kappa * squares() + (level - jnp.maximum(kappa, 0))
+
+        def by_residuals() -> Array:
+            t, s = rows.squared_cos_sin(self.loc)
+            return jnp.where(kappa > 0, -kappa * s, kappa * t) + level
+
+        if self.model.diametrical:
+            return squares()
+        if self.loc.dtype == jnp.float64:
+            return by_products()
+        sharp = jnp.max(jnp.abs(kappa)) * FLOAT32_RESOLUTION > (self.model.dim - 1) / 2
+        return lax.cond(sharp, by_residuals, by_products)
 
 
-def empty_shares(blocks: Blocks, num_components: int) -> Array | None:
-    """Room for `Sums.shares`. Passes reuse it, so that one over a few blocks is cheap."""
-    if blocks.outer is not None and blocks.x.dtype == jnp.float64:
-        return None
-    num_blocks, num_rows = blocks.weight.shape
-    return jnp.zeros((num_blocks, num_components, num_rows), blocks.x.dtype)
+@jax.jit
+def log_joint_density(model: Model, components: Components) -> LogJoint:
+    """Work out the normalisers once, for use on any number of rows."""
+    weights, loc, kappa = components
+    level = jnp.log(weights)
+    if not model.diametrical:
+        level -= watson_moments(model.dim, kappa).log_integral_scaled
+    return LogJoint(model, loc, kappa, level)
 
 
-def e_step(
-    key: Array, model: Model, blocks: Blocks, components: Components, shares: Array | None
-) -> Sums:
-    """Assign rows by `model.assignment`. The score is the mixture's in every case."""
-    log_joint = log_joint_density(model, components)
+class Assignment(NamedTuple):
+    """How one E-step shares out the rows. Later passes repeat it, so no n × K array is kept."""
 
-    def assign(i: Any) -> tuple[Array, Array, Array]:
-        logits = log_joint(blocks.x[i], None if blocks.outer is None else blocks.outer[i])
+    log_joint: LogJoint
+    key: Array
+    by_labels: Array  # the table's labels decide, if it has any
+
+    def odds(self, block: Block, cos: Array | None = None) -> tuple[Array, Array, Array]:
+        """Responsibilities (K, n) up to their column totals, those totals, and each row's score."""
+        model, logits = self.log_joint.model, self.log_joint(block.rows, cos)
+        if block.labels is not None:
+            allowed = ~self.by_labels | (block.labels == jnp.arange(len(logits))[:, None])
+            logits = jnp.where(allowed, logits, _RULED_OUT)
         top = column_max(logits)
         if model.diametrical:
-            return one_hot(jnp.argmax(logits, axis=0), logits), jnp.ones_like(top), top
+            return one_hot(first_at(logits, top), logits), jnp.ones_like(top), top
         odds = jnp.exp(logits - top)
         total = jnp.ones(len(odds), odds.dtype) @ odds  # faster than a sum over the short axis
         score = top + jnp.log(total)
         if model.assignment == "soft":
             return odds, total, score
         if model.assignment == "hard":
-            labels = jnp.argmax(logits, axis=0)
+            labels = first_at(logits, top)
         else:
-            labels = draw_labels(jax.random.fold_in(key, i), odds)
+            labels = draw_labels(jax.random.fold_in(self.key, block.index), odds)
         return one_hot(labels, logits), jnp.ones_like(total), score
 
-    return _add_up(blocks, components.loc, shares, assign)
+    def shares(self, block: Block) -> Array:
+        """Weight × responsibility, (K, n)."""
+        odds, total, _ = self.odds(block)
+        return odds * (block.weight / total)
 
 
-def label_step(blocks: Blocks, labels: Array, loc: Array, shares: Array | None) -> Sums:
-    """The sums for given labels (blocks, rows), in place of a first E-step."""
+class Sums(NamedTuple):
+    """Weighted sums over the rows, whose weights total one."""
 
-    def assign(i: Any) -> tuple[Array, Array, Array]:
-        ones = jnp.ones_like(blocks.weight[i])
-        return one_hot(labels[i], loc), ones, ones
+    score: Array  # the mean log-likelihood plus log_ring_area, whatever the assignment
+    mass: Array  # (K,)
+    rows: Array  # (K,): rows in each component, whatever their weights
+    moment: Array  # packed scatter matrices, or else each one's product with its axis (K, p)
 
-    return _add_up(blocks, loc, shares, assign)
-
-
-def log_joint_density(
-    model: Model, components: Components
-) -> Callable[[Array, Array | None], Array]:
-    """A function from unit columns (p, n) to log(weight × density) + log_ring_area, (K, n)."""
-    weights, loc, kappa = components
-    if model.diametrical:
-        return lambda x, outer: (loc @ x) ** 2
-    level = (jnp.log(weights) - watson_moments(model.dim, kappa).log_integral_scaled)[:, None]
-    kappa = kappa[:, None]
-    peak = jnp.maximum(kappa, 0)
-
-    def by_products(x: Array, outer: Array | None) -> Array:
-        t = (loc @ x) ** 2 if outer is None else pack_form(loc) @ outer
-        return kappa * t + (level - peak)
-
-    def by_residuals(x: Array, outer: Array | None) -> Array:
-        t, s = lax.map(lambda axis: squared_cos_sin(x, axis[:, None], axis=0), loc)
-        return jnp.where(kappa > 0, -kappa * s, kappa * t) + level
-
-    if loc.dtype == jnp.float64:
-        return by_products
-    sharp = jnp.max(jnp.abs(kappa)) * FLOAT32_RESOLUTION > (model.dim - 1) / 2
-    return lambda x, outer: lax.cond(sharp, by_residuals, by_products, x, outer)
+    @classmethod
+    def blank(cls, model: Model, loc: Array) -> "Sums":
+        size, width = loc.shape
+        width = width * (width + 1) // 2 if model.packed else width
+        zero = jnp.zeros(size, loc.dtype)
+        return cls(jnp.zeros((), loc.dtype), zero, zero, jnp.zeros((size, width), loc.dtype))
 
 
-def _add_up(
-    blocks: Blocks,
-    loc: Array,
-    shares: Array | None,
-    assign: Callable[[Any], tuple[Array, Array, Array]],
-) -> Sums:
-    """`assign` gives a block's odds (K, rows), their column totals, and each row's score."""
-
-    def step(i: Any, sums: Sums) -> Sums:
-        odds, total, score = assign(i)
-        weight, x = blocks.weight[i], blocks.x[i]
-        share = odds * (weight / total)
-        moment = (share * (loc @ x)) @ x.T if blocks.outer is None else share @ blocks.outer[i].T
-        return Sums(
-            sums.score + weight @ score,
-            sums.mass + odds @ (weight / total),
-            sums.rows + odds @ ((weight > 0) / total),
-            sums.moment + moment,
-            None if sums.shares is None else sums.shares.at[i].set(share),
-        )
-
-    width = (blocks.x if blocks.outer is None else blocks.outer).shape[1]
-    zero = jnp.zeros(len(loc), loc.dtype)
-    sums = blocks.fold(
-        step, Sums(zero[0], zero, zero, jnp.zeros((len(loc), width), loc.dtype), shares)
-    )
+def e_step(blocks: AnyBlocks, assignment: Assignment) -> Sums:
+    """Assign the rows, and add up."""
+    sums = blocks.sum(_block_sums, assignment)
     return sums._replace(score=sums.score / jnp.sum(sums.mass))
 
 
+def _block_sums(block: Block, assignment: Assignment) -> Sums:
+    rows, weight, loc = block.rows, block.weight, assignment.log_joint.loc
+    cos = rows.cos(loc)
+    odds, total, score = assignment.odds(block, cos)
+    share = odds * (weight / total)
+    if assignment.log_joint.model.packed:
+        assert isinstance(rows, DenseRows)
+        moment = share @ rows.outer().T
+    else:
+        moment = rows.combine(share * cos, loc.shape[1])
+    return Sums(weight @ score, odds @ (weight / total), odds @ ((weight > 0) / total), moment)
+
+
 def column_max(logits: Array) -> Array:
-    """The maximum over a short first axis, where ``jnp.max`` is several times slower on CPU."""
+    """The maximum over a short first axis, where ``jnp.max`` is several times slower on CPU.
+
+    The result must be used: inside a loop, an unused one crashes the compiler of JAX 0.10.2.
+    """
     lowest = jnp.array(-jnp.inf, logits.dtype)
     top = lax.reduce(logits, lowest, lambda a, b: jnp.where(a > b, a, b), (0,))
     return lax.optimization_barrier(top)
+
+
+def first_at(logits: Array, top: Array) -> Array:
+    """The argmax over the first axis, given the maximum."""
+    return jnp.argmax(logits >= top, axis=0)
 
 
 def one_hot(labels: Array, like: Array) -> Array:

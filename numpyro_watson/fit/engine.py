@@ -1,134 +1,146 @@
-"""From a prepared table and a start to fitted components, in the table's own coordinates."""
+"""From a checked table and a start to fitted components, in the table's own coordinates."""
 
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_watson.fit.axes import spans_its_space
-from numpyro_watson.fit.blocks import MAX_PACKED_DIM, Blocks, deal, to_blocks
-from numpyro_watson.fit.e_step import empty_shares
-from numpyro_watson.fit.em import SEED_STEP, Run, new_run, run_em
-from numpyro_watson.fit.inputs import Table
-from numpyro_watson.fit.model import MAX_GIRDLE_SEARCH_DIM, Components, Limits, Model
-from numpyro_watson.fit.restarts import best_run
+from numpyro_watson.checks import AnyArray
+from numpyro_watson.fit.axes import general_position, spans_its_space
+from numpyro_watson.fit.data.blocks import Block, Totals
+from numpyro_watson.fit.data.dense import DenseSource
+from numpyro_watson.fit.data.sample import sample_size
+from numpyro_watson.fit.data.shards import on_this_host
+from numpyro_watson.fit.data.sources import AnyBlocks, Source
+from numpyro_watson.fit.data.sparse import SparseSource
+from numpyro_watson.fit.em import SEED_STEP
+from numpyro_watson.fit.inputs import unit_rows
+from numpyro_watson.fit.model import (
+    MAX_GIRDLE_SEARCH_DIM,
+    MAX_PACKED_DIM,
+    Components,
+    Limits,
+    Model,
+)
+from numpyro_watson.fit.progress import FitInterrupted, run_search
 from numpyro_watson.fit.scatter import row_space
-from numpyro_watson.fit.seeds import draw_pool, draw_seeds
+from numpyro_watson.fit.search import VOID, Outcome, Rules, Search, Seeding, best_so_far, new_search
 from numpyro_watson.geometry import canonical_sign, normalize
 
-
-class Seeding(NamedTuple):
-    """How random starts are made."""
-
-    strategy: str
-    num_restarts: int
+Start = Seeding | Components | AnyArray | None  # labels, or None for one component with all rows
+Fit = TypeVar("Fit")
 
 
-def fit_components(
-    key: Array,
+class Fitted(NamedTuple):
+    outcome: Outcome
+    totals: Totals  # if not `valid`, the outcome means nothing
+
+
+class Engine:
+    """A table made ready once, for fits with up to `size` components."""
+
+    def __init__(self, source: Source, model: Model, start: Start, size: int) -> None:
+        self._basis = None
+        if isinstance(source, DenseSource):
+            source, start, self._basis = _in_fewer_coordinates(source, start)
+        num_rows, width = source.shape
+        packed = width <= MAX_PACKED_DIM and not (
+            model.diametrical or isinstance(source, SparseSource)
+        )
+        self._model = dataclasses.replace(model, packed=packed)
+        self._seeding = start if isinstance(start, Seeding) else None
+        self._given = start if isinstance(start, Components) else None
+        labels = None if isinstance(start, Seeding | Components) else start
+        num_sampled = sample_size(num_rows, model.dim, size) if self._seeding else 0
+        self._blocks = source.blocks(num_sampled, labels)
+        self._final_cost = num_rows / (num_sampled or num_rows)
+        entries = source.x.nnz * 10 / num_rows if isinstance(source, SparseSource) else width
+        self._pass_size = size * ((num_sampled or num_rows) * (entries + 30) + 30 * width)
+
+    def fit(
+        self,
+        key: Array,
+        active: AnyArray,
+        limits: Limits,
+        present: Callable[[Fitted], Fit],
+        progress_bar: bool = False,
+    ) -> Fit:
+        """Fit the `active` (K,) components. `present` makes the result, also after Ctrl-C."""
+        rules, search = self._blocks.run(
+            _begin, self._model, key, active, limits, self._seeding, self._given
+        )
+        search, interrupted = run_search(
+            self._blocks, rules, search, self._pass_size, self._final_cost, progress_bar
+        )
+        fitted = on_this_host(_finish(search, self._blocks.totals, self._basis))
+        if interrupted:
+            raise FitInterrupted(present(fitted) if fitted.totals.valid else None)
+        return present(fitted)
+
+
+def _begin(
+    blocks: AnyBlocks,
     model: Model,
-    table: Table,
+    key: Array,
     active: Array,
-    start: Seeding | Components | Array,
     limits: Limits,
-) -> tuple[Run, Array]:
-    """Fit the `active` (K,) components from random seeds, given components or labels.
-
-    Returns:
-        The finished run, and whether the input was valid. If not, the run means nothing.
-    """
-    valid = table.valid & _is_valid(table, active, start, limits)
-    limits = limits._replace(max_iter=jnp.where(valid, limits.max_iter, 0))
-    with jax.default_matmul_precision("highest"):
-        x, start, basis = _in_fewer_coordinates(table.x, start)
-        packed = x.shape[1] <= MAX_PACKED_DIM and not model.diametrical
-        blocks = to_blocks(x, table.weight, packed)
-        girdles_allowed = jnp.bool(model.kind != "bipolar")
-        if model.kind == "auto" and model.dim <= MAX_GIRDLE_SEARCH_DIM:
-            girdles_allowed = spans_its_space(blocks)
-
-        seed_key, key = jax.random.split(key)
-        if isinstance(start, Seeding):
-            runs = _seeded_runs(seed_key, model, x, table.weight, active, start, girdles_allowed)
-            run = best_run(key, model, blocks, runs, limits, girdles_allowed)
-        else:
-            run = _run_from(key, model, blocks, active, start, limits, girdles_allowed)
-        loc = run.components.loc if basis is None else run.components.loc @ basis
-    components = run.components._replace(loc=canonical_sign(normalize(loc)))
-    return run._replace(components=components), valid & jnp.isfinite(run.score)
-
-
-def _is_valid(
-    table: Table, active: Array, start: Seeding | Components | Array, limits: Limits
-) -> Array:
-    """What the host checks when it can see the values."""
-    valid = jnp.sum(active) <= jnp.count_nonzero(table.weight)
+    seeding: Seeding | None,
+    given: Components | None,
+) -> tuple[Rules, Search]:
+    # What the host checks when it can see the values.
+    valid = blocks.totals.valid & (jnp.sum(active) <= blocks.totals.rows)
     valid &= (limits.max_iter >= 0) & (limits.tol >= 0)
     valid &= (limits.min_weight >= 0) & (limits.min_weight < 1)
-    if isinstance(start, Seeding):
-        return valid
-    if isinstance(start, Components):
-        finite = jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in start])
-        return valid & jnp.all(finite) & jnp.all(start.weights >= 0)
-    return valid & jnp.all(((start >= 0) & (start < len(active))) | (table.weight == 0))
+    if given is not None:
+        finite = jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in given])
+        valid &= jnp.all(finite) & jnp.all(given.weights >= 0)
+    elif seeding is None:
+        valid &= blocks.sum(num_unknown_labels, len(active)) == 0
+
+    girdles_allowed = jnp.bool(model.kind != "bipolar")
+    if model.kind == "auto" and model.dim <= MAX_GIRDLE_SEARCH_DIM:
+        girdles_allowed = spans_its_space(blocks)
+    rules = Rules(key, limits, active, girdles_allowed, seeding)
+    if given is not None:
+        return rules, new_search(model, rules, given, 0, valid)
+    weights = jnp.asarray(active, blocks.totals.weight.dtype)
+    loc = general_position(len(active), blocks.layout.dim, weights.dtype)
+    return rules, new_search(model, rules, Components(weights, loc, 0 * weights), SEED_STEP, valid)
 
 
-def _in_fewer_coordinates(
-    x: Array, start: Seeding | Components | Array
-) -> tuple[Array, Seeding | Components | Array, Array | None]:
+def num_unknown_labels(block: Block, num_groups: Any) -> Array:
+    """Among a block's rows of positive weight."""
+    labels = 0 if block.labels is None else block.labels
+    return jnp.sum((block.weight > 0) & ((labels < 0) | (labels >= num_groups)))
+
+
+@jax.jit
+def _finish(search: Search, totals: Totals, basis: Array | None) -> Fitted:
+    best = best_so_far(search)
+    loc = best.components.loc
+    loc = loc if basis is None else jnp.matmul(loc, basis, precision="highest")
+    components = best.components._replace(loc=canonical_sign(normalize(loc)))
+    converged = best.converged & search.done & ~best.rough
+    best = best._replace(components=components, converged=converged)
+    return Fitted(best, totals._replace(valid=best.flaw < VOID))
+
+
+def _in_fewer_coordinates(source: DenseSource, start: Start) -> tuple[Source, Start, Array | None]:
     """Move a wide table to the span of its rows and of any given axes, if that halves p."""
-    spanning = jnp.concatenate([x, start.loc]) if isinstance(start, Components) else x
-    if 2 * (len(spanning) + 1) > x.shape[1]:
-        return x, start, None
-    coordinates, basis = row_space(spanning)
-    if isinstance(start, Components):
-        start = start._replace(loc=coordinates[len(x) :])
-    return coordinates[: len(x)], start, basis
+    num_rows, dim = source.shape
+    given = start.loc if isinstance(start, Components) else source.x[:0]
+    if 2 * (num_rows + len(given) + 1) > dim:
+        return source, start, None
+    x, loc, basis = _coordinates(source.x, given)
+    start = start._replace(loc=loc) if isinstance(start, Components) else start
+    return source._replace(x=x), start, basis
 
 
-def _seeded_runs(
-    key: Array,
-    model: Model,
-    x: Array,
-    weight: Array,
-    active: Array,
-    seeding: Seeding,
-    girdles_allowed: Array,
-) -> Run:
-    """Under "auto", every second run mixes caps with girdles, and the others have caps only."""
-    pool_key, key = jax.random.split(key)
-    pool = draw_pool(pool_key, x, weight, len(active))
-
-    def seed(index: Array) -> Run:
-        if model.kind == "auto":
-            mixed = girdles_allowed & (index % 2 == 1) & (model.dim <= MAX_GIRDLE_SEARCH_DIM)
-            share = 0.5 * mixed
-        else:
-            mixed, share = girdles_allowed, 1.0 * girdles_allowed
-        run_key = jax.random.fold_in(key, index)
-        seeds = draw_seeds(run_key, pool, model.dim, active, share, seeding.strategy)
-        return new_run(seeds, SEED_STEP, mixed)
-
-    return jax.vmap(seed)(jnp.arange(seeding.num_restarts))
-
-
-def _run_from(
-    key: Array,
-    model: Model,
-    blocks: Blocks,
-    active: Array,
-    start: Components | Array,
-    limits: Limits,
-    girdles_allowed: Array,
-) -> Run:
-    if isinstance(start, Components):
-        run, labels = new_run(start, 0, girdles_allowed), None
-    else:
-        # Any axis in general position starts the power method, so this one need not use `key`.
-        shape, dtype = (len(active), blocks.x.shape[1]), blocks.x.dtype
-        loc = normalize(jax.random.normal(jax.random.key(0), shape, dtype))
-        blank = Components(active.astype(dtype), loc, jnp.zeros(len(active), dtype))
-        run, labels = new_run(blank, SEED_STEP, girdles_allowed), deal(start)
-    shares = empty_shares(blocks, len(active))
-    return run_em(key, model, blocks, run, limits, shares, final=jnp.bool(True), labels=labels)[0]
+@jax.jit
+def _coordinates(x: Array, loc: Array) -> tuple[Array, Array, Array]:
+    x, good = unit_rows(x)
+    coordinates, basis = row_space(jnp.concatenate([x, loc]))
+    return jnp.where(good[:, None], coordinates[: len(x)], 0), coordinates[len(x) :], basis

@@ -1,6 +1,6 @@
 """Checks of tables, weights and labels: on the host where values are known, else in the graph."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,11 @@ from numpyro_watson.checks import AnyArray, cast, float_dtype, is_traced, real_a
 from numpyro_watson.geometry import normalize
 
 _SAFE_MAGNITUDE = 1e15  # this and its reciprocal can be squared in float32
+NO_DIRECTION = (
+    "contains NaN; drop such rows or fill their gaps",
+    "contains an infinite value",
+    "has a row of zeros, which has no direction",
+)
 
 
 def check_table(
@@ -17,39 +22,66 @@ def check_table(
 ) -> tuple[AnyArray, AnyArray | None]:
     """Return the table (n, p) and its weights (n,) or None, in the float type to compute in."""
     table = real_array(name, x)
-    if table.ndim != 2:
-        hint = f"; for one observation, pass {name}[None]" if table.ndim == 1 else ""
-        raise ValueError(f"{name} must have shape (rows, columns), got {table.shape}{hint}")
-    if dim is not None and table.shape[1] != dim:
-        raise ValueError(f"{name} has {table.shape[1]} columns, but the axes have {dim}")
-    if table.shape[1] < 2:
-        raise ValueError(f"{name} must have at least 2 columns, got shape {table.shape}")
-    if dim is None and not len(table):
+    check_table_shape(name, table.shape, dim)
+    weight = sample_weight
+    if weight is not None:
+        weight = check_weights(weight, len(table), float_dtype(table))
+    return checked_rows(name, table, weight), weight
+
+
+def check_table_shape(name: str, shape: tuple[int, ...], dim: int | None) -> None:
+    """A table to fit needs rows. One to predict for needs `dim` columns."""
+    if len(shape) != 2:
+        hint = f"; for one observation, pass {name}[None]" if len(shape) == 1 else ""
+        raise ValueError(f"{name} must have shape (rows, columns), got {shape}{hint}")
+    if dim is not None and shape[1] != dim:
+        raise ValueError(f"{name} has {shape[1]} columns, but the axes have {dim}")
+    if shape[1] < 2:
+        raise ValueError(f"{name} must have at least 2 columns, got shape {shape}")
+    if dim is None and not shape[0]:
         raise ValueError(f"{name} has no rows")
-    dtype = float_dtype(table)
-    weight = None if sample_weight is None else check_weights(sample_weight, len(table), dtype)
-    if not is_traced(table):
-        table = _check_rows(name, table, weight)
-    with np.errstate(over="ignore"):  # only in rows that are ignored
-        return cast(table, dtype), weight
+
+
+def check_length(name: str, values: AnyArray, num_rows: int) -> None:
+    """Raise unless there is one value a row."""
+    if values.shape != (num_rows,):
+        raise ValueError(f"{name} must have shape ({num_rows},), got {values.shape}")
 
 
 def check_weights(sample_weight: Any, num_rows: int, dtype: np.dtype) -> AnyArray:
     """Return one finite weight a row, none negative and not all zero."""
     weight = real_array("sample_weight", sample_weight)
-    if weight.shape != (num_rows,):
-        raise ValueError(f"sample_weight must have shape ({num_rows},), got {weight.shape}")
+    check_length("sample_weight", weight, num_rows)
     if not is_traced(weight):
         weight = np.asarray(weight, float)
-        require("sample_weight", np.isfinite(weight), "is NaN or infinite")
-        require("sample_weight", weight >= 0, "is negative")
-        require("sample_weight", weight.any(), "is zero in every row")
-        limit = float(jnp.finfo(dtype).max) ** 0.7
-        require("sample_weight", 1 / limit < weight.max() < limit, f"must be rescaled for {dtype}")
+        check_weight_values(weight)
+        check_weight_scale(weight.max(initial=0), dtype)
     return cast(weight, dtype)
 
 
-def _check_rows(name: str, table: AnyArray, weight: AnyArray | None) -> AnyArray:
+def check_weight_values(weight: np.ndarray, first_row: int = 0) -> None:
+    """Raise at the first weight that is not finite or is negative."""
+    require("sample_weight", np.isfinite(weight), "is NaN or infinite", first_row)
+    require("sample_weight", weight >= 0, "is negative", first_row)
+
+
+def check_weight_scale(largest: float, dtype: np.dtype) -> None:
+    """Raise unless weights of this size can be added up."""
+    limit = float(jnp.finfo(dtype).max) ** 0.7
+    require("sample_weight", largest > 0, "is zero in every row")
+    require("sample_weight", 1 / limit < largest < limit, f"must be rescaled for {dtype}")
+
+
+def checked_rows(name: str, table: AnyArray, weight: Any, first_row: int = 0) -> AnyArray:
+    """Return the table in the float type to compute in, or raise at its first bad row."""
+    dtype = float_dtype(table)
+    if not is_traced(table):
+        table = _check_rows(name, table, weight, first_row)
+    with np.errstate(over="ignore"):  # only in rows that are ignored
+        return cast(table, dtype)
+
+
+def _check_rows(name: str, table: AnyArray, weight: Any, first_row: int) -> AnyArray:
     """Raise at the first bad row that counts, and rescale rows too long or short to convert."""
     values = np.asarray(table)
     if values.dtype not in (np.float32, np.float64, np.longdouble):
@@ -66,7 +98,7 @@ def _check_rows(name: str, table: AnyArray, weight: AnyArray | None) -> AnyArray
         counted = bad if weight is None else bad & (np.asarray(weight)[unusual] > 0)
         if counted.any():
             row = unusual[counted][0]
-            raise ValueError(f"{name} {_fault(values[row])} (first at row {row})")
+            refuse_row(name, values[row], first_row + row)
     if bad.all():
         return table
     values = values.copy()
@@ -74,39 +106,46 @@ def _check_rows(name: str, table: AnyArray, weight: AnyArray | None) -> AnyArray
     return values
 
 
-def _fault(row: np.ndarray) -> str:
-    if np.isnan(row).any():
-        return "contains NaN; drop such rows or fill their gaps"
-    if np.isinf(row).any():
-        return "contains an infinite value"
-    return "has a row of zeros, which has no direction"
+def refuse_row(name: str, entries: np.ndarray, row: int) -> NoReturn:
+    """Say why the row with these entries has no direction."""
+    cause = 0 if np.isnan(entries).any() else 1 if np.isinf(entries).any() else 2
+    raise ValueError(f"{name} {NO_DIRECTION[cause]} (first at row {row})")
 
 
-def check_enough_rows(name: str, number: int, x: AnyArray, weight: AnyArray | None) -> None:
-    """Raise if there are fewer rows of positive weight than the `number` of groups asked for."""
+def count_rows(num_rows: int, weight: AnyArray | None) -> int:
+    """How many have positive weight, as far as is known."""
     known = weight is not None and not is_traced(weight)
-    available = np.count_nonzero(np.asarray(weight)) if known else len(x)
-    if number > available:
-        which = " of positive weight" if available < len(x) else ""
-        raise ValueError(f"{name} is {number}, but x has only {available} rows{which}")
+    return int(np.count_nonzero(np.asarray(weight))) if known else num_rows
 
 
-def check_labels(
-    name: str, labels: Any, num_rows: int, num_groups: int, weight: AnyArray | None = None
-) -> AnyArray:
-    """Return one integer label a row, each naming one of `num_groups` unless its row is ignored."""
+def check_enough_rows(name: str, number: int, num_rows: int, num_counted: int) -> None:
+    """Raise if there are fewer rows of positive weight than the `number` of groups asked for."""
+    if number > num_counted:
+        which = " of positive weight" if num_counted < num_rows else ""
+        raise ValueError(f"{name} is {number}, but x has only {num_counted} rows{which}")
+
+
+def check_label_form(name: str, labels: Any, num_rows: int) -> AnyArray:
+    """Return one integer a row."""
     labels = real_array(name, labels)
     if not jnp.issubdtype(labels.dtype, jnp.integer):
         raise ValueError(f"{name} must hold integer labels, but its type is {labels.dtype}")
-    if labels.shape != (num_rows,):
-        raise ValueError(f"{name} must have shape ({num_rows},), got {labels.shape}")
+    check_length(name, labels, num_rows)
+    return labels
+
+
+def check_labels(
+    name: str, labels: Any, num_rows: int, num_groups: int, weight: Any = None, first_row: int = 0
+) -> AnyArray:
+    """Return one integer label a row, each naming one of `num_groups` unless its row is ignored."""
+    labels = check_label_form(name, labels, num_rows)
     if is_traced(labels):
         return labels
     labels = np.asarray(labels)
     known = (labels >= 0) & (labels < num_groups)
     if not is_traced(weight):
         ignored = False if weight is None else np.asarray(weight) == 0
-        require(name, known | ignored, f"must hold labels from 0 to {num_groups - 1}")
+        require(name, known | ignored, f"must hold labels from 0 to {num_groups - 1}", first_row)
     return np.where(known, labels.astype(np.int32), -1)
 
 
@@ -129,10 +168,10 @@ class Table(NamedTuple):
     valid: Array  # false where the checks on the host would have raised
 
 
-def unit_rows(x: Array) -> tuple[Array, Array]:
+def unit_rows(x: Array, axis: int = -1) -> tuple[Array, Array]:
     """Scale rows to unit length, and say which could be. The rest become a constant unit row."""
-    good = jnp.all(jnp.isfinite(x), axis=-1) & jnp.any(x != 0, axis=-1)
-    return normalize(jnp.where(good[..., None], x, 1)), good
+    good = jnp.all(jnp.isfinite(x), axis=axis) & jnp.any(x != 0, axis=axis)
+    return normalize(jnp.where(jnp.expand_dims(good, axis), x, 1), axis), good
 
 
 def prepare(x: Array, weight: Array | None) -> Table:

@@ -1,37 +1,55 @@
 """The M-step: the weighted MLE of each component, and the mixing weights."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_watson.fit.axes import Effort, candidate_axes
-from numpyro_watson.fit.blocks import Blocks
+from numpyro_watson.fit.axes import Candidates, Effort, candidate_axes
 from numpyro_watson.fit.concentration import choose
-from numpyro_watson.fit.e_step import Sums
+from numpyro_watson.fit.data.sources import AnyBlocks
+from numpyro_watson.fit.e_step import Assignment, Sums
 from numpyro_watson.fit.model import Components, Model
 
 
 def m_step(
-    model: Model,
-    blocks: Blocks,
+    blocks: AnyBlocks,
+    assignment: Assignment,
     sums: Sums,
     old: Components,
     effort: Effort,
     girdles_allowed: Array,
     is_seed: Array,
-) -> Components:
-    """Update the components. An empty one keeps its axis, and gets weight 0 and κ = 0."""
+) -> tuple[Components, Array]:
+    """Update the components. An empty one keeps its axis, and gets weight 0 and κ = 0.
+
+    Also says whether an iterative solver left any of their axes short of full accuracy.
+    """
+    model = assignment.log_joint.model
     filled = sums.mass > jnp.finfo(sums.mass.dtype).tiny ** 0.5
-    mass = jnp.where(filled, sums.mass, 0)
-    mass /= jnp.sum(mass)
     # With fewer rows than dimensions, only the tails of soft assignments hide the missing rank.
     eligible = girdles_allowed & (sums.rows > model.dim - 0.5)
-    axes, solved = candidate_axes(model, blocks, sums, old, filled, eligible, effort)
+    candidates = candidate_axes(blocks, assignment, sums, filled, eligible, effort)
+    established = girdles_allowed & ~is_seed & (old.kappa < 0)
+    return _estimate(model, old, jnp.where(filled, sums.mass, 0), candidates, eligible, established)
+
+
+@jax.jit
+def _estimate(
+    model: Model,
+    old: Components,
+    mass: Array,
+    candidates: Candidates,
+    eligible: Array,
+    established: Array,
+) -> tuple[Components, Array]:
+    axes, solved, unsettled = candidates
+    filled, mass = mass > 0, mass / jnp.sum(mass)
     if model.diametrical:
-        return old._replace(loc=jnp.where(filled[:, None], axes.loc[0], old.loc))
+        loc = jnp.where(filled[:, None], axes.loc[0], old.loc)
+        return old._replace(loc=loc), jnp.any(unsettled[0])
 
     t, s = jnp.where(filled, axes.t, 0.5), jnp.where(filled, axes.s, 0.5)
     eligible &= solved
-    established = girdles_allowed & ~is_seed & (old.kappa < 0)
     if model.shared_concentration:
         t, s = (t @ mass)[:, None], (s @ mass)[:, None]
         eligible = jnp.all(eligible | ~filled)
@@ -42,7 +60,8 @@ def m_step(
     weights = (old.weights > 0).astype(mass.dtype) if model.equal_weights else mass
     if not model.shared_concentration:
         kappa = jnp.where(filled, kappa, 0)
-    return _keep(Components(weights, jnp.where(filled[:, None], loc, old.loc), kappa), weights > 0)
+    new = Components(weights, jnp.where(filled[:, None], loc, old.loc), kappa)
+    return _keep(new, weights > 0), jnp.any(jnp.where(is_girdle, unsettled[1], unsettled[0]))
 
 
 def too_light(weights: Array, min_weight: Array) -> Array:
@@ -53,6 +72,7 @@ def too_light(weights: Array, min_weight: Array) -> Array:
     return (weights > 0) & (weights < min_weight * remaining)
 
 
+@jax.jit
 def drop_light(components: Components, min_weight: Array, all_at_once: Array) -> Components:
     """Drop the lightest component if it is too light: its rows may lift the others."""
     light = too_light(components.weights, min_weight)

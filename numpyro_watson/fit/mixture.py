@@ -11,10 +11,11 @@ from jax.typing import ArrayLike
 
 from numpyro_watson.checks import count, option, prng_key
 from numpyro_watson.fit.concentration import KINDS, effective_kind
+from numpyro_watson.fit.data.sources import TableLike, open_table
 from numpyro_watson.fit.diagnostics import warn_of_centred_rows, warn_unless_converged
-from numpyro_watson.fit.engine import Seeding, fit_components
-from numpyro_watson.fit.inputs import check_enough_rows, check_table, prepare, spoil_unless
-from numpyro_watson.fit.model import ASSIGNMENTS, Components, Limits, Model
+from numpyro_watson.fit.engine import Engine, Fitted
+from numpyro_watson.fit.inputs import check_enough_rows, spoil_unless
+from numpyro_watson.fit.model import ASSIGNMENTS, Components, Model
 from numpyro_watson.fit.options import check_flag, check_limits, check_start
 from numpyro_watson.fit.results import DiametricalFit, MixtureFit, WatsonFit
 from numpyro_watson.special.inverse import METHODS
@@ -23,7 +24,7 @@ from numpyro_watson.special.kummer import log_ring_area
 
 def fit_mixture(
     key: Array,
-    x: ArrayLike,
+    x: TableLike,
     num_components: int,
     *,
     sample_weight: ArrayLike | None = None,
@@ -34,15 +35,21 @@ def fit_mixture(
     equal_weights: bool = False,
     init: str | ArrayLike | MixtureFit | WatsonFit | DiametricalFit = "spread",
     num_restarts: int | None = None,
+    num_swaps: int | None = None,
     max_iter: int = 1000,
     tol: float = 1e-7,
     min_weight: float = 0.0,
+    progress_bar: bool = False,
 ) -> MixtureFit:
-    """Fit a mixture of Watson distributions by EM, as one compiled program.
+    """Fit a mixture of Watson distributions by compiled EM.
+
+    Ctrl-C raises :class:`FitInterrupted`, which holds the best fit so far.
 
     Args:
         key: a JAX random key, for the starts and for stochastic assignment.
-        x: observations in rows, shape ``(n, p)``. Each is scaled to unit length.
+        x: observations in rows, shape ``(n, p)``. Each is scaled to unit length. It may be an
+            array, a SciPy sparse matrix, a JAX array with its rows sharded, a memory map, a list
+            or other re-iterable of chunks, or a function that returns an iterator of chunks.
         num_components: K.
         sample_weight: shape ``(n,)``, not negative. A row of weight zero is ignored.
         kind: ``"bipolar"`` for κ ≥ 0, ``"girdle"`` for κ ≤ 0, or ``"auto"`` to let each component
@@ -55,12 +62,14 @@ def fit_mixture(
         equal_weights: hold the mixing weights at 1/K.
         init: ``"spread"`` seeds at rows far from one another, ``"random"`` at any rows. Integer
             labels ``(n,)`` or an earlier fit give a single start.
-        num_restarts: the number of random starts, 32 by default. Each gets a short run, and the
-            best are run to the end.
+        num_restarts: the number of random starts, 8 by default. Each gets a short run.
+        num_swaps: the best start is then run again with a component or two replaced, until this
+            many tries in a row bring nothing: 4 K by default. The best runs are finished.
         max_iter: the most iterations for any one start. With 0, labelled classes are fitted as
             they are, and an earlier fit is only scored.
         tol: stop when an iteration changes the mean log-likelihood by less. 0 runs `max_iter`.
         min_weight: drop components lighter than this, the lightest first.
+        progress_bar: show the iterations and the score, except under tracing.
 
     >>> from numpyro_watson import Watson
     >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (200,)).reshape(-1, 3)
@@ -82,9 +91,11 @@ def fit_mixture(
         equal_weights=equal_weights,
         init=init,
         num_restarts=num_restarts,
+        num_swaps=num_swaps,
         max_iter=max_iter,
         tol=tol,
         min_weight=min_weight,
+        progress_bar=progress_bar,
     )
     warn_unless_converged(fit.converged, max_iter, tol)
     warn_of_centred_rows(fit.loc, fit.concentration, kind, fit.weights)
@@ -92,32 +103,29 @@ def fit_mixture(
 
 
 def fit_each(
-    key: Array, x: ArrayLike, name: str, sizes: tuple[int, ...], **options: Any
+    key: Array, x: TableLike, name: str, sizes: tuple[int, ...], **options: Any
 ) -> list[MixtureFit]:
     """Check all of `fit_mixture`'s options and fit each size, padded so as to compile once."""
     key = prng_key(key)
     option("kind", options["kind"], KINDS)
     option("assignment", options["assignment"], ASSIGNMENTS)
     option("method", options["method"], METHODS)
-    table, weight = check_table(x, options["sample_weight"])
-    check_enough_rows(name, max(sizes), table, weight)
+    source = open_table(x, options["sample_weight"])
+    check_enough_rows(name, max(sizes), source.shape[0], source.num_counted)
     model = Model(
-        table.shape[1],
-        effective_kind(options["kind"], *table.shape),
+        source.shape[1],
+        effective_kind(options["kind"], *source.shape),
         options["assignment"],
         options["method"],
         check_flag("shared_concentration", options["shared_concentration"]),
         check_flag("equal_weights", options["equal_weights"]),
     )
-    limits = check_limits(options["max_iter"], options["tol"], options["min_weight"], table.dtype)
+    limits = check_limits(options["max_iter"], options["tol"], options["min_weight"], source.dtype)
+    show = check_flag("progress_bar", options["progress_bar"])
     init = _as_start(options["init"])
-    seeding, given = check_start(init, options["num_restarts"], max(sizes), table, weight)
-    return [
-        _fit_mixture(
-            key, table, weight, np.arange(max(sizes)) < size, given, limits, model, seeding
-        )
-        for size in sizes
-    ]
+    start = check_start(init, options["num_restarts"], options["num_swaps"], max(sizes), source)
+    engine, present = Engine(source, model, start, max(sizes)), partial(_present, model)
+    return [engine.fit(key, np.arange(max(sizes)) < size, limits, present, show) for size in sizes]
 
 
 def _as_start(init: Any) -> Any:
@@ -128,25 +136,14 @@ def _as_start(init: Any) -> Any:
     return init.labels if isinstance(init, DiametricalFit) else init
 
 
-@partial(jax.jit, static_argnames=("model", "seeding"))
-def _fit_mixture(
-    key: Array,
-    x: Array,
-    weight: Array | None,
-    active: Array,
-    given: Components | Array | None,
-    limits: Limits,
-    model: Model,
-    seeding: Seeding | None,
-) -> MixtureFit:
-    table = prepare(x, weight)
-    start: Any = seeding or given
-    run, valid = fit_components(key, model, table, active, start, limits)
+@jax.jit
+def _present(model: Model, fitted: Fitted) -> MixtureFit:
+    run, (total_weight, _, valid) = fitted
     order = jnp.argsort(-run.components.weights, stable=True)
     weights, loc, kappa = (spoil_unless(valid, leaf[order]) for leaf in run.components)
     mean_log_likelihood = spoil_unless(valid, run.score - log_ring_area(model.dim))
-    log_likelihood = mean_log_likelihood * table.total_weight
-    num_parameters = _num_parameters(model, jnp.sum(weights > 0)).astype(x.dtype)
+    log_likelihood = mean_log_likelihood * total_weight
+    num_parameters = _num_parameters(model, jnp.sum(weights > 0)).astype(weights.dtype)
     return MixtureFit(
         weights=weights,
         loc=loc,
@@ -156,7 +153,7 @@ def _fit_mixture(
         converged=valid & run.converged,
         degenerate=valid & run.components.degenerate,
         aic=2 * num_parameters - 2 * log_likelihood,
-        bic=num_parameters * jnp.log(table.total_weight) - 2 * log_likelihood,
+        bic=num_parameters * jnp.log(total_weight) - 2 * log_likelihood,
     )
 
 

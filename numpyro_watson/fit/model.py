@@ -1,7 +1,9 @@
 """What one EM run is asked to fit, and the parameters that it updates."""
 
+import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,12 +11,16 @@ from numpyro_watson.fit.concentration import is_capped
 
 ASSIGNMENTS = ("soft", "hard", "stochastic")
 
+# Up to this p, one product with the rows' outer products gives every scatter matrix.
+MAX_PACKED_DIM = 6
 # Beyond this p a scatter matrix costs as much as many iterations, and a random girdle is too far
 # from any real one to find it. Girdles are then looked for only at the ends of a run.
 MAX_GIRDLE_SEARCH_DIM = 128
 
 
-class Model(NamedTuple):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Model:
     """The choices that shape the compiled program."""
 
     dim: int  # of the sphere, which may exceed the number of coordinates that rows are held in
@@ -24,6 +30,7 @@ class Model(NamedTuple):
     shared_concentration: bool = False
     equal_weights: bool = False
     diametrical: bool = False  # score rows by (μ·x)² alone, with no κ and no weights
+    packed: bool = False  # the E-step adds up whole scatter matrices
 
 
 class Limits(NamedTuple):

@@ -6,13 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_watson.checks import AnyArray, cast, count, is_traced, option, real_array, require
-from numpyro_watson.fit.engine import Seeding
-from numpyro_watson.fit.inputs import check_labels, check_number
+from numpyro_watson.checks import cast, count, is_traced, option, real_array, require
+from numpyro_watson.fit.data.sources import Source
+from numpyro_watson.fit.engine import Start
+from numpyro_watson.fit.inputs import check_number
 from numpyro_watson.fit.model import Components, Limits
+from numpyro_watson.fit.search import Seeding, Strategy
 from numpyro_watson.fit.seeds import STRATEGIES
 
-DEFAULT_RESTARTS = 32
+DEFAULT_RESTARTS = 8
 
 
 def check_flag(name: str, value: Any) -> bool:
@@ -35,25 +37,29 @@ def check_limits(max_iter: Any, tol: Any, min_weight: Any, dtype: np.dtype) -> L
 
 
 def check_start(
-    init: Any, num_restarts: Any, num_components: int, x: AnyArray, weight: AnyArray | None
-) -> tuple[Seeding | None, Components | AnyArray | None]:
-    """Return either how to seed, which is static, or the given components or labels."""
-    if num_restarts is not None:
-        num_restarts = count("num_restarts", num_restarts)
+    init: Any, num_restarts: Any, num_swaps: Any, num_components: int, source: Source
+) -> Start:
+    """Return either how to search, or the given components or labels."""
+    given = {"num_restarts": (num_restarts, 1), "num_swaps": (num_swaps, 0)}
+    counts = {
+        name: count(name, value, least)
+        for name, (value, least) in given.items()
+        if value is not None
+    }
     if isinstance(init, str) or init is None:
         option("init", init, STRATEGIES)
-        return Seeding(str(init), num_restarts or DEFAULT_RESTARTS), None
-    if num_restarts not in (None, 1):
-        warnings.warn(
-            f"init gives one start, so num_restarts={num_restarts} is unused", stacklevel=4
-        )
+        numbers = counts.get("num_restarts", DEFAULT_RESTARTS), counts.get("num_swaps", -1)
+        return Seeding(Strategy(str(init)), *(np.int32(min(number, 2**24)) for number in numbers))
+    for name, value in counts.items():
+        if value > given[name][1]:
+            warnings.warn(f"init gives one start, so {name}={value} is unused", stacklevel=4)
     if not isinstance(init, Components):
-        return None, check_labels("init", init, len(x), num_components, weight)
-    leaves: Any = [cast(real_array("init", leaf), x.dtype) for leaf in init]
+        return source.check_labels("init", init, num_components)
+    leaves: Any = [cast(real_array("init", leaf), source.dtype) for leaf in init]
     start = Components(*leaves)
-    expected = (num_components, x.shape[1])
+    expected = (num_components, source.shape[1])
     if start.loc.shape != expected:
         raise ValueError(f"init has axes of shape {start.loc.shape}, but this fit needs {expected}")
     if not is_traced(start):
         require("init", all(np.isfinite(leaf).all() for leaf in start), "holds NaN or infinity")
-    return None, start
+    return start

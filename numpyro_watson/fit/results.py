@@ -1,20 +1,18 @@
 """What the fits return: immutable pytrees that pickle and print readably."""
 
 import dataclasses
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from numpyro.distributions import CategoricalLogits, MixtureSameFamily
 
 from numpyro_watson.distributions import Watson
-from numpyro_watson.fit.e_step import log_joint_density
-from numpyro_watson.fit.inputs import check_table, spoil_unless, unit_rows
+from numpyro_watson.fit.data.sources import TableLike
 from numpyro_watson.fit.model import Components, Model
+from numpyro_watson.fit.prediction import labels, nearest_axes, open_for, responsibilities
 
 
 class Result:
@@ -45,7 +43,8 @@ class WatsonFit(Result):
         concentration: κ.
         log_likelihood: the weighted sum over the rows.
         degenerate: whether the likelihood is unbounded, so that κ stands at its cap of ±1e8.
-        converged: false, with NaN in the other fields, if traced input was bad.
+        converged: false, with NaN in the other fields, if traced input was bad. For a sparse
+            table, also false if the axis was not found to full accuracy.
     """
 
     loc: Array
@@ -94,16 +93,18 @@ class MixtureFit(Result):
         mixing = CategoricalLogits(jnp.log(self.weights), validate_args=False)
         return MixtureSameFamily(mixing, Watson(self.loc, self.concentration))
 
-    def responsibilities(self, x: ArrayLike) -> Array:
+    def responsibilities(self, x: TableLike) -> Array:
         """The probability ``(n, K)`` that each row of `x` belongs to each component."""
-        return self._assign(x)[0]
+        return open_for(x, self.loc).map(responsibilities, self._components)
 
-    def predict(self, x: ArrayLike) -> Array:
+    def predict(self, x: TableLike) -> Array:
         """The most probable component ``(n,)`` of each row; −1 for a bad row under tracing."""
-        return self._assign(x)[1]
+        source = open_for(x, self.loc)
+        return source.map(labels, Model(source.shape[1]), self._components)
 
-    def _assign(self, x: ArrayLike) -> tuple[Array, Array]:
-        return assign_rows(x, Components(self.weights, self.loc, self.concentration))
+    @property
+    def _components(self) -> Components:
+        return Components(self.weights, self.loc, self.concentration)
 
 
 @jax.tree_util.register_dataclass
@@ -125,30 +126,6 @@ class DiametricalFit(Result):
     num_iter: Array
     converged: Array
 
-    def predict(self, x: ArrayLike) -> Array:
+    def predict(self, x: TableLike) -> Array:
         """The nearest axis ``(n,)`` to each row; −1 for a bad row under tracing."""
-        ones = jnp.ones(jnp.shape(self.loc)[:-1], self.loc.dtype)
-        return assign_rows(x, Components(ones, self.loc, ones), diametrical=True)[1]
-
-
-def assign_rows(
-    x: ArrayLike, components: Components, diametrical: bool = False
-) -> tuple[Array, Array]:
-    """Check `x`, and return its responsibilities (n, K) and labels (n,)."""
-    if components.loc.ndim != 2:
-        raise ValueError("this is a batch of fits; call the method under jax.vmap")
-    dim = components.loc.shape[1]
-    table, _ = check_table(x, dim=dim)
-    return _assign_rows(table, components, Model(dim, diametrical=diametrical))
-
-
-@partial(jax.jit, static_argnames="model")
-def _assign_rows(x: Array, components: Components, model: Model) -> tuple[Array, Array]:
-    dtype = jnp.result_type(x, components.loc)
-    x, good = unit_rows(x.astype(dtype))
-    components = Components(*(leaf.astype(dtype) for leaf in components))
-    with jax.default_matmul_precision("highest"):
-        logits = log_joint_density(model, components)(x.T, None).T
-    good &= ~jnp.any(jnp.isnan(logits), axis=1)
-    labels = jnp.where(good, jnp.argmax(logits, axis=1), -1)
-    return spoil_unless(good[:, None], jax.nn.softmax(logits, axis=1)), labels
+        return nearest_axes(open_for(x, self.loc), self.loc)

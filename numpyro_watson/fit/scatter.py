@@ -1,11 +1,13 @@
 """Linear algebra on the scatter matrix S = Σ w x xᵀ that every fit shares."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from numpyro_watson.fit.concentration import Axis
 
 
+@jax.jit
 def extreme_axes(scatter: Array) -> Axis:
     """The top and bottom eigenvectors of matrices of unit trace, along a new first dimension."""
     values, vectors = jnp.linalg.eigh(scatter, symmetrize_input=False)

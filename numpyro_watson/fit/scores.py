@@ -7,18 +7,23 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from numpyro_watson.checks import is_traced, real_array, require
+from numpyro_watson.fit.data.blocks import Block
+from numpyro_watson.fit.data.shards import on_this_host
+from numpyro_watson.fit.data.sources import AnyBlocks, TableLike, open_table
+from numpyro_watson.fit.e_step import one_hot
+from numpyro_watson.fit.engine import num_unknown_labels
 from numpyro_watson.fit.inputs import (
     check_labels,
     check_table,
+    check_table_shape,
     check_weights,
-    prepare,
     spoil_unless,
     unit_rows,
 )
 
 
 def homogeneity(
-    x: ArrayLike, labels: ArrayLike, loc: ArrayLike, *, sample_weight: ArrayLike | None = None
+    x: TableLike, labels: ArrayLike, loc: ArrayLike, *, sample_weight: ArrayLike | None = None
 ) -> Array:
     """The mean of (μ·x)² between each row and its cluster's axis: from 0 to 1, higher is tighter.
 
@@ -32,9 +37,10 @@ def homogeneity(
     0.75
     """
     axes, _ = check_table(loc, name="loc")
-    table, weight = check_table(x, sample_weight, dim=axes.shape[1])
-    checked = check_labels("labels", labels, len(table), len(axes), weight)
-    return _homogeneity(table, weight, checked, axes)
+    source = open_table(x, sample_weight, dim=axes.shape[1])
+    check_table_shape("x", source.shape, None)
+    blocks = source.blocks(labels=source.check_labels("labels", labels, len(axes)))
+    return on_this_host(blocks.run(_homogeneity, axes))
 
 
 def separation(
@@ -65,14 +71,16 @@ def separation(
     return _separation(checked, weight, axes)
 
 
-@jax.jit
-def _homogeneity(x: Array, weight: Array | None, labels: Array, loc: Array) -> Array:
-    table = prepare(x, weight)
+def _homogeneity(blocks: AnyBlocks, loc: Array) -> Array:
     loc, good = unit_rows(loc)
-    known = ((labels >= 0) & (labels < len(loc))) | (table.weight == 0)
-    cos = jnp.sum(table.x * loc.at[labels].get(mode="clip"), axis=1)
-    valid = table.valid & jnp.all(good) & jnp.all(known)
-    return spoil_unless(valid, jnp.sum(table.weight * cos**2))
+    value, num_unknown = blocks.sum(_own_squares, loc)
+    return spoil_unless(blocks.totals.valid & jnp.all(good) & (num_unknown == 0), value)
+
+
+def _own_squares(block: Block, loc: Array) -> tuple[Array, Array]:
+    assert block.labels is not None
+    own = jnp.sum(one_hot(block.labels, loc) * block.rows.cos(loc), axis=0)
+    return own**2 @ block.weight, num_unknown_labels(block, len(loc))
 
 
 @jax.jit

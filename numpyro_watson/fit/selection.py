@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from numpyro_watson.checks import count, is_traced, option, real_array
+from numpyro_watson.checks import count, float_dtype, is_traced, option, real_array
+from numpyro_watson.fit.data.sources import TableLike
 from numpyro_watson.fit.diagnostics import warn_of_centred_rows, warn_unless_converged
 from numpyro_watson.fit.mixture import fit_each, fit_mixture
 from numpyro_watson.fit.results import MixtureFit, Result
@@ -53,7 +53,7 @@ class MixtureSelection(Result):
 
 
 def select_mixture(
-    key: Array, x: ArrayLike, candidates: Iterable[int], *, criterion: str = "bic", **options: Any
+    key: Array, x: TableLike, candidates: Iterable[int], *, criterion: str = "bic", **options: Any
 ) -> MixtureSelection:
     """Fit a mixture for each candidate number of components, and choose by BIC or AIC.
 
@@ -105,7 +105,7 @@ def _check_candidates(candidates: Any) -> tuple[int, ...]:
 def _check_total_weight(sample_weight: Any, largest: int) -> None:
     """The criteria count weights as rows, so weights scaled to sum to one would mislead them."""
     if sample_weight is not None and not is_traced(sample_weight):
-        total = np.sum(np.asarray(real_array("sample_weight", sample_weight), float))
+        total = np.sum(real_array("sample_weight", sample_weight), dtype=float_dtype())
         if 0 < total < max(largest, 2):
             raise ValueError(
                 f"sample_weight sums to {total:.3g}, which AIC and BIC take as the number of rows; "

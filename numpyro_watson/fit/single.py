@@ -5,22 +5,29 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 from jax.typing import ArrayLike
 
 from numpyro_watson.checks import option
 from numpyro_watson.fit.concentration import KINDS, choose, effective_kind, is_capped, solve
-from numpyro_watson.fit.diagnostics import warn_of_centred_rows
-from numpyro_watson.fit.inputs import check_table, prepare, spoil_unless
+from numpyro_watson.fit.data.dense import DenseSource
+from numpyro_watson.fit.data.sources import TableLike, open_table
+from numpyro_watson.fit.diagnostics import warn_of_centred_rows, warn_of_rough_axis
+from numpyro_watson.fit.engine import Engine, Fitted
+from numpyro_watson.fit.inputs import prepare, spoil_unless
+from numpyro_watson.fit.model import Model
+from numpyro_watson.fit.options import check_limits
 from numpyro_watson.fit.results import WatsonFit
 from numpyro_watson.fit.scatter import extreme_axes, row_space, thinnest_axis
 from numpyro_watson.geometry import canonical_sign, normalize, squared_cos_sin
 from numpyro_watson.special.inverse import METHODS
+from numpyro_watson.special.kummer import log_ring_area
 
 
 def fit_watson(
-    x: ArrayLike,
+    x: TableLike,
     *,
     sample_weight: ArrayLike | None = None,
     kind: str = "auto",
@@ -30,10 +37,11 @@ def fit_watson(
 
     The axis is the top or the bottom eigenvector of the scatter matrix, whichever gives the higher
     likelihood, and κ solves g(1/2, p/2; κ) = its eigenvalue. The fit works under ``jit`` and
-    ``vmap``, and is differentiable in `x` and `sample_weight`.
+    ``vmap``, and is differentiable in a dense `x` and `sample_weight`.
 
     Args:
-        x: observations in rows, shape ``(n, p)``. Each is scaled to unit length.
+        x: observations in rows, shape ``(n, p)``. Each is scaled to unit length. It may take any
+            form that :func:`fit_mixture` takes.
         sample_weight: shape ``(n,)``, not negative. A row of weight zero is ignored.
         kind: ``"bipolar"`` for κ ≥ 0, ``"girdle"`` for κ ≤ 0, or ``"auto"`` for the better of the
             two. ``"auto"`` passes over a girdle that rests only on missing rank.
@@ -45,8 +53,16 @@ def fit_watson(
     """
     option("kind", kind, KINDS)
     option("method", method, METHODS)
-    table, weight = check_table(x, sample_weight)
-    fit = _fit_watson(table, weight, kind=effective_kind(kind, *table.shape), method=method)
+    source = open_table(x, sample_weight)
+    model = Model(source.shape[1], effective_kind(kind, *source.shape), "soft", method)
+    if isinstance(source, DenseSource):
+        fit = _fit_watson(*source, kind=model.kind, method=method)
+    else:  # one exact M-step
+        limits, present = check_limits(0, 0, 0, source.dtype), partial(_present, model)
+        fit = Engine(source, model, None, 1).fit(
+            jax.random.key(0), np.ones(1, bool), limits, present
+        )
+        warn_of_rough_axis(fit.converged)
     warn_of_centred_rows(fit.loc, fit.concentration, kind)
     return fit
 
@@ -56,12 +72,26 @@ def _fit_watson(x: Array, weight: Array | None, *, kind: str, method: str) -> Wa
     table = prepare(x, weight)
     with jax.default_matmul_precision("highest"):
         loc, kappa, mean_log_likelihood, _ = _estimate(kind, method, table.x, table.weight)
+    return _result(table.valid, loc, kappa, mean_log_likelihood * table.total_weight, table.valid)
+
+
+@jax.jit
+def _present(model: Model, fitted: Fitted) -> WatsonFit:
+    run, (total_weight, _, valid) = fitted
+    log_likelihood = (run.score - log_ring_area(model.dim)) * total_weight
+    _, (loc,), (kappa,) = run.components
+    return _result(valid, loc, kappa, log_likelihood, valid & ~run.rough)
+
+
+def _result(
+    valid: Array, loc: Array, kappa: Array, log_likelihood: Array, converged: Array
+) -> WatsonFit:
     return WatsonFit(
-        loc=spoil_unless(table.valid, canonical_sign(loc)),
-        concentration=spoil_unless(table.valid, kappa),
-        log_likelihood=spoil_unless(table.valid, mean_log_likelihood * table.total_weight),
-        degenerate=table.valid & is_capped(kappa),
-        converged=table.valid,
+        loc=spoil_unless(valid, canonical_sign(loc)),
+        concentration=spoil_unless(valid, kappa),
+        log_likelihood=spoil_unless(valid, log_likelihood),
+        degenerate=valid & is_capped(kappa),
+        converged=converged,
     )
 
 

@@ -97,6 +97,7 @@ def test_predictive_draws_follow_their_parameters():
         (watson(LOC[0], 10.0, 300), "bipolar"),
         (watson(LOC[0], -30.0, 300), "girdle"),
         (watson(LOC[0], 10.0, 8), "auto"),
+        (np.tile(watson(np.eye(30)[0], 15.0, 14), (2, 1)), "bipolar"),
         (X[:8] * [1, 1, 0], "bipolar"),
         (X[:8, :2], "bipolar"),
     ],

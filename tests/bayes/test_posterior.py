@@ -13,6 +13,7 @@ from scipy.special import softmax
 import numpyro_watson as nw
 from numpyro_watson.bayes.problem import set_up
 from numpyro_watson.bayes.sampling import assess, run_chains
+from numpyro_watson.bayes.starts import chain_starts
 from numpyro_watson.fit.model import Components
 
 KEY = jax.random.key(0)
@@ -141,3 +142,36 @@ def test_a_prior_that_gibbs_cannot_serve_goes_to_nuts():
 def test_repeated_rows_are_reported():
     with pytest.warns(nw.ConvergenceWarning, match="runs to its cap"):
         nw.sample_posterior(KEY, np.tile(LOC[0], (300, 1)), 1, **QUICK)
+
+
+def test_a_prior_on_kappa_need_not_be_proper():
+    flat = dist.ImproperUniform(dist.constraints.positive, (), ())
+    posterior = nw.sample_posterior(KEY, X[:300], 1, concentration_prior=flat, **QUICK)
+    kappa = posterior.samples["concentration"]
+    assert abs(kappa.mean() - nw.fit_watson(X[:300]).concentration) < 0.5 * kappa.std()
+
+
+def test_chains_start_where_a_prior_of_wider_declared_support_has_mass():
+    prior = dist.TransformedDistribution(
+        dist.Gamma(2.0, 0.05), dist.transforms.AffineTransform(0.0, -1.0)
+    )
+    starts = chain_starts(KEY, set_up(X[:300], 1, concentration_prior=prior), 2)
+    assert np.all(starts.kappa < 0)
+
+
+def test_too_few_draws_are_not_taken_for_modes():
+    with pytest.warns(nw.ConvergenceWarning, match="too few draws"):
+        posterior = nw.sample_posterior(KEY, X[:300], 1, **QUICK | {"num_samples": 3})
+    assert not posterior.modes.any()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"concentration_prior": dist.Poisson(30.0)}, "continuous concentration_prior"),
+        ({"chain_method": "vectorised"}, "chain_method must be one of"),
+    ],
+)
+def test_what_neither_sampler_takes_is_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        nw.sample_posterior(KEY, X, 2, **options)

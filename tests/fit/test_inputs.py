@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from samples import mixture
 
@@ -46,7 +45,6 @@ BAD_FORMS = [
     ([[1, 2], [3]], None, "x is not a rectangular array"),
     ([[1, 2], [3, None]], None, "None.*row 1, column 1"),
     (np.ma.masked_greater(X, 0.5), None, "masked entries"),
-    (scipy.sparse.csr_array(X), None, "x is a sparse matrix"),
     (X, ONES[1:], r"sample_weight must have shape \(20,\)"),
 ]
 
@@ -86,6 +84,7 @@ def test_traced_faults_give_nan(name):
         ({"init": 1.0 * LABELS}, "init must hold integer labels"),
         ({"init": LABELS + 1}, r"init must hold labels from 0 to 1 \(first at row 12"),
         ({"num_restarts": 0}, "num_restarts must be at least 1"),
+        ({"num_swaps": -1}, "num_swaps must be at least 0"),
         ({"max_iter": -1}, "max_iter must be at least 0"),
         ({"tol": np.nan}, "tol must be at least 0"),
         ({"min_weight": 1}, "min_weight must be at least 0 and less than 1"),

@@ -1,0 +1,78 @@
+"""How often the default call reaches the likelihood of the parameters that made the data.
+
+Each problem has random axes, 2 to 10 components with unequal weights, and both signs of κ. The R
+package watson's default call gets the same tables, if Rscript finds it.
+"""
+
+import argparse
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import r_watson
+from scipy.special import logsumexp
+
+import numpyro_watson as nw
+
+DIMS = (3, 5, 10, 30, 100)
+NUM_ROWS = {3: 3000, 5: 3000, 10: 4000, 30: 6000, 100: 12_000}
+
+
+class Problem(NamedTuple):
+    x: np.ndarray
+    concentration: np.ndarray
+    log_likelihood: float
+
+
+def log_likelihood(x: np.ndarray, weights: np.ndarray, loc: np.ndarray, kappa: np.ndarray) -> float:
+    """NaN if a parameter is."""
+    if np.isnan(kappa).any():
+        return np.nan
+    logits = np.log(weights) + kappa * (x @ loc.T) ** 2 - nw.log_normalizer(x.shape[1], kappa)
+    return logsumexp(logits, axis=1).sum()
+
+
+def draw_problem(seed: int) -> Problem:
+    """Weights differ up to fivefold. κ/p is log-uniform, from 1.5 to 30 or from −3 to −60."""
+    rng = np.random.default_rng(seed)
+    dim, size = DIMS[seed % len(DIMS)], int(rng.integers(2, 11))
+    weights = rng.uniform(1, 5, size)
+    weights /= weights.sum()
+    loc = rng.normal(size=(size, dim))
+    loc /= np.linalg.norm(loc, axis=1, keepdims=True)
+    is_girdle = np.r_[False, True, rng.random(size - 2) < 0.35]
+    kappa = dim * np.where(is_girdle, -3, 1.5) * 20 ** rng.random(size)
+    labels = rng.choice(size, NUM_ROWS[dim], p=weights)
+    x = np.asarray(nw.Watson(loc[labels], kappa[labels]).sample(jax.random.key(seed)))
+    return Problem(x, kappa, log_likelihood(x.astype(float), weights, loc, kappa))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", type=int, default=100)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--float32", action="store_true")
+    parser.add_argument("--without-r", action="store_true")
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", not arguments.float32)
+    warnings.simplefilter("ignore", nw.ConvergenceWarning)
+    has_r = not arguments.without_r and r_watson.describe()
+
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.problems)
+    print("   p  problems  ours  R watson")
+    for place, dim in enumerate(DIMS):
+        mine = [seed for seed in seeds if seed % len(DIMS) == place]
+        ours = theirs = 0
+        for seed in mine:
+            x, kappa, planted = draw_problem(seed)
+            fit = nw.fit_mixture(jax.random.key(seed), x, len(kappa))
+            ours += bool(fit.log_likelihood >= planted and not fit.degenerate)
+            if has_r and (result := r_watson.default_fit(x, len(kappa), seed)):
+                theirs += log_likelihood(x, *result[1:]) >= planted
+        print(f"{dim:4} {len(mine):9} {ours:5} {theirs if has_r else '':>9}", flush=True)
+        jax.clear_caches()
+
+
+if __name__ == "__main__":
+    main()

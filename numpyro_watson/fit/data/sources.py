@@ -1,0 +1,33 @@
+"""The kinds of table that the fits take, behind one interface.
+
+A source has a ``shape``, a ``dtype``, and ``num_counted`` rows of positive weight. It can
+``check_labels``, give its ``blocks`` for sums over the rows, and ``map`` a function over them.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import scipy.sparse
+from jax.typing import ArrayLike
+
+from numpyro_watson.fit.data.blocks import Blocks
+from numpyro_watson.fit.data.chunks import ChunkedSource, Stream, chunk_reader
+from numpyro_watson.fit.data.dense import DenseSource
+from numpyro_watson.fit.data.shards import ShardedSource, is_sharded
+from numpyro_watson.fit.data.sparse import SparseSource
+from numpyro_watson.fit.inputs import check_table
+
+TableLike = ArrayLike | Iterable[Any] | Callable[[], Iterable[ArrayLike]]
+Source = DenseSource | SparseSource | ShardedSource | ChunkedSource
+AnyBlocks = Blocks | Stream
+
+
+def open_table(x: Any, sample_weight: Any = None, *, dim: int | None = None) -> Source:
+    """Check a table and its weights. With `dim` it must have that width, and may have no rows."""
+    if scipy.sparse.issparse(x):
+        return SparseSource.open(x, sample_weight, dim)
+    if is_sharded(x):
+        return ShardedSource.open(x, sample_weight, dim)
+    if read := chunk_reader(x):
+        return ChunkedSource.open(read, sample_weight, dim)
+    return DenseSource(*check_table(x, sample_weight, dim=dim))
