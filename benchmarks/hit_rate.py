@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import r_watson
-from scipy.special import logsumexp
+from workloads import log_likelihood
 
 import numpyro_watson as nw
 
@@ -23,14 +23,6 @@ class Problem(NamedTuple):
     x: np.ndarray
     concentration: np.ndarray
     log_likelihood: float
-
-
-def log_likelihood(x: np.ndarray, weights: np.ndarray, loc: np.ndarray, kappa: np.ndarray) -> float:
-    """NaN if a parameter is."""
-    if np.isnan(kappa).any():
-        return np.nan
-    logits = np.log(weights) + kappa * (x @ loc.T) ** 2 - nw.log_normalizer(x.shape[1], kappa)
-    return logsumexp(logits, axis=1).sum()
 
 
 def draw_problem(seed: int) -> Problem:
@@ -45,7 +37,7 @@ def draw_problem(seed: int) -> Problem:
     kappa = dim * np.where(is_girdle, -3, 1.5) * 20 ** rng.random(size)
     labels = rng.choice(size, NUM_ROWS[dim], p=weights)
     x = np.asarray(nw.Watson(loc[labels], kappa[labels]).sample(jax.random.key(seed)))
-    return Problem(x, kappa, log_likelihood(x.astype(float), weights, loc, kappa))
+    return Problem(x, kappa, log_likelihood(x, weights, loc, kappa))
 
 
 def main() -> None:

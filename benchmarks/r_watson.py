@@ -1,54 +1,104 @@
-"""Runs the R package watson, where Rscript finds it."""
+"""Runs the R package watson, where Rscript finds it. All times are taken inside R."""
 
 import shutil
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-import numpy_em
-from scipy.special import logsumexp
 
-_DESCRIBE = """
-cat("watson", format(packageVersion("watson")), "with", extSoftVersion()[["BLAS"]])
-"""
-_FIT = """
+_DESCRIBE = 'cat("watson", format(packageVersion("watson")), "with", extSoftVersion()[["BLAS"]])'
+_PROLOGUE = """
 arguments <- commandArgs(trailingOnly = TRUE)
-size <- as.integer(arguments[-1])
-values <- readBin(arguments[1], "double", size[1] * (size[2] + 1))
-table <- matrix(values, size[1], byrow = TRUE)
+number <- as.numeric(arguments[-1])
+values <- readBin(arguments[1], "double", file.size(arguments[1]) / 8)
+invisible(loadNamespace("watson"))
+seconds <- function(work) {
+  began <- Sys.time()
+  force(work)
+  as.numeric(Sys.time() - began, units = "secs")
+}
+answer <- function(...) writeBin(as.numeric(c(...)), arguments[1])
+"""
+_FROM_LABELS = """
+table <- matrix(values, number[1], byrow = TRUE)
 x <- table[, -1]
 k <- max(table[, 1]) + 1
-membership <- diag(k)[table[, 1] + 1, ]
-invisible(loadNamespace("watson"))
-began <- Sys.time()
-fit <- watson::watson(x, k, start = list(membership), maxiter = size[3], converge = FALSE)
-seconds <- as.numeric(Sys.time() - began, units = "secs")
-writeBin(c(seconds, fit$weights, fit$kappa_vector, fit$mu_matrix), arguments[1])
+start <- list(diag(k)[table[, 1] + 1, ])
+time <- seconds(fit <- watson::watson(x, k, start = start, maxiter = number[2], converge = FALSE))
+answer(time, fit$weights, fit$kappa_vector, fit$mu_matrix)
 """
+_DEFAULT = """
+x <- matrix(values, number[1], byrow = TRUE)
+set.seed(number[3])
+time <- seconds(fit <- watson::watson(x, number[2]))
+answer(time, fit$weights, fit$kappa_vector, fit$mu_matrix)
+"""
+_GROUPS = """
+rows <- matrix(values, ncol = number[2], byrow = TRUE)
+groups <- lapply(seq(0, nrow(rows) - 1, number[1]), function(i) rows[i + seq_len(number[1]), ])
+time <- seconds(kappa <- sapply(groups, function(x) watson::watson(x, 1)$kappa_vector))
+answer(time, kappa)
+"""
+_SAMPLE = """
+draw <- function(method) watson::rmwat(number[1], 1, number[2], matrix(values), method = method)
+least <- function(method) min(replicate(2, seconds(draw(method))))
+answer(sapply(c("acg", "tinflex"), function(method) tryCatch(least(method), error = \\(e) NaN)))
+"""
+
+
+class Fit(NamedTuple):
+    seconds: float
+    weights: np.ndarray
+    loc: np.ndarray
+    concentration: np.ndarray
 
 
 def describe() -> str | None:
     """The package's version and R's BLAS, or None if R or the package is missing."""
     if shutil.which("Rscript") is None:
         return None
-    result = subprocess.run(["Rscript", "-e", _DESCRIBE.strip()], capture_output=True, text=True)
+    result = subprocess.run(["Rscript", "-e", _DESCRIBE], capture_output=True, text=True)
     return None if result.returncode else result.stdout
 
 
-def time_fit(x: np.ndarray, labels: np.ndarray, num_iter: int) -> tuple[float, float]:
-    """Seconds inside R, and the log-likelihood of its parameters.
-
-    That is computed here, since the figure that R reports carries its normaliser's error.
-    """
+def _run(program: str, values: np.ndarray, *numbers: float) -> np.ndarray:
     with tempfile.TemporaryDirectory() as folder:
-        data, script = Path(folder, "table"), Path(folder, "fit.R")
-        np.column_stack([labels, x]).astype(float).tofile(data)
-        script.write_text(_FIT)
-        # R counts the fit of the labelled classes as its first iteration.
-        command = ["Rscript", script, data, *map(str, (*x.shape, num_iter + 1))]
-        subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
-        size = labels.max() + 1
-        (seconds,), weights, kappa, loc = np.split(np.fromfile(data), [1, 1 + size, 1 + 2 * size])
-    logits = numpy_em.log_joint(x, weights, loc.reshape(size, -1), kappa)
-    return seconds, logsumexp(logits, axis=1).sum()
+        data, script = Path(folder, "values"), Path(folder, "program.R")
+        np.asarray(values, float).tofile(data)
+        script.write_text(_PROLOGUE + program)
+        command = ["Rscript", script, data, *map(str, numbers)]
+        subprocess.run(command, capture_output=True, check=True)
+        return np.fromfile(data)
+
+
+def _as_fit(answer: np.ndarray, dim: int) -> Fit:
+    size = (len(answer) - 1) // (dim + 2)
+    (seconds,), weights, kappa, loc = np.split(answer, [1, 1 + size, 1 + 2 * size])
+    return Fit(seconds, weights, loc.reshape(size, dim), kappa)
+
+
+def fit_from_labels(x: np.ndarray, labels: np.ndarray, num_iter: int) -> Fit:
+    """R counts the fit of the labelled classes as its first iteration."""
+    answer = _run(_FROM_LABELS, np.column_stack([labels, x]), len(x), num_iter + 1)
+    return _as_fit(answer, x.shape[1])
+
+
+def default_fit(x: np.ndarray, num_components: int, seed: int) -> Fit | None:
+    """The default call, which has one random start, or None if it stops with an error."""
+    try:
+        return _as_fit(_run(_DEFAULT, x, len(x), num_components, seed), x.shape[1])
+    except subprocess.CalledProcessError:
+        return None
+
+
+def fit_groups(x: np.ndarray) -> tuple[float, np.ndarray]:
+    """The seconds for a loop of single fits over (groups, rows, p), and each group's κ."""
+    answer = _run(_GROUPS, x, *x.shape[1:])
+    return answer[0], answer[1:]
+
+
+def time_samplers(loc: np.ndarray, kappa: float, num_draws: int) -> np.ndarray:
+    """Seconds for the ACG sampler and for the Tinflex one; NaN if one stops with an error."""
+    return _run(_SAMPLE, loc, num_draws, kappa)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy.special import logsumexp
 
 import numpyro_watson as nw
 
@@ -36,3 +37,13 @@ def draw(workload: Workload) -> tuple[np.ndarray, np.ndarray]:
     x = np.asarray(law.sample(jax.random.key(0)))
     redrawn = rng.random(len(labels)) < 0.1
     return x, np.where(redrawn, rng.integers(num_components, size=len(labels)), labels)
+
+
+def log_likelihood(x: np.ndarray, weights: np.ndarray, loc: np.ndarray, kappa: np.ndarray) -> float:
+    """Of any program's parameters: the figure that R reports carries its normaliser's error."""
+    x, weights, loc, kappa = (np.asarray(values, float) for values in (x, weights, loc, kappa))
+    if np.isnan(kappa).any():
+        return np.nan
+    loc = loc / np.linalg.norm(loc, axis=1, keepdims=True)
+    logits = kappa * (x @ loc.T) ** 2 - np.asarray(nw.log_normalizer(x.shape[1], kappa))
+    return logsumexp(logits, b=weights, axis=1).sum()

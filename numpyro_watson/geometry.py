@@ -7,6 +7,11 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 
+def dot(a: Array, b: Array) -> Array:
+    """Along the last dimension, where a product is several times quicker on CPU than a sum."""
+    return jnp.einsum("...i,...i->...", a, b, precision="highest")
+
+
 def normalize(x: Array, axis: int = -1) -> Array:
     """Scale to unit length, without overflow or underflow. A zero vector gives NaN."""
     largest = lax.stop_gradient(jnp.max(jnp.abs(x), axis=axis, keepdims=True))

@@ -1,12 +1,15 @@
 """Exact Watson draws: the angle from the axis by rejection, then a uniform direction around it."""
 
+import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from numpyro_watson.geometry import dot
 from numpyro_watson.special.kummer import watson_moments, watson_shape
 from numpyro_watson.special.quadrature import difference
 from numpyro_watson.special.watson_rule import Latitude, Profile
@@ -16,30 +19,45 @@ from numpyro_watson.special.watson_rule import Latitude, Profile
 # of a uniform variate.
 _NUM_CELLS = 64
 _MAX_ROUNDS = 200  # reached with finite κ less often than once in 1e100 draws
+_PIECE_SIZE = 2**17  # numbers; many draws are made in pieces that fit the cache
+_RETRY_SHARE = 8  # rejected draws are retried in a buffer this many times smaller
+_MIN_RETRY_ROOM = 32
 
 
 @partial(jax.jit, static_argnames="shape")
 def sample_watson(key: Array, loc: Array, kappa: Array, shape: tuple[int, ...]) -> Array:
     """Draws of shape ``shape + (p,)``, differentiable in the unit vectors `loc` and in `kappa`."""
+    batch = jnp.broadcast_shapes(loc.shape[:-1], kappa.shape)
+    inner = shape[len(shape) - len(batch) :]
+    number, dim = math.prod(shape[: len(shape) - len(batch)]), loc.shape[-1]
+    step = max(_PIECE_SIZE // max(math.prod(inner) * dim, 1), _NUM_CELLS)
+    if number < 2 * step:
+        return _sample_at_once(key, loc, kappa, shape)
+
+    def add_piece(index: Array, draws: Array) -> Array:
+        piece = _sample_at_once(jax.random.fold_in(key, index), loc, kappa, (step, *inner))
+        # The last piece ends with the array, and so overwrites part of the one before.
+        return lax.dynamic_update_slice_in_dim(draws, piece, index * step, axis=0)
+
+    draws = jnp.zeros((number, *inner, dim), jnp.result_type(loc, kappa))
+    return lax.fori_loop(0, -(-number // step), add_piece, draws).reshape(*shape, dim)
+
+
+def _sample_at_once(key: Array, loc: Array, kappa: Array, shape: tuple[int, ...]) -> Array:
     dim = loc.shape[-1]
     angle_key, direction_key = jax.random.split(key)
     cos, sin = _sample_angle(dim, shape, angle_key, kappa)
     normal = jax.random.normal(direction_key, (*shape, dim), loc.dtype)
     is_first = jnp.arange(dim) == 0
     around = jnp.where(is_first, 0, normal)
-    around /= jnp.linalg.norm(around, axis=-1, keepdims=True)
+    length = jnp.sqrt(dot(around, around))
     # The reflection that swaps the first coordinate axis with ±loc takes `around` to a direction
     # orthogonal to loc. Unlike a projection, it loses no digits when the two are nearly parallel.
     mirror = loc + jnp.where(is_first, jnp.where(loc < 0, -1, 1), 0)
-    overlap = jnp.sum(around * loc, axis=-1, keepdims=True)
-    around -= mirror * overlap * (2 / jnp.sum(mirror**2, axis=-1, keepdims=True))
+    overlap = dot(around, loc) * (2 / jnp.sum(mirror**2, axis=-1))
+    around -= mirror * overlap[..., None]
     signed_cos = jnp.where(normal[..., 0] < 0, -cos, cos)
-    return signed_cos[..., None] * loc + sin[..., None] * around
-
-
-class _Rejection(NamedTuple):
-    fraction: Array  # how far across the window each draw lies; NaN until one is accepted
-    round: Array
+    return signed_cos[..., None] * loc + (sin / length)[..., None] * around
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -47,30 +65,63 @@ def _sample_angle(
     dim: int, shape: tuple[int, ...], key: Array, kappa: Array
 ) -> tuple[Array, Array]:
     """Cosine and sine of the angle from the axis, in [0, π/2]."""
-    profile = Profile(watson_shape(dim, kappa)[1], kappa)
-    start, end = profile.window()
-    heights = _envelope(Profile(profile.b, kappa[..., None]))
+    b = watson_shape(dim, kappa)[1]
+    window = Profile(b, kappa).window()
+    heights = _envelope(Profile(b, kappa.reshape(-1, 1)))
     cumulative = jnp.cumsum(heights, axis=-1)
-    usable = jnp.isfinite(kappa)
-    first_cell = _NUM_CELLS * jnp.arange(kappa.size).reshape(kappa.shape)
+    laws = jnp.broadcast_to(jnp.arange(kappa.size, dtype=jnp.int32).reshape(kappa.shape), shape).ravel()
 
-    def propose(state: _Rejection) -> _Rejection:
-        round_key = jax.random.fold_in(key, state.round)
-        which, where, level = jax.random.uniform(round_key, (3, *shape), kappa.dtype)
-        cell = _search(cumulative.ravel(), first_cell, which * cumulative[..., -1])
+    def propose(key: Array, laws: Array) -> Array:
+        """How far across its window each proposal lies, or NaN if it is rejected."""
+
+        def own(values: Array) -> Array:
+            return values.ravel()[laws if kappa.size > 1 else 0]
+
+        which, where = jax.random.uniform(key, (2, len(laws)), kappa.dtype)
+        target, first_cell = which * own(cumulative[:, -1]), _NUM_CELLS * laws
+        cell = _search(cumulative.ravel(), first_cell, target)
         fraction = ((cell - first_cell).astype(kappa.dtype) + where) / _NUM_CELLS
+        start, end = jax.tree.map(own, window)
         point = start.toward(end, fraction)
-        density = jnp.exp(profile.log_density(point.t, point.s)) * point.jacobian
-        accept = jnp.isnan(state.fraction) & (level * heights.ravel()[cell] < density)
-        return _Rejection(jnp.where(accept, fraction, state.fraction), state.round + 1)
+        density = jnp.exp(Profile(b, own(kappa)).log_density(point.t, point.s)) * point.jacobian
+        # What the target leaves of its cell is uniform over the cell's height.
+        return jnp.where(cumulative.ravel()[cell] - target <= density, fraction, jnp.nan)
 
-    fraction, _ = lax.while_loop(
-        lambda state: jnp.any(jnp.isnan(state.fraction) & usable) & (state.round < _MAX_ROUNDS),
-        propose,
-        _Rejection(jnp.full(shape, jnp.nan, kappa.dtype), jnp.int32(0)),
-    )
-    point = start.toward(end, jnp.where(usable, fraction, jnp.nan))
+    usable = jnp.isfinite(kappa)
+    fraction = _until_accepted(key, propose, laws, jnp.broadcast_to(usable, shape).ravel())
+    point = window[0].toward(window[1], jnp.where(usable, fraction.reshape(shape), jnp.nan))
     return point.cos, point.sin
+
+
+def _until_accepted(
+    key: Array, propose: Callable[[Array, Array], Array], laws: Array, usable: Array
+) -> Array:
+    """Propose for every draw, then again and again for the few that were rejected."""
+
+    def is_unfinished(state: tuple[Array, Array], wanted: Array = usable) -> Array:
+        return jnp.any(jnp.isnan(state[0]) & wanted) & (state[1] < _MAX_ROUNDS)
+
+    def retry(values: Array, turn: Array, laws: Array, wanted: Array) -> tuple[Array, Array]:
+        def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            new = propose(jax.random.fold_in(key, state[1]), laws)
+            return jnp.where(jnp.isnan(state[0]), new, state[0]), state[1] + 1
+
+        return lax.while_loop(partial(is_unfinished, wanted=wanted), again, (values, turn))
+
+    room = len(laws) // _RETRY_SHARE
+    if room < _MIN_RETRY_ROOM:
+        blank = jnp.full_like(jax.eval_shape(propose, key, laws), jnp.nan)
+        return retry(blank, jnp.int32(0), laws, usable)[0] if len(laws) else blank
+
+    def retry_some(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        values, turn = state
+        (index,) = jnp.nonzero(jnp.isnan(values) & usable, size=room, fill_value=len(laws))
+        blank = jnp.full(room, jnp.nan, values.dtype)
+        new, turn = retry(blank, turn, laws[index], index < len(laws))
+        return values.at[index].set(new, mode="drop"), turn
+
+    first = propose(jax.random.fold_in(key, 0), laws)
+    return lax.while_loop(is_unfinished, retry_some, (first, jnp.int32(1)))[0]
 
 
 def _envelope(profile: Profile) -> Array:
@@ -94,7 +145,6 @@ def _search(cumulative: Array, first_cell: Array, target: Array) -> Array:
         half = _NUM_CELLS >> (level + 1)
         return jnp.where(cumulative[cell + half - 1] <= target, cell + half, cell)
 
-    first_cell = jnp.broadcast_to(first_cell, target.shape)
     return lax.fori_loop(0, _NUM_CELLS.bit_length() - 1, bisect, first_cell)
 
 

@@ -65,17 +65,17 @@ class Assignment(NamedTuple):
     by_labels: Array  # the table's labels decide, if it has any
 
     def odds(self, block: Block, cos: Array | None = None) -> tuple[Array, Array, Array]:
-        """Responsibilities (K, n) up to their column totals, those totals, and each row's score."""
+        """Responsibilities (K, n) up to their column totals, those totals, and the block's score."""
         model, logits = self.log_joint.model, self.log_joint(block.rows, cos)
         if block.labels is not None:
             allowed = ~self.by_labels | (block.labels == jnp.arange(len(logits))[:, None])
             logits = jnp.where(allowed, logits, _RULED_OUT)
         top = column_max(logits)
         if model.diametrical:
-            return one_hot(first_at(logits, top), logits), jnp.ones_like(top), top
+            return one_hot(first_at(logits, top), logits), jnp.ones_like(top), block.weight @ top
         odds = jnp.exp(logits - top)
         total = jnp.ones(len(odds), odds.dtype) @ odds  # faster than a sum over the short axis
-        score = top + jnp.log(total)
+        score = block.weight @ top + block.weighted_log(total)
         if model.assignment == "soft":
             return odds, total, score
         if model.assignment == "hard":
@@ -116,13 +116,16 @@ def _block_sums(block: Block, assignment: Assignment) -> Sums:
     rows, weight, loc = block.rows, block.weight, assignment.log_joint.loc
     cos = rows.cos(loc)
     odds, total, score = assignment.odds(block, cos)
-    share = odds * (weight / total)
+    scale = weight / total
     if assignment.log_joint.model.packed:
         assert isinstance(rows, DenseRows)
-        moment = share @ rows.outer().T
+        moment = rows.packed_scatter(odds, scale)
     else:
-        moment = rows.combine(share * cos, loc.shape[1])
-    return Sums(weight @ score, odds @ (weight / total), odds @ ((weight > 0) / total), moment)
+        moment = rows.combine(odds * scale * cos, loc.shape[1])
+    mass = odds @ scale
+    if block.common_weight is None:
+        return Sums(score, mass, odds @ ((weight > 0) / total), moment)
+    return Sums(score, mass, mass / jnp.where(mass > 0, block.common_weight, 1), moment)
 
 
 def column_max(logits: Array) -> Array:

@@ -78,7 +78,7 @@ def outcome(run: Run) -> Outcome:
     """Where a run stands."""
     model, best = run.log_joint.model, run.best
     # Among many rows, some p lie close to a hyperplane by chance, and make a spurious girdle.
-    few_rows = (run.sums.rows < _MIN_GIRDLE_ROWS_PER_DIM * model.dim) & (best.weights < 1)
+    few_rows = (run.sums.rows + 0.01 < _MIN_GIRDLE_ROWS_PER_DIM * model.dim) & (best.weights < 1)
     flaw = jnp.where(best.degenerate, DEGENERATE, jnp.any(few_rows & (best.kappa < 0)) * SPURIOUS)
     flaw = jnp.where(jnp.isfinite(run.best_score) & (run.step >= 0), flaw, VOID).astype(jnp.int32)
     verdicts = run.step, run.converged, run.rough, run.orders.girdles_allowed

@@ -21,7 +21,7 @@ def has_settled(
     rounding = _rounding(model, new, after.score)
     settled = (tol > 0) & (jnp.abs(after.score - before.score) < jnp.maximum(tol, rounding))
     if model.assignment == "hard":
-        return settled & ((rounding <= tol) | jnp.all(after.rows == before.rows))
+        return settled & ((rounding <= tol) | jnp.all(jnp.abs(after.rows - before.rows) < 0.5))
     if rounding.dtype == jnp.float64:
         return settled
     # The parameters have rounding errors of their own, which enter the gain squared.

@@ -6,7 +6,7 @@ function arguments must be module-level, with all values passed in, so that noth
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from jax.sharding import PartitionSpec
 from numpyro_watson.fit.data.rows import Rows, SparseRows
 
 BLOCK_ROWS = 2048
+ROW_MULTIPLE = 16  # of a dense block's rows
 
 
 class Block(NamedTuple):
@@ -24,6 +25,15 @@ class Block(NamedTuple):
     weight: Array  # (n,); zero in the padding. The table's total one, and so do the sample's.
     labels: Array | None  # (n,)
     index: Array  # tells the blocks apart, for random draws
+    common_weight: Array | None = None  # of every row but the padding, if there is known to be one
+
+    def weighted_log(self, values: Array) -> Array:
+        """Σ weight · log(values), for values between 1 and K."""
+        if self.common_weight is None or values.dtype != jnp.float64:
+            return self.weight @ jnp.log(values)
+        # XLA's float64 logarithm is not vectorised, and would be a quarter of a pass at p = 3.
+        factors = jnp.split(jnp.where(self.weight > 0, values, 1), ROW_MULTIPLE)
+        return self.common_weight * jnp.sum(jnp.log(reduce(jnp.multiply, factors)))
 
 
 class Totals(NamedTuple):

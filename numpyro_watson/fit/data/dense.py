@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from numpyro_watson.checks import AnyArray
-from numpyro_watson.fit.data.blocks import BLOCK_ROWS, Block, Blocks, Layout, Totals, running_total
+from numpyro_watson.fit.data.blocks import BLOCK_ROWS, ROW_MULTIPLE, Block, Blocks, Layout, Totals, running_total
 from numpyro_watson.fit.data.rows import DenseRows
 from numpyro_watson.fit.data.sample import chances, levels, sample_weights
 from numpyro_watson.fit.inputs import check_labels, count_rows, unit_rows
@@ -54,7 +54,7 @@ def map_rows(function: Callable[..., Array], x: Array, arguments: tuple) -> Arra
 def block_rows(num_rows: int, has_sample: bool) -> int:
     """The rows in each of a table's blocks. A sample's blocks must be full."""
     num_blocks = -(-num_rows // BLOCK_ROWS)
-    return BLOCK_ROWS if has_sample else -(-num_rows // num_blocks)
+    return BLOCK_ROWS if has_sample else ROW_MULTIPLE * -(-num_rows // (num_blocks * ROW_MULTIPLE))
 
 
 @partial(jax.jit, static_argnums=4)
@@ -96,6 +96,7 @@ def arrange(
         weights,
         None if labels is None else labels[index],
         first + jnp.arange(len(index), dtype=jnp.int32),
+        jnp.max(weights, axis=1) if weight is None else None,
     )
     return Blocks(stack, sample_stop[None], Totals(total_weight, num_counted, valid), layout)
 

@@ -28,10 +28,12 @@ class DenseRows(NamedTuple):
         del dim
         return coefficients @ self.x.T
 
-    def outer(self) -> Array:
-        """The upper triangle of each x xᵀ, (p (p + 1) / 2, n)."""
+    def packed_scatter(self, odds: Array, scale: Array) -> Array:
+        """The upper triangles (K, p (p + 1) / 2) of Σ odds · scale · x xᵀ, for small p."""
+        # One product for each entry is quicker than a single one with so few rows and columns.
+        scaled = lax.optimization_barrier(self.x * scale)
         pairs = zip(*np.triu_indices(len(self.x)), strict=True)
-        return jnp.stack([self.x[i] * self.x[j] for i, j in pairs])
+        return jnp.stack([odds @ (scaled[i] * self.x[j]) for i, j in pairs], axis=1)
 
 
 class SparseRows(NamedTuple):

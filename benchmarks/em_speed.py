@@ -1,0 +1,134 @@
+"""EM beside the R package watson and a plain NumPy EM, with either sign of κ allowed."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpy_em
+import r_watson
+from timing import least_seconds, seconds
+from workloads import WORKLOADS, draw, log_likelihood
+
+import numpyro_watson as nw
+
+TYPES = np.float64, np.float32
+# An iteration's time is the difference between a run of SHORT and one that is this much longer.
+SHORT = 2
+EXTRA = {"small": 1000, "tall": 40, "mid": 100, "wide": 100}
+PEERS_EXTRA = {"small": 500, "tall": 10, "mid": 10, "wide": 4}
+SAME_LIKELIHOOD = 1e-6  # a row
+REPEATS = 3
+
+
+@cache
+def table(name: str) -> tuple[np.ndarray, np.ndarray]:
+    return draw(WORKLOADS[name])
+
+
+def from_labels(x: np.ndarray, labels: np.ndarray, num_iter: int) -> nw.MixtureFit:
+    key, size = jax.random.key(0), labels.max() + 1
+    return nw.fit_mixture(key, x, size, init=labels, max_iter=num_iter, tol=0)
+
+
+def score(x: np.ndarray, fit: nw.MixtureFit | r_watson.Fit) -> float:
+    return log_likelihood(x, fit.weights, fit.loc, fit.concentration) / len(x)
+
+
+def bare_products(x: np.ndarray, size: int) -> float:
+    """Seconds for the two products of an iteration, by XLA or by BLAS, whichever is quicker."""
+    columns = np.ascontiguousarray(x.T)
+    first, second = np.triu_indices(x.shape[1])
+    features = columns[first] * columns[second] if x.shape[1] <= 6 else columns
+    loc = x[:size]
+    cos = loc @ columns
+    times = []
+    for a, b in [(loc, columns), (cos, features.T)]:
+        on_device = jnp.asarray(a), jnp.asarray(b)
+        times.append(min(least_seconds(partial(np.matmul, a, b), partial(jnp.matmul, *on_device))))
+    return sum(times)
+
+
+def iterations(names: list[str], has_r: bool) -> None:
+    print("One iteration, in ms")
+    print("workload   float64  float32  products     NumPy         R  R/float64  R/float32")
+    for name in names:
+        x, labels = table(name)
+
+        def numpy_seconds(num_iter: int, x: np.ndarray = x, labels: np.ndarray = labels) -> float:
+            return seconds(partial(numpy_em.fit_mixture, x, labels, num_iter))
+
+        lengths, peers_lengths = (SHORT, SHORT + EXTRA[name]), (SHORT, SHORT + PEERS_EXTRA[name])
+        runs = [partial(from_labels, x.astype(t), labels, n) for t in TYPES for n in lengths]
+        ours, theirs = [], []
+        for _ in range(REPEATS):
+            ours.append(least_seconds(*runs, repeats=1))
+            theirs.append(
+                [r_watson.fit_from_labels(x, labels, n).seconds if has_r else np.nan for n in peers_lengths]
+            )
+        double, single = 1000 * np.diff(np.min(ours, axis=0))[::2] / EXTRA[name]
+        (r,) = 1000 * np.diff(np.min(theirs, axis=0)) / PEERS_EXTRA[name]
+        (plain,) = 1000 * np.diff([numpy_seconds(n) for n in peers_lengths]) / PEERS_EXTRA[name]
+        floor = 1000 * bare_products(x, labels.max() + 1)
+        print(
+            f"{name:8} {double:9.3f} {single:8.3f} {floor:9.3f} {plain:9.2f} {r:9.2f}"
+            f" {r / double:10.1f} {r / single:10.1f}",
+            flush=True,
+        )
+
+
+def fewest(is_enough: Callable[[int], bool], limit: int = 256) -> int:
+    """The least number of iterations that is enough, by doubling and halving."""
+    low, high = -1, 1
+    while high < limit and not is_enough(high):
+        low, high = high, 2 * high
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if is_enough(middle) else (middle, high)
+    return high
+
+
+def to_same_likelihood(names: list[str], has_r: bool) -> None:
+    print(f"From the same labels to within {SAME_LIKELIHOOD} a row of the optimum: s (iterations)")
+    print("workload      float64      float32            R  R/float64  R/float32")
+    for name in names:
+        print(f"{name:8}", *_race_to_optimum(*table(name), has_r), flush=True)
+
+
+def _race_to_optimum(x: np.ndarray, labels: np.ndarray, has_r: bool) -> list[str]:
+    goal = score(x, from_labels(x, labels, 100)) - SAME_LIKELIHOOD
+    rows = [x.astype(dtype) for dtype in TYPES]
+    counts = [fewest(lambda n, y=y: score(x, from_labels(y, labels, n)) >= goal) for y in rows]
+    runs = [partial(from_labels, y, labels, n) for y, n in zip(rows, counts, strict=True)]
+    times, r_count, r = least_seconds(*runs), 0, np.nan
+    if has_r:
+        theirs = cache(partial(r_watson.fit_from_labels, x, labels))
+        # R's optimum can be the lower, by its normaliser's error. It is then timed to its own.
+        goal = min(goal, score(x, theirs(2 * counts[0] + 2)) - SAME_LIKELIHOOD)
+        r_count = fewest(lambda n: score(x, theirs(n)) >= goal)
+        r = min(r_watson.fit_from_labels(x, labels, r_count).seconds for _ in range(REPEATS))
+    cells = [f"{t:7.3f} ({n:2})" for t, n in zip([*times, r], [*counts, r_count], strict=True)]
+    return cells + [f"{r / t:10.1f}" for t in times]
+
+
+def default_calls(names: list[str], has_r: bool) -> None:
+    print(f"The default call, compiled already: the median of {REPEATS} seeds, in s")
+    print("workload  float64  float32        R  R/float64  R/float32  ours − R's best, a row")
+    for name in names:
+        x, labels = table(name)
+        times, scores = [], []
+        for dtype in TYPES:
+            call = partial(nw.fit_mixture, x=x.astype(dtype), num_components=labels.max() + 1)
+            keys = [jax.random.key(seed) for seed in range(REPEATS)]
+            scores.append(min(score(x, call(key)) for key in keys))
+            times.append(np.median([seconds(partial(call, key)) for key in keys]))
+        seeds = range(REPEATS if has_r else 0)
+        theirs = [fit for seed in seeds if (fit := r_watson.default_fit(x, labels.max() + 1, seed))]
+        r = np.median([fit.seconds for fit in theirs] or np.nan)
+        best = max((score(x, fit) for fit in theirs), default=np.nan)
+        print(
+            f"{name:8} {times[0]:8.2f} {times[1]:8.2f} {r:8.2f} {r / times[0]:10.1f}"
+            f" {r / times[1]:10.1f}  {scores[0] - best:+.1e}, {scores[1] - best:+.1e} (our worst)",
+            flush=True,
+        )
