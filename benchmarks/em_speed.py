@@ -65,7 +65,10 @@ def iterations(names: list[str], has_r: bool) -> None:
         for _ in range(REPEATS):
             ours.append(least_seconds(*runs, repeats=1))
             theirs.append(
-                [r_watson.fit_from_labels(x, labels, n).seconds if has_r else np.nan for n in peers_lengths]
+                [
+                    r_watson.fit_from_labels(x, labels, n).seconds if has_r else np.nan
+                    for n in peers_lengths
+                ]
             )
         double, single = 1000 * np.diff(np.min(ours, axis=0))[::2] / EXTRA[name]
         (r,) = 1000 * np.diff(np.min(theirs, axis=0)) / PEERS_EXTRA[name]

@@ -69,7 +69,9 @@ def _sample_angle(
     window = Profile(b, kappa).window()
     heights = _envelope(Profile(b, kappa.reshape(-1, 1)))
     cumulative = jnp.cumsum(heights, axis=-1)
-    laws = jnp.broadcast_to(jnp.arange(kappa.size, dtype=jnp.int32).reshape(kappa.shape), shape).ravel()
+    laws = jnp.broadcast_to(
+        jnp.arange(kappa.size, dtype=jnp.int32).reshape(kappa.shape), shape
+    ).ravel()
 
     def propose(key: Array, laws: Array) -> Array:
         """How far across its window each proposal lies, or NaN if it is rejected."""

@@ -11,6 +11,7 @@ from jax.scipy.sparse.linalg import cg
 from jax.typing import ArrayLike
 
 from numpyro_watson.checks import option
+from numpyro_watson.fit.batching import vmapped_in_pieces
 from numpyro_watson.fit.concentration import KINDS, choose, effective_kind, is_capped, solve
 from numpyro_watson.fit.data.dense import DenseSource
 from numpyro_watson.fit.data.sources import TableLike, open_table
@@ -69,6 +70,10 @@ def fit_watson(
 
 @partial(jax.jit, static_argnames=("kind", "method"))
 def _fit_watson(x: Array, weight: Array | None, *, kind: str, method: str) -> WatsonFit:
+    return vmapped_in_pieces(partial(_fit_dense, kind, method))(x, weight)
+
+
+def _fit_dense(kind: str, method: str, x: Array, weight: Array | None) -> WatsonFit:
     table = prepare(x, weight)
     with jax.default_matmul_precision("highest"):
         loc, kappa, mean_log_likelihood, _ = _estimate(kind, method, table.x, table.weight)

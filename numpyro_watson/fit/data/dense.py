@@ -10,7 +10,15 @@ import numpy as np
 from jax import Array, lax
 
 from numpyro_watson.checks import AnyArray
-from numpyro_watson.fit.data.blocks import BLOCK_ROWS, ROW_MULTIPLE, Block, Blocks, Layout, Totals, running_total
+from numpyro_watson.fit.data.blocks import (
+    BLOCK_ROWS,
+    ROW_MULTIPLE,
+    Block,
+    Blocks,
+    Layout,
+    Totals,
+    running_total,
+)
 from numpyro_watson.fit.data.rows import DenseRows
 from numpyro_watson.fit.data.sample import chances, levels, sample_weights
 from numpyro_watson.fit.inputs import check_labels, count_rows, unit_rows

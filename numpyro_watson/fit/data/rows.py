@@ -3,6 +3,7 @@
 Axes are (K, p), and whatever has a value for each axis and row is (K, n).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -39,37 +40,43 @@ class DenseRows(NamedTuple):
 class SparseRows(NamedTuple):
     """Each row's entries fill one or more strips of one width, which are padded with zeros."""
 
-    values: Array  # (strips, width)
-    columns: Array  # (strips, width)
+    values: Array  # (width, strips)
+    columns: Array  # (width, strips)
     owner: Array  # (strips,): the row, in rising order
     present: Array  # (n,): false in the padding, and for a row with no direction
 
     def cos(self, loc: Array) -> Array:
-        return self._row_sums(self.values[..., None] * self._at_columns(loc))
+        return self._row_sums(jnp.multiply, loc)
 
     def squared_cos_sin(self, loc: Array) -> tuple[Array, Array]:
         """The residual x − cos · μ has a part at the row's entries, and is −cos · μ elsewhere."""
-        cos, stored = self.cos(loc), (self.values != 0)[..., None]
-        residual = self.values[..., None] - cos.T[self.owner, None] * self._at_columns(loc)
+        cos = self.cos(loc)
+        own = cos.T[self.owner]
+        here = self._row_sums(lambda x, mu: (x != 0) * (x - own * mu) ** 2, loc)
         # Squares on a grid add up exactly, so the sum over the other columns is no lost difference.
         grid = 4 * jnp.finfo(loc.dtype).eps
         coarse = jnp.round(loc**2 / grid) * grid
         elsewhere = sum(
-            jnp.sum(part, axis=1)[:, None] - self._row_sums(stored * self._at_columns(part))
+            jnp.sum(part, axis=1)[:, None] - self._row_sums(lambda x, mu: (x != 0) * mu, part)
             for part in (coarse, loc**2 - coarse)
         )
-        return cos**2, self._row_sums(stored * residual**2) + cos**2 * jnp.maximum(elsewhere, 0)
+        return cos**2, here + cos**2 * jnp.maximum(elsewhere, 0)
 
     def combine(self, coefficients: Array, dim: int) -> Array:
-        terms = self.values[..., None] * coefficients.T[self.owner, None]
-        total = jnp.zeros((dim, len(coefficients)), terms.dtype)
-        return total.at[self.columns].add(terms, mode="promise_in_bounds").T
+        own = coefficients.T[self.owner]
 
-    def _at_columns(self, loc: Array) -> Array:
-        return loc.T.at[self.columns].get(mode="promise_in_bounds")
+        def add(place: Array, total: Array) -> Array:
+            terms = self.values[place, :, None] * own
+            return total.at[self.columns[place]].add(terms, mode="promise_in_bounds")
 
-    def _row_sums(self, terms: Array) -> Array:
-        by_strip = jnp.sum(terms, axis=1)
+        return lax.fori_loop(0, len(self.values), add, jnp.zeros((dim, own.shape[1]), own.dtype)).T
+
+    def _row_sums(self, term: Callable[[Array, Array], Array], loc: Array) -> Array:
+        """Σ term(entry, the axes at its column) over each row's entries."""
+        by_strip = sum(
+            term(values[:, None], loc.T.at[columns].get(mode="promise_in_bounds"))
+            for values, columns in zip(self.values, self.columns, strict=True)
+        )
         return jax.ops.segment_sum(by_strip, self.owner, len(self.present), True).T
 
 

@@ -138,7 +138,7 @@ class SparseSource(NamedTuple):
             owner[block, : strips.sum()] = np.repeat(np.arange(len(group)), strips)
             present[block, : len(group)] = sizes > 0
         shape = (len(groups), num_strips, _STRIP_WIDTH)
-        fields: Any = values.reshape(shape), columns.reshape(shape), owner, present
+        fields: Any = values.reshape(shape).mT, columns.reshape(shape).mT, owner, present
         return SparseRows(*fields)
 
 

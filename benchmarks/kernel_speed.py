@@ -1,0 +1,119 @@
+"""Sampling, batches of single fits, the normaliser, and a first call."""
+
+import json
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import r_watson
+from em_speed import TYPES, table
+from scipy.special import hyp1f1
+from timing import least_seconds, seconds
+
+import numpyro_watson as nw
+
+NUM_DRAWS = {3: 1_000_000, 30: 200_000, 1000: 5_000}
+NUM_GROUPS, R_GROUPS = 100_000, 5_000  # R's loop is timed on some groups, and scaled up
+
+_FIRST_CALL = """
+import json, sys, time
+began = time.perf_counter()
+import numpyro
+imported = time.perf_counter()
+import jax, numpy, numpyro_watson as nw
+x = numpy.load(sys.argv[1])
+numpyro.enable_x64(x.dtype == float)
+times = [time.perf_counter()]
+for _ in range(2):
+    jax.block_until_ready(nw.fit_mixture(jax.random.key(0), x, int(sys.argv[2])))
+    times.append(time.perf_counter())
+print(json.dumps([imported - began, *numpy.diff(times)]))
+"""
+
+
+def sampling(has_r: bool) -> None:
+    print("Sampling, in ns a coordinate")
+    print("   p       κ  float64  float32      ACG  Tinflex  R/float64  over jax.random.normal")
+    key = jax.random.key(0)
+    for dim, size in NUM_DRAWS.items():
+        loc = np.full(dim, dim**-0.5)
+        for kappa in (-10 * dim, dim, 10 * dim):
+            works = [partial(nw.Watson(loc.astype(t), kappa).sample, key, (size,)) for t in TYPES]
+            works += [partial(jax.random.normal, key, (size, dim), t) for t in TYPES]
+            times = np.array(least_seconds(*works)) * 1e9 / (size * dim)
+            r = r_watson.time_samplers(loc, kappa, size) if has_r else np.full(2, np.nan)
+            r *= 1e9 / (size * dim)
+            print(
+                f"{dim:4} {kappa:7} {times[0]:8.1f} {times[1]:8.1f} {r[0]:8.1f} {r[1]:8.1f}"
+                f" {np.fmin(*r) / times[0]:10.2f}  {times[0] / times[2]:.2f}, {times[1] / times[3]:.2f}",
+                flush=True,
+            )
+
+
+def groups(has_r: bool) -> None:
+    rng = np.random.default_rng(0)
+    loc = rng.normal(size=(NUM_GROUPS, 1, 3))
+    law = nw.Watson(
+        loc / np.linalg.norm(loc, axis=-1, keepdims=True), rng.uniform(-50, 50, (NUM_GROUPS, 1))
+    )
+    x = np.asarray(law.expand((NUM_GROUPS, 50)).sample(jax.random.key(0)))
+    fit = jax.jit(jax.vmap(nw.fit_watson))
+    double, single = least_seconds(*(partial(fit, x.astype(t)) for t in TYPES), repeats=3)
+    print(f"vmap of fit_watson over {NUM_GROUPS} groups of 50 × 3")
+    print(f"  float64 {double:.2f} s, float32 {single:.2f} s")
+    if has_r:
+        r, kappa = min(
+            (r_watson.fit_groups(x[:R_GROUPS]) for _ in range(2)), key=lambda run: run[0]
+        )
+        r *= NUM_GROUPS / R_GROUPS
+        gap = np.median(np.abs(kappa / fit(x).concentration[:R_GROUPS] - 1))
+        print(f"  R {r:.1f} s: {r / double:.1f}× and {r / single:.1f}×; κ differs by {gap:.0e}")
+
+
+def normalizer() -> None:
+    dim = np.repeat([2.0, 3, 5, 10, 30, 100, 300, 1000], 125_000)
+    # Up to where SciPy's M overflows.
+    kappa = np.tile(np.sinh(np.linspace(-1, 1, 125_000) * np.arcsinh(700)), 8)
+
+    @jax.jit
+    def ours(dim: jax.Array, kappa: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.jvp(partial(nw.log_normalizer, dim), (kappa,), (jnp.ones_like(kappa),))
+
+    def scipys() -> tuple[np.ndarray, np.ndarray]:
+        return hyp1f1(0.5, dim / 2, kappa), hyp1f1(1.5, dim / 2 + 1, kappa)
+
+    works = [partial(ours, dim.astype(t), kappa.astype(t)) for t in TYPES]
+    double, single, theirs = least_seconds(*works, scipys, repeats=3)
+    print("The log-normaliser and its gradient at 10⁶ values, p from 2 to 1000 and |κ| to 700")
+    print(f"  float64 {double:.2f} s, float32 {single:.2f} s")
+    print(f"  SciPy {theirs:.2f} s: {theirs / double:.1f}× and {theirs / single:.1f}×", flush=True)
+
+
+def first_calls(names: list[str]) -> None:
+    print("The default call in a new process, in s: the least of two processes")
+    print("workload type     import numpyro  first call  compiling  first/import  cold process")
+    for name in names:
+        x, labels = table(name)
+        for dtype in TYPES:
+            runs = [_first_call(x.astype(dtype), labels.max() + 1) for _ in range(2)]
+            importing, first, second, whole = np.min(runs, axis=0)
+            print(
+                f"{name:8} {dtype.__name__} {importing:15.2f} {first:11.2f} {first - second:10.2f}"
+                f" {first / importing:13.1f} {whole:13.2f}",
+                flush=True,
+            )
+
+
+def _first_call(x: np.ndarray, num_components: int) -> list[float]:
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as output:
+        np.save(path := Path(folder, "x.npy"), x)
+        command = [sys.executable, "-c", _FIRST_CALL, path, str(num_components)]
+        whole = seconds(partial(subprocess.run, command, stdout=output, check=True))
+        output.seek(0)
+        times = json.load(output)
+    return [*times, whole - times[2]]
