@@ -50,7 +50,8 @@ def sampling(has_r: bool) -> None:
             r *= 1e9 / (size * dim)
             print(
                 f"{dim:4} {kappa:7} {times[0]:8.1f} {times[1]:8.1f} {r[0]:8.1f} {r[1]:8.1f}"
-                f" {np.fmin(*r) / times[0]:10.2f}  {times[0] / times[2]:.2f}, {times[1] / times[3]:.2f}",
+                f" {np.fmin(*r) / times[0]:10.2f}"
+                f"  {times[0] / times[2]:.2f}, {times[1] / times[3]:.2f}",
                 flush=True,
             )
 

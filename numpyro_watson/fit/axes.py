@@ -69,11 +69,10 @@ def candidate_axes(
             solved = filled & jnp.any(solved)
         axes = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), cap)
         wanted = jnp.stack([solved | moving, solved])
+        girdles = jnp.where(kappa[:, None] < 0, loc, 0)
         axes, unsettled = blocks.cond(
             jnp.any(wanted),
-            lambda: _solve(
-                blocks, shares, mass, axes, wanted, jnp.where(kappa[:, None] < 0, loc, 0)
-            ),
+            lambda: _solve(blocks, shares, mass, axes, wanted, girdles, effort.polish),
             lambda: (axes, unsettled),
         )
         solved &= ~unsettled[1] | (kappa < 0)
@@ -95,7 +94,13 @@ def _girdle_could_win(model: Model, cap: Axis) -> Array:
 
 
 def _solve(
-    blocks: AnyBlocks, shares: Shares, mass: Array, axes: Axis, wanted: Array, girdles: Array
+    blocks: AnyBlocks,
+    shares: Shares,
+    mass: Array,
+    axes: Axis,
+    wanted: Array,
+    girdles: Array,
+    polish: Array,
 ) -> tuple[Axis, Array]:
     """Eigenvectors for the `wanted` (2, K) axes. `girdles` (K, p) are zero where none is known."""
     size, dim = girdles.shape
@@ -107,7 +112,7 @@ def _solve(
     loc = jnp.stack(
         [jnp.where(is_known, generic, axes.loc[0]), jnp.where(is_known, girdles, generic)]
     )
-    return solve_without_matrices(blocks, shares, mass, axes._replace(loc=loc), wanted)
+    return solve_without_matrices(blocks, shares, mass, axes._replace(loc=loc), wanted, polish)
 
 
 def general_position(size: int, dim: int, dtype: np.dtype) -> Array:
@@ -132,7 +137,8 @@ def spans_its_space(blocks: AnyBlocks) -> Array:
     """False if all the rows lie in one hyperplane, so that every girdle rests on missing rank."""
     one = jnp.ones((2, 1), blocks.totals.weight.dtype)
     loc = general_position(2, blocks.layout.dim, one.dtype)[:, None]
-    axes, _ = _solve(blocks, Partial(_whole), one[0], Axis(loc, one, one), one > 0, 0 * loc[0])
+    start, polish = Axis(loc, one, one), jnp.bool(True)
+    axes, _ = _solve(blocks, Partial(_whole), one[0], start, one > 0, 0 * loc[0], polish)
     return blocks.sum(_mean_square, axes.loc[1]) > MIN_GIRDLE_SPREAD
 
 

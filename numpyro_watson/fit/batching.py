@@ -12,7 +12,7 @@ _PIECE = 1024  # problems
 
 
 def vmapped_in_pieces(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function of arrays. Under ``vmap``, its scratch memory stops growing with the batch."""
+    """The same function of arrays, whose scratch memory under ``vmap`` is that of one piece."""
     batched = custom_vmap(function)
 
     @batched.def_vmap

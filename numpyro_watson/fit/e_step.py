@@ -65,7 +65,7 @@ class Assignment(NamedTuple):
     by_labels: Array  # the table's labels decide, if it has any
 
     def odds(self, block: Block, cos: Array | None = None) -> tuple[Array, Array, Array]:
-        """Responsibilities (K, n) up to their column totals, those totals, and the block's score."""
+        """Responsibilities (K, n) up to their column totals, those totals, and the total score."""
         model, logits = self.log_joint.model, self.log_joint(block.rows, cos)
         if block.labels is not None:
             allowed = ~self.by_labels | (block.labels == jnp.arange(len(logits))[:, None])
@@ -81,7 +81,7 @@ class Assignment(NamedTuple):
         if model.assignment == "hard":
             labels = first_at(logits, top)
         else:
-            labels = draw_labels(jax.random.fold_in(self.key, block.index), odds)
+            labels = draw_labels(jax.random.fold_in(self.key, block.number), odds)
         return one_hot(labels, logits), jnp.ones_like(total), score
 
     def shares(self, block: Block) -> Array:

@@ -21,6 +21,7 @@ Shares = Callable[[Block], Array]  # a pytree, such as a jax.tree_util.Partial
 
 _MAX_POWER_PASSES = 32
 _MAX_GRADIENT_PASSES = 300
+_ROUGH_RESIDUAL = 0.01  # of the eigenvalue: enough until the last M-step
 
 
 def _tolerance(like: Array) -> float:
@@ -113,7 +114,7 @@ class _Descent(NamedTuple):
 
 
 def solve_without_matrices(
-    blocks: AnyBlocks, shares: Shares, mass: Array, axes: Axis, wanted: Array
+    blocks: AnyBlocks, shares: Shares, mass: Array, axes: Axis, wanted: Array, polish: Array
 ) -> tuple[Axis, Array]:
     """Improve the `wanted` (2, K) `axes` by Knyazev's locally optimal conjugate gradients.
 
@@ -121,7 +122,8 @@ def solve_without_matrices(
     """
 
     def step(state: _Descent) -> _Descent:
-        return _descend(state, blocks.sum(_products, shares, state.basis[2]) / mass[:, None])
+        image = blocks.sum(_products, shares, state.basis[2]) / mass[:, None]
+        return _descend(state, image, polish)
 
     zeros = jnp.zeros((3, *axes.loc.shape), axes.loc.dtype)
     basis, images, moving, _ = blocks.loop(
@@ -135,7 +137,7 @@ def solve_without_matrices(
 
 
 @jax.jit
-def _descend(state: _Descent, image: Array) -> _Descent:
+def _descend(state: _Descent, image: Array, polish: Array) -> _Descent:
     """Take the best axis in the span of the basis, whose last vector has this image."""
     basis, images = state.basis, state.images.at[2].set(image)
     small = jnp.einsum("askp,bskp->skab", basis, images)
@@ -152,12 +154,14 @@ def _descend(state: _Descent, image: Array) -> _Descent:
         for vectors in (basis, images)
     )
 
-    residual = kept_images[0] - jnp.sum(kept[0] * kept_images[0], axis=-1, keepdims=True) * kept[0]
+    value = jnp.sum(kept[0] * kept_images[0], axis=-1)
+    residual = kept_images[0] - value[..., None] * kept[0]
     size = jnp.linalg.norm(residual, axis=-1)
     for _ in range(2):
         residual -= jnp.sum(jnp.sum(kept * residual, axis=-1, keepdims=True) * kept, axis=0)
     left = jnp.linalg.norm(residual, axis=-1)
-    moving = state.moving & (size > _tolerance(size) * scale[..., 0, 0]) & (left > size / 2)
+    enough = jnp.maximum(_tolerance(size) * scale[..., 0, 0], ~polish * _ROUGH_RESIDUAL * value)
+    moving = state.moving & (size > enough) & (left > size / 2)
     gradient = jnp.where(moving[..., None], residual / left[..., None], 0)
     return _Descent(
         jnp.concatenate([kept, gradient[None]]),

@@ -10,7 +10,7 @@ from numpyro_watson.fit.axes import Effort
 from numpyro_watson.fit.data.sources import AnyBlocks
 from numpyro_watson.fit.e_step import Assignment, LogJoint, Sums, e_step, log_joint_density
 from numpyro_watson.fit.m_step import drop_light, m_step, too_light
-from numpyro_watson.fit.model import MAX_GIRDLE_SEARCH_DIM, Components, Limits, Model
+from numpyro_watson.fit.model import Components, Limits, Model
 from numpyro_watson.fit.stopping import has_settled
 
 SEED_STEP = -1  # the M-step that turns seeds or labels into components is not an iteration
@@ -117,7 +117,7 @@ def _judge(old: Run, new: Run, exact: Array) -> Run:
 def _survey_is_due(model: Model, step: Array) -> Array:
     """At steps 0, 4, 16, 64, ...: often while components move, and at a vanishing cost after."""
     due = jnp.any(step == jnp.array([0, *(4**power for power in range(1, 10))]))
-    return due & (model.dim <= MAX_GIRDLE_SEARCH_DIM)
+    return due & model.seeks_girdles
 
 
 def _keep_best(old: Run, new: Run, admissible: Array) -> tuple[Components, Array, Array]:

@@ -19,7 +19,6 @@ from numpyro_watson.fit.data.sparse import SparseSource
 from numpyro_watson.fit.em import SEED_STEP
 from numpyro_watson.fit.inputs import unit_rows
 from numpyro_watson.fit.model import (
-    MAX_GIRDLE_SEARCH_DIM,
     MAX_PACKED_DIM,
     Components,
     Limits,
@@ -54,7 +53,9 @@ class Engine:
         self._seeding = start if isinstance(start, Seeding) else None
         self._given = start if isinstance(start, Components) else None
         labels = None if isinstance(start, Seeding | Components) else start
-        num_sampled = sample_size(num_rows, model.dim, size) if self._seeding else 0
+        num_sampled = (
+            sample_size(num_rows, model.dim, size, model.seeks_girdles) if self._seeding else 0
+        )
         self._blocks = source.blocks(num_sampled, labels)
         self._final_cost = num_rows / (num_sampled or num_rows)
         entries = source.x.nnz * 10 / num_rows if isinstance(source, SparseSource) else width
@@ -101,7 +102,7 @@ def _begin(
         valid &= blocks.sum(num_unknown_labels, len(active)) == 0
 
     girdles_allowed = jnp.bool(model.kind != "bipolar")
-    if model.kind == "auto" and model.dim <= MAX_GIRDLE_SEARCH_DIM:
+    if model.kind == "auto" and model.seeks_girdles:
         girdles_allowed = spans_its_space(blocks)
     rules = Rules(key, limits, active, girdles_allowed, seeding)
     if given is not None:
@@ -123,7 +124,7 @@ def _finish(search: Search, totals: Totals, basis: Array | None) -> Fitted:
     loc = best.components.loc
     loc = loc if basis is None else jnp.matmul(loc, basis, precision="highest")
     components = best.components._replace(loc=canonical_sign(normalize(loc)))
-    converged = best.converged & search.done & ~best.rough
+    converged = best.converged & search.done
     best = best._replace(components=components, converged=converged)
     return Fitted(best, totals._replace(valid=best.flaw < VOID))
 

@@ -32,6 +32,11 @@ class Model:
     diametrical: bool = False  # score rows by (μ·x)² alone, with no κ and no weights
     packed: bool = False  # the E-step adds up whole scatter matrices
 
+    @property
+    def seeks_girdles(self) -> bool:
+        """Whether girdles are looked for throughout, and not only at the end of a run."""
+        return self.kind == "girdle" or (self.kind == "auto" and self.dim <= MAX_GIRDLE_SEARCH_DIM)
+
 
 class Limits(NamedTuple):
     """The numbers that can change without compiling again."""

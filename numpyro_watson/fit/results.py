@@ -28,6 +28,8 @@ def _show(name: str, value: Any) -> str:
         return f"<{len(value)} of {type(value[0]).__name__}>"
     if isinstance(value, jax.core.Tracer) or not isinstance(value, jax.Array | np.ndarray):
         return repr(value)
+    if not getattr(value, "is_fully_addressable", True):
+        return f"<{value.shape} on several hosts>"
     return np.array2string(
         np.asarray(value), precision=4, threshold=60, edgeitems=3, prefix=f"  {name}="
     )

@@ -14,7 +14,7 @@ from jax import Array, lax
 from numpyro_watson.fit.data.blocks import Blocks
 from numpyro_watson.fit.data.sources import AnyBlocks
 from numpyro_watson.fit.em import SEED_STEP, Orders, Run, new_run, run_em
-from numpyro_watson.fit.model import MAX_GIRDLE_SEARCH_DIM, Components, Limits, Model
+from numpyro_watson.fit.model import Components, Limits, Model
 from numpyro_watson.fit.seeds import Dice, choose_vacancies, fill_vacancies
 
 _NUM_LEADERS = 4
@@ -114,7 +114,8 @@ def advance(
         final = search.run.orders.final
         cost = jnp.where(final, final_cost, 1)
         table = blocks if rules.seeding is None else blocks.reading(final)
-        run = run_em(table, search.run, search.run.passes + jnp.ceil(left / cost))
+        affordable = jnp.minimum(jnp.ceil(left / cost), 2**29).astype(jnp.int32)
+        run = run_em(table, search.run, search.run.passes + affordable)
         made = run.passes - search.run.passes
         search, left = search._replace(run=run, passes=search.passes + made), left - made * cost
         if rules.seeding is None:
@@ -127,12 +128,10 @@ def advance(
 
 
 def best_so_far(search: Search) -> Outcome:
-    """The result, once the search is done."""
+    """The result if the search is done, and otherwise the best that it has."""
     current, leader = outcome(search.run), _pick(search.leaders, 0)
-    final = search.run.orders.final
-    best = _where(_beats(current, search.winner), current, search.winner)
-    trial = _where(_beats(current, leader), current, leader)._replace(converged=jnp.bool(False))
-    return _where(final & (best.flaw < VOID), best, trial)
+    unfinished = _where(search.run.orders.final | _beats(current, leader), current, leader)
+    return _where(search.winner.flaw < VOID, search.winner, unfinished)
 
 
 @jax.jit
@@ -165,7 +164,7 @@ def _next_run(sample: Blocks, rules: Rules, search: Search) -> Search:
     key = jax.random.fold_in(rules.key, search.num_trials + search.num_finals)
     # Every second new start has caps only. Finalists may turn to girdles, but reserves stay sound.
     trial_girdles = (model.kind == "girdle") | (
-        ((num_swaps >= 0) | (search.num_trials % 2 == 1)) & (model.dim <= MAX_GIRDLE_SEARCH_DIM)
+        ((num_swaps >= 0) | (search.num_trials % 2 == 1)) & model.seeks_girdles
     )
     girdles = rules.girdles_allowed & jnp.where(
         final, is_finalist | leader.girdles_allowed, trial_girdles
@@ -184,6 +183,7 @@ def _next_run(sample: Blocks, rules: Rules, search: Search) -> Search:
     bar = jnp.where(rival.flaw == SOUND, rival.score, -jnp.inf)
     orders = Orders(key, _where(final, limits, trial_limits), girdles, final, bar)
     run = new_run(model, orders, start, jnp.where(final, leader.step, SEED_STEP))
+    run = run._replace(best_score=jnp.where(final, leader.score, run.best_score))
     leaders = leaders._replace(flaw=leaders.flaw.at[0].set(jnp.where(final, VOID, leader.flaw)))
     counts = search.num_trials + ~final, failures, search.num_finals + final, search.passes
     return Search(run, leaders, winner, *counts, done)

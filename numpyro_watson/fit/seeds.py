@@ -48,8 +48,10 @@ def _each_block(sample: Blocks, function: Callable[[Block, Array], Any]) -> Any:
     return lax.map(lambda place: function(sample.block(place), place), jnp.arange(num_blocks))
 
 
-def _total(sample: Blocks, function: Callable[[Block, Array], Any]) -> Any:
-    return sample.across_devices(jnp.sum(_each_block(sample, function), axis=0))
+def _total(sample: Blocks, function: Callable[[Block, Array], Array]) -> Array:
+    """Add up ``function(block, its place)`` over the sample."""
+    first = sample.stack.number[0]
+    return sample.sum(lambda block: function(block, block.number - first))
 
 
 def choose_vacancies(dice: Dice, model: Model, sample: Blocks, components: Components) -> Array:

@@ -57,6 +57,17 @@ def test_each_member_of_a_batch_has_its_own_law(dtype):
     assert np.all(np.abs(error) < SIGMAS * np.sqrt(expected.slope / len(x)))
 
 
+def test_draws_made_in_pieces_are_all_different_and_differentiable(x64):
+    def squares(kappa):
+        return nw.Watson(np.eye(3)[0], kappa).sample(KEY, (7, 20_001))[..., 0] ** 2
+
+    assert len(np.unique(squares(5.0))) == 7 * 20_001
+    slopes = np.ravel(jax.jacfwd(squares)(5.0))
+    assert_allclose(jax.grad(lambda kappa: squares(kappa).mean())(5.0), slopes.mean(), rtol=1e-9)
+    error = slopes.mean() - oracle.reference(0.5, 1.5, 5.0).slope
+    assert abs(error) < SIGMAS * slopes.std() / np.sqrt(len(slopes))
+
+
 def test_uniform_draws_have_uniform_heights(dtype):
     x = nw.ProjectiveUniform(3).sample(KEY, (20_000,))
     assert stats.kstest(np.asarray(x) @ unit([1, 2, 3]), "uniform", (-1, 2)).pvalue > LEVEL

@@ -154,3 +154,16 @@ def test_missing_rank_is_seen_in_a_tight_cluster(dtype):
         x = watson(random_axes(3, seed), 1e7, 300)
         fit = nw.fit_watson(x - x.mean(axis=1, keepdims=True), sample_weight=WEIGHT, kind="girdle")
         assert fit.degenerate
+
+
+def test_a_batch_taken_in_pieces_has_the_plain_values_and_gradients(x64):
+    x = np.random.default_rng(0).normal(size=(2100, 8, 3)) * [1, 2, 4]
+    weight = np.arange(8.0)
+
+    def kappa(x):
+        return nw.fit_watson(x, sample_weight=weight).concentration
+
+    values, gradients = jax.vmap(kappa)(x), jax.grad(lambda x: jax.vmap(kappa)(x).sum())(x)
+    for i in (0, 1500, 2099):
+        assert_allclose(values[i], kappa(x[i]), rtol=1e-11)
+        assert_allclose(gradients[i], jax.grad(kappa)(x[i]), rtol=1e-8, atol=1e-10)

@@ -24,7 +24,7 @@ class Block(NamedTuple):
     rows: Rows
     weight: Array  # (n,); zero in the padding. The table's total one, and so do the sample's.
     labels: Array | None  # (n,)
-    index: Array  # tells the blocks apart, for random draws
+    number: Array  # tells the blocks apart, for random draws
     common_weight: Array | None = None  # of every row but the padding, if there is known to be one
 
     def weighted_log(self, values: Array) -> Array:
@@ -60,8 +60,13 @@ class Blocks(NamedTuple):
     layout: Layout
     whole: Array | None = None  # whether passes read the table, as with None, or its sample
 
-    loop = staticmethod(lax.while_loop)  # type: ignore[misc]
-    cond = staticmethod(lax.cond)  # type: ignore[misc]
+    @staticmethod
+    def loop(goes_on: Callable[[Any], Array], step: Callable[[Any], Any], state: Any) -> Any:
+        return lax.while_loop(goes_on, step, state)
+
+    @staticmethod
+    def cond(holds: Array, if_so: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+        return lax.cond(holds, if_so, otherwise)
 
     @property
     def is_sparse(self) -> bool:

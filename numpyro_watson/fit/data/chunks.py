@@ -81,7 +81,7 @@ class ChunkedSource(NamedTuple):
         for chunk, part in _checked(read, weight, dim):
             num_rows, columns = num_rows + len(chunk), chunk.shape[1]
             dtype = np.promote_types(dtype, chunk.dtype)
-            total, counted = total + part.sum(), counted + np.count_nonzero(part)
+            total, counted = total + part.sum(), counted + int(np.count_nonzero(part))
         if columns is None:
             raise ValueError("x has no rows")
         check_table_shape("x", (num_rows, columns), dim)
@@ -243,7 +243,7 @@ def _batch_sum(
 ) -> Any:
     blocks = arrange(x, weight, labels, Layout(x.shape[1], 0), size)
     stack = blocks.stack._replace(
-        weight=weight.reshape(-1, size) / total_weight, index=first + blocks.stack.index
+        weight=weight.reshape(-1, size) / total_weight, number=first + blocks.stack.number
     )
     return blocks._replace(stack=stack).sum(term, *arguments)
 

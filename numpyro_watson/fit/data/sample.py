@@ -10,13 +10,14 @@ import numpy as np
 
 from numpyro_watson.fit.data.blocks import BLOCK_ROWS
 
-_ROWS_PER_COMPONENT = 400, 1600  # the least and the most
-_ROWS_PER_COMPONENT_AND_DIM = 8
+_ROWS_PER_CAP = 400, 1000  # the least and the most
+_ROWS_PER_DIM_FOR_CAP, _ROWS_PER_DIM_FOR_GIRDLE = 2, 8
 
 
-def sample_size(num_rows: int, dim: int, num_components: int) -> int:
+def sample_size(num_rows: int, dim: int, num_components: int, has_girdles: bool) -> int:
     """A whole number of blocks, or 0 if the table is hardly larger than that."""
-    each = int(np.clip(_ROWS_PER_COMPONENT_AND_DIM * dim, *_ROWS_PER_COMPONENT))
+    each = int(np.clip(_ROWS_PER_DIM_FOR_CAP * dim, *_ROWS_PER_CAP))
+    each = max(each, _ROWS_PER_DIM_FOR_GIRDLE * dim * has_girdles)
     size = BLOCK_ROWS * -(-each * num_components // BLOCK_ROWS)
     return size if num_rows > 2 * size else 0
 
