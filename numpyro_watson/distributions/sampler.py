@@ -27,10 +27,12 @@ _MIN_RETRY_ROOM = 32
 @partial(jax.jit, static_argnames="shape")
 def sample_watson(key: Array, loc: Array, kappa: Array, shape: tuple[int, ...]) -> Array:
     """Draws of shape ``shape + (p,)``, differentiable in the unit vectors `loc` and in `kappa`."""
+    if not math.prod(shape):
+        return jnp.zeros((*shape, loc.shape[-1]), loc.dtype)
     batch = jnp.broadcast_shapes(loc.shape[:-1], kappa.shape)
     inner = shape[len(shape) - len(batch) :]
     number, dim = math.prod(shape[: len(shape) - len(batch)]), loc.shape[-1]
-    step = max(_PIECE_SIZE // max(math.prod(inner) * dim, 1), _NUM_CELLS)
+    step = max(_PIECE_SIZE // (math.prod(inner) * dim), _NUM_CELLS)
     if number < 2 * step:
         return _sample_at_once(key, loc, kappa, shape)
 
@@ -113,7 +115,7 @@ def _until_accepted(
     room = len(laws) // _RETRY_SHARE
     if room < _MIN_RETRY_ROOM:
         blank = jnp.full_like(jax.eval_shape(propose, key, laws), jnp.nan)
-        return retry(blank, jnp.int32(0), laws, usable)[0] if len(laws) else blank
+        return retry(blank, jnp.int32(0), laws, usable)[0]
 
     def retry_some(state: tuple[Array, Array]) -> tuple[Array, Array]:
         values, turn = state

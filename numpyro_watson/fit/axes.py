@@ -70,12 +70,14 @@ def candidate_axes(
         axes = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), cap)
         wanted = jnp.stack([solved | moving, solved])
         girdles = jnp.where(kappa[:, None] < 0, loc, 0)
-        axes, unsettled = blocks.cond(
+        axes, unsettled, vague = blocks.cond(
             jnp.any(wanted),
             lambda: _solve(blocks, shares, mass, axes, wanted, girdles, effort.polish),
-            lambda: (axes, unsettled),
+            lambda: (axes, unsettled, unsettled),
         )
-        solved &= ~unsettled[1] | (kappa < 0)
+        # A girdle that is still sinking may rest on missing rank. The cap in its place is in doubt.
+        passed_over = vague[1] & (kappa >= 0)
+        solved, unsettled = solved & ~passed_over, unsettled | passed_over
     if loc.dtype == jnp.float32 and not model.diametrical:
         in_play = jnp.stack([filled, solved & (model.kind != "bipolar")])
         coarse = in_play & (jnp.stack([axes.s[0], axes.t[1]]) < FLOAT32_RESOLUTION)
@@ -101,11 +103,12 @@ def _solve(
     wanted: Array,
     girdles: Array,
     polish: Array,
-) -> tuple[Axis, Array]:
+) -> tuple[Axis, Array, Array]:
     """Eigenvectors for the `wanted` (2, K) axes. `girdles` (K, p) are zero where none is known."""
     size, dim = girdles.shape
     if not blocks.is_sparse and size * dim**2 <= _MAX_SCATTER_SIZE:
-        return solve_directly(blocks, shares, mass, axes, wanted[0]), jnp.zeros_like(wanted)
+        none = jnp.zeros_like(wanted)
+        return solve_directly(blocks, shares, mass, axes, wanted[0]), none, none
     generic = general_position(1, dim, girdles.dtype)
     is_known = jnp.any(girdles != 0, axis=1, keepdims=True)
     # A girdle's normal is an eigenvector already, so it would be a dead end as a start for the cap.
@@ -138,7 +141,7 @@ def spans_its_space(blocks: AnyBlocks) -> Array:
     one = jnp.ones((2, 1), blocks.totals.weight.dtype)
     loc = general_position(2, blocks.layout.dim, one.dtype)[:, None]
     start, polish = Axis(loc, one, one), jnp.bool(True)
-    axes, _ = _solve(blocks, Partial(_whole), one[0], start, one > 0, 0 * loc[0], polish)
+    axes, _, _ = _solve(blocks, Partial(_whole), one[0], start, one > 0, 0 * loc[0], polish)
     return blocks.sum(_mean_square, axes.loc[1]) > MIN_GIRDLE_SPREAD
 
 

@@ -30,8 +30,8 @@ def warn_of_rough_axis(converged: Any) -> None:
     """Warn of an eigenvector that iteration could not pin down."""
     if not is_traced(converged) and not converged:
         warnings.warn(
-            "the axis is approximate, since the scatter matrix's extreme eigenvalues nearly tie; "
-            "a dense x gets the exact one",
+            "the fit is approximate, or has passed over a better girdle, since the scatter "
+            'matrix has eigenvalues too close to tell apart; pass a dense x, or kind="bipolar"',
             ConvergenceWarning,
             stacklevel=3,
         )

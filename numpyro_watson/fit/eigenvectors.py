@@ -110,15 +110,17 @@ class _Descent(NamedTuple):
     basis: Array
     images: Array
     moving: Array  # (2, K)
+    vague: Array  # (2, K)
     passes: Array
 
 
 def solve_without_matrices(
     blocks: AnyBlocks, shares: Shares, mass: Array, axes: Axis, wanted: Array, polish: Array
-) -> tuple[Axis, Array]:
+) -> tuple[Axis, Array, Array]:
     """Improve the `wanted` (2, K) `axes` by Knyazev's locally optimal conjugate gradients.
 
-    No step makes an axis worse. Also says which still move when the passes run out.
+    No step makes an axis worse. Also says which still move when the passes run out, and which of
+    those have not even a rough eigenvalue.
     """
 
     def step(state: _Descent) -> _Descent:
@@ -126,14 +128,14 @@ def solve_without_matrices(
         return _descend(state, image, polish)
 
     zeros = jnp.zeros((3, *axes.loc.shape), axes.loc.dtype)
-    basis, images, moving, _ = blocks.loop(
+    basis, images, moving, vague, _ = blocks.loop(
         lambda state: jnp.any(state.moving) & (state.passes < _MAX_GRADIENT_PASSES),
         step,
-        _Descent(zeros.at[2].set(axes.loc), zeros, wanted, jnp.int32(0)),
+        _Descent(zeros.at[2].set(axes.loc), zeros, wanted, wanted, jnp.int32(0)),
     )
     t = jnp.where(wanted, jnp.sum(basis[0] * images[0], axis=-1), axes.t)
     loc = jnp.where(wanted[..., None], basis[0], axes.loc)
-    return Axis(loc, t, jnp.where(wanted, 1 - t, axes.s)), moving
+    return Axis(loc, t, jnp.where(wanted, 1 - t, axes.s)), moving, vague
 
 
 @jax.jit
@@ -167,5 +169,6 @@ def _descend(state: _Descent, image: Array, polish: Array) -> _Descent:
         jnp.concatenate([kept, gradient[None]]),
         images.at[:2].set(kept_images),
         moving,
+        moving & (size > _ROUGH_RESIDUAL * value),
         state.passes + 1,
     )

@@ -62,7 +62,8 @@ def fit_mixture(
         equal_weights: hold the mixing weights at 1/K.
         init: ``"spread"`` seeds at rows far from one another, ``"random"`` at any rows. Integer
             labels ``(n,)`` or an earlier fit give a single start.
-        num_restarts: the number of random starts, 8 by default. Each gets a short run.
+        num_restarts: the number of random starts, each of which gets a short run: 8 by default, or
+            32 for a table of up to 100,000 numbers.
         num_swaps: the best start is then run again with a component or two replaced, until this
             many tries in a row bring nothing: 4 K by default. The best runs are finished.
         max_iter: the most iterations for any one start. With 0, labelled classes are fitted as

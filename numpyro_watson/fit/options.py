@@ -1,5 +1,6 @@
 """Checks of the options that the iterative fits share."""
 
+import math
 import warnings
 from typing import Any
 
@@ -14,7 +15,8 @@ from numpyro_watson.fit.model import Components, Limits
 from numpyro_watson.fit.search import Seeding, Strategy
 from numpyro_watson.fit.seeds import STRATEGIES
 
-DEFAULT_RESTARTS = 8
+_RESTARTS, _RESTARTS_IF_SMALL = 8, 32
+_SMALL_TABLE = 100_000  # numbers; trials on so few cost little, and noise makes many optima
 
 
 def check_flag(name: str, value: Any) -> bool:
@@ -48,7 +50,9 @@ def check_start(
     }
     if isinstance(init, str) or init is None:
         option("init", init, STRATEGIES)
-        numbers = counts.get("num_restarts", DEFAULT_RESTARTS), counts.get("num_swaps", -1)
+        is_small = math.prod(source.shape) <= _SMALL_TABLE
+        restarts = _RESTARTS_IF_SMALL if is_small else _RESTARTS
+        numbers = counts.get("num_restarts", restarts), counts.get("num_swaps", -1)
         return Seeding(Strategy(str(init)), *(np.int32(min(number, 2**24)) for number in numbers))
     for name, value in counts.items():
         if value > given[name][1]:

@@ -70,7 +70,9 @@ def fit_watson(
 
 @partial(jax.jit, static_argnames=("kind", "method"))
 def _fit_watson(x: Array, weight: Array | None, *, kind: str, method: str) -> WatsonFit:
-    return vmapped_in_pieces(partial(_fit_dense, kind, method))(x, weight)
+    fit = partial(_fit_dense, kind, method)
+    is_on_one_device = jax.typeof(x).sharding.mesh.empty  # pieces would cut across shards
+    return (vmapped_in_pieces(fit) if is_on_one_device else fit)(x, weight)
 
 
 def _fit_dense(kind: str, method: str, x: Array, weight: Array | None) -> WatsonFit:

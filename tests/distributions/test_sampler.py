@@ -68,6 +68,10 @@ def test_draws_made_in_pieces_are_all_different_and_differentiable(x64):
     assert abs(error) < SIGMAS * slopes.std() / np.sqrt(len(slopes))
 
 
+def test_an_empty_batch_has_no_draws():
+    assert nw.Watson(np.eye(3)[0], np.zeros(0)).sample(KEY, (4,)).shape == (4, 0, 3)
+
+
 def test_uniform_draws_have_uniform_heights(dtype):
     x = nw.ProjectiveUniform(3).sample(KEY, (20_000,))
     assert stats.kstest(np.asarray(x) @ unit([1, 2, 3]), "uniform", (-1, 2)).pvalue > LEVEL

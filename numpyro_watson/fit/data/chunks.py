@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_watson.checks import is_traced, real_array
-from numpyro_watson.fit.data.blocks import BLOCK_ROWS, Blocks, Layout, Totals
+from numpyro_watson.fit.data.blocks import BLOCK_ROWS, ROW_MULTIPLE, Blocks, Layout, Totals
 from numpyro_watson.fit.data.dense import DenseSource, arrange, block_rows, map_rows
 from numpyro_watson.fit.data.sample import pick_on_host
 from numpyro_watson.fit.inputs import (
@@ -42,6 +42,8 @@ def chunk_reader(x: Any) -> Reader | None:
         )
     if isinstance(x, list | tuple):
         return (lambda: x) if x and getattr(x[0], "ndim", None) == 2 else None
+    if hasattr(x, "todense"):
+        raise ValueError(f"x is a sparse {type(x).__name__}; only SciPy's are supported")
     if hasattr(x, "__array__") or isinstance(x, str | bytes | dict | set | range | memoryview):
         return None
     return (lambda: x) if isinstance(x, Iterable) else x if callable(x) else None
@@ -143,8 +145,14 @@ def _checked(
     read: Reader, weight: np.ndarray | None, dim: int | None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each chunk that has rows, with their weights."""
-    start = 0
-    for index, given in enumerate(read()):
+    start, chunks = 0, read()
+    if not isinstance(chunks, Iterable) or getattr(chunks, "ndim", 3) != 3:
+        raise ValueError(
+            f"x must return an iterator of chunks, but returned {type(chunks).__name__}"
+        )
+    for index, given in enumerate(chunks):
+        if hasattr(given, "todense"):
+            raise ValueError(f"chunk {index} of x is sparse; join them with scipy.sparse.vstack")
         chunk = real_array(f"chunk {index} of x", given)
         if is_traced(chunk):
             raise ValueError(_NOT_TRACEABLE)
@@ -171,7 +179,8 @@ class Stream:
         self.layout = Layout(source.shape[1], 0)
         weight = jnp.asarray(source.total_weight, source.dtype)
         self.totals = Totals(weight, jnp.int32(min(source.num_counted, 2**31 - 1)), jnp.bool(True))
-        self._block_rows = block_rows(source.shape[0], sample_size > 0)
+        most = ROW_MULTIPLE * max(_BATCH_SIZE // (ROW_MULTIPLE * source.shape[1]), 1)
+        self._block_rows = min(block_rows(source.shape[0], sample_size > 0), most)
         self._sample: Blocks | None = None
 
     @property

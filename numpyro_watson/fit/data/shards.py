@@ -45,8 +45,7 @@ class ShardedSource(NamedTuple):
         """Check the table where it lies. Every host reaches the same verdict, so none hangs."""
         check_table_shape("x", real_array("x", x).shape, dim)
         sharding: Any = jax.typeof(x).sharding if is_traced(x) else x.sharding
-        names = (*sharding.spec, None)[0] or ()
-        axes = (names,) if isinstance(names, str) else tuple(names)
+        axes = tuple(jax.tree.leaves(tuple(sharding.spec)))  # any that split columns now split rows
         source = cls(x, None, len(x), sharding.mesh, axes)
         source = source._replace(x=source._spread(x).astype(float_dtype(x)))
         if sample_weight is not None:

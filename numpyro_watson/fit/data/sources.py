@@ -7,6 +7,7 @@ A source has a ``shape``, a ``dtype``, and ``num_counted`` rows of positive weig
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 import scipy.sparse
 from jax.typing import ArrayLike
 
@@ -27,7 +28,9 @@ def open_table(x: Any, sample_weight: Any = None, *, dim: int | None = None) -> 
     if scipy.sparse.issparse(x):
         return SparseSource.open(x, sample_weight, dim)
     if is_sharded(x):
-        return ShardedSource.open(x, sample_weight, dim)
+        if x.size:
+            return ShardedSource.open(x, sample_weight, dim)
+        x = np.zeros(x.shape, x.dtype)
     if read := chunk_reader(x):
         return ChunkedSource.open(read, sample_weight, dim)
     return DenseSource(*check_table(x, sample_weight, dim=dim))

@@ -10,6 +10,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import numpyro_watson as nw
+from numpyro_watson.fit.data.sources import open_table
 
 KEY = jax.random.key(0)
 
@@ -50,6 +51,16 @@ def test_every_fit_takes_rows_sharded_over_two_axes():
         lambda x: nw.homogeneity(x, labels, loc),
     ):
         assert_same(fit(sharded(x, shape=(2, 2))), fit(x), 1e-3)
+
+
+def test_columns_batches_and_empty_tables_may_be_sharded():
+    x = table(12)[0]
+    by_columns = sharded(x.T).T
+    assert open_table(by_columns).x.addressable_shards[0].data.shape == (2250, 12)
+    assert_same(nw.fit_watson(by_columns), nw.fit_watson(x), 1e-3)
+    groups, fit = x.reshape(4, -1, 12), jax.vmap(nw.fit_watson)
+    assert_same(fit(sharded(groups)), fit(groups), 1e-3)
+    assert open_table(sharded(x[:0]), dim=12).shape == (0, 12)
 
 
 def test_only_small_sums_cross_between_devices():

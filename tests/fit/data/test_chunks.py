@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 import samples
+import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from samples import scrambled
 
@@ -106,6 +107,8 @@ def test_faults_are_named_by_their_place_in_the_whole_table():
         (parts, {"init": labels + 3 * bad}, "labels from 0 to 2.*first at row 8500"),
         ([x, x[:, :2]], {}, r"chunk 1 of x must have shape \(rows, 3\)"),
         (lambda: [x[0]], {}, "chunk 0 of x must have shape"),
+        (lambda: x, {}, "must return an iterator of chunks"),
+        ([scipy.sparse.csr_array(x)], {}, "chunk 0 of x is sparse"),
         (lambda: [], {}, "x has no rows"),
         (iter(parts), {}, "can be read only once"),
         (lambda: [x[: next(lengths)]], {}, "9001 rows when first read, and then 9000"),

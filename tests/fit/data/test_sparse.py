@@ -86,9 +86,18 @@ def test_an_axis_that_iteration_cannot_finish_is_flagged(monkeypatch):
     assert not fit.converged
 
 
+def test_a_cap_in_place_of_a_girdle_that_iteration_cannot_find_is_flagged(x64):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3000, 200)) * (rng.random((3000, 200)) < 0.1)
+    x[:, :40] *= np.geomspace(1e-2, 1, 40)
+    assert nw.fit_watson(x).concentration < 0
+    with pytest.warns(nw.ConvergenceWarning, match="passed over a better girdle"):
+        assert not nw.fit_watson(scipy.sparse.csr_array(x)).converged
+
+
 def test_a_table_too_wide_to_make_dense_is_clustered():
-    # Dense, its rows would take 48 GB, and a scatter matrix 16 TB.
-    x, labels = topics(6000, 2_000_000)
+    # Dense, its rows would take 12 GB, and a scatter matrix 1 TB.
+    x, labels = topics(6000, 500_000)
     fit = nw.diametrical_clustering(KEY, x, 3, num_restarts=2, num_swaps=1)
     assert_array_equal(fit.labels, labels)
     assert_allclose(nw.homogeneity(x, fit.labels, fit.loc), fit.homogeneity, rtol=1e-3)
