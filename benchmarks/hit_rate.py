@@ -43,6 +43,7 @@ def draw_problem(seed: int) -> Problem:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=100)
+    parser.add_argument("--dims", type=int, nargs="+", choices=DIMS, default=DIMS)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--float32", action="store_true")
     parser.add_argument("--without-r", action="store_true")
@@ -53,8 +54,8 @@ def main() -> None:
 
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.problems)
     print("   p  problems  ours  R watson")
-    for place, dim in enumerate(DIMS):
-        mine = [seed for seed in seeds if seed % len(DIMS) == place]
+    for dim in arguments.dims:
+        mine = [seed for seed in seeds if DIMS[seed % len(DIMS)] == dim]
         ours = theirs = 0
         for seed in mine:
             x, kappa, planted = draw_problem(seed)

@@ -1,7 +1,7 @@
 """Time and peak memory as tables grow. Each fit runs in a process of its own, on Linux.
 
-The time is that of the default call once compiled, and that of an iteration. Memory is the peak
-resident size of the process, with JAX itself, the compiler and the table in it.
+The times are those of an iteration and of the default call, which includes compiling only for the
+sparse table. Memory is the peak resident size of the process, with JAX, the compiler and the table.
 """
 
 import argparse
@@ -10,6 +10,7 @@ import re
 import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
@@ -66,11 +67,13 @@ def measure(case: str, size: int, folder: Path) -> list[float]:
         x = np.load(folder / "x.npy", mmap_mode="r" if case == "mapped" else None)
     jax.config.update("jax_enable_x64", x.dtype == np.float64)
     call = partial(nw.fit_mixture, jax.random.key(0), x, size)
+    began = time.perf_counter()
     fit = jax.block_until_ready(call())
+    whole = time.perf_counter() - began
     peak = 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
-    whole = seconds(call)
-    _, short, long = (seconds(partial(call, init=fit, max_iter=n, tol=0)) for n in (1, 1, 11))
-    return [whole, (long - short) / 10, peak, float(fit.log_likelihood) / x.shape[0]]
+    whole = whole if case == "sparse" else seconds(call)
+    _, short, long = (seconds(partial(call, init=fit, max_iter=n, tol=0)) for n in (1, 1, 21))
+    return [whole, (long - short) / 20, peak, float(fit.log_likelihood) / x.shape[0]]
 
 
 def main() -> None:

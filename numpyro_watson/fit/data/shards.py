@@ -26,11 +26,9 @@ def is_sharded(x: Any) -> bool:
     """Under tracing, only a mesh's explicit axes can be seen."""
     if isinstance(x, jax.core.Tracer):
         return any(jax.typeof(x).sharding.spec)
-    return (
-        isinstance(x, jax.Array)
-        and isinstance(x.sharding, NamedSharding)
-        and x.sharding.mesh.size > 1
-    )
+    if not (isinstance(x, jax.Array) and isinstance(x.sharding, NamedSharding)):
+        return False
+    return x.sharding.mesh.size > 1 or any(x.sharding.spec)
 
 
 class ShardedSource(NamedTuple):
