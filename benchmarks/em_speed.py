@@ -20,6 +20,7 @@ EXTRA = {"small": 1000, "tall": 40, "mid": 100, "wide": 100}
 PEERS_EXTRA = {"small": 500, "tall": 10, "mid": 10, "wide": 4}
 SAME_LIKELIHOOD = 1e-6  # a row
 REPEATS = 3
+R_SEEDS = {"small": 3, "tall": 3, "mid": 3, "wide": 1}  # its wide fit takes minutes
 
 
 @cache
@@ -116,7 +117,7 @@ def _race_to_optimum(x: np.ndarray, labels: np.ndarray, has_r: bool) -> list[str
 
 
 def default_calls(names: list[str], has_r: bool) -> None:
-    print(f"The default call, compiled already: the median of {REPEATS} seeds, in s")
+    print("The default call, compiled already: the median over seeds, in s")
     print("workload  float64  float32        R  R/float64  R/float32  ours − R's best, a row")
     for name in names:
         x, labels = table(name)
@@ -126,7 +127,7 @@ def default_calls(names: list[str], has_r: bool) -> None:
             keys = [jax.random.key(seed) for seed in range(REPEATS)]
             scores.append(min(score(x, call(key)) for key in keys))
             times.append(np.median([seconds(partial(call, key)) for key in keys]))
-        seeds = range(REPEATS if has_r else 0)
+        seeds = range(R_SEEDS[name] if has_r else 0)
         theirs = [fit for seed in seeds if (fit := r_watson.default_fit(x, labels.max() + 1, seed))]
         r = np.median([fit.seconds for fit in theirs] or np.nan)
         best = max((score(x, fit) for fit in theirs), default=np.nan)

@@ -64,16 +64,19 @@ def groups(has_r: bool) -> None:
     )
     x = np.asarray(law.expand((NUM_GROUPS, 50)).sample(jax.random.key(0)))
     fit = jax.jit(jax.vmap(nw.fit_watson))
-    double, single = least_seconds(*(partial(fit, x.astype(t)) for t in TYPES), repeats=3)
+    tables = [*(jnp.asarray(x, t) for t in TYPES), x]
+    double, single, from_host = least_seconds(*(partial(fit, table) for table in tables))
     print(f"vmap of fit_watson over {NUM_GROUPS} groups of 50 × 3")
-    print(f"  float64 {double:.2f} s, float32 {single:.2f} s")
+    print(f"  float64 {double:.3f} s, float32 {single:.3f} s")
+    print(f"  float64 from NumPy, which JAX first copies, {from_host:.3f} s")
     if has_r:
         r, kappa = min(
             (r_watson.fit_groups(x[:R_GROUPS]) for _ in range(2)), key=lambda run: run[0]
         )
         r *= NUM_GROUPS / R_GROUPS
         gap = np.median(np.abs(kappa / fit(x).concentration[:R_GROUPS] - 1))
-        print(f"  R {r:.1f} s: {r / double:.1f}× and {r / single:.1f}×; κ differs by {gap:.0e}")
+        ratios = ", ".join(f"{r / ours:.1f}×" for ours in (double, single, from_host))
+        print(f"  R {r:.1f} s: {ratios}; κ differs by {gap:.0e}")
 
 
 def normalizer() -> None:

@@ -1,5 +1,6 @@
 """Runs the R package watson, where Rscript finds it. All times are taken inside R."""
 
+import contextlib
 import shutil
 import subprocess
 import tempfile
@@ -42,10 +43,11 @@ time <- seconds(kappa <- sapply(groups, function(x) watson::watson(x, 1)$kappa_v
 answer(time, kappa)
 """
 _SAMPLE = """
-draw <- function(method) watson::rmwat(number[1], 1, number[2], matrix(values), method = method)
-least <- function(method) min(replicate(2, seconds(draw(method))))
-answer(sapply(c("acg", "tinflex"), function(method) tryCatch(least(method), error = \\(e) NaN)))
+method <- c("acg", "tinflex")[number[3]]
+draw <- function() watson::rmwat(number[1], 1, number[2], matrix(values), method = method)
+answer(min(replicate(2, seconds(draw()))))
 """
+_SAMPLER_PATIENCE = 30  # seconds, for work that we do in under one
 
 
 class Fit(NamedTuple):
@@ -63,13 +65,15 @@ def describe() -> str | None:
     return None if result.returncode else result.stdout
 
 
-def _run(program: str, values: np.ndarray, *numbers: float) -> np.ndarray:
+def _run(
+    program: str, values: np.ndarray, *numbers: float, timeout: int | None = None
+) -> np.ndarray:
     with tempfile.TemporaryDirectory() as folder:
         data, script = Path(folder, "values"), Path(folder, "program.R")
         np.asarray(values, float).tofile(data)
         script.write_text(_PROLOGUE + program)
         command = ["Rscript", script, data, *map(str, numbers)]
-        subprocess.run(command, capture_output=True, check=True)
+        subprocess.run(command, capture_output=True, check=True, timeout=timeout)
         return np.fromfile(data)
 
 
@@ -100,5 +104,10 @@ def fit_groups(x: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def time_samplers(loc: np.ndarray, kappa: float, num_draws: int) -> np.ndarray:
-    """Seconds for the ACG sampler and for the Tinflex one; NaN if one stops with an error."""
-    return _run(_SAMPLE, loc, num_draws, kappa)
+    """Seconds for the ACG sampler and for the Tinflex one; NaN if one fails or does not end."""
+    times = np.full(2, np.nan)
+    for which in range(2):
+        with contextlib.suppress(subprocess.SubprocessError):
+            arguments = loc, num_draws, kappa, which + 1
+            (times[which],) = _run(_SAMPLE, *arguments, timeout=_SAMPLER_PATIENCE)
+    return times

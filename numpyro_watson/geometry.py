@@ -1,10 +1,20 @@
 """Axes: unit vectors up to sign. The last dimension of every array holds the coordinates."""
 
 import math
+from functools import reduce
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
+
+MAX_UNROLLED_DIM = 3  # XLA reduces a last dimension this short several times slower than it adds
+
+
+def fold(operation: jnp.ufunc, x: Array, axis: int = -1) -> Array:
+    """Reduce over the coordinates, and keep their dimension."""
+    if axis == -1 and x.shape[-1] <= MAX_UNROLLED_DIM:
+        return reduce(operation, jnp.split(x, x.shape[-1], axis=-1))
+    return operation.reduce(x, axis=axis, keepdims=True)
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -14,10 +24,10 @@ def dot(a: Array, b: Array) -> Array:
 
 def normalize(x: Array, axis: int = -1) -> Array:
     """Scale to unit length, without overflow or underflow. A zero vector gives NaN."""
-    largest = lax.stop_gradient(jnp.max(jnp.abs(x), axis=axis, keepdims=True))
+    largest = fold(jnp.maximum, jnp.abs(lax.stop_gradient(x)), axis)
     # The barrier keeps XLA from merging the two divisions into one whose divisor can overflow.
     x = lax.optimization_barrier(x / largest)
-    return x / jnp.linalg.norm(x, axis=axis, keepdims=True)
+    return x / jnp.sqrt(fold(jnp.add, x * x, axis))
 
 
 def canonical_sign(axis: Array) -> Array:
@@ -31,8 +41,8 @@ def squared_cos_sin(x: Array, y: Array, axis: int = -1) -> tuple[Array, Array]:
 
     The sine comes from the residual x − (x·y) y, since 1 − cos² has no digits at small angles.
     """
-    cos = jnp.sum(x * y, axis=axis, keepdims=True)
-    return jnp.squeeze(cos, axis) ** 2, jnp.sum((x - cos * y) ** 2, axis=axis)
+    cos = fold(jnp.add, x * y, axis)
+    return cos.squeeze(axis) ** 2, fold(jnp.add, (x - cos * y) ** 2, axis).squeeze(axis)
 
 
 def log_sphere_area(dim: int | Array) -> float | Array:

@@ -5,27 +5,51 @@ from functools import partial
 from typing import Any
 
 import jax
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 _PIECE = 1024  # problems
+_MANY = 4 * _PIECE
 
 
-def vmapped_in_pieces(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function of arrays, whose scratch memory under ``vmap`` is that of one piece."""
+def vmapped_in_pieces(
+    function: Callable[..., Any], for_many: Callable[[], Callable[..., Any]]
+) -> Callable[..., Any]:
+    """The same function of arrays, whose scratch memory under ``vmap`` is that of one piece.
+
+    For a very large batch, ``for_many()`` sets up a quicker equivalent. It needs no derivatives.
+    """
     batched = custom_vmap(function)
 
     @batched.def_vmap
     def rule(size: int, is_batched: Any, *arguments: Any) -> Any:
+        chosen = for_many() if size >= _MANY else function
+
         def one(own: Any) -> Any:
-            return function(
+            return chosen(
                 *(a if b else c for a, b, c in zip(own, is_batched, arguments, strict=True))
             )
 
         own = [a if b else None for a, b in zip(arguments, is_batched, strict=True)]
-        results = lax.map(one, own, batch_size=_PIECE) if size > _PIECE else jax.vmap(one)(own)
+        results = _in_pieces(jax.vmap(one), own, size)
         return results, jax.tree.map(lambda _: True, results)
 
     whole = jax.custom_jvp(batched)  # custom_vmap has no reverse mode
     whole.defjvp(partial(jax.jvp, function))
     return whole
+
+
+def _in_pieces(function: Callable[[Any], Any], batch: Any, size: int) -> Any:
+    """Unlike ``lax.map``, this copies no batch and compiles no second program for a remainder."""
+    if size <= _PIECE:
+        return function(batch)
+
+    def piece(start: Array) -> Any:
+        return function(jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, _PIECE), batch))
+
+    def join(leaf: Array) -> Array:
+        overlap = -size % _PIECE  # the last piece ends with the batch
+        return jnp.concatenate([leaf[:-1].reshape(-1, *leaf.shape[2:]), leaf[-1, overlap:]])
+
+    return jax.tree.map(join, lax.map(piece, jnp.arange(0, size, _PIECE)))

@@ -1,5 +1,6 @@
 """From the spread of rows about an axis to κ, and the choice between a cap and a girdle."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +17,9 @@ KINDS = ("auto", "bipolar", "girdle")
 MAX_CONCENTRATION = 1e8
 # The mean cos² of a girdle at that cap, where g = −1/(2κ). Rows with no more lie in a hyperplane.
 MIN_GIRDLE_SPREAD = 0.5 / MAX_CONCENTRATION
+MIN_SPREAD = 0.01 / MAX_CONCENTRATION  # beyond the cap, and keeps the solver's values finite
+
+Solver = Callable[[Array, Array, Array], tuple[Array, Array]]  # `solve`, for one p and method
 
 
 class Axis(NamedTuple):
@@ -28,16 +32,19 @@ class Axis(NamedTuple):
 
 def solve(dim: int, method: str, is_girdle: Array, t: Array, s: Array) -> tuple[Array, Array]:
     """The best capped κ of the given sign, and the mean log-likelihood that it attains."""
-    floor = 0.01 / MAX_CONCENTRATION  # beyond the cap, and keeps the solver's values finite
-    a, b = watson_shape(dim, t)
-    kappa = invert(watson_rule, method, a, b, jnp.maximum(t, floor), jnp.maximum(s, floor))
-    kappa = jnp.where(jnp.where(is_girdle, kappa > 0, kappa < 0), 0, kappa)
-    kappa = jnp.clip(kappa, -MAX_CONCENTRATION, MAX_CONCENTRATION)
+    spread = jnp.maximum(t, MIN_SPREAD), jnp.maximum(s, MIN_SPREAD)
+    kappa = constrain(is_girdle, invert(watson_rule, method, *watson_shape(dim, t), *spread))
     return kappa, log_density(dim, kappa, jnp.maximum(t, 0), jnp.maximum(s, 0))
 
 
+def constrain(is_girdle: Array, kappa: Array) -> Array:
+    """The nearest κ of the given sign, within the cap."""
+    kappa = jnp.where(jnp.where(is_girdle, kappa > 0, kappa < 0), 0, kappa)
+    return jnp.clip(kappa, -MAX_CONCENTRATION, MAX_CONCENTRATION)
+
+
 def choose(
-    dim: int, kind: str, method: str, t: Array, s: Array, eligible: Array, established: Array
+    solver: Solver, kind: str, t: Array, s: Array, eligible: Array, established: Array
 ) -> tuple[Array, Array, Array]:
     """Compare the cap and the girdle, whose t and s are stacked along a first dimension of 2.
 
@@ -50,9 +57,9 @@ def choose(
     if kind != "auto":
         side = int(kind == "girdle")
         is_girdle = jnp.full(t.shape[1:], side, bool)
-        return is_girdle, *solve(dim, method, is_girdle, t[side], s[side])
+        return is_girdle, *solver(is_girdle, t[side], s[side])
     sides = jnp.array([False, True]).reshape(2, *(1,) * (t.ndim - 1))
-    kappa, fit = solve(dim, method, sides, t, s)
+    kappa, fit = solver(sides, t, s)
     is_girdle = (established | (eligible & ~is_capped(kappa[1]))) & (fit[1] > fit[0])
     return is_girdle, jnp.where(is_girdle, kappa[1], kappa[0]), jnp.where(is_girdle, fit[1], fit[0])
 

@@ -11,6 +11,7 @@ from jax import Array
 from numpyro_watson.checks import AnyArray
 from numpyro_watson.fit.axes import general_position, spans_its_space
 from numpyro_watson.fit.data.blocks import Block, Totals
+from numpyro_watson.fit.data.chunks import Stream
 from numpyro_watson.fit.data.dense import DenseSource
 from numpyro_watson.fit.data.sample import sample_size
 from numpyro_watson.fit.data.shards import on_this_host
@@ -31,6 +32,9 @@ from numpyro_watson.geometry import canonical_sign, normalize
 
 Start = Seeding | Components | AnyArray | None  # labels, or None for one component with all rows
 Fit = TypeVar("Fit")
+
+# For pacing, in multiplications: a sparse entry, and the other work on a row or an axis's entry.
+_GATHER_COST, _OTHER_COST = 10, 30
 
 
 class Fitted(NamedTuple):
@@ -58,8 +62,11 @@ class Engine:
         )
         self._blocks = source.blocks(num_sampled, labels)
         self._final_cost = num_rows / (num_sampled or num_rows)
-        entries = source.x.nnz * 10 / num_rows if isinstance(source, SparseSource) else width
-        self._pass_size = size * ((num_sampled or num_rows) * (entries + 30) + 30 * width)
+        entries = (
+            source.x.nnz * _GATHER_COST / num_rows if isinstance(source, SparseSource) else width
+        )
+        by_rows = (num_sampled or num_rows) * (entries + _OTHER_COST)
+        self._pass_size = size * (by_rows + _OTHER_COST * width)
 
     def fit(
         self,
@@ -98,7 +105,7 @@ def _begin(
     if given is not None:
         finite = jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in given])
         valid &= jnp.all(finite) & jnp.all(given.weights >= 0)
-    elif seeding is None:
+    elif seeding is None and not isinstance(blocks, Stream):  # whose labels are never traced
         valid &= blocks.sum(num_unknown_labels, len(active)) == 0
 
     girdles_allowed = jnp.bool(model.kind != "bipolar")

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_watson.checks import AnyArray, cast, float_dtype, is_traced, real_array, require
-from numpyro_watson.geometry import normalize
+from numpyro_watson.geometry import fold, normalize
 
 _SAFE_MAGNITUDE = 1e15  # this and its reciprocal can be squared in float32
 NO_DIRECTION = (
@@ -170,8 +170,8 @@ class Table(NamedTuple):
 
 def unit_rows(x: Array, axis: int = -1) -> tuple[Array, Array]:
     """Scale rows to unit length, and say which could be. The rest become a constant unit row."""
-    good = jnp.all(jnp.isfinite(x), axis=axis) & jnp.any(x != 0, axis=axis)
-    return normalize(jnp.where(jnp.expand_dims(good, axis), x, 1), axis), good
+    good = fold(jnp.logical_and, jnp.isfinite(x), axis) & fold(jnp.logical_or, x != 0, axis)
+    return normalize(jnp.where(good, x, 1), axis), good.squeeze(axis)
 
 
 def prepare(x: Array, weight: Array | None) -> Table:

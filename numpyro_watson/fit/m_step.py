@@ -1,11 +1,13 @@
 """The M-step: the weighted MLE of each component, and the mixing weights."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from numpyro_watson.fit.axes import Candidates, Effort, candidate_axes
-from numpyro_watson.fit.concentration import choose
+from numpyro_watson.fit.concentration import choose, solve
 from numpyro_watson.fit.data.sources import AnyBlocks
 from numpyro_watson.fit.e_step import Assignment, Sums
 from numpyro_watson.fit.model import Components, Model
@@ -54,7 +56,8 @@ def _estimate(
         t, s = (t @ mass)[:, None], (s @ mass)[:, None]
         eligible = jnp.all(eligible | ~filled)
         established = jnp.all(established | ~filled)
-    is_girdle, kappa, _ = choose(model.dim, model.kind, model.method, t, s, eligible, established)
+    solver = partial(solve, model.dim, model.method)
+    is_girdle, kappa, _ = choose(solver, model.kind, t, s, eligible, established)
 
     loc = jnp.where(is_girdle[:, None], axes.loc[1], axes.loc[0])
     weights = (old.weights > 0).astype(mass.dtype) if model.equal_weights else mass

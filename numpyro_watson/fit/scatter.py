@@ -2,9 +2,31 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from numpyro_watson.fit.concentration import Axis
+from numpyro_watson.fit.data.rows import unpack
+from numpyro_watson.geometry import MAX_UNROLLED_DIM
+
+_FEW_ROWS = 256
+
+
+def row_sum(values: Array) -> Array:
+    """The sum of (n,). Under ``vmap`` a product is quicker, but a long one would lose digits."""
+    return (
+        values @ jnp.ones(len(values), values.dtype) if len(values) <= _FEW_ROWS else values.sum()
+    )
+
+
+def scatter_matrix(x: Array, weight: Array) -> Array:
+    """S, of shape (p, p)."""
+    if x.shape[1] > MAX_UNROLLED_DIM:
+        return (x.T * weight) @ x
+    pairs = zip(*np.triu_indices(x.shape[1]), strict=True)
+    return unpack(
+        jnp.stack([row_sum(weight * x[:, i] * x[:, j]) for i, j in pairs])[None], x.shape[1]
+    )[0]
 
 
 @jax.jit

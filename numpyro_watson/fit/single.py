@@ -1,5 +1,6 @@
 """The maximum-likelihood estimate of one Watson distribution (Sra and Karp, section 2.2)."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,19 +13,29 @@ from jax.typing import ArrayLike
 
 from numpyro_watson.checks import option
 from numpyro_watson.fit.batching import vmapped_in_pieces
-from numpyro_watson.fit.concentration import KINDS, choose, effective_kind, is_capped, solve
+from numpyro_watson.fit.concentration import KINDS, Solver, choose, effective_kind, is_capped, solve
 from numpyro_watson.fit.data.dense import DenseSource
 from numpyro_watson.fit.data.sources import TableLike, open_table
 from numpyro_watson.fit.diagnostics import warn_of_centred_rows, warn_of_rough_axis
 from numpyro_watson.fit.engine import Engine, Fitted
 from numpyro_watson.fit.inputs import prepare, spoil_unless
+from numpyro_watson.fit.many import jacobi_axes, tabulated_solver
 from numpyro_watson.fit.model import Model
 from numpyro_watson.fit.options import check_limits
 from numpyro_watson.fit.results import WatsonFit
-from numpyro_watson.fit.scatter import extreme_axes, row_space, thinnest_axis
-from numpyro_watson.geometry import canonical_sign, normalize, squared_cos_sin
+from numpyro_watson.fit.scatter import (
+    extreme_axes,
+    row_space,
+    row_sum,
+    scatter_matrix,
+    thinnest_axis,
+)
+from numpyro_watson.geometry import MAX_UNROLLED_DIM, canonical_sign, normalize, squared_cos_sin
 from numpyro_watson.special.inverse import METHODS
 from numpyro_watson.special.kummer import log_ring_area
+
+# The axis, κ, the mean log-likelihood, and the side: 1 for a cap and −1 for a girdle.
+Estimate = tuple[Array, Array, Array, Array]
 
 
 def fit_watson(
@@ -70,15 +81,24 @@ def fit_watson(
 
 @partial(jax.jit, static_argnames=("kind", "method"))
 def _fit_watson(x: Array, weight: Array | None, *, kind: str, method: str) -> WatsonFit:
-    fit = partial(_fit_dense, kind, method)
+    fit, dim = partial(_fit_dense, partial(_estimate, kind, method)), x.shape[1]
+
+    def for_many() -> Callable[..., WatsonFit]:
+        if dim > MAX_UNROLLED_DIM or method != "exact":
+            return fit
+        solver = tabulated_solver(dim, x.dtype)
+        return partial(_fit_dense, partial(_maximise, jacobi_axes, solver, kind))
+
     is_on_one_device = jax.typeof(x).sharding.mesh.empty  # pieces would cut across shards
-    return (vmapped_in_pieces(fit) if is_on_one_device else fit)(x, weight)
+    return (vmapped_in_pieces(fit, for_many) if is_on_one_device else fit)(x, weight)
 
 
-def _fit_dense(kind: str, method: str, x: Array, weight: Array | None) -> WatsonFit:
+def _fit_dense(
+    estimate: Callable[[Array, Array], Estimate], x: Array, weight: Array | None
+) -> WatsonFit:
     table = prepare(x, weight)
     with jax.default_matmul_precision("highest"):
-        loc, kappa, mean_log_likelihood, _ = _estimate(kind, method, table.x, table.weight)
+        loc, kappa, mean_log_likelihood, _ = estimate(table.x, table.weight)
     return _result(table.valid, loc, kappa, mean_log_likelihood * table.total_weight, table.valid)
 
 
@@ -103,25 +123,31 @@ def _result(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _estimate(kind: str, method: str, x: Array, weight: Array) -> tuple[Array, Array, Array, Array]:
-    """The axis, κ, the mean log-likelihood, and the side: 1 for a cap and −1 for a girdle."""
+def _estimate(kind: str, method: str, x: Array, weight: Array) -> Estimate:
+    solver = partial(solve, x.shape[1], method)
+    return _maximise(lambda scatter: extreme_axes(scatter).loc, solver, kind, x, weight)
+
+
+def _maximise(
+    eigenvectors: Callable[[Array], Array], solver: Solver, kind: str, x: Array, weight: Array
+) -> Estimate:
     num_rows, dim = x.shape
     coordinates, basis = row_space(x) if num_rows < dim else (x, None)
-    axes = extreme_axes((coordinates.T * weight) @ coordinates).loc
+    axes = eigenvectors(scatter_matrix(coordinates, weight))
     if kind == "girdle" and x.dtype == jnp.float32:
         axes = axes.at[1].set(thinnest_axis(coordinates, weight))
     axes = normalize(axes if basis is None else axes @ basis)
     # Small eigenvalues have no correct digits, so the spread is measured from the rows.
     t, s = jnp.stack([jnp.stack(_spread(x, weight, axis)) for axis in axes], axis=1)
     eligible = jnp.count_nonzero(weight) >= dim
-    is_girdle, kappa, fit = choose(dim, kind, method, t, s, eligible, jnp.bool(False))
+    is_girdle, kappa, fit = choose(solver, kind, t, s, eligible, jnp.bool(False))
     side = jnp.where(is_girdle, -1, 1).astype(x.dtype)
     return jnp.where(is_girdle, axes[1], axes[0]), kappa, fit, side
 
 
 def _spread(x: Array, weight: Array, loc: Array) -> tuple[Array, Array]:
     t, s = squared_cos_sin(x, loc)
-    return jnp.sum(weight * t), jnp.sum(weight * s)
+    return row_sum(weight * t), row_sum(weight * s)
 
 
 @_estimate.defjvp
