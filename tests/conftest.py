@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 # The workers fill the cores, and BLAS threads that wait for one make small problems crawl.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -6,6 +8,36 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import jax
 import numpy as np
 import pytest
+
+# Most of the tests' time goes in compiling. The first flag makes XLA read the variable anew.
+REREAD = "--xla_flags_reset=true"
+OPTIMISED = "--xla_cpu_use_fusion_emitters=true --xla_backend_optimization_level=3"
+QUICK = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile every test as users do")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "optimised: a module that is compiled as users' code is")
+    if hasattr(config, "workerinput") or config.getoption("--optimised"):
+        return
+    # XLA aborts on a flag that it does not know, so they are tried in another process.
+    flags = f"{os.environ.get('XLA_FLAGS', '')} {REREAD}"
+    trial = [sys.executable, "-c", "import jax; jax.numpy.ones(2) + 1"]
+    environment = os.environ | {"XLA_FLAGS": f"{flags} {QUICK}"}
+    if not subprocess.run(trial, env=environment, capture_output=True).returncode:
+        os.environ["XLA_FLAGS"] = flags
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _compiler_effort(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if REREAD in (flags := os.environ.get("XLA_FLAGS", "")):
+            effort = OPTIMISED if request.node.get_closest_marker("optimised") else QUICK
+            patch.setenv("XLA_FLAGS", f"{flags} {effort}")
+        yield
 
 
 def _with_precision(dtype):

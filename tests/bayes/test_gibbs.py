@@ -15,6 +15,8 @@ from numpyro_watson.bayes.bingham import sample_bingham, sample_by_cholesky
 from numpyro_watson.bayes.classes import Classes
 from numpyro_watson.bayes.dirichlet import sample_dirichlet
 
+pytestmark = pytest.mark.optimised
+
 KEY = jax.random.key(0)
 X, _, LOC = samples.mixture(3, (15.0, -30.0), (120, 80))
 

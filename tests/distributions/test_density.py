@@ -10,6 +10,8 @@ from samples import random_axes, unit, watson
 
 import numpyro_watson as nw
 
+pytestmark = pytest.mark.optimised
+
 
 def grid(dim):
     """Points and weights of a product rule on the circle or the sphere."""

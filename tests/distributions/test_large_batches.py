@@ -9,6 +9,8 @@ from samples import random_axes
 
 import numpyro_watson as nw
 
+pytestmark = pytest.mark.optimised
+
 
 @jax.jit
 def everything(loc, kappa, x):

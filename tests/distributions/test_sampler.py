@@ -9,6 +9,8 @@ from scipy import stats
 
 import numpyro_watson as nw
 
+pytestmark = pytest.mark.optimised
+
 KEY = jax.random.key(0)
 # Some 150 checks below each fail by chance this often, or at this many standard errors.
 LEVEL, SIGMAS = 1e-5, 4.5

@@ -16,6 +16,8 @@ from scipy.special import logsumexp, softmax
 
 import numpyro_watson as nw
 
+pytestmark = pytest.mark.optimised
+
 KEY = jax.random.key(0)
 SIZES = (2100, 1400, 701)  # three blocks of rows, the last with padding
 DIMS = [3, 12]  # one for each way of taking the M-step

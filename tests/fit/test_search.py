@@ -13,6 +13,8 @@ from scipy.special import logsumexp
 import numpyro_watson as nw
 from numpyro_watson.fit import progress
 
+pytestmark = pytest.mark.optimised
+
 KEY = jax.random.key(0)
 X, LABELS, _ = samples.mixture(3, (20.0, -60.0, 10.0), (2500, 1500, 1000))
 

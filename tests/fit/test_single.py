@@ -12,6 +12,8 @@ from samples import random_axes, sine, unit, watson
 
 import numpyro_watson as nw
 
+pytestmark = pytest.mark.optimised
+
 WEIGHT = np.random.default_rng(0).exponential(size=300)
 
 

@@ -11,6 +11,8 @@ import numpyro_watson as nw
 from numpyro_watson.special.beta_rule import beta_rule
 from numpyro_watson.special.inverse import search
 
+pytestmark = pytest.mark.optimised
+
 A, C, KAPPA = oracle.random_points(400)
 PARAMETERS = [(0.5, 1.0), (0.5, 1.5), (0.5, 50.0), (3.0, 4.0), (20.0, 200.0)]
 

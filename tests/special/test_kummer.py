@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import numpyro_watson as nw
 
+pytestmark = pytest.mark.optimised
+
 A, C, KAPPA = oracle.random_points(400)
 
 
