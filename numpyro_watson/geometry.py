@@ -2,6 +2,7 @@
 
 import math
 from functools import reduce
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,8 +11,8 @@ from jax.scipy.special import gammaln
 MAX_UNROLLED_DIM = 3  # XLA reduces a last dimension this short several times slower than it adds
 
 
-def fold(operation: jnp.ufunc, x: Array, axis: int = -1) -> Array:
-    """Reduce over the coordinates, and keep their dimension."""
+def fold(operation: Any, x: Array, axis: int = -1) -> Array:
+    """Reduce over the coordinates with a binary ufunc, and keep their dimension."""
     if axis == -1 and x.shape[-1] <= MAX_UNROLLED_DIM:
         return reduce(operation, jnp.split(x, x.shape[-1], axis=-1))
     return operation.reduce(x, axis=axis, keepdims=True)

@@ -36,8 +36,10 @@ def log1pmx(x: Array, one_plus_x: Array) -> Array:
         return jnp.where(is_small, _series(x), jnp.log(one_plus_x) - x)
     # XLA does not vectorise its float64 logarithm, so the series serves throughout. Away from zero,
     # 1 + x is first divided by the power of two that brings it nearest to one.
-    power = jnp.where(is_small, 0, jnp.frexp(lax.stop_gradient(one_plus_x) * math.sqrt(2))[1] - 1)
-    scale = lax.bitcast_convert_type((1023 - power.astype(jnp.int64)) << 52, x.dtype)  # 2^−power
+    bits = lax.bitcast_convert_type(lax.stop_gradient(one_plus_x) * math.sqrt(2), jnp.int64)
+    exponent = bits & (2047 << 52)  # jnp.frexp is several times slower without AVX-512
+    scale = lax.bitcast_convert_type((2046 << 52) - exponent, x.dtype)  # 2^−power
+    power = (exponent >> 52).astype(jnp.int32).astype(x.dtype) - 1023
     y = jnp.where(is_small, x, one_plus_x * scale - 1)
     rest = jnp.where(is_small, 0, y - x + math.log(2) * power)
     return jnp.where(one_plus_x > 0, _series(y) + rest, -jnp.inf)

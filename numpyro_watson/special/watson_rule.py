@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from numpyro_watson.special.quadrature import Nodes, difference, log1pmx
 
@@ -49,7 +49,8 @@ class Latitude(NamedTuple):
     @property
     def jacobian(self) -> Array:
         """The derivative of the angle from the axis with respect to y."""
-        return 2 * lax.rsqrt(1 + self.cos)
+        # XLA would turn 2/√u into rsqrt, which without AVX-512 stops a whole loop vectorising.
+        return 2 * jnp.sqrt(1 + self.cos) / (1 + self.cos)
 
     def toward(self, other: "Latitude", fraction: Array) -> "Latitude":
         return Latitude(
