@@ -19,6 +19,11 @@ MAX_CONCENTRATION = 1e8
 MIN_GIRDLE_SPREAD = 0.5 / MAX_CONCENTRATION
 MIN_SPREAD = 0.01 / MAX_CONCENTRATION  # beyond the cap, and keeps the solver's values finite
 
+# A girdle with more rows than this for each dimension is judged by its likelihood alone.
+_AMPLE_ROWS_PER_DIM = 8
+# About the information on its axis, for each dimension, of a cap that is fitted to noise.
+_NOISE_INFORMATION = 4
+
 Solver = Callable[[Array, Array, Array], tuple[Array, Array]]  # `solve`, for one p and method
 
 
@@ -44,12 +49,19 @@ def constrain(is_girdle: Array, kappa: Array) -> Array:
 
 
 def choose(
-    solver: Solver, kind: str, t: Array, s: Array, eligible: Array, established: Array
+    solver: Solver,
+    kind: str,
+    t: Array,
+    s: Array,
+    eligible: Array,
+    established: Array,
+    handicap: Callable[[Array], Array] = jnp.zeros_like,
 ) -> tuple[Array, Array, Array]:
     """Compare the cap and the girdle, whose t and s are stacked along a first dimension of 2.
 
-    Under ``kind="auto"`` a girdle must be `eligible`, and must not rest on missing rank unless it
-    is already `established`: taking that one away would lower the likelihood.
+    Under ``kind="auto"`` a girdle must be `eligible`, must not rest on missing rank, and must win
+    by the `handicap` of its κ. None of this is asked of one that is `established`, since taking
+    that away would lower the likelihood.
 
     Returns:
         Whether the girdle was chosen, its κ or the cap's, and the mean log-likelihood.
@@ -60,8 +72,21 @@ def choose(
         return is_girdle, *solver(is_girdle, t[side], s[side])
     sides = jnp.array([False, True]).reshape(2, *(1,) * (t.ndim - 1))
     kappa, fit = solver(sides, t, s)
-    is_girdle = (established | (eligible & ~is_capped(kappa[1]))) & (fit[1] > fit[0])
+    is_convincing = eligible & ~is_capped(kappa[1]) & (fit[1] - handicap(kappa[1]) > fit[0])
+    is_girdle = is_convincing | (established & (fit[1] > fit[0]))
     return is_girdle, jnp.where(is_girdle, kappa[1], kappa[0]), jnp.where(is_girdle, fit[1], fit[0])
+
+
+def girdle_penalty(dim: int, rows: Array, kappa: Array) -> Array:
+    """The log-likelihood (K,) that a mixture's girdles of few `rows` could owe to chance.
+
+    With p − 1 angles to choose, EM can fit a thin girdle to a few times p rows of any diffuse
+    cluster. This is Laplace's Occam factor for those angles, beyond what a cap would pay.
+    """
+    information = rows * -2 * kappa / dim
+    is_doubtful = (rows < _AMPLE_ROWS_PER_DIM * dim) & (rows < jnp.sum(rows))
+    excess = jnp.maximum(information / (_NOISE_INFORMATION * dim), 1)
+    return jnp.where(is_doubtful, (dim - 1) / 2 * jnp.log(excess), 0)
 
 
 def is_capped(kappa: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_watson.fit.axes import Candidates, Effort, candidate_axes
-from numpyro_watson.fit.concentration import choose, solve
+from numpyro_watson.fit.concentration import choose, girdle_penalty, solve
 from numpyro_watson.fit.data.sources import AnyBlocks
 from numpyro_watson.fit.e_step import Assignment, Sums
 from numpyro_watson.fit.model import Components, Model
@@ -32,7 +32,10 @@ def m_step(
     eligible = girdles_allowed & (sums.rows > model.dim - 0.5)
     candidates = candidate_axes(blocks, assignment, sums, filled, eligible, effort)
     established = girdles_allowed & ~is_seed & (old.kappa < 0)
-    return _estimate(model, old, jnp.where(filled, sums.mass, 0), candidates, eligible, established)
+    mass = jnp.where(filled, sums.mass, 0)
+    # Labels and seeds fix the classes, so their girdles have not chosen their own rows.
+    rows = jnp.where(is_seed, 0, sums.rows)
+    return _estimate(model, old, mass, rows, candidates, eligible, established)
 
 
 @jax.jit
@@ -40,6 +43,7 @@ def _estimate(
     model: Model,
     old: Components,
     mass: Array,
+    rows: Array,
     candidates: Candidates,
     eligible: Array,
     established: Array,
@@ -56,8 +60,15 @@ def _estimate(
         t, s = (t @ mass)[:, None], (s @ mass)[:, None]
         eligible = jnp.all(eligible | ~filled)
         established = jnp.all(established | ~filled)
+
+    def handicap(kappa: Array) -> Array:
+        penalty = girdle_penalty(model.dim, rows, kappa)
+        if model.shared_concentration:
+            return jnp.sum(penalty) / jnp.maximum(jnp.sum(rows), 1)
+        return penalty / jnp.maximum(rows, 1)
+
     solver = partial(solve, model.dim, model.method)
-    is_girdle, kappa, _ = choose(solver, model.kind, t, s, eligible, established)
+    is_girdle, kappa, _ = choose(solver, model.kind, t, s, eligible, established, handicap)
 
     loc = jnp.where(is_girdle[:, None], axes.loc[1], axes.loc[0])
     weights = (old.weights > 0).astype(mass.dtype) if model.equal_weights else mass

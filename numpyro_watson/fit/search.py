@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from numpyro_watson.fit.concentration import girdle_penalty
 from numpyro_watson.fit.data.blocks import Blocks
 from numpyro_watson.fit.data.sources import AnyBlocks
 from numpyro_watson.fit.em import SEED_STEP, Orders, Run, new_run, run_em
@@ -46,6 +47,7 @@ class Outcome(NamedTuple):
     components: Components
     sizes: Array  # (K,): each component's share of the rows' weight
     score: Array
+    merit: Array  # the score less any penalty, by which runs are ranked
     flaw: Array
     step: Array
     converged: Array
@@ -82,7 +84,9 @@ def outcome(run: Run) -> Outcome:
     flaw = jnp.where(best.degenerate, DEGENERATE, jnp.any(few_rows & (best.kappa < 0)) * SPURIOUS)
     flaw = jnp.where(jnp.isfinite(run.best_score) & (run.step >= 0), flaw, VOID).astype(jnp.int32)
     verdicts = run.step, run.converged, run.rough, run.orders.girdles_allowed
-    return Outcome(best, run.sums.mass, run.best_score, flaw, *verdicts)
+    penalty = jnp.sum(girdle_penalty(model.dim, run.sums.rows, best.kappa))
+    merit = run.best_score - penalty / jnp.maximum(jnp.sum(run.sums.rows), 1)
+    return Outcome(best, run.sums.mass, run.best_score, merit, flaw, *verdicts)
 
 
 def new_search(model: Model, rules: Rules, start: Components, step: int, valid: Array) -> Search:
@@ -145,7 +149,7 @@ def _next_run(sample: Blocks, rules: Rules, search: Search) -> Search:
     )
     scale = 1 / model.dim if model.diametrical else 1.0
     leader = _pick(search.leaders, 0)
-    is_progress = _beats(last._replace(score=last.score - _SAME_SCORE * scale), leader)
+    is_progress = _beats(last._replace(merit=last.merit - _SAME_SCORE * scale), leader)
     num_swaps = search.num_trials - rules.seeding.num_restarts
     failures = jnp.where(is_progress | (num_swaps <= 0), 0, search.failures + 1)
     # Once the final has begun, a void entry takes each leader's place as it runs.
@@ -180,7 +184,7 @@ def _next_run(sample: Blocks, rules: Rules, search: Search) -> Search:
         tol=jnp.maximum(limits.tol, _TRIAL_TOL * scale),
     )
     rival = _where(final, winner, leader)
-    bar = jnp.where(rival.flaw == SOUND, rival.score, -jnp.inf)
+    bar = jnp.where(rival.flaw == SOUND, rival.merit, -jnp.inf)
     orders = Orders(key, _where(final, limits, trial_limits), girdles, final, bar)
     run = new_run(model, orders, start, jnp.where(final, leader.step, SEED_STEP))
     run = run._replace(best_score=jnp.where(final, leader.score, run.best_score))
@@ -209,7 +213,7 @@ def _trial_start(
 def _ranked(leaders: Outcome, entry: Outcome, same_score: float) -> Outcome:
     """The leaders with `entry` among them, best first, and only the better of any two alike."""
     pool = jax.tree.map(lambda old, new: jnp.concatenate([old, new[None]]), leaders, entry)
-    index, (flaw, score) = jnp.arange(_NUM_LEADERS + 1), (pool.flaw, jnp.nan_to_num(pool.score))
+    index, (flaw, score) = jnp.arange(_NUM_LEADERS + 1), (pool.flaw, jnp.nan_to_num(pool.merit))
     ahead = (score > score[:, None]) | ((score == score[:, None]) & (index < index[:, None]))
     alike = (flaw == flaw[:, None]) & (jnp.abs(score - score[:, None]) < same_score)
     flaw = jnp.where(jnp.any(ahead & alike, axis=1), VOID, flaw)
@@ -218,7 +222,7 @@ def _ranked(leaders: Outcome, entry: Outcome, same_score: float) -> Outcome:
 
 
 def _beats(one: Outcome, other: Outcome) -> Array:
-    return (one.flaw < other.flaw) | ((one.flaw == other.flaw) & (one.score > other.score))
+    return (one.flaw < other.flaw) | ((one.flaw == other.flaw) & (one.merit > other.merit))
 
 
 def _pick(stacked: Outcome, index: Array | int) -> Outcome:

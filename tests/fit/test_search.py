@@ -66,3 +66,13 @@ def test_the_compiled_search_needs_little_memory_beside_the_table():
         x = jax.ShapeDtypeStruct((num_rows, dim), np.float32)
         compiled = jax.jit(lambda x: nw.fit_mixture(KEY, x, 10)).lower(x).compile()
         assert compiled.memory_analysis().temp_size_in_bytes < 3 * 4 * num_rows * dim
+
+
+@pytest.mark.parametrize(("kappa", "size"), [(3.0, 200), (-1000.0, 120)])
+def test_a_girdle_of_few_rows_is_found_only_where_there_is_one(kappa, size):
+    for seed in range(5):
+        x, labels, _ = samples.mixture(30, [20.0, kappa], (400 - size, size), seed)
+        fit = nw.fit_mixture(jax.random.key(0), x, 2)
+        planted = nw.fit_mixture(jax.random.key(0), x, 2, init=labels, max_iter=0)
+        assert np.any(fit.concentration < 0) == (kappa < 0)
+        assert fit.log_likelihood > planted.log_likelihood - 0.01
