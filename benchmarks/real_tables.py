@@ -17,15 +17,12 @@ import numpyro_watson as nw
 SHORTFALL_PER_ROW = 0.01
 
 
-def read_tables(folder: Path) -> dict[str, np.ndarray]:
-    household = pd.read_csv(folder / "household.csv")[["housing", "food", "service"]]
-    fibroblast = pd.read_csv(folder / "fibroblast.csv", index_col=0)
-    yeast = pd.read_csv(folder / "yeast_cell_cycle.csv", index_col=0)
-    return {
-        "household": household.to_numpy(float),
-        "fibroblast": np.log(fibroblast.to_numpy(float)),
-        "yeast_cell_cycle": yeast.fillna(0).to_numpy(float),
-    }
+def read_table(folder: Path, name: str) -> np.ndarray:
+    table = pd.read_csv(folder / f"{name}.csv")
+    if name == "household":
+        return table[["housing", "food", "service"]].to_numpy(float)
+    values = table.iloc[:, 1:].fillna(0).to_numpy(float)
+    return np.log(values) if name == "fibroblast" else values
 
 
 def main() -> int:
@@ -35,13 +32,12 @@ def main() -> int:
     parser.add_argument("--float32", action="store_true")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", not arguments.float32)
-    tables = read_tables(arguments.folder)
     keys = [jax.random.key(seed) for seed in range(arguments.keys)]
 
     all_reached = True
     print("table             K   R's best  our worst   our best  reached  largest |κ|")
     for target in pd.read_csv(arguments.folder / "r_watson_fits.csv").itertuples():
-        x = tables[target.data]
+        x = read_table(arguments.folder, target.data)
         fits = [nw.fit_mixture(key, x, target.num_components) for key in keys]
         ours = np.array([fit.log_likelihood for fit in fits])
         sound = ~np.array([fit.degenerate for fit in fits])
@@ -53,7 +49,8 @@ def main() -> int:
             f" {max(np.abs(fit.concentration).max() for fit in fits):12.4g}"
         )
 
-    centred = tables["fibroblast"] - tables["fibroblast"].mean(axis=1, keepdims=True)
+    x = read_table(arguments.folder, "fibroblast")
+    centred = x - x.mean(axis=1, keepdims=True)
     fits = [nw.fit_mixture(key, centred, 5) for key in keys]
     bipolar = sum(bool(~fit.degenerate & (fit.concentration > 0).all()) for fit in fits)
     print(f"row-centred fibroblast, K = 5: sound and bipolar for {bipolar}/{len(keys)} keys")

@@ -1,70 +1,76 @@
-"""Reads a CSV or TSV of numbers as people save them, and notes each thing that it assumed."""
+"""Reads a CSV or TSV as people save them, and notes each thing that it assumed."""
 
 import codecs
-import csv
 import io
 import re
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-EMPTY = {"", "na", "n/a", "#n/a", "nan", "null"}
-NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
-DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?", re.IGNORECASE)
-NAME_HEADING = re.compile(r"|(.*[ _.])?(genes?|ids?|index|names?|rownames|probe)", re.IGNORECASE)
+EMPTY = r"(?i)|na|n/a|#n/a|nan|null"
+NUMBER = r"(?i)[+−-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[+−-]?[0-9]+)?"
 
 
 class TableError(ValueError):
     """The file cannot be read without guessing."""
 
 
-class Table(NamedTuple):
-    values: np.ndarray  # NaN where a cell is empty
-    rows: list[str]
-    columns: list[str]
-    notes: list[str]
-
-
-def read_table(path: Path, encoding: str | None = None, header: bool = True) -> Table:
-    """Read a table with one item a row, and optionally their names in a column of text."""
-    lines, delimiter = _split(_decode(path.read_bytes(), encoding))
-    notes: list[str] = []
-    names = _take_header(lines, notes) if header else None
-    if not lines:
-        raise TableError("the file has no rows of data")
-    line_numbers = list(lines)
-    cells = _rectangle(lines, names)
-    width = cells.shape[1]
-    # R leaves out the heading above the row names.
-    names = ["", *names][-width:] if names else [f"column {j + 1}" for j in range(width)]
-
-    spelled = np.char.replace(cells, "−", "-")
-    if delimiter != ",":
-        spelled = _with_decimal_points(spelled, delimiter, notes)
-    empty = np.isin(np.char.lower(cells), list(EMPTY))
-    numeric = np.vectorize(lambda cell: bool(NUMBER.fullmatch(cell)))(spelled)
-    is_data = numeric.any(axis=0)
-    is_data[0] &= not _holds_names(names[0], spelled, numeric, empty)
-    values = np.where(numeric, spelled, "nan").astype(float)
-    for i, j in np.argwhere(is_data & ~empty & ~np.isfinite(values))[:1]:
+def read_table(
+    path: Path, notes: list[str], encoding: str | None = None, header: bool = True
+) -> pd.DataFrame:
+    """The cells as text, indexed by line number. Assumptions are added to `notes`."""
+    cells, delimiter = _split(_decode(path.read_bytes(), encoding))
+    while len(cells) and _is_title(cells.iloc[0]):
+        notes.append(f"Line {cells.index[0]} is skipped as a title.")
+        cells = cells.iloc[1:]
+    if len(cells) and header and not _is_data(cells.iloc[0].dropna(), notes):
+        names, cells = list(cells.iloc[0].dropna()), cells.iloc[1:]
+    else:
+        names = [f"column {j + 1}" for j in range(cells.iloc[:1].count().sum())]
+    if not len(cells):
+        raise TableError("the file has no rows of data; separate cells by , ; or tabs")
+    widths = cells.count(axis=1)
+    if (widths == len(names) + 1).all() and (cells[len(names)] != "").any():
+        names = ["", *names]  # R leaves out the heading above the row names
+    overflows = cells.iloc[:, len(names) :].fillna("").ne("").any(axis=1)
+    for line in cells.index[(widths < len(names)) | overflows][:1]:
         raise TableError(
-            f"line {line_numbers[i]}, {names[j]!r}: {str(cells[i, j])!r} is not a finite number; "
-            "correct it or leave the cell empty"
+            f"line {line} has {widths[line]} cells, but the first line has {len(names)}; "
+            "give each line as many, and start any title line with # and a space"
         )
-    if is_data.sum() < 2:
-        raise TableError("fewer than two columns hold numbers; separate cells by , ; or tabs")
+    cells = cells.iloc[:, : len(names)].set_axis(names, axis=1)
+    cells.attrs["delimiter"] = delimiter
+    return cells
 
-    rows = [f"line {number}" for number in line_numbers]
-    text_columns = list(np.flatnonzero(~is_data & ~empty.all(axis=0)))
-    if text_columns and text_columns[0] == 0:
-        rows = [str(name) or row for name, row in zip(cells[:, 0], rows, strict=True)]
-        notes.append("The first column names the rows.")
-    if rows[-1].lower() in ("total", "sum", "mean"):
-        notes.append(f"The last row, {rows[-1]!r}, is read as data; delete it if it is a summary.")
-    if unused := [repr(names[j]) for j in np.flatnonzero(~is_data) if j]:
-        notes.append(f"Left out, since they hold no numbers: columns {', '.join(unused)}.")
-    return Table(values[:, is_data], rows, [names[j] for j in np.flatnonzero(is_data)], notes)
+
+def matches(cells: pd.DataFrame | pd.Series, pattern: str) -> np.ndarray:
+    """Which cells have this form."""
+    whole = re.compile(pattern).fullmatch
+    return cells.map(lambda cell: bool(whole(cell))).to_numpy(bool)
+
+
+def to_numbers(cells: pd.DataFrame, notes: list[str]) -> np.ndarray:
+    """Some of a table's columns as floats, with NaN for an empty cell."""
+    numeric = matches(cells, NUMBER)
+    text = pd.Series(cells.to_numpy()[numeric], dtype=object).str.replace("−", "-")
+    if len(commas := text[text.str.contains(",")]):
+        may_be_thousands = commas.str.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}").all()
+        if text.str.contains(".", regex=False).any() or (
+            may_be_thousands and cells.attrs["delimiter"] != ";"
+        ):
+            raise TableError(
+                f"{commas.iloc[0]!r} may be a fraction or thousands; save it without commas"
+            )
+        notes.append("Commas in numbers are read as decimal marks.")
+    values = np.full(cells.shape, np.nan)
+    values[numeric] = text.str.replace(",", ".").astype(float)
+    for i, j in np.argwhere(~matches(cells, EMPTY) & ~np.isfinite(values))[:1]:
+        raise TableError(
+            f"line {cells.index[i]}, {cells.columns[j]!r}: {cells.iat[i, j]!r} is not a finite "
+            "number; correct it or leave the cell empty"
+        )
+    return values
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
@@ -77,81 +83,46 @@ def _decode(content: bytes, encoding: str | None) -> str:
         raise TableError(f"{error}; name the file's encoding, as in --encoding cp1252") from None
     if "\0" in text:
         raise TableError("this is not UTF-8 text; name its encoding, as in --encoding utf-16-le")
-    return text.removeprefix("\ufeff")
+    return re.sub(r"\r\n?", "\n", text.removeprefix("\ufeff").rstrip("\x1a"))
 
 
-def _split(text: str) -> tuple[dict[int, list[str]], str]:
-    """Cells by line number, without blank lines or leading comments, and the delimiter."""
-    text = text.rstrip("\x1a")
-    for delimiter in "\t;,":  # commas last, since they may be decimal marks
-        source = io.StringIO(text, newline="")
-        reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
-        lines: dict[int, list[str]] = {}
-        try:
-            for cells in reader:
-                cells = [cell.strip() for cell in cells]
-                is_remark = not lines and not any(cells[1:]) and re.match("#|sep=", "".join(cells))
-                if any(cells) and not is_remark:
-                    lines[reader.line_num] = cells
-        except csv.Error as error:
-            if delimiter == ",":
-                raise TableError(f"line {reader.line_num}: {error}") from None
-            continue
-        if 2 * sum(len(cells) > 1 for cells in lines.values()) > len(lines):
-            break
-    return lines, delimiter
-
-
-def _take_header(lines: dict[int, list[str]], notes: list[str]) -> list[str] | None:
-    """Remove and return the first line, unless it is all numbers."""
+def _split(text: str) -> tuple[pd.DataFrame, str]:
+    """The lines that are not blank, with NaN beyond the end of each, and the delimiter."""
+    lines = [line for line in text.split("\n") if line.strip()]
     if not lines:
-        return None
-    number, cells = next(iter(lines.items()))
-    if len(cells) > 2 and not any(cells[1:]):
-        raise TableError(f"line {number} looks like a title; delete it or start it with #")
-    like_data = [
-        cell.lower() in EMPTY or NUMBER.fullmatch(cell.replace(",", ".").replace("−", "-"))
-        for cell in cells
-    ]
-    if all(like_data) and cells[0]:
-        notes.append(f"Line {number} holds only numbers, so it is read as data.")
-        return None
-    if all(like_data[1:]):
-        notes.append(f"Line {number} is read as column names; if it is data, pass --no-header.")
-    return lines.pop(number)
-
-
-def _rectangle(lines: dict[int, list[str]], names: list[str] | None) -> np.ndarray:
-    """The cells as an array, once each line is known to have as many as the header."""
-    widths = {len(cells) for cells in lines.values()}
-    width = len(names or next(iter(lines.values())))
-    if names and widths == {width + 1} and any(cells[-1] for cells in lines.values()):
-        width += 1
-    for number, cells in lines.items():
-        if len(cells) < width or any(cells[width:]):
-            raise TableError(
-                f"line {number} has {len(cells)} cells, but the first line has {width}; "
-                "give each line as many, and start any title line with #"
-            )
-    return np.array([cells[:width] for cells in lines.values()])
-
-
-def _with_decimal_points(cells: np.ndarray, delimiter: str, notes: list[str]) -> np.ndarray:
-    """Turn decimal commas into points, unless the file uses points as well."""
-    with_comma = [str(cell) for cell in cells.flat if DECIMAL_COMMA.fullmatch(cell)]
-    if not with_comma or any("." in cell and NUMBER.fullmatch(cell) for cell in cells.flat):
-        return cells
-    if delimiter != ";" and all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", c) for c in with_comma):
-        raise TableError(
-            f"{with_comma[0]!r} may be a fraction or thousands; save it without commas"
+        raise TableError("the file has no rows")
+    # Commas come last, since they may be decimal marks.
+    common = (mark for mark in "\t;" if 2 * sum(mark in line for line in lines) > len(lines))
+    delimiter = next(common, ",")
+    try:
+        cells = pd.read_csv(
+            io.StringIO(text),
+            sep=delimiter,
+            names=range(1 + max(line.count(delimiter) for line in lines)),
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            engine="python",  # the other cannot tell an empty cell from a short line
         )
-    notes.append("Commas in numbers are read as decimal marks.")
-    return np.char.replace(cells, ",", ".")
+    except pd.errors.ParserError as error:
+        raise TableError(f"{error}; check the file's quotation marks") from None
+    cells = cells.map(str.strip, na_action="ignore").set_axis(cells.index + 1)
+    return cells[cells.fillna("").ne("").any(axis=1)], delimiter
 
 
-def _holds_names(heading: str, cells: np.ndarray, numeric: np.ndarray, empty: np.ndarray) -> bool:
-    """Whether the first column is mostly text, is headed as names, or numbers the rows."""
-    if 2 * numeric[:, 0].sum() < (~empty[:, 0]).sum() or NAME_HEADING.fullmatch(heading):
+def _is_title(line: pd.Series) -> bool:
+    """One cell of text, or a remark. A header may start with #, but not with # and a space."""
+    first, *rest = (cell for cell in line.dropna() if cell)
+    return first.startswith("# ") or not (rest or re.fullmatch(NUMBER, first))
+
+
+def _is_data(line: pd.Series, notes: list[str]) -> bool:
+    """Whether the first line holds only numbers."""
+    like_data = matches(line, NUMBER) | matches(line, EMPTY)
+    if like_data.all() and line.iloc[0]:
+        notes.append(f"Line {line.name} holds only numbers, so it is read as data.")
         return True
-    first = cells[:, 0].tolist()
-    return any(first == [str(start + i) for i in range(len(first))] for start in (0, 1))
+    if like_data[1:].all():
+        notes.append(f"Line {line.name} is read as column names; if it is data, pass --no-header.")
+    return False

@@ -10,12 +10,24 @@ from numpyro_watson.bayes.sampling import sample_posterior
 from numpyro_watson.distributions import ProjectiveUniform, Watson, projective
 from numpyro_watson.fit.diagnostics import ConvergenceWarning
 from numpyro_watson.fit.diametrical import diametrical_clustering
+from numpyro_watson.fit.hypotheses import Significance, bingham_test, equality_test
 from numpyro_watson.fit.mixture import fit_mixture
 from numpyro_watson.fit.progress import FitInterrupted
 from numpyro_watson.fit.results import DiametricalFit, MixtureFit, WatsonFit
 from numpyro_watson.fit.scores import homogeneity, separation
 from numpyro_watson.fit.selection import MixtureSelection, select_mixture
 from numpyro_watson.fit.single import fit_watson
+from numpyro_watson.fit.uncertainty import Uncertainty, uncertainty
+from numpyro_watson.orientations import (
+    from_angle,
+    from_dip_direction,
+    from_strike_dip,
+    from_trend_plunge,
+    to_angle,
+    to_dip_direction,
+    to_strike_dip,
+    to_trend_plunge,
+)
 from numpyro_watson.special.bounds import KappaBounds, kappa_bounds
 from numpyro_watson.special.inverse import inverse_kummer_ratio
 from numpyro_watson.special.kummer import kummer_ratio, log_kummer, log_normalizer
@@ -32,14 +44,22 @@ __all__ = [
     "MixtureSelection",
     "Posterior",
     "ProjectiveUniform",
+    "Significance",
+    "Uncertainty",
     "Watson",
     "WatsonFit",
     "align_axes",
     "align_components",
+    "bingham_test",
     "chain_modes",
     "diametrical_clustering",
+    "equality_test",
     "fit_mixture",
     "fit_watson",
+    "from_angle",
+    "from_dip_direction",
+    "from_strike_dip",
+    "from_trend_plunge",
     "homogeneity",
     "inverse_kummer_ratio",
     "kappa_bounds",
@@ -52,5 +72,10 @@ __all__ = [
     "select_mixture",
     "separation",
     "summarize_axes",
+    "to_angle",
+    "to_dip_direction",
+    "to_strike_dip",
+    "to_trend_plunge",
+    "uncertainty",
     "watson_model",
 ]

@@ -114,6 +114,12 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     return operator.index(value)
 
 
+def check_probability(prob: Any) -> None:
+    """Raise unless `prob` is a concrete number between 0 and 1."""
+    if is_traced(prob) or real_array("prob", prob).ndim or not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, got {prob}")
+
+
 def option(name: str, value: Any, choices: Collection[str]) -> None:
     """Raise unless `value` is one of `choices`."""
     if not isinstance(value, str) or value not in choices:

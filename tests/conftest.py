@@ -4,6 +4,7 @@ import sys
 
 # The workers fill the cores, and BLAS threads that wait for one make small problems crawl.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "agg")
 
 import jax
 import numpy as np

@@ -51,3 +51,9 @@ def grid_posterior(x, log_prior, kappa, reach, centre):
     mass = np.exp(log_mass - log_mass.max()) * area[:, None] * np.gradient(kappa)
     mass /= mass.sum()
     return mass.sum(axis=0) @ np.arcsinh(kappa), mass.sum(axis=1) @ (axes @ frame) ** 2, frame
+
+
+def assert_share(found, expected, num_trials):
+    """Shares of independent trials are those expected."""
+    z = (np.asarray(found) - expected) / np.sqrt(expected * (1 - expected) / num_trials)
+    assert np.all(np.abs(z) < SIGMAS), found

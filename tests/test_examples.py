@@ -1,12 +1,13 @@
-"""Each Bayesian example runs, draws its picture, and covers the truth that it simulated."""
+"""Each example with no table runs, draws its picture, and covers the truth that it simulated."""
 
 import bayesian_mixture
 import eeg_microstates
 import fibre_regression
 import numpy as np
 import pytest
+import voxels
 from matplotlib.image import imread
-from monte_carlo import SIGMAS
+from monte_carlo import SIGMAS, assert_share
 from samples import sine
 
 
@@ -25,6 +26,10 @@ def test_bayesian_mixture(picture):
     axis, cone = posterior.axes()
     assert np.all(np.degrees(sine(axis, bayesian_mixture.TRUE_AXES)) < 2 * cone)
     assert np.all(cone < 10)
+
+
+def test_voxels(picture):
+    assert_share(voxels.main(picture), 0.95, voxels.SIZE**2)
 
 
 def test_fibre_regression(picture):

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import quickstart
 import samples
+from gene_table import read_genes
 from matplotlib.image import imread
 from numpy.testing import assert_array_equal
-from table_reader import TableError, read_table
+from table_reader import TableError
 
 PLAIN = "gene,a,b,c\nzoë,1.5,-2,\nx2,0.25,4,1e-3\n"
 VALUES = [[1.5, -2, np.nan], [0.25, 4, 1e-3]]
@@ -15,7 +16,7 @@ VALUES = [[1.5, -2, np.nan], [0.25, 4, 1e-3]]
 def read(tmp_path, content, **options):
     path = tmp_path / "table.txt"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_table(path, **options)
+    return read_genes(path, **options)
 
 
 def test_the_default_run_finds_opposed_genes_and_draws_them(tmp_path, capsys):
@@ -64,6 +65,7 @@ def test_a_table_that_cannot_be_fitted_says_why(tmp_path, arguments, message):
         PLAIN.replace(",", ";").replace(".", ","),
         PLAIN.replace("\n", "\r\n\r\n").replace(",", " , "),
         PLAIN.replace("gene,", "").replace(",\n", ",NA\n"),
+        "Spring cultures,,,\n,,,\n" + PLAIN + ",,,\n",
         "# exported\n" + PLAIN.replace("-2", "−2").replace("zoë", '"zoë"'),
     ],
 )
@@ -90,7 +92,8 @@ def test_names_headers_and_text_columns_are_told_from_data(tmp_path):
         (PLAIN + "x3,1\n", "line 4 has 2 cells"),
         (PLAIN.encode("cp1252"), "--encoding"),
         ("g\ta\tb\nx\t1,234\t5\n", "fraction or thousands"),
-        ("a b\n1 2\n", "fewer than two columns"),
+        ("a b\n1 2\n", "separate cells by"),
+        ("g,a\nx,2\n", "fewer than two columns"),
     ],
 )
 def test_an_ambiguous_file_is_refused_with_its_cause(tmp_path, content, message):

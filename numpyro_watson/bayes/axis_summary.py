@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from numpyro_watson.checks import count, real_array, require
+from numpyro_watson.checks import check_probability, count, real_array, require
 
 
 class AxisSummary(NamedTuple):
@@ -30,8 +30,7 @@ def summarize_axes(draws: ArrayLike, prob: float = 0.95, *, sample_ndims: int = 
     >>> print(axis.round(2), cone.round(1))
     [0.92 0.38] 22.5
     """
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must lie between 0 and 1, got {prob}")
+    check_probability(prob)
     axes = unit_draws("draws", draws, sample_ndims)
     axes = axes.reshape(-1, *axes.shape[sample_ndims:])
     mean = mean_axis(axes)

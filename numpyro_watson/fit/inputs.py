@@ -1,5 +1,6 @@
 """Checks of tables, weights and labels: on the host where values are known, else in the graph."""
 
+from numbers import Real
 from typing import Any, NamedTuple, NoReturn
 
 import jax.numpy as jnp
@@ -70,6 +71,17 @@ def check_weight_scale(largest: float, dtype: np.dtype) -> None:
     limit = float(jnp.finfo(dtype).max) ** 0.7
     require("sample_weight", largest > 0, "is zero in every row")
     require("sample_weight", 1 / limit < largest < limit, f"must be rescaled for {dtype}")
+
+
+def check_weights_are_counts(sample_weight: Any, least: int) -> None:
+    """Criteria, errors and tests count weights as rows, so a sum of one would mislead them."""
+    if sample_weight is not None and not is_traced(sample_weight):
+        total = np.sum(real_array("sample_weight", sample_weight), dtype=float_dtype())
+        if 0 < total < least:
+            raise ValueError(
+                f"sample_weight sums to {total:.3g}, which is taken here as the number of rows; "
+                "scale it to the number of observations"
+            )
 
 
 def checked_rows(name: str, table: AnyArray, weight: Any, first_row: int = 0) -> AnyArray:
@@ -147,6 +159,24 @@ def check_labels(
         ignored = False if weight is None else np.asarray(weight) == 0
         require(name, known | ignored, f"must hold labels from 0 to {num_groups - 1}", first_row)
     return np.where(known, labels.astype(np.int32), -1)
+
+
+def group_rows(labels: Any, num_rows: int, counted: Any = slice(None)) -> dict[Any, np.ndarray]:
+    """The places among the `counted` rows of each label, a number or a name, in sorted order."""
+    if is_traced(labels):
+        raise ValueError("labels must be concrete; under jit or vmap, close over them")
+    if np.ma.is_masked(labels):
+        raise ValueError("labels has masked entries; drop or fill them")
+    labels = np.asarray(labels, object)
+    check_length("labels", labels, num_rows)
+    known = np.ones(num_rows, bool)
+    known[counted] = [isinstance(v, str | Real | np.bool_) and v == v for v in labels[counted]]
+    require("labels", known, "must hold a number or a name for each row")
+    groups: dict[Any, list[int]] = {}
+    for row, label in enumerate(labels[counted]):
+        groups.setdefault(label, []).append(row)
+    order = sorted(groups, key=lambda label: (isinstance(label, str), label))
+    return {label: np.array(groups[label]) for label in order}
 
 
 def check_number(name: str, value: Any, low: float, high: float) -> AnyArray:

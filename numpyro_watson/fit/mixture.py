@@ -15,9 +15,9 @@ from numpyro_watson.fit.data.sources import TableLike, open_table
 from numpyro_watson.fit.diagnostics import warn_of_centred_rows, warn_unless_converged
 from numpyro_watson.fit.engine import Engine, Fitted
 from numpyro_watson.fit.inputs import check_enough_rows, spoil_unless
-from numpyro_watson.fit.model import ASSIGNMENTS, Components, Model
+from numpyro_watson.fit.model import ASSIGNMENTS, Model
 from numpyro_watson.fit.options import check_flag, check_limits, check_start
-from numpyro_watson.fit.results import DiametricalFit, MixtureFit, WatsonFit
+from numpyro_watson.fit.results import DiametricalFit, MixtureFit, WatsonFit, as_components
 from numpyro_watson.special.inverse import METHODS
 from numpyro_watson.special.kummer import log_ring_area
 
@@ -130,10 +130,8 @@ def fit_each(
 
 
 def _as_start(init: Any) -> Any:
-    if isinstance(init, MixtureFit):
-        return Components(init.weights, init.loc, init.concentration)
-    if isinstance(init, WatsonFit):
-        return Components(jnp.ones(1), init.loc[None], init.concentration[None])
+    if isinstance(init, MixtureFit | WatsonFit):
+        return as_components(init)
     return init.labels if isinstance(init, DiametricalFit) else init
 
 
@@ -144,7 +142,7 @@ def _present(model: Model, fitted: Fitted) -> MixtureFit:
     weights, loc, kappa = (spoil_unless(valid, leaf[order]) for leaf in run.components)
     mean_log_likelihood = spoil_unless(valid, run.score - log_ring_area(model.dim))
     log_likelihood = mean_log_likelihood * total_weight
-    num_parameters = _num_parameters(model, jnp.sum(weights > 0)).astype(weights.dtype)
+    size = num_parameters(model, jnp.sum(weights > 0)).astype(weights.dtype)
     return MixtureFit(
         weights=weights,
         loc=loc,
@@ -153,12 +151,13 @@ def _present(model: Model, fitted: Fitted) -> MixtureFit:
         num_iter=run.step,
         converged=valid & run.converged,
         degenerate=valid & run.components.degenerate,
-        aic=2 * num_parameters - 2 * log_likelihood,
-        bic=num_parameters * jnp.log(total_weight) - 2 * log_likelihood,
+        aic=2 * size - 2 * log_likelihood,
+        bic=size * jnp.log(total_weight) - 2 * log_likelihood,
     )
 
 
-def _num_parameters(model: Model, num_components: Array) -> Array:
+def num_parameters(model: Model, num_components: Any) -> Any:
+    """The free ones, as AIC and BIC count them."""
     concentrations = 1 if model.shared_concentration else num_components
     weights = 0 if model.equal_weights else num_components - 1
     return num_components * (model.dim - 1) + concentrations + weights

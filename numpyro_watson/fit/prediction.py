@@ -1,27 +1,49 @@
-"""Which component each row of a table belongs to. The functions of rows are for a source's map."""
+"""What a fit says of each row of a table. The functions of rows are for a source's map."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_watson.checks import AnyArray
 from numpyro_watson.fit.data.rows import Rows
 from numpyro_watson.fit.data.sources import Source, TableLike, open_table
 from numpyro_watson.fit.e_step import log_joint_density
-from numpyro_watson.fit.inputs import spoil_unless
+from numpyro_watson.fit.inputs import check_table_shape, spoil_unless
 from numpyro_watson.fit.model import Components, Model
+from numpyro_watson.special.kummer import log_ring_area
 
 
-def open_for(x: TableLike, loc: Array) -> Source:
+def open_for(
+    x: TableLike, loc: AnyArray, sample_weight: Any = None, needs_rows: bool = False
+) -> Source:
     """Check new rows against a fit's axes."""
     if loc.ndim != 2:
-        raise ValueError("this is a batch of fits; call the method under jax.vmap")
-    return open_table(x, dim=loc.shape[1])
+        raise ValueError("this is a batch of fits; make this call under jax.vmap")
+    source = open_table(x, sample_weight, dim=loc.shape[1])
+    if needs_rows:
+        check_table_shape("x", source.shape, None)
+    return source
 
 
 def responsibilities(rows: Rows, good: Array, components: Components) -> Array:
     """Probabilities (n, K), or NaN for a row that is not `good`."""
     logits = _logits(rows, Model(components.loc.shape[1]), components)
     return spoil_unless(good[:, None], jax.nn.softmax(logits, axis=0).T)
+
+
+def log_prob(rows: Rows, good: Array, components: Components) -> Array:
+    """The mixture's log-density (n,), or NaN."""
+    dim = components.loc.shape[1]
+    logits = _logits(rows, Model(dim), components)
+    return spoil_unless(good, jax.nn.logsumexp(logits, axis=0) - log_ring_area(dim))
+
+
+def angles(rows: Rows, good: Array, loc: Array) -> Array:
+    """Radians (n, K) from each row to each axis, or NaN."""
+    t, s = rows.squared_cos_sin(loc.astype(jnp.result_type(rows[0], loc)))
+    return spoil_unless(good[:, None], jnp.arctan2(jnp.sqrt(s), jnp.sqrt(t)).T)
 
 
 def labels(rows: Rows, good: Array, model: Model, components: Components) -> Array:

@@ -12,7 +12,7 @@ from numpyro.distributions import CategoricalLogits, MixtureSameFamily
 from numpyro_watson.distributions import Watson
 from numpyro_watson.fit.data.sources import TableLike
 from numpyro_watson.fit.model import Components, Model
-from numpyro_watson.fit.prediction import labels, nearest_axes, open_for, responsibilities
+from numpyro_watson.fit.prediction import labels, log_prob, nearest_axes, open_for, responsibilities
 
 
 class Result:
@@ -97,16 +97,26 @@ class MixtureFit(Result):
 
     def responsibilities(self, x: TableLike) -> Array:
         """The probability ``(n, K)`` that each row of `x` belongs to each component."""
-        return open_for(x, self.loc).map(responsibilities, self._components)
+        return open_for(x, self.loc).map(responsibilities, as_components(self))
+
+    def log_prob(self, x: TableLike) -> Array:
+        """The log-density ``(n,)`` of each row's direction."""
+        return open_for(x, self.loc).map(log_prob, as_components(self))
 
     def predict(self, x: TableLike) -> Array:
         """The most probable component ``(n,)`` of each row; −1 for a bad row under tracing."""
         source = open_for(x, self.loc)
-        return source.map(labels, Model(source.shape[1]), self._components)
+        return source.map(labels, Model(source.shape[1]), as_components(self))
 
-    @property
-    def _components(self) -> Components:
-        return Components(self.weights, self.loc, self.concentration)
+
+def as_components(fit: WatsonFit | MixtureFit) -> Components:
+    """A single fit is a mixture of one."""
+    if isinstance(fit, MixtureFit):
+        return Components(fit.weights, fit.loc, fit.concentration)
+    if not isinstance(fit, WatsonFit):
+        raise ValueError(f"fit must come from fit_watson or fit_mixture, got {type(fit).__name__}")
+    kappa = fit.concentration[..., None]
+    return Components(jnp.ones_like(kappa), fit.loc[..., None, :], kappa)
 
 
 @jax.tree_util.register_dataclass

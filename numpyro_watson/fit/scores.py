@@ -9,17 +9,17 @@ from jax.typing import ArrayLike
 from numpyro_watson.checks import is_traced, real_array, require
 from numpyro_watson.fit.data.blocks import Block
 from numpyro_watson.fit.data.shards import on_this_host
-from numpyro_watson.fit.data.sources import AnyBlocks, TableLike, open_table
+from numpyro_watson.fit.data.sources import AnyBlocks, TableLike
 from numpyro_watson.fit.e_step import one_hot
 from numpyro_watson.fit.engine import num_unknown_labels
 from numpyro_watson.fit.inputs import (
     check_labels,
     check_table,
-    check_table_shape,
     check_weights,
     spoil_unless,
     unit_rows,
 )
+from numpyro_watson.fit.prediction import open_for
 
 
 def homogeneity(
@@ -37,8 +37,7 @@ def homogeneity(
     0.75
     """
     axes, _ = check_table(loc, name="loc")
-    source = open_table(x, sample_weight, dim=axes.shape[1])
-    check_table_shape("x", source.shape, None)
+    source = open_for(x, axes, sample_weight, needs_rows=True)
     blocks = source.blocks(labels=source.check_labels("labels", labels, len(axes)))
     return on_this_host(blocks.run(_homogeneity, axes))
 

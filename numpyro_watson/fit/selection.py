@@ -6,12 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from numpyro_watson.checks import count, float_dtype, is_traced, option, real_array
+from numpyro_watson.checks import count, is_traced, option
 from numpyro_watson.fit.data.sources import TableLike
 from numpyro_watson.fit.diagnostics import warn_of_centred_rows, warn_unless_converged
+from numpyro_watson.fit.inputs import check_weights_are_counts
 from numpyro_watson.fit.mixture import fit_each, fit_mixture
 from numpyro_watson.fit.results import MixtureFit, Result
 
@@ -74,7 +74,7 @@ def select_mixture(
     if not isinstance(options["init"], str):
         raise ValueError("init must name a strategy, since labels or a fit suit only one candidate")
 
-    _check_total_weight(options["sample_weight"], max(sizes))
+    check_weights_are_counts(options["sample_weight"], max(*sizes, 2))
     padded = fit_each(key, x, "the largest of candidates", sizes, **options)
     fits = tuple(_resized(fit, size) for fit, size in zip(padded, sizes, strict=True))
     scores = jnp.stack([getattr(fit, criterion) for fit in fits])
@@ -100,17 +100,6 @@ def _check_candidates(candidates: Any) -> tuple[int, ...]:
     if not sizes:
         raise ValueError("candidates is empty")
     return sizes
-
-
-def _check_total_weight(sample_weight: Any, largest: int) -> None:
-    """The criteria count weights as rows, so weights scaled to sum to one would mislead them."""
-    if sample_weight is not None and not is_traced(sample_weight):
-        total = np.sum(real_array("sample_weight", sample_weight), dtype=float_dtype())
-        if 0 < total < max(largest, 2):
-            raise ValueError(
-                f"sample_weight sums to {total:.3g}, which AIC and BIC take as the number of rows; "
-                "scale it to the number of observations"
-            )
 
 
 def _resized(fit: MixtureFit, size: int) -> MixtureFit:

@@ -1,0 +1,304 @@
+"""scikit-learn estimators over the fits. They take and return NumPy arrays.
+
+They compute in JAX's precision: float32, unless ``numpyro.enable_x64()`` has been called.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from numpyro_watson.checks import count
+from numpyro_watson.distributions import Watson
+from numpyro_watson.fit.diagnostics import ConvergenceWarning
+from numpyro_watson.fit.diametrical import diametrical_clustering
+from numpyro_watson.fit.inputs import check_enough_rows, check_weights, count_rows
+from numpyro_watson.fit.mixture import fit_mixture, num_parameters
+from numpyro_watson.fit.model import Model
+from numpyro_watson.fit.prediction import angles, open_for
+
+try:
+    from sklearn import base, exceptions
+    from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
+except ImportError as error:
+    raise ImportError(
+        'the estimators need scikit-learn 1.6 or later; run: pip install "scikit-learn>=1.6"'
+    ) from error
+
+__all__ = ["DiametricalClustering", "WatsonMixture"]
+
+
+class _AxialEstimator(base.BaseEstimator):
+    """What the two estimators share."""
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "result_")
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """Each row's cluster, of shape ``(n,)``."""
+        X = self._rows(X)
+        return np.array(self.result_.predict(X))
+
+    def _rows(self, X: ArrayLike, fitting: bool = False) -> Any:
+        if not fitting:
+            check_is_fitted(self)
+        if np.ma.is_masked(X):  # scikit-learn would drop the mask
+            raise ValueError("X has masked entries; drop or fill them")
+        return validate_data(
+            self,
+            X,
+            reset=fitting,
+            accept_sparse="csr",
+            dtype=[np.float64, np.float32],
+            ensure_min_features=2 if fitting else 1,
+        )
+
+    def _fit(
+        self, fit: Callable[..., Any], X: Any, size_name: str, sample_weight: Any, **options: Any
+    ) -> np.ndarray:
+        """Set the attributes that both have, and return the rows' weights."""
+        X = self._rows(X, fitting=True)
+        size, weight = count(size_name, getattr(self, size_name)), _weights(sample_weight, X)
+        check_enough_rows(size_name, size, len(weight), count_rows(len(weight), weight))
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            result = fit(
+                _key(check_random_state(self.random_state)),
+                X,
+                size,
+                sample_weight=sample_weight,
+                num_restarts=None if self.n_init == "auto" else count("n_init", self.n_init),
+                num_swaps=None if self.n_swaps == "auto" else count("n_swaps", self.n_swaps, 0),
+                max_iter=self.max_iter,
+                tol=self.tol,
+                progress_bar=bool(self.verbose),
+                **options,
+            )
+        self.result_ = jax.tree.map(np.array, result)
+        self.n_iter_, self.converged_ = int(result.num_iter), bool(result.converged)
+        if not self.converged_ and self.max_iter and self.tol:
+            warnings.warn(
+                f"the fit did not converge in max_iter={self.max_iter} iterations; raise max_iter "
+                "or tol",
+                exceptions.ConvergenceWarning,
+                stacklevel=3,
+            )
+        return weight
+
+
+class WatsonMixture(base.DensityMixin, _AxialEstimator):
+    """A mixture of Watson distributions, used like ``GaussianMixture``.
+
+    Rows are scaled to unit length, and their signs are ignored. They may be sparse.
+
+    Args:
+        n_components: K.
+        n_init, n_swaps: `num_restarts` and `num_swaps` of :func:`fit_mixture`, or ``"auto"``.
+        kind, assignment, method, shared_concentration, equal_weights, init, max_iter, tol,
+            min_weight: as for :func:`fit_mixture`.
+        warm_start: start each fit after the first from the last one's result.
+        random_state: a seed or a ``RandomState``, for the starts and for :meth:`sample`.
+        verbose: show a progress bar.
+
+    Attributes:
+        weights_, concentration_: shape ``(K,)``, in order of falling weight.
+        loc_: the axes, shape ``(K, p)``.
+        lower_bound_: the mean log-likelihood of the rows that were fitted.
+        n_iter_, converged_, degenerate_: as for :class:`MixtureFit`.
+        result_: the :class:`MixtureFit` itself, which :func:`uncertainty` takes.
+
+    >>> X = [[1.0, 0.1], [-1.0, 0.1], [2.0, 0.0], [0.1, 1.0], [0.0, -3.0]]
+    >>> print(WatsonMixture(2, random_state=0).fit_predict(X))
+    [0 0 0 1 1]
+    """
+
+    def __init__(
+        self,
+        n_components: int = 1,
+        *,
+        kind: str = "auto",
+        assignment: str = "soft",
+        method: str = "exact",
+        shared_concentration: bool = False,
+        equal_weights: bool = False,
+        init: Any = "spread",
+        n_init: int | str = "auto",
+        n_swaps: int | str = "auto",
+        max_iter: int = 1000,
+        tol: float = 1e-7,
+        min_weight: float = 0.0,
+        warm_start: bool = False,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.kind = kind
+        self.assignment = assignment
+        self.method = method
+        self.shared_concentration = shared_concentration
+        self.equal_weights = equal_weights
+        self.init = init
+        self.n_init = n_init
+        self.n_swaps = n_swaps
+        self.max_iter = max_iter
+        self.tol = tol
+        self.min_weight = min_weight
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the rows of `X` ``(n, p)``. `y` is ignored."""
+        ties: Any = {
+            "shared_concentration": self.shared_concentration,
+            "equal_weights": self.equal_weights,
+        }
+        weight = self._fit(
+            fit_mixture,
+            X,
+            "n_components",
+            sample_weight,
+            kind=self.kind,
+            assignment=self.assignment,
+            method=self.method,
+            init=getattr(self, "result_", self.init) if self.warm_start else self.init,
+            min_weight=self.min_weight,
+            **ties,
+        )
+        fit = self.result_
+        self.weights_, self.loc_, self.concentration_ = fit.weights, fit.loc, fit.concentration
+        self.lower_bound_ = float(fit.log_likelihood / weight.sum())
+        self.degenerate_ = bool(fit.degenerate)
+        model = Model(self.n_features_in_, **ties)
+        self._num_parameters = int(num_parameters(model, np.count_nonzero(fit.weights)))
+        return self
+
+    def fit_predict(
+        self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None
+    ) -> np.ndarray:
+        """Fit, and return each row's most probable component."""
+        return self.fit(X, y, sample_weight).predict(X)
+
+    def predict_proba(self, X: ArrayLike) -> np.ndarray:
+        """The probability ``(n, K)`` that each row belongs to each component."""
+        X = self._rows(X)
+        return np.array(self.result_.responsibilities(X))
+
+    def score_samples(self, X: ArrayLike) -> np.ndarray:
+        """The log-density ``(n,)`` of each row's direction."""
+        X = self._rows(X)
+        return np.array(self.result_.log_prob(X))
+
+    def score(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
+        """The mean log-density of the rows."""
+        scores = self.score_samples(X)
+        return float(np.average(scores, weights=_weights(sample_weight, scores)))
+
+    def bic(self, X: ArrayLike) -> float:
+        """The Bayesian information criterion on these rows; lower is better."""
+        scores = self.score_samples(X)
+        return float(self._num_parameters * np.log(len(scores)) - 2 * scores.sum(dtype=float))
+
+    def aic(self, X: ArrayLike) -> float:
+        """Akaike's information criterion on these rows; lower is better."""
+        return float(-2 * self.score_samples(X).sum(dtype=float) + 2 * self._num_parameters)
+
+    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Draws ``(n_samples, p)`` in order of their components, and those components."""
+        check_is_fitted(self)
+        rng, weights = check_random_state(self.random_state), self.weights_.astype(float)
+        sizes = rng.multinomial(count("n_samples", n_samples), weights / weights.sum())
+        labels = np.repeat(np.arange(len(sizes)), sizes)
+        law = Watson(self.loc_[labels], self.concentration_[labels])
+        return np.array(law.sample(_key(rng))), labels
+
+
+class DiametricalClustering(
+    base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.ClusterMixin, _AxialEstimator
+):
+    """Groups of rows that are correlated or anti-correlated, used like ``KMeans``.
+
+    The distance from a row to a cluster is the sine of its angle to the axis. Rows may be sparse.
+
+    Args:
+        n_clusters: K.
+        init, max_iter, tol: as for :func:`diametrical_clustering`.
+        n_init, n_swaps, random_state, verbose: as for :class:`WatsonMixture`.
+
+    Attributes:
+        cluster_centers_: the axes, shape ``(K, p)``, in order of falling size.
+        labels_: shape ``(n,)``.
+        inertia_: the weighted sum of the rows' squared distances to their clusters.
+        n_iter_, converged_: as for :class:`DiametricalFit`.
+        result_: the :class:`DiametricalFit` itself.
+
+    >>> X = [[1.0, 0.1], [-1.0, 0.1], [2.0, 0.0], [0.1, 1.0], [0.0, -3.0]]
+    >>> print(DiametricalClustering(2, random_state=0).fit_predict(X))
+    [0 0 0 1 1]
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        init: Any = "spread",
+        n_init: int | str = "auto",
+        n_swaps: int | str = "auto",
+        max_iter: int = 1000,
+        tol: float = 1e-12,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.init = init
+        self.n_init = n_init
+        self.n_swaps = n_swaps
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        has_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+        tags.transformer_tags.preserves_dtype = ["float64"] * has_x64 + ["float32"]
+        return tags
+
+    def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Cluster the rows of `X` ``(n, p)``. `y` is ignored."""
+        weight = self._fit(diametrical_clustering, X, "n_clusters", sample_weight, init=self.init)
+        self.cluster_centers_, self.labels_ = self.result_.loc, self.result_.labels
+        self.inertia_ = float(weight.sum() * max(1 - self.result_.homogeneity, 0))
+        self._n_features_out = len(self.cluster_centers_)
+        return self
+
+    def transform(self, X: ArrayLike) -> np.ndarray:
+        """The distance ``(n, K)`` from each row to each cluster."""
+        return self._distances(X)
+
+    def score(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
+        """Minus the inertia of these rows."""
+        nearest = self._distances(X).min(axis=1)
+        return -float(_weights(sample_weight, nearest) @ nearest**2)
+
+    def _distances(self, X: ArrayLike) -> np.ndarray:
+        """Always an array, whereas ``set_output`` can make `transform` return a frame."""
+        X = self._rows(X)
+        axes = self.cluster_centers_
+        return np.sin(np.asarray(open_for(X, axes).map(angles, axes)))
+
+
+def _key(rng: np.random.RandomState) -> jax.Array:
+    return jax.random.key(rng.randint(2**31 - 1))
+
+
+def _weights(sample_weight: Any, rows: Any) -> np.ndarray:
+    given = np.ones(rows.shape[0]) if sample_weight is None else sample_weight
+    return np.asarray(check_weights(given, rows.shape[0], np.dtype(float)))

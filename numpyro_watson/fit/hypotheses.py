@@ -1,0 +1,139 @@
+"""Tests of whether axes are uniform, and of whether groups of them share one Watson law."""
+
+import warnings
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from numpyro_watson.checks import count, is_traced, option, prng_key, require
+from numpyro_watson.distributions.sampler import sample_watson
+from numpyro_watson.fit.concentration import KINDS
+from numpyro_watson.fit.inputs import (
+    check_table,
+    check_weights_are_counts,
+    group_rows,
+    prepare,
+    spoil_unless,
+)
+from numpyro_watson.fit.scatter import scatter_matrix
+from numpyro_watson.fit.single import fit_watson
+from numpyro_watson.special.host import by_scipy
+
+_BATCH_SIZE = 2**20  # numbers in the replicates that are fitted at once
+
+
+class Significance(NamedTuple):
+    """A test's statistic, and the chance of one as large under the null hypothesis."""
+
+    statistic: Array
+    p_value: Array
+
+
+def bingham_test(x: ArrayLike, *, sample_weight: ArrayLike | None = None) -> Significance:
+    """Bingham's test that axes are uniform. It works under ``jit`` and ``vmap``.
+
+    The statistic, n p (p + 2) / 2 · |S − I/p|² for the scatter matrix S, is compared with χ² on
+    (p − 1)(p + 2)/2 degrees of freedom. It is blind to a pattern whose scatter is even, such as
+    three equal and orthogonal joint sets.
+
+    Args:
+        x: a dense table ``(n, p)``. Each row is scaled to unit length.
+        sample_weight: shape ``(n,)``. A weight counts as that many rows.
+
+    >>> statistic, p_value = bingham_test([[1.0, 0.0]] * 8 + [[0.0, 1.0]] * 2)
+    >>> print(f"{statistic:.1f} {p_value:.3f}")
+    7.2 0.027
+    """
+    x, weight = check_table(x, sample_weight)
+    check_weights_are_counts(sample_weight, 2)
+    return _bingham_test(x, weight)
+
+
+@jax.jit
+def _bingham_test(x: Array, weight: Array | None) -> Significance:
+    x, weight, total, valid = prepare(x, weight)
+    num_rows, dim = x.shape
+    with jax.default_matmul_precision("highest"):
+        if num_rows < dim:
+            distance = weight @ (x @ x.T) ** 2 @ weight - 1 / dim
+        else:
+            distance = jnp.sum((scatter_matrix(x, weight) - jnp.eye(dim, dtype=x.dtype) / dim) ** 2)
+    statistic = spoil_unless(valid, dim * (dim + 2) / 2 * total * distance)
+    freedom = (dim - 1) * (dim + 2) / 2
+    return Significance(statistic, by_scipy(scipy.special.chdtrc, freedom, statistic))
+
+
+def equality_test(
+    key: Array, x: ArrayLike, labels: Any, *, kind: str = "auto", num_replicates: int = 999
+) -> Significance:
+    """The likelihood-ratio test that labelled groups share one axis and one κ.
+
+    The statistic is twice the log-likelihood gained by fitting each group alone. Its null law comes
+    from a parametric bootstrap: tables with the same groups are drawn from the pooled fit. This
+    works under ``jit`` and ``vmap`` if `labels` is a constant.
+
+    Args:
+        key: a JAX random key.
+        x: a dense table ``(n, p)``. Each row is scaled to unit length.
+        labels: each row's group, as numbers or names, shape ``(n,)``. A group needs two rows, or p
+            if ``kind="girdle"``.
+        kind: as for :func:`fit_watson`.
+        num_replicates: the tables drawn. The p-value is at least 1 / (`num_replicates` + 1).
+
+    >>> from numpyro_watson import Watson
+    >>> x = Watson(jnp.eye(3)[:2], 20.0).sample(jax.random.key(0), (30,)).reshape(-1, 3)
+    >>> print(f"{equality_test(jax.random.key(1), x, ['east', 'north'] * 30).p_value:.3f}")
+    0.001
+    """
+    key, num_replicates = prng_key(key), count("num_replicates", num_replicates)
+    option("kind", kind, KINDS)
+    x, _ = check_table(x)
+    members = _members(labels, len(x), x.shape[1] if kind == "girdle" else 2)
+    result, degenerate = _equality_test(key, x, members, kind, num_replicates)
+    if not is_traced(degenerate) and degenerate:
+        warnings.warn(
+            "a group's rows repeat one axis or lie in a hyperplane, so its likelihood has no "
+            "maximum and the p-value means little",
+            stacklevel=2,
+        )
+    return result
+
+
+def _members(labels: Any, num_rows: int, least: int) -> np.ndarray:
+    """Each group's row numbers, padded with −1 to (groups, the largest's size)."""
+    groups = group_rows(labels, num_rows)
+    require("labels", len(groups) > 1, "must name at least two groups")
+    for label, rows in groups.items():
+        require("labels", len(rows) >= least, f"gives group {label!r} fewer than {least} rows")
+    width = max(map(len, groups.values()))
+    return np.array([[*rows, *[-1] * (width - len(rows))] for rows in groups.values()])
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def _equality_test(
+    key: Array, x: Array, members: Array, kind: str, num_replicates: int
+) -> tuple[Significance, Array]:
+    def compare(x: Array) -> tuple[Array, Array]:
+        apart = jax.vmap(lambda rows: fit_watson(x[rows], sample_weight=rows >= 0, kind=kind))(
+            members
+        )
+        gain = jnp.sum(apart.log_likelihood) - fit_watson(x, kind=kind).log_likelihood
+        return 2 * gain, jnp.any(apart.degenerate)
+
+    num_batches = min(-(-num_replicates * members.size * x.shape[1] // _BATCH_SIZE), num_replicates)
+    shape = -(-num_replicates // num_batches), len(x)
+    pooled = fit_watson(x, kind=kind)
+
+    def replicate(key: Array) -> Array:
+        return jax.vmap(compare)(sample_watson(key, pooled.loc, pooled.concentration, shape))[0]
+
+    null = lax.map(replicate, jax.random.split(key, num_batches)).ravel()[:num_replicates]
+    statistic, degenerate = compare(x)
+    p_value = (1 + jnp.sum(null >= statistic, dtype=x.dtype)) / (1 + num_replicates)
+    return Significance(statistic, spoil_unless(pooled.converged, p_value)), degenerate

@@ -1,0 +1,190 @@
+"""Conversions between axes and the angles that field notebooks record.
+
+The frame is x east, y north, z up. Angles are in degrees. Trend, strike and dip direction run
+clockwise from north; plunge and dip run down from the horizontal. A plane is given by its pole.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from numpyro_watson.checks import (
+    AnyArray,
+    cast,
+    float_arrays,
+    float_dtype,
+    real_array,
+    require,
+)
+from numpyro_watson.geometry import normalize
+
+
+def from_trend_plunge(trend: ArrayLike, plunge: ArrayLike) -> Array:
+    """The unit vectors ``(..., 3)`` along lines: x east, y north, z up.
+
+    Args:
+        trend: degrees clockwise from north.
+        plunge: degrees below the horizontal, from −90 to 90. It broadcasts with `trend`.
+
+    >>> print(from_trend_plunge(90, 30).round(3))
+    [ 0.866  0.    -0.5  ]
+    """
+    bearing, slope = _angles(-90, trend=trend, plunge=plunge)
+    return _direction(bearing, 0, 90 - slope, slope, _within(slope, -90))
+
+
+def from_dip_direction(dip_direction: ArrayLike, dip: ArrayLike) -> Array:
+    """The downward poles ``(..., 3)`` of planes: x east, y north, z up.
+
+    Args:
+        dip_direction: degrees clockwise from north to where the plane descends most steeply.
+        dip: degrees from 0 to 90. It broadcasts with `dip_direction`.
+
+    >>> print(from_dip_direction(90, 30).round(3))
+    [-0.5    0.    -0.866]
+    """
+    dip_direction, dip = _angles(0, dip_direction=dip_direction, dip=dip)
+    return _direction(dip_direction, 180, dip, 90 - dip, _within(dip, 0))
+
+
+def from_strike_dip(strike: ArrayLike, dip: ArrayLike) -> Array:
+    """The downward poles ``(..., 3)`` of planes: x east, y north, z up.
+
+    Args:
+        strike: degrees clockwise from north, by the right-hand rule: the plane dips to the right
+            of one who faces along it.
+        dip: degrees from 0 to 90. It broadcasts with `strike`.
+
+    >>> print(from_strike_dip(0, 30).round(3))
+    [-0.5    0.    -0.866]
+    """
+    strike, dip = _angles(0, strike=strike, dip=dip)
+    return _direction(strike, -90, dip, 90 - dip, _within(dip, 0))
+
+
+def from_angle(angle: ArrayLike, *, azimuth: bool = False) -> Array:
+    """The unit vectors ``(..., 2)`` along undirected lines in the plane.
+
+    Args:
+        angle: degrees anticlockwise from the x axis.
+        azimuth: measure clockwise from north, the y axis, instead.
+
+    >>> print(from_angle(30).round(3), from_angle(30, azimuth=True).round(3))
+    [0.866 0.5  ] [0.5   0.866]
+    """
+    (degrees,) = _finite(angle=angle)
+    return jnp.stack([_sin(degrees + 90), _sin(degrees)][:: -1 if azimuth else 1], axis=-1)
+
+
+def to_trend_plunge(x: ArrayLike) -> tuple[Array, Array]:
+    """The trend in [0, 360) and the plunge in [0, 90] of axes ``(..., 3)`` of any length.
+
+    A horizontal line gets a trend below 180, and a vertical one a trend of 0.
+
+    >>> print(jnp.array(to_trend_plunge([1.0, 0.0, 1.0])).round(1))
+    [270.  45.]
+    """
+    trend, across, down = _bearing(_axes(x, 3), 0)
+    return trend, _angle(down, across)
+
+
+def to_dip_direction(x: ArrayLike) -> tuple[Array, Array]:
+    """The dip direction in [0, 360) and the dip in [0, 90] of planes with poles ``(..., 3)``.
+
+    A vertical plane gets a dip direction below 180, and a horizontal one 0.
+
+    >>> print(jnp.array(to_dip_direction([1.0, 0.0, 1.0])).round(1))
+    [90. 45.]
+    """
+    dip_direction, across, down = _bearing(_axes(x, 3), 180)
+    return dip_direction, _angle(across, down)
+
+
+def to_strike_dip(x: ArrayLike) -> tuple[Array, Array]:
+    """The right-hand strike in [0, 360) and the dip in [0, 90] of planes with poles ``(..., 3)``.
+
+    A vertical plane gets a strike below 180, and a horizontal one 0.
+
+    >>> print(jnp.array(to_strike_dip([0.0, 1.0, 1.0])).round(1))
+    [270.  45.]
+    """
+    strike, across, down = _bearing(_axes(x, 3), 90)
+    return strike, _angle(across, down)
+
+
+def to_angle(x: ArrayLike, *, azimuth: bool = False) -> Array:
+    """The angle in [0, 180) of axes ``(..., 2)`` of any length, as :func:`from_angle` takes it.
+
+    >>> print(to_angle([-1.0, 1.0]).round(1), to_angle([-1.0, 0.0], azimuth=True).round(1))
+    135.0 90.0
+    """
+    east, north = jnp.unstack(normalize(jnp.asarray(_axes(x, 2))), axis=-1)
+    return _wrap(_angle(east, north) if azimuth else _angle(north, east), 180)
+
+
+def _finite(**named: Any) -> list[Any]:
+    angles: list[Any] = float_arrays(**named)
+    for name, angle in zip(named, angles, strict=True):
+        require(name, abs(angle) < jnp.inf, "is NaN or infinite")
+    return angles
+
+
+def _angles(lowest: int, **pair: Any) -> list[Any]:
+    """Check a bearing and a slope."""
+    angles = _finite(**pair)
+    require(list(pair)[1], _within(angles[1], lowest), f"must lie from {lowest} to 90 degrees")
+    return angles
+
+
+def _within(slope: AnyArray, lowest: int) -> AnyArray:
+    return (slope >= lowest) & (slope <= 90)
+
+
+def _axes(x: Any, dim: int) -> AnyArray:
+    axes: Any = real_array("x", x)
+    if axes.shape[-1:] != (dim,):
+        raise ValueError(f"x must have shape (..., {dim}), got {axes.shape}")
+    axes = cast(axes, float_dtype(axes))
+    require("x", (abs(axes) < jnp.inf).all(axis=-1), "is NaN or infinite")
+    require("x", (axes != 0).any(axis=-1), "has a vector of zeros, which has no direction")
+    return axes
+
+
+@jax.jit
+def _direction(
+    bearing: Array, turn: int, off_vertical: Array, plunge: Array, valid: Array
+) -> Array:
+    """The vector whose trend is `bearing` + `turn`. Both its slopes are given, to keep digits."""
+    trend, across = bearing + turn, _sin(off_vertical)
+    parts = across * _sin(trend), across * _sin(trend + 90), _sin(-plunge)
+    vector = jnp.stack(jnp.broadcast_arrays(*parts), axis=-1)
+    return jnp.where((valid & jnp.isfinite(trend))[..., None], vector, jnp.nan)
+
+
+@jax.jit
+def _bearing(x: Array, turn: int) -> tuple[Array, Array, Array]:
+    """The trend of the lower end plus `turn`, and that end's horizontal and vertical parts."""
+    x = normalize(x)
+    east, north, up = jnp.unstack(jnp.where(x[..., 2:] > 0, -x, x), axis=-1)
+    across = jnp.hypot(east, north)
+    bearing = _wrap(_angle(east, north) + turn, jnp.where(up == 0, 180, 360))
+    return jnp.where(across == 0, 0, bearing), across, jnp.abs(up)
+
+
+def _sin(degrees: Any) -> Array:
+    """Exact at right angles, so that a vertical plane does not tip over by a rounding error."""
+    half_turns = jnp.round(degrees / 180)
+    rest = degrees - 180 * half_turns
+    return jnp.sin(jnp.radians(jnp.where(half_turns % 2 == 0, rest, -rest)))
+
+
+def _angle(sin: Array, cos: Array) -> Array:
+    return jnp.degrees(jnp.arctan2(sin, cos))
+
+
+def _wrap(angle: Array, period: Any) -> Array:
+    angle = jnp.abs(angle % period)
+    return jnp.where(angle == period, 0, angle)  # a tiny negative angle rounds up to the period

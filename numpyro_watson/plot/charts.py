@@ -1,0 +1,192 @@
+"""Pictures for any dimension: the quality of a fit, its clusters, and its number of components."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import groupby
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation, blended_transform_factory
+from numpy.typing import ArrayLike
+
+from numpyro_watson.fit.data.sources import TableLike
+from numpyro_watson.fit.prediction import angles, open_for, responsibilities
+from numpyro_watson.fit.selection import MixtureSelection
+from numpyro_watson.plot.common import (
+    cluster_names,
+    counted_rows,
+    legend_entries,
+    new_axes,
+    point_style,
+    predicted,
+    read_fit,
+    read_law,
+)
+from numpyro_watson.special.kummer import watson_shape
+from numpyro_watson.special.watson_rule import Profile
+
+_MAX_QUANTILES = 500
+_MAX_TICKS = 30
+
+
+def quantiles(
+    x: TableLike,
+    fit: Any,
+    *,
+    sample_weight: ArrayLike | None = None,
+    names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The quantiles of the rows' angles from each axis, against those of the fitted law.
+
+    A good fit follows the diagonal. In a mixture, a row counts toward each component by its
+    probability of belonging there. The plot cannot show a cluster that is oval about its axis.
+
+    Args:
+        x: rows ``(n, p)``, in any form that :func:`fit_mixture` takes.
+        fit: any but a diametrical one.
+        sample_weight: shape ``(n,)``.
+        names: of the components, for the legend.
+
+    >>> from matplotlib.figure import Figure
+    >>> from numpyro_watson import fit_watson
+    >>> x = np.random.default_rng(0).normal(size=(50, 4)) * [1, 1, 1, 5]
+    >>> ax = quantiles(x, fit_watson(x), ax=Figure().subplots())
+    """
+    law = read_law(fit)
+    entries, source = legend_entries(names, law), open_for(x, law.loc, sample_weight, True)
+    weight = np.ones(source.shape[0]) if sample_weight is None else np.asarray(sample_weight, float)
+    observed = np.degrees(source.map(angles, law.loc))[weight > 0]
+    shares = np.asarray(source.map(responsibilities, law))[weight > 0]
+    ax = new_axes(ax, (5, 5))
+    for k, own in enumerate(shares.T):
+        if size := min(round(own.sum()), _MAX_QUANTILES):
+            levels, order = (np.arange(size) + 0.5) / size, np.argsort(observed[:, k])
+            mass = (own * weight[weight > 0])[order]
+            found = np.interp(levels, (np.cumsum(mass) - mass / 2) / mass.sum(), observed[order, k])
+            fitted = np.interp(levels, *_angle_law(law.loc.shape[1], law.kappa[k]))
+            ax.plot(fitted, found, label=entries[k], **point_style(k))
+    low, high = min(*ax.get_xlim(), *ax.get_ylim()), max(*ax.get_xlim(), *ax.get_ylim())
+    ax.plot([low, high], [low, high], color="0.3", linewidth=0.8, zorder=1)
+    ax.set(xlim=(low, high), ylim=(low, high), aspect=1)
+    ax.set(xlabel="fitted angle from the axis (°)", ylabel="observed angle from the axis (°)")
+    ax.legend(loc="upper left")
+    return ax
+
+
+@partial(jax.jit, static_argnums=0)
+def _angle_law(dim: int, kappa: Array) -> tuple[Array, Array]:
+    """The distribution function of the angle from the axis, and its grid in degrees."""
+    profile = Profile(watson_shape(dim, kappa)[1], kappa)
+    start, end = profile.window()
+    grid = start.toward(end, jnp.linspace(0, 1, 4096, dtype=kappa.dtype))
+    density = jnp.exp(profile.log_density(grid.t, grid.s)) * grid.jacobian
+    area = jnp.cumsum(density) - (density + density[0]) / 2
+    return area / area[-1], jnp.degrees(jnp.arctan2(grid.sin, grid.cos))
+
+
+def heat_map(
+    x: ArrayLike,
+    fit: Any,
+    *,
+    columns: Sequence[str] | None = None,
+    names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The rows by cluster, each flipped if need be to agree in sign with its cluster's axis.
+
+    A strip beside the map shows each row's cosine to the axis, which is negative if it was flipped.
+
+    Args:
+        x: a dense table ``(n, p)``. Each row is scaled to a root mean square of one.
+        fit: any, usually of caps.
+        columns: their names; by default, a data frame's own. A run of equal names gets one tick.
+        names: of the clusters.
+
+    >>> from matplotlib.figure import Figure
+    >>> from numpyro_watson import fit_watson
+    >>> x = np.random.default_rng(0).normal(size=(50, 4)) * [1, 1, 1, 5]
+    >>> ax = heat_map(x, fit_watson(x), ax=Figure().subplots())
+    """
+    fit, components = read_fit(fit)
+    dim, titles = components.loc.shape[1], cluster_names(names, components)
+    rows, _, _ = counted_rows(x, None, dim)
+    columns = getattr(x, "columns", None) if columns is None else columns
+    if columns is not None and len(columns) != dim:
+        raise ValueError(f"columns has {len(columns)} entries, but x has {dim} columns")
+    labels = predicted(fit, rows)
+    cos = np.sum(rows * components.loc[labels], axis=1)
+    order = np.lexsort((-cos, labels))
+    aligned, cos = (rows * np.where(cos < 0, -1, 1)[:, None])[order] * np.sqrt(dim), cos[order]
+
+    ax = new_axes(ax, (10, 7))
+    limit = min(3, np.abs(aligned).max())
+    image = ax.imshow(aligned, aspect="auto", cmap="RdBu_r", vmin=-limit, vmax=limit)
+    if len(rows) <= 1000:  # more rows than pixels must be averaged
+        image.set_interpolation("nearest")
+    clusters, sizes = np.unique(labels, return_counts=True)
+    ends = np.cumsum(sizes) - 0.5
+    ticks = [f"{titles[k]} ({size} rows)" for k, size in zip(clusters, sizes, strict=True)]
+    ax.set_yticks(ends - sizes / 2, ticks, parse_math=False)
+    if columns is None:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    else:
+        slant: Any = {"rotation": 45, "ha": "right", "rotation_mode": "anchor", "parse_math": False}
+        ax.set_xticks(*_column_ticks(columns), **slant)
+
+    # Inches from the map's right edge, so that the margin needed does not depend on its width.
+    inches = ax.figure.dpi_scale_trans + ScaledTranslation(1, 0, ax.transAxes)
+    beside = blended_transform_factory(inches, ax.transAxes)
+    side = ax.inset_axes((0.15, 0, 1.1, 1), transform=beside, sharey=ax)
+    for part, colour in [(np.maximum(cos, 0), "0.25"), (np.minimum(cos, 0), "orange")]:
+        side.stairs(part, np.arange(len(cos) + 1) - 0.5, orientation="horizontal", fill=True,
+                    color=colour)  # fmt: skip
+    side.set(xlim=(-1, 1), xticks=(-1, 0, 1), xlabel="cosine to the axis")
+    side.set_title("flipped | kept", fontsize="medium")
+    side.tick_params(left=False, labelleft=False)
+    for end in ends[:-1]:
+        for panel in (ax, side):
+            panel.axhline(end, color="black", linewidth=1.2)
+    scale = ax.inset_axes((1.45, 0.25, 0.15, 0.5), transform=beside)
+    ax.figure.colorbar(image, scale, extend="both", label="value / the row's root mean square")
+    return ax
+
+
+def _column_ticks(columns: Sequence[str]) -> tuple[list[float], list[str]]:
+    """One tick for each run of equal names, thinned until they fit."""
+    runs = [(str(name), len(list(run))) for name, run in groupby(columns)]
+    names, lengths = zip(*runs, strict=True)
+    middles = np.cumsum(lengths) - np.array(lengths) / 2 - 0.5
+    step = -(-len(names) // _MAX_TICKS)
+    return list(middles[::step]), list(names[::step])
+
+
+def scores(selection: MixtureSelection, *, ax: Axes | None = None) -> Axes:
+    """BIC or AIC against the number of components, with the choice ringed.
+
+    A degenerate fit is a cross on the lower edge, since its likelihood has no bound.
+
+    Args:
+        selection: the result of :func:`select_mixture`.
+    """
+    if not isinstance(selection, MixtureSelection) or selection.scores.ndim != 1:
+        raise ValueError("selection must be one result of select_mixture")
+    sizes, values = np.array(selection.candidates), np.asarray(selection.scores)
+    degenerate = np.array([fit.degenerate for fit in selection.fits], bool)
+    order = np.argsort(sizes)
+    ax = new_axes(ax)
+    ax.plot(sizes[order], np.where(degenerate, np.nan, values)[order], "o-")
+    if not degenerate[best := int(selection.best_index)]:
+        ax.plot(sizes[best], values[best], "ko", fillstyle="none", markersize=13, label="chosen")
+    if degenerate.any():
+        edge: Any = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        ax.plot(sizes[degenerate], 0 * sizes[degenerate], "rx", label="degenerate", **edge)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(xlabel="components", ylabel=f"{selection.criterion.upper()} (lower is better)")
+    ax.legend()
+    return ax

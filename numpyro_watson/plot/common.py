@@ -1,0 +1,110 @@
+"""What the pictures share: reading rows and fits, naming clusters, and the compass dial."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from numpyro_watson.bayes.posterior import Posterior
+from numpyro_watson.fit.inputs import check_table
+from numpyro_watson.fit.model import Components
+from numpyro_watson.fit.results import DiametricalFit, MixtureFit, WatsonFit, as_components
+
+AnyFit = WatsonFit | MixtureFit | DiametricalFit | Posterior
+DIAL_REACH = 1.2  # room for the labels around a circle of radius one
+CIRCLE = np.linspace(0, 2 * np.pi, 721)
+
+
+def new_axes(ax: Axes | None, size: tuple[float, float] = (6, 4.5)) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # which starts a backend
+
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def counted_rows(
+    x: Any, sample_weight: Any, dim: int, picture: str = "the fit", name: str = "x"
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The unit rows of positive weight, their weights, and which of the given rows they are."""
+    table, given = check_table(x, sample_weight, name=name)
+    if table.shape[1] != dim:
+        raise ValueError(f"{name} has {table.shape[1]} columns, but {picture} needs {dim}")
+    weight = np.ones(len(table)) if given is None else np.asarray(given, float)
+    rows = np.asarray(table, float)[weight > 0]
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True), weight[weight > 0], weight > 0
+
+
+def read_fit(fit: Any, dim: int | None = None) -> tuple[AnyFit, Components]:
+    """The result, and its components on the host. A diametrical fit's κ are NaN."""
+    fit = getattr(fit, "result_", fit)
+    parts: Any
+    if isinstance(fit, Posterior):
+        weights, kappa = fit.samples["weights"], fit.samples["concentration"]
+        parts = np.mean(weights, axis=(0, 1)), fit.axes().axis, np.median(kappa, axis=(0, 1))
+    elif isinstance(fit, DiametricalFit):
+        parts = np.ones(len(fit.loc)), fit.loc, np.full(len(fit.loc), np.nan)
+    elif isinstance(fit, WatsonFit | MixtureFit):
+        parts = as_components(fit)
+    else:
+        raise ValueError(f"fit must be a fit, a posterior or a fitted estimator, got {fit!r:.80}")
+    arrays: Any = [np.asarray(part, float) for part in parts]
+    components = Components(*arrays)
+    if components.loc.ndim != 2:
+        raise ValueError("fit is a batch of fits; pick one, as with jax.tree.map")
+    if dim not in (None, components.loc.shape[1]):
+        raise ValueError(f"fit has axes in {components.loc.shape[1]} dimensions, not in {dim}")
+    return fit, components
+
+
+def read_law(fit: Any, dim: int | None = None) -> Components:
+    """The components of a fit that has a density."""
+    fit, components = read_fit(fit, dim)
+    if isinstance(fit, DiametricalFit):
+        raise ValueError("fit is a diametrical clustering, which has no density; fit a mixture")
+    return components
+
+
+def predicted(fit: AnyFit, rows: np.ndarray) -> np.ndarray:
+    return np.zeros(len(rows), int) if isinstance(fit, WatsonFit) else np.asarray(fit.predict(rows))
+
+
+def cluster_names(names: Sequence[str] | None, components: Components) -> list[str]:
+    """The given names, or the clusters' numbers."""
+    size = len(components.kappa)
+    if names is not None and len(names) != size:
+        raise ValueError(f"names has {len(names)} entries, but the fit has {size} clusters")
+    return [str(name) for name in (range(size) if names is None else names)]
+
+
+def legend_entries(names: Sequence[str] | None, components: Components) -> list[str]:
+    """Each cluster's name and κ."""
+    pairs = zip(cluster_names(names, components), components.kappa, strict=True)
+    return [
+        name if np.isnan(kappa) else f"{name}: κ = {float(f'{kappa:.3g}'):g}".replace("-", "−")
+        for name, kappa in pairs
+    ]
+
+
+def point_style(cluster: int) -> dict[str, Any]:
+    """Matplotlib's colours repeat after ten, so the marker changes then."""
+    marker = "os^vD"[cluster // 10 % 5]
+    return {"color": f"C{cluster}", "marker": marker, "markersize": 3.5, "linestyle": "none"}
+
+
+def on_page(angle: Any, radius: Any) -> tuple[Any, Any]:
+    return radius * np.cos(angle), radius * np.sin(angle)
+
+
+def draw_dial(ax: Axes, compass: bool, place: Callable[[Any, Any], Any] = on_page) -> None:
+    """The unit circle, marked clockwise from north or anticlockwise from the x axis."""
+    ax.plot(*place(CIRCLE, np.ones_like(CIRCLE)), color="black", linewidth=1, gid="dial")
+    for degrees in range(0, 360, 30):
+        angle = np.radians(90 - degrees if compass else degrees)
+        text = "NESW"[degrees // 90] if compass and not degrees % 90 else f"{degrees}°"
+        ax.plot(*place(np.full(2, angle), np.array([1, 1.025])), color="black", linewidth=1)
+        ax.annotate(text, tuple(place(angle, 1.13)), ha="center", va="center", fontsize="small")
+    if place is on_page:
+        ax.set(xlim=(-DIAL_REACH, DIAL_REACH), ylim=(-DIAL_REACH, DIAL_REACH), aspect=1)
+    ax.set_axis_off()
