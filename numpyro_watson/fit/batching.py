@@ -1,4 +1,4 @@
-"""A ``vmap`` over very many small problems, done in pieces that fit the cache."""
+"""Rules for ``vmap``: very many small problems in pieces, and LAPACK calls in turn."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,10 +7,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 _PIECE = 1024  # problems
 _MANY = 4 * _PIECE
+
+
+def in_turn(factorise: Callable[[Array], Any], matrix: Array) -> Any:
+    """``factorise(matrix)``, which on CPU a ``vmap`` turns into a loop. It has no reverse mode.
+
+    A batched LAPACK call blocks one of XLA's threads while it waits for others. Under JAX 0.10.2,
+    as many independent calls as there are threads then wait for ever.
+    """
+    looped = sequential_vmap(lambda matrix: factorise(matrix))  # or it would trace its options
+    return lax.platform_dependent(matrix, cpu=looped, default=factorise)
 
 
 def vmapped_in_pieces(

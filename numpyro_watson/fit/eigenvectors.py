@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from numpyro_watson.fit.batching import in_turn
 from numpyro_watson.fit.concentration import Axis
 from numpyro_watson.fit.data.blocks import Block
 from numpyro_watson.fit.data.rows import DenseRows
@@ -147,7 +148,7 @@ def _descend(state: _Descent, image: Array, polish: Array) -> _Descent:
     small *= jnp.array([1, -1], small.dtype)[:, None, None, None] / jnp.where(scale > 0, scale, 1)
     is_void = jnp.moveaxis(jnp.all(basis == 0, axis=-1), 0, -1)
     small -= 4 * is_void[..., None] * jnp.eye(3, dtype=small.dtype)
-    best = jnp.moveaxis(jnp.linalg.eigh(small)[1][..., -1], -1, 0)
+    best = jnp.moveaxis(in_turn(jnp.linalg.eigh, small)[1][..., -1], -1, 0)
     # The step, made orthogonal to the new axis among the coefficients, where no digits are lost.
     turn = jnp.hypot(best[1], best[2])
     step = jnp.concatenate([-turn[None], best[0] * best[1:] / jnp.where(turn > 0, turn, 1)])

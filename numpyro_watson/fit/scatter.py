@@ -1,10 +1,13 @@
 """Linear algebra on the scatter matrix S = Σ w x xᵀ that every fit shares."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_watson.fit.batching import in_turn
 from numpyro_watson.fit.concentration import Axis
 from numpyro_watson.fit.data.rows import unpack
 from numpyro_watson.geometry import MAX_UNROLLED_DIM
@@ -32,14 +35,15 @@ def scatter_matrix(x: Array, weight: Array) -> Array:
 @jax.jit
 def extreme_axes(scatter: Array) -> Axis:
     """The top and bottom eigenvectors of matrices of unit trace, along a new first dimension."""
-    values, vectors = jnp.linalg.eigh(scatter, symmetrize_input=False)
+    values, vectors = in_turn(partial(jnp.linalg.eigh, symmetrize_input=False), scatter)
     t = jnp.stack([values[..., -1], values[..., 0]])
     return Axis(jnp.stack([vectors[..., -1], vectors[..., 0]]), t, 1 - t)
 
 
 def thinnest_axis(x: Array, weight: Array) -> Array:
     """The bottom eigenvector, even among eigenvalues too small for the scatter matrix to part."""
-    return jnp.linalg.svd(x * jnp.sqrt(weight)[:, None], full_matrices=len(x) < x.shape[1])[2][-1]
+    svd = partial(jnp.linalg.svd, full_matrices=len(x) < x.shape[1])
+    return in_turn(lambda rows: svd(rows)[2][-1], x * jnp.sqrt(weight)[:, None])
 
 
 def row_space(x: Array) -> tuple[Array, Array]:
@@ -47,5 +51,5 @@ def row_space(x: Array) -> tuple[Array, Array]:
 
     The last basis vector is orthogonal to every row, so the smaller problem has a girdle too.
     """
-    basis, coordinates = jnp.linalg.qr(jnp.pad(x, ((0, 1), (0, 0))).T)
+    basis, coordinates = in_turn(jnp.linalg.qr, jnp.pad(x, ((0, 1), (0, 0))).T)
     return coordinates.T[:-1], basis.T
