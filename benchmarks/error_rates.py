@@ -1,6 +1,7 @@
 """The coverage of the errors and cones, and the size of the two tests, by simulation."""
 
 import argparse
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import numpyro_watson as nw
 from numpyro_watson.geometry import squared_cos_sin
 
 SINGLE = [(3, 1.0), (3, 5.0), (3, 100.0), (3, -5.0), (3, -100.0), (2, 5.0), (30, 60.0)]  # p, κ
+KNOWN_SIGN = [(3, 1.0, "bipolar"), (3, -5.0, "girdle")]
 MIXTURES = [(90, (20.0, 20.0)), (35, (20.0, 20.0)), (60, (30.0, -30.0))]  # degrees apart, κ
 GROUPS = [(3, 20.0, (5, 5)), (3, -10.0, (8, 15, 30)), (3, 0.0, (20, 20)), (10, 30.0, (6, 25))]
 
@@ -26,9 +28,9 @@ def tables(law: nw.Watson, replicates: int, num_rows: int) -> Array:
     return law.sample(jax.random.key(0), (replicates, num_rows))
 
 
-@jax.jit
-def _single(x: Array, loc: Array, kappa: Array) -> Array:
-    return jax.vmap(lambda x: covered(nw.fit_watson(x), x, loc, kappa))(x)
+@partial(jax.jit, static_argnums=3)
+def _single(x: Array, loc: Array, kappa: Array, kind: str) -> Array:
+    return jax.vmap(lambda x: covered(nw.fit_watson(x, kind=kind), x, loc, kappa))(x)
 
 
 @jax.jit
@@ -42,9 +44,11 @@ def _mixture(x: Array, truth: nw.MixtureFit) -> Array:
     return jax.lax.map(one, x)
 
 
-def single(dim: int, kappa: float, num_rows: int, replicates: int) -> np.ndarray:
+def single(
+    dim: int, kappa: float, num_rows: int, replicates: int, kind: str = "auto"
+) -> np.ndarray:
     law = nw.Watson(jnp.full(dim, dim**-0.5), kappa)
-    return np.mean(_single(tables(law, replicates, num_rows), law.loc, kappa), axis=0)
+    return np.mean(_single(tables(law, replicates, num_rows), law.loc, kappa, kind), axis=0)
 
 
 def mixture(degrees: float, kappa: tuple, num_rows: int, replicates: int) -> np.ndarray:
@@ -80,8 +84,9 @@ def main() -> None:
         print(f"  {case:42}", *(f"{cell:12}" for cell in cells), flush=True)
 
     print("Coverage in % of κ ± 1.96 errors and of the 95% cone, at n = 10, 50 and 500")
-    for dim, kappa in SINGLE:
-        show(f"p = {dim}, κ = {kappa:g}", [single(dim, kappa, n, number) for n in (10, 50, 500)])
+    for dim, kappa, kind in [*((*case, "auto") for case in SINGLE), *KNOWN_SIGN]:
+        shares = [single(dim, kappa, n, number, kind) for n in (10, 50, 500)]
+        show(f"p = {dim}, κ = {kappa:g}, {kind}", shares)
     print("The same for two components at p = 3, at n = 100 and 500")
     for degrees, kappa in MIXTURES:
         show(f"{degrees}°, κ = {kappa}", [mixture(degrees, kappa, n, number) for n in (100, 500)])

@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 from table_reader import EMPTY, NUMBER, TableError, matches, read_table, to_numbers
 
-NAME_HEADING = re.compile(r"#?|(.*[ _.])?(genes?|ids?|index|names?|rownames|probe)", re.IGNORECASE)
+NAME_HEADING = re.compile(
+    r"(?i)#|unnamed: 0|id_ref|(.*[ _.])?"
+    r"(index|(gene|entrez|probe)+s?|(gene|entrez|probe|row)*(id|name)s?)"
+)
 
 
 class Table(NamedTuple):
@@ -19,21 +22,21 @@ class Table(NamedTuple):
 
 
 def read_genes(path: Path, encoding: str | None = None, header: bool = True) -> Table:
-    """Every column that holds numbers is data, unless it is the first and names the rows."""
+    """Every column that holds numbers is data, unless it holds names or identifiers."""
     notes: list[str] = []
-    cells = read_table(path, notes, encoding, header)
+    cells = read_table(path, notes, encoding, header, row_names=True)
     is_data, rows = matches(cells, NUMBER).any(axis=0), [f"line {line}" for line in cells.index]
+    is_data &= [not NAME_HEADING.fullmatch(heading) for heading in cells.columns]
     if holds_names(cells.iloc[:, 0]):
         is_data[0] = False
         rows = [name or row for name, row in zip(cells.iloc[:, 0], rows, strict=True)]
         notes.append("The first column names the rows.")
     if is_data.sum() < 2:
         raise TableError("fewer than two columns hold numbers; separate cells by , ; or tabs")
-    if rows[-1].lower() in ("total", "sum", "mean"):
-        notes.append(f"The last row, {rows[-1]!r}, is read as data; delete it if it is a summary.")
     if unused := [repr(cells.columns[j]) for j in np.flatnonzero(~is_data) if j]:
-        notes.append(f"Left out, since they hold no numbers: columns {', '.join(unused)}.")
+        notes.append(f"Left out, as text or identifiers: columns {', '.join(unused)}.")
     data = cells.iloc[:, is_data]
+    notes.insert(0, f"The data run from column {data.columns[0]!r} to {data.columns[-1]!r}.")
     return Table(to_numbers(data, notes), rows, list(data.columns), notes)
 
 
@@ -42,7 +45,7 @@ def holds_names(column: pd.Series) -> bool:
     if 2 * matches(column, NUMBER).sum() < (~matches(column, EMPTY)).sum():
         return True
     counts = ([str(start + i) for i in range(len(column))] for start in (0, 1))
-    return bool(NAME_HEADING.fullmatch(column.name)) or list(column) in counts
+    return not column.name or bool(NAME_HEADING.fullmatch(column.name)) or list(column) in counts
 
 
 def tissue_table() -> Table:

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from command_line import run_command
 from matplotlib.figure import Figure
-from table_reader import TableError, read_table, to_numbers
+from table_reader import EMPTY, TableError, matches, read_table, to_numbers
 
 import numpyro_watson as nw
 from numpyro_watson import plot
@@ -67,6 +67,7 @@ def read_angles(path: Path, encoding: str | None = None) -> tuple[pd.DataFrame, 
     """The two columns by line number, their convention, and notes of what was assumed."""
     notes: list[str] = []
     cells = read_table(path, notes, encoding)
+    cells = cells.iloc[:, ~matches(cells, EMPTY).all(axis=0)]
     convention, places = find_columns(list(cells.columns))
     cells = cells.iloc[:, places]
     notes.append(f"{' and '.join(map(repr, cells.columns))} are read as {convention.meaning}.")

@@ -3,6 +3,7 @@
 import codecs
 import io
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 EMPTY = r"(?i)|na|n/a|#n/a|nan|null"
 NUMBER = r"(?i)[+−-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[+−-]?[0-9]+)?"
+SUMMARY = r"(?i)total|sum|mean|average|median|sd|stdev"
 
 
 class TableError(ValueError):
@@ -17,13 +19,18 @@ class TableError(ValueError):
 
 
 def read_table(
-    path: Path, notes: list[str], encoding: str | None = None, header: bool = True
+    path: Path,
+    notes: list[str],
+    encoding: str | None = None,
+    header: bool = True,
+    row_names: bool = False,
 ) -> pd.DataFrame:
-    """The cells as text, indexed by line number. Assumptions are added to `notes`."""
+    """The cells as text, indexed by line number. Assumptions are added to `notes`.
+
+    With `row_names`, the header may leave out the first column's heading, as R's does.
+    """
     cells, delimiter = _split(_decode(path.read_bytes(), encoding))
-    while len(cells) and _is_title(cells.iloc[0]):
-        notes.append(f"Line {cells.index[0]} is skipped as a title.")
-        cells = cells.iloc[1:]
+    cells = _without_asides(cells, notes)
     if len(cells) and header and not _is_data(cells.iloc[0].dropna(), notes):
         names, cells = list(cells.iloc[0].dropna()), cells.iloc[1:]
     else:
@@ -31,8 +38,9 @@ def read_table(
     if not len(cells):
         raise TableError("the file has no rows of data; separate cells by , ; or tabs")
     widths = cells.count(axis=1)
-    if (widths == len(names) + 1).all() and (cells[len(names)] != "").any():
-        names = ["", *names]  # R leaves out the heading above the row names
+    if row_names and (widths == len(names) + 1).all() and (cells[len(names)] != "").any():
+        names = ["", *names]
+        notes.append("The header is one cell short, so it is taken to start at the second column.")
     overflows = cells.iloc[:, len(names) :].fillna("").ne("").any(axis=1)
     for line in cells.index[(widths < len(names)) | overflows][:1]:
         raise TableError(
@@ -91,9 +99,13 @@ def _split(text: str) -> tuple[pd.DataFrame, str]:
     lines = [line for line in text.split("\n") if line.strip()]
     if not lines:
         raise TableError("the file has no rows")
-    # Commas come last, since they may be decimal marks.
-    common = (mark for mark in "\t;" if 2 * sum(mark in line for line in lines) > len(lines))
-    delimiter = next(common, ",")
+    bare = [re.sub(r'"[^"]*"', "", line) for line in lines]
+
+    def regularity(mark: str) -> int:
+        counts = Counter(line.count(mark) for line in bare if mark in line)
+        return max(counts.values(), default=0)
+
+    delimiter = max("\t;,", key=regularity)  # commas lose a tie, since they may be decimal marks
     try:
         cells = pd.read_csv(
             io.StringIO(text),
@@ -107,14 +119,32 @@ def _split(text: str) -> tuple[pd.DataFrame, str]:
         )
     except pd.errors.ParserError as error:
         raise TableError(f"{error}; check the file's quotation marks") from None
-    cells = cells.map(str.strip, na_action="ignore").set_axis(cells.index + 1)
+    joined = pd.Series(["".join(row) for row in cells.fillna("").to_numpy()])
+    breaks = joined.str.count("\n")
+    cells.index = cells.index + 1 + breaks.cumsum() - breaks
+    # A ditto mark opens a quoted cell, which runs on to the next one and swallows whole rows.
+    swallows = (breaks > 0) & (joined.str.count(delimiter) >= cells.count(axis=1).to_numpy() - 1)
+    for line in cells.index[swallows][:1]:
+        raise TableError(f"line {line} has a quotation mark that takes in later lines; remove it")
+    cells = cells.map(str.strip, na_action="ignore")
     return cells[cells.fillna("").ne("").any(axis=1)], delimiter
 
 
-def _is_title(line: pd.Series) -> bool:
-    """One cell of text, or a remark. A header may start with #, but not with # and a space."""
-    first, *rest = (cell for cell in line.dropna() if cell)
-    return first.startswith("# ") or not (rest or re.fullmatch(NUMBER, first))
+def _without_asides(cells: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Drop titles above the header, remarks that start with "# ", and summaries at the foot."""
+    filled, first = cells.fillna("").ne("").sum(axis=1), cells[0].fillna("")
+    numbers = pd.Series(matches(cells.fillna(""), NUMBER).sum(axis=1), cells.index)
+    is_remark = first.str.startswith("# ")
+    # NumPy writes its header as a remark, just above rows of numbers alone.
+    is_remark &= ~(
+        (is_remark.cummin() & (filled > 1)) & (numbers.shift(-1) == filled) & (numbers == 0)
+    )
+    is_title = (is_remark | ((filled == 1) & (numbers == 0))).cummin()
+    is_summary = first.str.fullmatch(SUMMARY)[::-1].cummin()[::-1]
+    if (aside := is_remark | is_title | is_summary).any():
+        lines = ", ".join(map(str, cells.index[aside]))
+        notes.append(f"Lines skipped as titles, remarks or summaries: {lines}.")
+    return cells[~aside]
 
 
 def _is_data(line: pd.Series, notes: list[str]) -> bool:

@@ -15,10 +15,11 @@ from numpyro_watson.checks import count
 from numpyro_watson.distributions import Watson
 from numpyro_watson.fit.diagnostics import ConvergenceWarning
 from numpyro_watson.fit.diametrical import diametrical_clustering
-from numpyro_watson.fit.inputs import check_enough_rows, check_weights, count_rows
+from numpyro_watson.fit.inputs import check_enough_rows, check_table, check_weights, count_rows
 from numpyro_watson.fit.mixture import fit_mixture, num_parameters
 from numpyro_watson.fit.model import Model
 from numpyro_watson.fit.prediction import angles, open_for
+from numpyro_watson.fit.results import DiametricalFit
 
 try:
     from sklearn import base, exceptions
@@ -229,7 +230,7 @@ class DiametricalClustering(
 
     Args:
         n_clusters: K.
-        init, max_iter, tol: as for :func:`diametrical_clustering`.
+        init, max_iter, tol: as for :func:`diametrical_clustering`. `init` may be axes ``(K, p)``.
         n_init, n_swaps, random_state, verbose: as for :class:`WatsonMixture`.
 
     Attributes:
@@ -273,9 +274,14 @@ class DiametricalClustering(
 
     def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
         """Cluster the rows of `X` ``(n, p)``. `y` is ignored."""
-        weight = self._fit(diametrical_clustering, X, "n_clusters", sample_weight, init=self.init)
+        init = self.init
+        if np.ndim(init) == 2:
+            axes: Any = check_table(init, name="init")[0]
+            unused: Any = [None] * 4
+            init = DiametricalFit(axes / np.linalg.norm(axes, axis=1, keepdims=True), *unused)
+        self._fit(diametrical_clustering, X, "n_clusters", sample_weight, init=init)
         self.cluster_centers_, self.labels_ = self.result_.loc, self.result_.labels
-        self.inertia_ = float(weight.sum() * max(1 - self.result_.homogeneity, 0))
+        self.inertia_ = -self.score(X, sample_weight=sample_weight)
         self._n_features_out = len(self.cluster_centers_)
         return self
 
@@ -285,14 +291,15 @@ class DiametricalClustering(
 
     def score(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
         """Minus the inertia of these rows."""
-        nearest = self._distances(X).min(axis=1)
-        return -float(_weights(sample_weight, nearest) @ nearest**2)
+        nearest = self._distances(X, sample_weight).min(axis=1)
+        weight = _weights(sample_weight, nearest)
+        return -float(weight @ np.where(weight > 0, nearest, 0) ** 2)
 
-    def _distances(self, X: ArrayLike) -> np.ndarray:
+    def _distances(self, X: ArrayLike, sample_weight: Any = None) -> np.ndarray:
         """Always an array, whereas ``set_output`` can make `transform` return a frame."""
         X = self._rows(X)
         axes = self.cluster_centers_
-        return np.sin(np.asarray(open_for(X, axes).map(angles, axes)))
+        return np.sin(np.asarray(open_for(X, axes, sample_weight).map(angles, axes)))
 
 
 def _key(rng: np.random.RandomState) -> jax.Array:

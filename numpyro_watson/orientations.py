@@ -32,8 +32,8 @@ def from_trend_plunge(trend: ArrayLike, plunge: ArrayLike) -> Array:
     >>> print(from_trend_plunge(90, 30).round(3))
     [ 0.866  0.    -0.5  ]
     """
-    bearing, slope = _angles(-90, trend=trend, plunge=plunge)
-    return _direction(bearing, 0, 90 - slope, slope, _within(slope, -90))
+    bearing, slope, valid = _angles(-90, trend=trend, plunge=plunge)
+    return _direction(bearing, 0, 90 - slope, slope, valid)
 
 
 def from_dip_direction(dip_direction: ArrayLike, dip: ArrayLike) -> Array:
@@ -46,8 +46,8 @@ def from_dip_direction(dip_direction: ArrayLike, dip: ArrayLike) -> Array:
     >>> print(from_dip_direction(90, 30).round(3))
     [-0.5    0.    -0.866]
     """
-    dip_direction, dip = _angles(0, dip_direction=dip_direction, dip=dip)
-    return _direction(dip_direction, 180, dip, 90 - dip, _within(dip, 0))
+    bearing, slope, valid = _angles(0, dip_direction=dip_direction, dip=dip)
+    return _direction(bearing, 180, slope, 90 - slope, valid)
 
 
 def from_strike_dip(strike: ArrayLike, dip: ArrayLike) -> Array:
@@ -61,8 +61,8 @@ def from_strike_dip(strike: ArrayLike, dip: ArrayLike) -> Array:
     >>> print(from_strike_dip(0, 30).round(3))
     [-0.5    0.    -0.866]
     """
-    strike, dip = _angles(0, strike=strike, dip=dip)
-    return _direction(strike, -90, dip, 90 - dip, _within(dip, 0))
+    bearing, slope, valid = _angles(0, strike=strike, dip=dip)
+    return _direction(bearing, -90, slope, 90 - slope, valid)
 
 
 def from_angle(angle: ArrayLike, *, azimuth: bool = False) -> Array:
@@ -133,14 +133,14 @@ def _finite(**named: Any) -> list[Any]:
 
 
 def _angles(lowest: int, **pair: Any) -> list[Any]:
-    """Check a bearing and a slope."""
+    """A bearing and a slope, and where they are valid."""
     angles = _finite(**pair)
-    require(list(pair)[1], _within(angles[1], lowest), f"must lie from {lowest} to 90 degrees")
-    return angles
-
-
-def _within(slope: AnyArray, lowest: int) -> AnyArray:
-    return (slope >= lowest) & (slope <= 90)
+    (bearing, slope), names = angles, list(pair)
+    # A turn either way is left for sums of angles. Beyond that it is a code for a missing value.
+    known, within = (bearing >= -360) & (bearing <= 720), (slope >= lowest) & (slope <= 90)
+    require(names[0], known, "must lie from -360 to 720 degrees")
+    require(names[1], within, f"must lie from {lowest} to 90 degrees")
+    return [bearing, slope, known & within]
 
 
 def _axes(x: Any, dim: int) -> AnyArray:
@@ -161,7 +161,7 @@ def _direction(
     trend, across = bearing + turn, _sin(off_vertical)
     parts = across * _sin(trend), across * _sin(trend + 90), _sin(-plunge)
     vector = jnp.stack(jnp.broadcast_arrays(*parts), axis=-1)
-    return jnp.where((valid & jnp.isfinite(trend))[..., None], vector, jnp.nan)
+    return jnp.where(valid[..., None], vector, jnp.nan)
 
 
 @jax.jit

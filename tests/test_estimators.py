@@ -56,6 +56,11 @@ def test_clustering_measures_sines(dtype, tol):
     assert_allclose([model.inertia_, -model.score(X)], inertia, rtol=tol(1e-4, 1e-10))
 
 
+def test_clustering_starts_from_given_axes():
+    model = DiametricalClustering(3, init=-2 * LOC, max_iter=0).fit(X)
+    assert samples.sine(model.cluster_centers_, LOC).max() < 1e-6
+
+
 def test_a_grid_search_over_a_pipeline_finds_the_components():
     pipeline = make_pipeline(Normalizer(), WatsonMixture(random_state=0))
     grid = {"watsonmixture__n_components": [1, 3]}

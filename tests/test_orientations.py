@@ -83,6 +83,7 @@ def test_gradients_serve_a_model_of_the_angles(x64):
     ("call", "message"),
     [
         (lambda: nw.from_strike_dip([10, 45], [30, 120]), r"dip must lie from 0 to 90.*row 1"),
+        (lambda: nw.from_strike_dip([5, 999], 30), r"strike must lie.*row 1"),
         (lambda: nw.from_dip_direction(10, -1), "dip must lie"),
         (lambda: nw.from_trend_plunge(10, 91), "plunge must lie from -90"),
         (lambda: nw.from_trend_plunge([1, np.nan], 5), r"trend is NaN.*row 1"),

@@ -78,6 +78,9 @@ def test_files_as_people_save_them(tmp_path, content):
 def test_names_headers_and_text_columns_are_told_from_data(tmp_path):
     assert read(tmp_path, "1,2\n3,4\n5,7\n").values.shape == (3, 2)
     assert read(tmp_path, "gene_id,0,7\n7157,1,2\n672,3,4\n").rows == ["7157", "672"]
+    for heading in ("GeneID", "Geneid", "ID_REF", "entrez", "Entrez_Gene_Id", "Unnamed: 0"):
+        assert read(tmp_path, f"{heading},a,b\n7157,1,2\n672,3,4\n").columns == ["a", "b"]
+        assert read(tmp_path, f"g,{heading},a,b\nx,7157,1,2\ny,672,3,4\n").columns == ["a", "b"]
     table = read(tmp_path, "a,b,sex\n5,2,f\n3,4,m\n")
     assert_array_equal(table.values, [[5, 2], [3, 4]])
     assert "'sex'" in table.notes[-1]

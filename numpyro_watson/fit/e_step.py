@@ -33,7 +33,8 @@ class LogJoint(NamedTuple):
             return (rows.cos(self.loc) if cos is None else cos) ** 2
 
         def by_products() -> Array:
-            return kappa * squares() + (level - jnp.maximum(kappa, 0))
+            # Unlike `maximum`, this has the normaliser's own one-sided derivative at κ = 0.
+            return kappa * squares() + (level - jnp.where(kappa > 0, kappa, 0))
 
         def by_residuals() -> Array:
             t, s = rows.squared_cos_sin(self.loc)

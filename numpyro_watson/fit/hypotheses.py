@@ -76,7 +76,8 @@ def equality_test(
 
     The statistic is twice the log-likelihood gained by fitting each group alone. Its null law comes
     from a parametric bootstrap: tables with the same groups are drawn from the pooled fit. This
-    works under ``jit`` and ``vmap`` if `labels` is a constant.
+    works under ``jit`` and ``vmap`` if `labels` is a constant. It takes the Watson law as true, and
+    rejects too often if the groups are oval or have several modes.
 
     Args:
         key: a JAX random key.

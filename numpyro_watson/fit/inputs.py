@@ -1,6 +1,6 @@
 """Checks of tables, weights and labels: on the host where values are known, else in the graph."""
 
-from numbers import Real
+from contextlib import suppress
 from typing import Any, NamedTuple, NoReturn
 
 import jax.numpy as jnp
@@ -170,12 +170,15 @@ def group_rows(labels: Any, num_rows: int, counted: Any = slice(None)) -> dict[A
     labels = np.asarray(labels, object)
     check_length("labels", labels, num_rows)
     known = np.ones(num_rows, bool)
-    known[counted] = [isinstance(v, str | Real | np.bool_) and v == v for v in labels[counted]]
+    # NaN, NaT and pandas's NA are not equal to themselves.
+    known[counted] = [v is not None and str(v == v) == "True" for v in labels[counted]]
     require("labels", known, "must hold a number or a name for each row")
     groups: dict[Any, list[int]] = {}
     for row, label in enumerate(labels[counted]):
         groups.setdefault(label, []).append(row)
-    order = sorted(groups, key=lambda label: (isinstance(label, str), label))
+    order = list(groups)
+    with suppress(TypeError):  # labels of mixed types keep the order in which they come
+        order = sorted(order)
     return {label: np.array(groups[label]) for label in order}
 
 

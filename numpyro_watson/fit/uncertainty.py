@@ -16,6 +16,7 @@ from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
 from numpyro_watson.checks import check_probability, is_traced
+from numpyro_watson.fit.batching import in_turn
 from numpyro_watson.fit.concentration import is_capped
 from numpyro_watson.fit.data.blocks import Block
 from numpyro_watson.fit.data.shards import on_this_host
@@ -33,6 +34,9 @@ from numpyro_watson.special.watson_rule import watson_rule
 
 _MAX_PARAMETERS = 4096  # of a mixture, whose information matrix has their square
 _COLUMNS_AT_ONCE = 32
+# A fit is off the maximum if a Newton step would move it by a standard error, and by more than
+# this squared length in the scaled parameters, which is what a loose `tol` can leave.
+_SMALL_STEP = 1e-4
 _SAME_SCORE = 1e-4  # relative; well above float32's rounding
 
 
@@ -60,8 +64,10 @@ def uncertainty(
     doubt about which row belongs to which component. This works under ``jit`` and ``vmap``.
 
     Args:
-        fit: the result of :func:`fit_watson`, or of :func:`fit_mixture` with soft assignment.
-        x, sample_weight: those that were fitted. A weight counts as that many rows.
+        fit: the result of :func:`fit_watson`, or of :func:`fit_mixture`. One that is not at a
+            maximum, as hard assignment or an approximate `method` can leave it, gets NaN.
+        x, sample_weight: those that were fitted. A weight counts as that many rows, so weights
+            that correct a sampling bias give errors that are too small.
         prob: the chance that a cone holds the true axis.
 
     Returns:
@@ -91,17 +97,20 @@ def uncertainty(
         if not matches:
             raise OtherTableError("x and sample_weight are not those that were fitted")
         if fit.degenerate or not is_maximum:
-            cause = "is degenerate" if is_maximum else "is no clear maximum of the likelihood"
-            warnings.warn(
-                f"the fit {cause}, so it has NaN for errors; try fewer components, or more rows",
-                stacklevel=2,
+            cause = (
+                "is degenerate; try fewer components"
+                if is_maximum
+                else "is no clear maximum of the likelihood; try soft assignment with the exact "
+                "method, or fewer components"
             )
+            warnings.warn(f"errors and cones are NaN, since the fit {cause}", stacklevel=2)
     return Uncertainty(*(leaf.reshape(fit.concentration.shape) for leaf in result))
 
 
 class _Measured(NamedTuple):
     score: Array  # the mean log-likelihood plus log_ring_area
     num_rows: Array  # NaN if traced input was bad
+    slope: Array  # the score's gradient
     curvature: Array | None  # the score's Hessian; None for one component, which needs none
 
 
@@ -122,11 +131,11 @@ def _scales(components: Components) -> Array:
 
 
 def _measure(blocks: AnyBlocks, components: Components) -> _Measured:
-    score, curvature = blocks.sum(_block_terms, components, _scales(components))
-    return _Measured(score, spoil_unless(blocks.totals.valid, blocks.totals.weight), curvature)
+    score, *derivatives = blocks.sum(_block_terms, components, _scales(components))
+    return _Measured(score, spoil_unless(blocks.totals.valid, blocks.totals.weight), *derivatives)
 
 
-def _block_terms(block: Block, components: Components, scales: Array) -> tuple[Array, Array | None]:
+def _block_terms(block: Block, components: Components, scales: Array) -> tuple:
     weights, loc, kappa = components
 
     def score(step: Array) -> Array:
@@ -138,10 +147,21 @@ def _block_terms(block: Block, components: Components, scales: Array) -> tuple[A
 
     zero = jnp.zeros(scales.size, loc.dtype)
     if len(loc) == 1:
-        return score(zero), None
-    (value, _), turn = jax.linearize(jax.value_and_grad(score), zero)
+        return *jax.value_and_grad(score)(zero), None
+    values, turn = jax.linearize(jax.value_and_grad(score), zero)
     steps = jnp.eye(len(zero), dtype=loc.dtype)
-    return value, lax.map(lambda step: turn(step)[1], steps, batch_size=_COLUMNS_AT_ONCE)
+    return *values, lax.map(lambda step: turn(step)[1], steps, batch_size=_COLUMNS_AT_ONCE)
+
+
+def _tied(components: Components, steps: Array) -> Array:
+    """Project `steps` (..., K (p + 2)) on those that keep a shared κ shared, if there is one."""
+    scales = _scales(components)
+    own, kappa = scales[:, 1], components.kappa
+    is_shared = jnp.all((kappa == kappa[0]) | (components.weights == 0)) & (own[0] > 0)
+    together = jnp.where(own > 0, own[0] / own, 0)
+    by_kappa = steps[..., 1 :: scales.shape[1]]
+    common = (by_kappa @ together)[..., None] * together / (together @ together)
+    return steps.at[..., 1 :: scales.shape[1]].set(jnp.where(is_shared, common, by_kappa))
 
 
 def _inflation(components: Components, curvature: Array) -> tuple[Array, Array, Array]:
@@ -153,7 +173,9 @@ def _inflation(components: Components, curvature: Array) -> tuple[Array, Array, 
     total = jnp.zeros_like(scales).at[:, 0].set(jnp.sqrt(weights)).ravel()
     pinned = lengths.T @ lengths + jnp.outer(total, total) + jnp.diag(scales.ravel() == 0)
     identity = jnp.eye(scales.size, dtype=loc.dtype)
-    covariance = cho_solve(cho_factor(pinned - curvature), identity)
+    free = _tied(components, identity)
+    information = free @ (pinned - curvature) @ free + (identity - free)
+    covariance = free @ in_turn(lambda matrix: cho_solve(cho_factor(matrix), identity), information)
     own = jnp.einsum("kikj->kij", covariance.reshape(*scales.shape, *scales.shape))
     axis = own[:, 2:, 2:] - loc[:, :, None] * loc[:, None, :]
     return own[:, 1, 1], jnp.trace(axis, axis1=1, axis2=2), jnp.sum(axis**2, axis=(1, 2))
@@ -168,8 +190,11 @@ def _summarise(
     dim, num_rows = loc.shape[1], weights * measured.num_rows
     one = jnp.ones_like(kappa)
     variance, trace, square = one, (dim - 1) * one, (dim - 1) * one
-    if measured.curvature is not None:
-        with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"):
+        slope = _tied(components, measured.slope).reshape(len(loc), -1)[
+            :, 1:
+        ]  # weights may be held
+        if measured.curvature is not None:
             variance, trace, square = _inflation(components, measured.curvature)
     by_kappa, by_axis = _fisher_information(components)
 
@@ -183,6 +208,7 @@ def _summarise(
     mean = measured.score - log_ring_area(dim)
     slack = _SAME_SCORE * (1 + jnp.abs(mean) + jnp.abs(measured.score))
     matches = (jnp.abs(mean - log_likelihood / measured.num_rows) < slack) | components.degenerate
-    is_maximum = jnp.all(jnp.isfinite(variance))
+    is_level = jnp.sum(slope**2) < jnp.maximum(1 / measured.num_rows, _SMALL_STEP)
+    is_maximum = is_level & jnp.all(jnp.isfinite(variance))
     valid = matches & is_maximum & (num_rows > 0) & ~is_capped(kappa)
     return Uncertainty(spoil_unless(valid, error), spoil_unless(valid, cone)), matches, is_maximum

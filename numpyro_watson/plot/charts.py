@@ -58,7 +58,7 @@ def quantiles(
     >>> x = np.random.default_rng(0).normal(size=(50, 4)) * [1, 1, 1, 5]
     >>> ax = quantiles(x, fit_watson(x), ax=Figure().subplots())
     """
-    law = read_law(fit)
+    law = read_law(fit, x)
     entries, source = legend_entries(names, law), open_for(x, law.loc, sample_weight, True)
     weight = np.ones(source.shape[0]) if sample_weight is None else np.asarray(sample_weight, float)
     observed = np.degrees(source.map(angles, law.loc))[weight > 0]
@@ -113,7 +113,7 @@ def heat_map(
     >>> x = np.random.default_rng(0).normal(size=(50, 4)) * [1, 1, 1, 5]
     >>> ax = heat_map(x, fit_watson(x), ax=Figure().subplots())
     """
-    fit, components = read_fit(fit)
+    fit, components = read_fit(fit, x)
     dim, titles = components.loc.shape[1], cluster_names(names, components)
     rows, _, _ = counted_rows(x, None, dim)
     columns = getattr(x, "columns", None) if columns is None else columns
@@ -140,7 +140,8 @@ def heat_map(
         ax.set_xticks(*_column_ticks(columns), **slant)
 
     # Inches from the map's right edge, so that the margin needed does not depend on its width.
-    inches = ax.figure.dpi_scale_trans + ScaledTranslation(1, 0, ax.transAxes)
+    corner: Any = ax.transAxes
+    inches = ax.figure.dpi_scale_trans + ScaledTranslation(1, 0, corner)
     beside = blended_transform_factory(inches, ax.transAxes)
     side = ax.inset_axes((0.15, 0, 1.1, 1), transform=beside, sharey=ax)
     for part, colour in [(np.maximum(cos, 0), "0.25"), (np.minimum(cos, 0), "orange")]:

@@ -28,6 +28,9 @@ def counted_rows(
     x: Any, sample_weight: Any, dim: int, picture: str = "the fit", name: str = "x"
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The unit rows of positive weight, their weights, and which of the given rows they are."""
+    if np.ndim(x) == 1 and dim <= 3:
+        converter = "from_angle" if dim == 2 else "from_strike_dip or from_trend_plunge"
+        raise ValueError(f"{name} must have shape (rows, {dim}); convert angles with {converter}")
     table, given = check_table(x, sample_weight, name=name)
     if table.shape[1] != dim:
         raise ValueError(f"{name} has {table.shape[1]} columns, but {picture} needs {dim}")
@@ -36,8 +39,11 @@ def counted_rows(
     return rows / np.linalg.norm(rows, axis=1, keepdims=True), weight[weight > 0], weight > 0
 
 
-def read_fit(fit: Any, dim: int | None = None) -> tuple[AnyFit, Components]:
+def read_fit(fit: Any, x: Any, dim: int | None = None) -> tuple[AnyFit, Components]:
     """The result, and its components on the host. A diametrical fit's κ are NaN."""
+    fitted, given = getattr(fit, "feature_names_in_", None), getattr(x, "columns", None)
+    if fitted is not None and given is not None and list(fitted) != list(given):
+        raise ValueError("x must have the columns that the estimator was fitted on, in their order")
     fit = getattr(fit, "result_", fit)
     parts: Any
     if isinstance(fit, Posterior):
@@ -58,9 +64,9 @@ def read_fit(fit: Any, dim: int | None = None) -> tuple[AnyFit, Components]:
     return fit, components
 
 
-def read_law(fit: Any, dim: int | None = None) -> Components:
+def read_law(fit: Any, x: Any, dim: int | None = None) -> Components:
     """The components of a fit that has a density."""
-    fit, components = read_fit(fit, dim)
+    fit, components = read_fit(fit, x, dim)
     if isinstance(fit, DiametricalFit):
         raise ValueError("fit is a diametrical clustering, which has no density; fit a mixture")
     return components

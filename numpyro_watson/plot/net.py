@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
+from matplotlib.colors import to_hex
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
@@ -74,7 +75,7 @@ def stereonet(
             groups = group_rows(labels, len(counted), counted)
     radii = None
     if fit is not None:
-        fit, components = read_fit(fit, 3)
+        fit, components = read_fit(fit, x, 3)
         entries = legend_entries(names, components)
         radii = None if prob is None else _cone_degrees(fit, x, sample_weight, prob)
     ax = _net(ax)
@@ -85,9 +86,9 @@ def stereonet(
         for k in np.unique(clusters):
             _draw_points(ax, rows[clusters == k], point_style(k) | style)
     else:
-        for k, (label, members) in enumerate(groups.items()):
-            named: Any = {} if label is None else {"label": str(label)}
-            _draw_points(ax, rows[members], point_style(k) | named | style)
+        for label, members in groups.items():
+            own = style if label is None else style | {"label": str(label)}
+            _draw_points(ax, rows[members], _layer_style(ax, own))
     if fit is not None:
         for k in np.flatnonzero(components.weights):
             axis, colour = components.loc[k], f"C{k}" if labels is None else "0.4"
@@ -201,6 +202,18 @@ def _net(ax: Axes | None) -> Axes:
             ax.plot(*lines, color="0.5", alpha=0.3, linewidth=0.4, zorder=1)
         draw_dial(ax, compass=True)
     return ax
+
+
+def _layer_style(ax: Axes, style: dict[str, Any]) -> dict[str, Any]:
+    """A new colour, unless the net has points of this label already."""
+    layers = [line for line in ax.lines if line.get_gid() == "rows"]
+    for line in layers:
+        if line.get_label() == style.get("label"):
+            same = {"color": line.get_color(), "marker": line.get_marker()}
+            return point_style(0) | same | style | {"label": None}
+    return (
+        point_style(len({(to_hex(line.get_color()), line.get_marker()) for line in layers})) | style
+    )
 
 
 def _draw_points(ax: Axes, rows: np.ndarray, style: dict[str, Any]) -> None:

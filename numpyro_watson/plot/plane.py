@@ -57,7 +57,7 @@ def rose(
     counts = np.bincount(((angle + _EDGE_SLACK) * bins // 180).astype(int) % bins, weight, bins)
     expected = np.zeros_like(CIRCLE)
     if fit is not None:
-        weights, loc, kappa = read_law(fit, 2)
+        weights, loc, kappa = read_law(fit, x, 2)
         log_density = Watson(loc, kappa).log_prob(np.stack(on_page(CIRCLE, 1), axis=1)[:, None])
         expected = np.exp(log_density) @ weights * weight.sum() * 2 * np.pi / bins
     top = 1.05 * np.clip(expected.max(), counts.max(), 2 * counts.max())
@@ -85,6 +85,7 @@ def rose(
         arc = _bearing((petal + np.linspace(0, 1, 30)) * np.pi / bins, azimuth)
         radius = np.pad(np.full(len(arc), np.sqrt(size / top)), 1)
         ax.fill(*place(np.pad(arc, 1, mode="edge"), radius), **style)
+        style.pop("label", None)  # one entry in a legend
     if fit is not None:
         ax.plot(*place(CIRCLE, np.sqrt(np.minimum(expected / top, 1))), color="black", gid="fit")
     return ax

@@ -1,3 +1,7 @@
+import subprocess
+import sys
+from pathlib import Path
+
 import error_rates
 import jax
 import numpy as np
@@ -54,6 +58,15 @@ def test_the_bootstrap_has_its_size_for_small_groups():
     p_values = np.asarray(error_rates.equality(3, -10.0, (5, 9), 600))
     assert_share(np.mean(p_values < 0.055), 0.05, 600)
     assert abs(p_values.mean() - 0.505) < SIGMAS / np.sqrt(12 * 600)
+
+
+def test_batched_factorisations_do_not_wait_on_one_another():
+    # On two threads, this hung while the pooled and the separate fits each made one LAPACK batch.
+    script = "import error_rates; print(len(error_rates.equality(10, 30.0, (6, 25), 200)))"
+    folder = Path(error_rates.__file__).parent
+    assert (
+        subprocess.check_output([sys.executable, "-c", script], cwd=folder, timeout=600) == b"200\n"
+    )
 
 
 def test_a_group_of_repeated_rows_warns():

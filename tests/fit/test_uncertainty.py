@@ -68,6 +68,13 @@ def test_a_mixtures_errors_match_finite_differences(dtype, tol):
         assert_allclose(np.radians(cone[k]), radius, rtol=0.04)  # F adds 1 to 3% to χ²
 
 
+def test_a_shared_kappa_has_the_error_of_all_the_rows(dtype):
+    x = np.vstack([samples.watson(np.eye(3)[k], 200.0 * (k + 1), 150 - 50 * k) for k in range(2)])
+    fit = nw.fit_mixture(KEY, x, 2, init=LABELS, shared_concentration=True)
+    slope = oracle.reference(0.5, 1.5, fit.concentration).slope
+    assert_allclose(nw.uncertainty(fit, x).concentration_error, (250 * slope) ** -0.5, rtol=1e-3)
+
+
 def test_weights_count_as_rows_in_every_form_of_table():
     weight = np.arange(len(X)) % 3
     fit = nw.fit_mixture(KEY, X, 2, sample_weight=weight, init=LABELS)
@@ -90,6 +97,9 @@ def test_fits_with_no_errors_say_so():
     saddle = nw.fit_mixture(KEY, X, 2, init=np.arange(250) % 2, max_iter=0)
     with pytest.warns(UserWarning, match="no clear maximum"):
         assert np.isnan(nw.uncertainty(saddle, X)).all()
+    weak = samples.watson(np.eye(3)[0], 3.0, 2000)
+    with pytest.warns(UserWarning, match="no clear maximum"):
+        assert np.isnan(nw.uncertainty(nw.fit_watson(weak, method="bbg"), weak)).all()
     x = np.eye(3)
     assert nw.uncertainty(nw.fit_watson(x), x).cone_degrees == 90
 

@@ -75,6 +75,8 @@ def test_a_heat_map_flips_rows_to_their_clusters_side():
     assert [text.get_text() for text in ax.get_xticklabels()] == list("abcdef")
     with pytest.raises(ValueError, match="has no density"):
         plot.quantiles(x, model)
+    with pytest.raises(ValueError, match="in their order"):
+        plot.heat_map(frame[list("bacdef")], model)
     plt.close(ax.figure)
 
 

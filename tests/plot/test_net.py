@@ -72,6 +72,15 @@ def test_named_labels_and_rows_of_weight_zero(ax):
     assert [text.get_text() for text in ax.get_legend().texts] == ["a", "b"]
 
 
+def test_layers_have_their_own_colours_and_a_label_keeps_its_own(ax):
+    plot.stereonet(X[:2], labels=["a", "b"], ax=ax)
+    plot.stereonet(X[:2], labels=["b", "c"], ax=ax)
+    plot.stereonet(X, label="d", ax=ax)
+    colours = [line.get_color() for line in ax.lines if line.get_gid() == "rows"]
+    assert colours == ["C0", "C1", "C1", "C2", "C3"]
+    assert [text.get_text() for text in ax.get_legend().texts] == list("abcd")
+
+
 def test_contours_of_a_row_on_the_rim_are_cones_on_both_sides(ax):
     kappa = 0.5 / np.radians(10) ** 2
     level = np.exp(kappa * np.cos(np.radians(15)) ** 2) / hyp1f1(0.5, 1.5, kappa)
@@ -85,6 +94,8 @@ def test_contours_of_a_row_on_the_rim_are_cones_on_both_sides(ax):
 def test_bad_input_is_named(ax):
     with pytest.raises(ValueError, match="x has 2 columns, but a net needs 3"):
         plot.stereonet(X[:, :2], ax=ax)
+    with pytest.raises(ValueError, match="convert angles with from_strike_dip"):
+        plot.stereonet([10, 20], [30, 40], ax=ax)
     with pytest.raises(ValueError, match="fit must be a fit"):
         plot.stereonet(X, LABELS, ax=ax)
     with pytest.raises(ValueError, match="degrees must lie"):
