@@ -1,15 +1,33 @@
 import re
+import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
+
+import numpyro_watson as nw
+from numpyro_watson import estimators, plot
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_resolve_and_code_runs(page):
+def test_links_resolve_and_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # for the pictures that a page saves
     text = page.read_text(encoding="utf-8")
     for target in re.findall(r"\]\(([\w./-]+)", text):
         assert (page.parent / target).exists(), target
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    for block in re.findall(r"```sh\n(.*?)```", text, re.DOTALL):
+        if not block.startswith("python3 -m venv"):  # .ci/run runs the README's two
+            _, script, *arguments = shlex.split(block)
+            subprocess.run([sys.executable, ROOT / script, *arguments], check=True)
+
+
+def test_the_interface_page_lists_every_public_name_and_example():
+    text = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
+    scripts = [path for path in ROOT.glob("examples/*.py") if b"__main__" in path.read_bytes()]
+    names = [*nw.__all__, *plot.__all__, *estimators.__all__, *(path.name for path in scripts)]
+    assert [name for name in names if f"`{name}`" not in text] == []
