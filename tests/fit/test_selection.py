@@ -43,7 +43,7 @@ def test_under_jit_the_best_is_padded():
         ([0, 1], {}, "each of candidates must be at least 1"),
         ([601], {}, "x has only 600 rows"),
         ([2], {"criterion": "icl"}, "criterion must be one of"),
-        ([2], {"sample_weight": np.full(600, 1 / 600)}, "sums to 1, which AIC and BIC take"),
+        ([2], {"sample_weight": np.full(600, 1 / 600)}, "sums to 1, which is taken here as"),
         ([2], {"init": np.zeros(600, int)}, "init must name a strategy"),
     ],
 )
