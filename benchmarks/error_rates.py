@@ -19,7 +19,7 @@ GROUPS = [(3, 20.0, (5, 5)), (3, -10.0, (8, 15, 30)), (3, 0.0, (20, 20)), (10, 3
 
 def covered(fit: nw.WatsonFit | nw.MixtureFit, x: Array, loc: Array, kappa: Array) -> Array:
     """Whether κ ± 1.96 errors and the 95% cone hold the truth. NaN counts as a miss."""
-    error, cone = nw.uncertainty(fit, x)
+    error, cone = nw.uncertainty(x, fit)
     inside = squared_cos_sin(fit.loc, loc)[1] <= jnp.sin(jnp.radians(cone)) ** 2
     return jnp.stack([jnp.abs(fit.concentration - kappa) < 1.96 * error, inside])
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from workloads import Workload, draw
 
-from numpyro_watson.bayes.posterior import mixing
+from numpyro_watson.bayes.diagnostics import mixing
 from numpyro_watson.bayes.problem import set_up
 from numpyro_watson.bayes.sampling import assess, run_chains
 from numpyro_watson.bayes.starts import chain_starts

@@ -55,7 +55,7 @@ def main(picture: str = "eeg_microstates.png") -> dict[str, np.ndarray]:
     draws = nw.align_components(mcmc.get_samples(group_by_chain=True), weights=None, also=also)
     print("transition matrix:", draws["transition"].mean(axis=(0, 1)).round(2), sep="\n")
 
-    found = np.abs(maps @ nw.summarize_axes(draws["loc"]).axis.T).argmax(axis=1)
+    found = np.abs(maps @ nw.summarize_axes(draws["loc"]).loc.T).argmax(axis=1)
     figure = Figure(figsize=(10, 4.5), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True)
     top.imshow(x.T, aspect="auto", cmap="RdBu_r", vmin=-1, vmax=1, interpolation="none")

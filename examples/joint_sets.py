@@ -96,7 +96,7 @@ def run(arguments: argparse.Namespace) -> None:
     key, least = jax.random.key(arguments.seed), (MIN_ROWS_PER_SET - 0.5) / len(x)
     selection = nw.select_mixture(key, x, candidates, kind="bipolar", min_weight=least)
     fit = selection.best
-    labels, (error, cone) = np.asarray(fit.predict(x)), nw.uncertainty(fit, x)
+    labels, (error, cone) = np.asarray(fit.predict(x)), nw.uncertainty(x, fit)
     names = [f"set {k + 1}" for k in range(len(fit.weights))]
     columns = {
         "rows": np.bincount(labels, minlength=len(names)),

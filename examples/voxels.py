@@ -27,7 +27,7 @@ def simulate() -> tuple[nw.Watson, Array, Array]:
 @jax.vmap
 def fit_voxels(x: Array, weight: Array) -> tuple[nw.WatsonFit, nw.Uncertainty]:
     fit = nw.fit_watson(x, sample_weight=weight, kind="bipolar")
-    return fit, nw.uncertainty(fit, x, sample_weight=weight)
+    return fit, nw.uncertainty(x, fit, sample_weight=weight)
 
 
 def main(picture: str = "voxels.png") -> float:

@@ -1,6 +1,9 @@
-"""The Watson distribution for axial data, in JAX and NumPyro."""
+"""The Watson distribution for axial data, in JAX and NumPyro.
 
-from numpyro_watson.bayes.alignment import align_axes, align_components, chain_modes
+The public names are those in ``__all__``: here, in ``plot`` and in ``estimators``.
+"""
+
+from numpyro_watson.bayes.alignment import align_axes, align_components
 from numpyro_watson.bayes.axis_summary import AxisSummary, summarize_axes
 from numpyro_watson.bayes.gibbs import MixtureGibbs
 from numpyro_watson.bayes.models import mixture_model, watson_model
@@ -51,7 +54,6 @@ __all__ = [
     "align_axes",
     "align_components",
     "bingham_test",
-    "chain_modes",
     "diametrical_clustering",
     "equality_test",
     "fit_mixture",

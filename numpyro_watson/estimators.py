@@ -11,15 +11,17 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from numpyro_watson.checks import count
+from numpyro_watson.arrays import refuse_masked
+from numpyro_watson.checks import check_count
 from numpyro_watson.distributions import Watson
-from numpyro_watson.fit.diagnostics import ConvergenceWarning
+from numpyro_watson.fit.diagnostics import ConvergenceWarning, warn_unless_converged
 from numpyro_watson.fit.diametrical import diametrical_clustering
 from numpyro_watson.fit.inputs import check_enough_rows, check_table, check_weights, count_rows
 from numpyro_watson.fit.mixture import fit_mixture, num_parameters
-from numpyro_watson.fit.model import Model
-from numpyro_watson.fit.prediction import angles, open_for
-from numpyro_watson.fit.results import DiametricalFit
+from numpyro_watson.fit.model import Components, Model
+from numpyro_watson.fit.prediction import angles, labels, log_prob, map_for_each, open_for
+from numpyro_watson.fit.results import DiametricalFit, as_components
+from numpyro_watson.memory import require_memory
 
 try:
     from sklearn import base, exceptions
@@ -51,14 +53,14 @@ class _AxialEstimator(base.BaseEstimator):
     def _rows(self, X: ArrayLike, fitting: bool = False) -> Any:
         if not fitting:
             check_is_fitted(self)
-        if np.ma.is_masked(X):  # scikit-learn would drop the mask
-            raise ValueError("X has masked entries; drop or fill them")
+        refuse_masked("X", X)
         return validate_data(
             self,
             X,
             reset=fitting,
             accept_sparse="csr",
             dtype=[np.float64, np.float32],
+            ensure_all_finite=False,  # the fits name the row, and ignore one of weight zero
             ensure_min_features=2 if fitting else 1,
         )
 
@@ -67,7 +69,7 @@ class _AxialEstimator(base.BaseEstimator):
     ) -> np.ndarray:
         """Set the attributes that both have, and return the rows' weights."""
         X = self._rows(X, fitting=True)
-        size, weight = count(size_name, getattr(self, size_name)), _weights(sample_weight, X)
+        size, weight = check_count(size_name, getattr(self, size_name)), _weights(sample_weight, X)
         check_enough_rows(size_name, size, len(weight), count_rows(len(weight), weight))
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             result = fit(
@@ -75,8 +77,10 @@ class _AxialEstimator(base.BaseEstimator):
                 X,
                 size,
                 sample_weight=sample_weight,
-                num_restarts=None if self.n_init == "auto" else count("n_init", self.n_init),
-                num_swaps=None if self.n_swaps == "auto" else count("n_swaps", self.n_swaps, 0),
+                num_restarts=None if self.n_init == "auto" else check_count("n_init", self.n_init),
+                num_swaps=None
+                if self.n_swaps == "auto"
+                else check_count("n_swaps", self.n_swaps, 0),
                 max_iter=self.max_iter,
                 tol=self.tol,
                 progress_bar=bool(self.verbose),
@@ -84,13 +88,7 @@ class _AxialEstimator(base.BaseEstimator):
             )
         self.result_ = jax.tree.map(np.array, result)
         self.n_iter_, self.converged_ = int(result.num_iter), bool(result.converged)
-        if not self.converged_ and self.max_iter and self.tol:
-            warnings.warn(
-                f"the fit did not converge in max_iter={self.max_iter} iterations; raise max_iter "
-                "or tol",
-                exceptions.ConvergenceWarning,
-                stacklevel=3,
-            )
+        warn_unless_converged(result, self.max_iter, self.tol, exceptions.ConvergenceWarning)
         return weight
 
 
@@ -184,8 +182,9 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
     def fit_predict(
         self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None
     ) -> np.ndarray:
-        """Fit, and return each row's most probable component."""
-        return self.fit(X, y, sample_weight).predict(X)
+        """Fit, and return each row's most probable component, or −1 if it is an ignored bad row."""
+        self.fit(X, y, sample_weight)
+        return self._map(X, sample_weight, labels, Model(self.n_features_in_), self._components)
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
         """The probability ``(n, K)`` that each row belongs to each component."""
@@ -199,8 +198,10 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
 
     def score(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
         """The mean log-density of the rows."""
-        scores = self.score_samples(X)
-        return float(np.average(scores, weights=_weights(sample_weight, scores)))
+        check_is_fitted(self)
+        scores = self._map(X, sample_weight, log_prob, self._components)
+        weight = _weights(sample_weight, scores)
+        return float(np.average(np.where(weight > 0, scores, 0), weights=weight))
 
     def bic(self, X: ArrayLike) -> float:
         """The Bayesian information criterion on these rows; lower is better."""
@@ -215,10 +216,21 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
         """Draws ``(n_samples, p)`` in order of their components, and those components."""
         check_is_fitted(self)
         rng, weights = check_random_state(self.random_state), self.weights_.astype(float)
-        sizes = rng.multinomial(count("n_samples", n_samples), weights / weights.sum())
-        labels = np.repeat(np.arange(len(sizes)), sizes)
-        law = Watson(self.loc_[labels], self.concentration_[labels])
-        return np.array(law.sample(_key(rng))), labels
+        n_samples = check_count("n_samples", n_samples)
+        size = 3 * n_samples * self.n_features_in_  # each draw, a copy, and its axis
+        require_memory(f"n_samples={n_samples}", size, self.loc_.dtype, "draw fewer at a time")
+        sizes = rng.multinomial(n_samples, weights / weights.sum())
+        owners = np.repeat(np.arange(len(sizes)), sizes)
+        law = Watson(self.loc_[owners], self.concentration_[owners])
+        return np.array(law.sample(_key(rng))), owners
+
+    @property
+    def _components(self) -> Components:
+        return as_components(self.result_)
+
+    def _map(self, X: ArrayLike, sample_weight: Any, function: Any, *arguments: Any) -> np.ndarray:
+        """A function of each row, which may be a bad one if its weight is zero."""
+        return np.array(open_for(self._rows(X), self.loc_, sample_weight).map(function, *arguments))
 
 
 class DiametricalClustering(
@@ -278,7 +290,7 @@ class DiametricalClustering(
         if np.ndim(init) == 2:
             axes: Any = check_table(init, name="init")[0]
             unused: Any = [None] * 4
-            init = DiametricalFit(axes / np.linalg.norm(axes, axis=1, keepdims=True), *unused)
+            init = DiametricalFit(axes, *unused)
         self._fit(diametrical_clustering, X, "n_clusters", sample_weight, init=init)
         self.cluster_centers_, self.labels_ = self.result_.loc, self.result_.labels
         self.inertia_ = -self.score(X, sample_weight=sample_weight)
@@ -299,7 +311,9 @@ class DiametricalClustering(
         """Always an array, whereas ``set_output`` can make `transform` return a frame."""
         X = self._rows(X)
         axes = self.cluster_centers_
-        return np.sin(np.asarray(open_for(X, axes, sample_weight).map(angles, axes)))
+        return np.sin(
+            np.asarray(map_for_each(open_for(X, axes, sample_weight), len(axes), angles, axes))
+        )
 
 
 def _key(rng: np.random.RandomState) -> jax.Array:

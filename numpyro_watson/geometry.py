@@ -5,6 +5,7 @@ from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
@@ -27,14 +28,36 @@ def normalize(x: Array, axis: int = -1) -> Array:
     """Scale to unit length, without overflow or underflow. A zero vector gives NaN."""
     largest = fold(jnp.maximum, jnp.abs(lax.stop_gradient(x)), axis)
     # The barrier keeps XLA from merging the two divisions into one whose divisor can overflow.
-    x = lax.optimization_barrier(x / largest)
+    # XLA also multiplies by a divisor's reciprocal, which must not be flushed to zero.
+    x = lax.optimization_barrier(x / jnp.minimum(largest, 0.5 / jnp.finfo(x.dtype).tiny))
     return x / jnp.sqrt(fold(jnp.add, x * x, axis))
 
 
-def canonical_sign(axis: Array) -> Array:
+def renormalize(x: Array) -> Array:
+    """A quicker `normalize` for moderate lengths. Those whose squares lose digits give NaN."""
+    limits, length = jnp.finfo(x.dtype), jnp.linalg.norm(x, axis=-1, keepdims=True)
+    is_moderate = (length > (limits.tiny / limits.eps) ** 0.5) & (length < jnp.inf)
+    return x / jnp.where(is_moderate, length, jnp.nan)
+
+
+def normalize_on_host(x: Any) -> np.ndarray:
+    """`normalize` for concrete vectors with a direction, in float64 whatever JAX's setting."""
+    x = np.asarray(x, float)
+    x = x / np.max(np.abs(x), axis=-1, keepdims=True)
+    return x / np.linalg.norm(x, axis=-1, keepdims=True)
+
+
+def unit_rows(x: Array, axis: int = -1) -> tuple[Array, Array]:
+    """Scale rows to unit length, and say which could be. The rest become a constant unit row."""
+    good = fold(jnp.logical_and, jnp.isfinite(x), axis) & fold(jnp.logical_or, x != 0, axis)
+    return normalize(jnp.where(good, x, 1), axis), good.squeeze(axis)
+
+
+def canonical_sign(axis: Any) -> Any:
     """Flip each axis so that its largest coordinate in magnitude is positive."""
-    largest = jnp.take_along_axis(axis, jnp.argmax(jnp.abs(axis), axis=-1)[..., None], axis=-1)
-    return jnp.where(largest < 0, -axis, axis)
+    xp = axis.__array_namespace__()
+    largest = xp.take_along_axis(axis, xp.argmax(xp.abs(axis), axis=-1)[..., None], axis=-1)
+    return xp.where(largest < 0, -axis, axis)
 
 
 def squared_cos_sin(x: Array, y: Array, axis: int = -1) -> tuple[Array, Array]:

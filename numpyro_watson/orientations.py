@@ -11,14 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_watson.checks import (
+from numpyro_watson.arrays import (
     AnyArray,
     cast,
+    check_directions,
     float_arrays,
     float_dtype,
     real_array,
-    require,
 )
+from numpyro_watson.checks import check_flag, require
 from numpyro_watson.geometry import normalize
 
 
@@ -75,7 +76,7 @@ def from_angle(angle: ArrayLike, *, azimuth: bool = False) -> Array:
     >>> print(from_angle(30).round(3), from_angle(30, azimuth=True).round(3))
     [0.866 0.5  ] [0.5   0.866]
     """
-    (degrees,) = _finite(angle=angle)
+    (degrees,), azimuth = _finite(angle=angle), check_flag("azimuth", azimuth)
     return jnp.stack([_sin(degrees + 90), _sin(degrees)][:: -1 if azimuth else 1], axis=-1)
 
 
@@ -121,6 +122,7 @@ def to_angle(x: ArrayLike, *, azimuth: bool = False) -> Array:
     >>> print(to_angle([-1.0, 1.0]).round(1), to_angle([-1.0, 0.0], azimuth=True).round(1))
     135.0 90.0
     """
+    azimuth = check_flag("azimuth", azimuth)
     east, north = jnp.unstack(normalize(jnp.asarray(_axes(x, 2))), axis=-1)
     return _wrap(_angle(east, north) if azimuth else _angle(north, east), 180)
 
@@ -144,13 +146,10 @@ def _angles(lowest: int, **pair: Any) -> list[Any]:
 
 
 def _axes(x: Any, dim: int) -> AnyArray:
-    axes: Any = real_array("x", x)
+    axes = real_array("x", x)
     if axes.shape[-1:] != (dim,):
         raise ValueError(f"x must have shape (..., {dim}), got {axes.shape}")
-    axes = cast(axes, float_dtype(axes))
-    require("x", (abs(axes) < jnp.inf).all(axis=-1), "is NaN or infinite")
-    require("x", (axes != 0).any(axis=-1), "has a vector of zeros, which has no direction")
-    return axes
+    return cast(check_directions("x", axes), float_dtype(axes))
 
 
 @jax.jit

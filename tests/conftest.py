@@ -17,11 +17,13 @@ QUICK = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
 
 
 def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="run the tests marked slow too")
     parser.addoption("--optimised", action="store_true", help="compile every test as users do")
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "optimised: a module that is compiled as users' code is")
+    config.addinivalue_line("markers", "slow: long to run or to compile, and left out by default")
     if hasattr(config, "workerinput") or config.getoption("--optimised"):
         return
     # XLA aborts on a flag that it does not know, so they are tried in another process.

@@ -39,3 +39,9 @@ def scrambled(labels, share=0.2):
     rng = np.random.default_rng(2)
     others = rng.integers(labels.max() + 1, size=len(labels))
     return np.where(rng.random(len(labels)) < share, others, labels)
+
+
+def changed(array, index, value):
+    array = array.copy()
+    array[index] = value
+    return array

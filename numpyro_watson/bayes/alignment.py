@@ -7,16 +7,13 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
-from scipy.sparse.csgraph import connected_components
 
+from numpyro_watson.arrays import real_array
 from numpyro_watson.bayes.axis_summary import mean_axis, unit_draws
-from numpyro_watson.checks import real_array, require
+from numpyro_watson.checks import require
 from numpyro_watson.special.kummer import watson_moments
 
 _MAX_ROUNDS = 10
-# Two chains are in different modes when their medians' squared distance is this many times the sum
-# of their variances: 2.8 deviations, which chains that mix, however slowly, do not reach.
-_SEPARATION = 4.0
 
 _moments = jax.jit(watson_moments, static_argnums=0)
 
@@ -24,11 +21,16 @@ _moments = jax.jit(watson_moments, static_argnums=0)
 def align_axes(draws: ArrayLike, *, sample_ndims: int = 2) -> np.ndarray:
     """Flip each draw ``(chain, draw, ..., p)`` to the side of its axis's posterior mean.
 
-    `sample_ndims` is as for :func:`summarize_axes`.
+    `sample_ndims` is as for :func:`summarize_axes`. The result has the shape of `draws`.
+
+    >>> print(align_axes([[[1.0, 0.1], [-1.0, 0.1]]]))
+    [[[ 1.   0.1]
+      [ 1.  -0.1]]]
     """
     axes = unit_draws("draws", draws, sample_ndims)
     mean = mean_axis(axes.reshape(-1, *axes.shape[sample_ndims:]))
-    given = np.asarray(draws)
+    given = np.asarray(real_array("draws", draws))
+    given = given if given.dtype.kind == "f" else given.astype(float)  # unsigned ones would wrap
     return np.where(np.sum(axes * mean, axis=-1, keepdims=True) < 0, -given, given)
 
 
@@ -53,6 +55,14 @@ def align_components(
             None where the model has none for each component.
         also: more sites whose first dimension after ``(chain, draw)`` runs over components. A
             mapping names those dimensions: ``{"transition": (0, 1)}``.
+
+    Returns:
+        The same sites, with the same shapes.
+
+    >>> samples = {"loc": [[np.eye(2), -np.eye(2)[::-1]]], "weights": [[[0.3, 0.7], [0.8, 0.2]]]}
+    >>> print(align_components(samples, concentration=None)["weights"])
+    [[[0.7 0.3]
+      [0.8 0.2]]]
     """
     axes = unit_draws(loc, _site(samples, loc), 2)
     if axes.ndim != 4:
@@ -60,7 +70,9 @@ def align_components(
     shape, size = axes.shape[:3], axes.shape[2]
     kappa = _per_component(samples, concentration, shape, default=axes.shape[-1])
     mass = _per_component(samples, weights, shape, default=1 / size)
-    order = _match(axes.reshape(-1, *axes.shape[2:]), kappa, mass).reshape(shape)
+    require(str(weights), mass >= 0, "is negative")
+    order = _match(*(leaf.reshape(-1, *leaf.shape[2:]) for leaf in (axes, kappa, mass)))
+    order = order.reshape(shape)
 
     sites: dict[str, tuple[int, ...]] = {}
     sites |= {name: (0,) for name in (loc, concentration, weights) if name is not None}
@@ -81,6 +93,8 @@ def align_components(
 
 
 def _site(samples: Mapping[str, Any], name: str) -> np.ndarray:
+    if not isinstance(samples, Mapping):
+        raise ValueError(f"samples must be a dict of draws by site, got {type(samples).__name__}")
     if name not in samples:
         raise ValueError(f"samples has no site {name!r}; it has {', '.join(samples)}")
     return np.asarray(real_array(name, samples[name]))
@@ -93,7 +107,7 @@ def _per_component(
     if values.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, got {values.shape}")
     require(str(name), np.isfinite(values), "is not finite")
-    return values.reshape(-1, shape[-1])
+    return values
 
 
 def _match(axes: np.ndarray, kappa: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -126,22 +140,3 @@ def _match(axes: np.ndarray, kappa: np.ndarray, weights: np.ndarray) -> np.ndarr
 def _mean_square(g: np.ndarray, rest: np.ndarray, cos: np.ndarray, dim: int) -> np.ndarray:
     """E (v·x)², where x has mean cos² g about an axis at this cosine to v."""
     return g * cos**2 + rest * (1 - cos**2) / (dim - 1)
-
-
-def chain_modes(samples: Mapping[str, ArrayLike]) -> np.ndarray:
-    """Number the modes that the chains sit in, ``(chain,)``: all zero if they agree.
-
-    Two chains share a mode if every quantity's draws overlap between them.
-
-    Args:
-        samples: aligned draws by site, each ``(chain, draw, ...)``.
-    """
-    apart: Any = False
-    for name in samples:
-        value = _site(samples, name).astype(float)
-        value = value.reshape(*value.shape[:2], -1)
-        low, middle, high = np.quantile(value, [0.16, 0.5, 0.84], axis=1)  # robust to long tails
-        variance = ((high - low) / 2) ** 2
-        distance = (middle[:, None] - middle) ** 2
-        apart |= np.any(distance > _SEPARATION * (variance[:, None] + variance), axis=-1)
-    return connected_components(~apart, directed=False)[1]

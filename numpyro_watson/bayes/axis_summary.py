@@ -5,17 +5,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from numpyro_watson.checks import check_probability, count, real_array, require
+from numpyro_watson.arrays import check_directions, check_probability, real_array
+from numpyro_watson.checks import check_count, is_traced
+from numpyro_watson.geometry import canonical_sign
 
 
 class AxisSummary(NamedTuple):
-    """A posterior mean axis, and the half-angle of the credible cone about it."""
+    """Posterior mean axes ``(..., p)``, and the half-angles ``(...)`` of their credible cones.
 
-    axis: np.ndarray
+    >>> summarize_axes(np.ones((4, 100, 5, 3))).loc.shape
+    (5, 3)
+    """
+
+    loc: np.ndarray
     cone_degrees: np.ndarray
 
 
-def summarize_axes(draws: ArrayLike, prob: float = 0.95, *, sample_ndims: int = 2) -> AxisSummary:
+def summarize_axes(draws: ArrayLike, *, prob: float = 0.95, sample_ndims: int = 2) -> AxisSummary:
     """The mean axis, which is the top eigenvector of E[μ μᵀ], and a credible cone about it.
 
     Args:
@@ -24,13 +30,13 @@ def summarize_axes(draws: ArrayLike, prob: float = 0.95, *, sample_ndims: int = 
         sample_ndims: how many leading dimensions run over draws; 1 if chains are pooled.
 
     Returns:
-        ``axis`` of shape ``(..., p)`` and ``cone_degrees`` of shape ``(...)``.
+        ``loc`` of shape ``(..., p)`` and ``cone_degrees`` of shape ``(...)``.
 
-    >>> axis, cone = summarize_axes([[[1, 1], [-1, 0]]], 0.5)
-    >>> print(axis.round(2), cone.round(1))
+    >>> loc, cone = summarize_axes([[[1, 1], [-1, 0]]], prob=0.5)
+    >>> print(loc.round(2), cone.round(1))
     [0.92 0.38] 22.5
     """
-    check_probability(prob)
+    prob = check_probability(prob)
     axes = unit_draws("draws", draws, sample_ndims)
     axes = axes.reshape(-1, *axes.shape[sample_ndims:])
     mean = mean_axis(axes)
@@ -41,15 +47,21 @@ def summarize_axes(draws: ArrayLike, prob: float = 0.95, *, sample_ndims: int = 
 
 def unit_draws(name: str, draws: Any, sample_ndims: int) -> np.ndarray:
     """Check draws of axes, and scale them to unit length in float64."""
-    axes = np.asarray(real_array(name, draws), float)
-    if axes.ndim <= count("sample_ndims", sample_ndims) or axes.shape[-1] < 2 or not axes.size:
+    axes = real_array(name, draws)
+    if is_traced(axes):
+        raise ValueError(
+            f"{name} must be concrete, since draws are summarised outside jit and vmap"
+        )
+    if (
+        axes.ndim <= check_count("sample_ndims", sample_ndims)
+        or axes.shape[-1] < 2
+        or not axes.size
+    ):
         raise ValueError(
             f"{name} must have {sample_ndims} dimensions of draws, as in (chain, draw, ..., p), "
             f"got shape {axes.shape}; use get_samples(group_by_chain=True)"
         )
-    length = np.linalg.norm(axes, axis=-1)
-    require(name, (length > 0) & np.isfinite(length), "holds a zero or non-finite vector")
-    return axes / length[..., None]
+    return np.asarray(check_directions(name, axes))
 
 
 def mean_axis(axes: np.ndarray) -> np.ndarray:
@@ -59,5 +71,4 @@ def mean_axis(axes: np.ndarray) -> np.ndarray:
         axis = np.linalg.svd(rows, full_matrices=False)[2][..., 0, :]
     else:
         axis = np.linalg.eigh(np.swapaxes(rows, -1, -2) @ rows)[1][..., -1]
-    largest = np.take_along_axis(axis, np.abs(axis).argmax(axis=-1)[..., None], axis=-1)
-    return axis * np.sign(largest)
+    return canonical_sign(axis)

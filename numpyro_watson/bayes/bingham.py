@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from numpyro_watson.geometry import renormalize
+
 _NEWTON_STEPS = 4
 _MAX_ROUNDS = 1000
 _MAX_ROUNDS_FROM_GUESS = 12
@@ -43,8 +45,7 @@ class Envelope(NamedTuple):
 
     def direction(self, normal: Array) -> Array:
         """Turn standard normal vectors (..., K, p) into draws."""
-        y = normal * lax.rsqrt(self.precision)
-        return y / jnp.linalg.norm(y, axis=-1, keepdims=True)
+        return renormalize(normal * lax.rsqrt(self.precision))
 
     def log_density(self, y: Array) -> Array:
         """With respect to the uniform law."""

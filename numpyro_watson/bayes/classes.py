@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from numpyro_watson.checks import AnyArray, is_traced
+from numpyro_watson.arrays import AnyArray
+from numpyro_watson.checks import is_traced
 from numpyro_watson.fit.data.rows import unpack
 from numpyro_watson.fit.e_step import one_hot
 

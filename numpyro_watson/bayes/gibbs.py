@@ -8,16 +8,18 @@ from jax import Array
 from numpyro.distributions import Delta, Dirichlet
 from numpyro.infer.mcmc import MCMCKernel
 
+from numpyro_watson.arrays import float_dtype
 from numpyro_watson.bayes.classes import Classes
-from numpyro_watson.bayes.problem import Problem, set_up, unexpanded
+from numpyro_watson.bayes.problem import SITES, Problem, set_up, unexpanded
 from numpyro_watson.bayes.starts import chain_starts
 from numpyro_watson.bayes.sweep import sweep
 from numpyro_watson.checks import is_traced, require
 from numpyro_watson.distributions import ProjectiveUniform, Watson
 from numpyro_watson.fit.model import Components
 from numpyro_watson.geometry import normalize
+from numpyro_watson.memory import memory_shortage
 
-SITES = ("weights", "loc", "concentration")
+_COPIES_OF_SCATTER = 4  # at the least: the matrices, the exponents, and their factors
 
 
 class GibbsState(NamedTuple):
@@ -82,7 +84,8 @@ class MixtureGibbs(MCMCKernel):
         return jax.vmap(step)(state) if state.z["weights"].ndim > 1 else step(state)
 
 
-def _problem(x: Any, num_components: int, *, pointwise: bool = False, **options: Any) -> Problem:
+def _problem(x: Any, num_components: int, **options: Any) -> Problem:
+    options.pop("pointwise", None)  # it changes nothing in the posterior
     if x is None or options.pop("subsample_size", None) is not None:
         raise ValueError("the Gibbs kernel needs all the rows: x, and no subsample_size")
     if is_traced(num_components):
@@ -98,14 +101,16 @@ def _problem(x: Any, num_components: int, *, pointwise: bool = False, **options:
 
 
 def gibbs_obstacle(problem: Problem) -> str | None:
-    """Why the kernel cannot serve these priors, if it cannot."""
+    """Why the kernel cannot serve these priors or this many columns, if it cannot."""
     needs = "the Gibbs kernel needs {} to be {}, not {}; NUTS takes other priors"
     weights, loc = problem.weights_prior, unexpanded(problem.loc_prior)
     if type(weights) is not Dirichlet:
         return needs.format("weights_prior", "Dirichlet", type(weights).__name__)
     if type(loc) not in (ProjectiveUniform, Watson):
         return needs.format("loc_prior", "ProjectiveUniform or Watson", type(loc).__name__)
-    return None
+    size = _COPIES_OF_SCATTER * problem.num_components * problem.dim**2
+    request = f"the Gibbs kernel, with matrices for the {problem.dim} columns of x,"
+    return memory_shortage(request, size, float_dtype(), "NUTS needs none")
 
 
 def require_continuous_kappa(problem: Problem) -> None:

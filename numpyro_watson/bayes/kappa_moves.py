@@ -11,6 +11,7 @@ from numpyro_watson.bayes.priors import log_cosh
 from numpyro_watson.bayes.problem import Problem
 from numpyro_watson.special.bounds import sra_karp
 from numpyro_watson.special.kummer import watson_moments, watson_shape
+from numpyro_watson.special.quadrature import tilt
 
 # Given n rows, asinh(κ/p) has a deviation of √(2/n) or less. The slice's window is this over √n.
 _WINDOW = 16.0
@@ -21,7 +22,7 @@ def log_conditional(problem: Problem, kappa: Array, rows: Array, t: Array, s: Ar
     """log prior + log-likelihood, up to a constant, where t and s sum cos² and sin² over `rows`."""
     prior = problem.concentration_prior
     normalizer = watson_moments(problem.dim, kappa).log_integral_scaled
-    value = prior.log_prob(kappa) + jnp.where(kappa > 0, -kappa * s, kappa * t) - rows * normalizer
+    value = prior.log_prob(kappa) + tilt(kappa, t, s) - rows * normalizer
     return jnp.where(problem.allows(kappa), value, -jnp.inf).astype(kappa.dtype)
 
 

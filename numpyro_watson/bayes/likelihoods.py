@@ -14,6 +14,7 @@ from numpyro_watson.distributions import Watson
 from numpyro_watson.fit.data.rows import DenseRows
 from numpyro_watson.fit.e_step import log_joint_density
 from numpyro_watson.fit.model import Components, Model
+from numpyro_watson.geometry import renormalize
 from numpyro_watson.special.kummer import log_density, log_ring_area
 
 
@@ -63,7 +64,7 @@ def mixture_log_density(components: Components, x: Array) -> Array:
     dtype = jnp.result_type(x, components.loc)
     weights, loc, kappa = (leaf.astype(dtype) for leaf in components)
     weights = jnp.maximum(weights, jnp.finfo(dtype).tiny)
-    loc /= jnp.linalg.norm(loc, axis=1, keepdims=True)
+    loc = renormalize(loc)
     log_joint = log_joint_density(Model(x.shape[1]), Components(weights, loc, kappa))
     with jax.default_matmul_precision("highest"):
         logits = log_joint(DenseRows(x.T.astype(dtype)))

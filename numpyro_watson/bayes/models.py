@@ -8,9 +8,8 @@ from numpyro.distributions import Distribution
 
 from numpyro_watson.bayes.likelihoods import WatsonMixtureRow, WatsonRows
 from numpyro_watson.bayes.problem import Problem, set_up
-from numpyro_watson.checks import count
+from numpyro_watson.checks import check_count, check_flag
 from numpyro_watson.distributions import Watson
-from numpyro_watson.fit.options import check_flag
 
 
 def watson_model(
@@ -27,6 +26,11 @@ def watson_model(
 
     The arguments are as for :func:`mixture_model`. For a concrete `x`, a gradient costs the same
     whatever the number of rows.
+
+    >>> import jax
+    >>> from numpyro.infer import Predictive
+    >>> Predictive(watson_model, num_samples=5)(jax.random.key(0), shape=(100, 3))["x"].shape
+    (5, 100, 3)
     """
     problem = set_up(
         x, 1, kind=kind, loc_prior=loc_prior, concentration_prior=concentration_prior, shape=shape
@@ -66,6 +70,12 @@ def mixture_model(
         subsample_size: the rows in a minibatch, for SVI.
         pointwise: with one component, keep a density for each row, as cross-validation needs. By
             default the rows are one event, scored through their scatter matrix.
+
+    >>> import jax
+    >>> from numpyro.infer import Predictive
+    >>> prior = Predictive(mixture_model, num_samples=5)
+    >>> prior(jax.random.key(0), None, 2, shape=(100, 3))["loc"].shape
+    (5, 2, 3)
     """
     problem = set_up(
         x,
@@ -83,6 +93,7 @@ def mixture_model(
         numpyro.deterministic("weights", jnp.ones(1))
         _observe_one(problem, loc[0], kappa[0], subsample_size, pointwise)
     else:
+        check_flag("pointwise", pointwise)  # a mixture's rows always are
         weights = numpyro.sample("weights", problem.weights_prior)
         _observe_rows(problem, WatsonMixtureRow(weights, loc, kappa), subsample_size)
 
@@ -97,7 +108,10 @@ def _observe_one(
 
 
 def _observe_rows(problem: Problem, law: Distribution, subsample_size: int | None) -> None:
-    if subsample_size is not None and count("subsample_size", subsample_size) > problem.num_rows:
+    if (
+        subsample_size is not None
+        and check_count("subsample_size", subsample_size) > problem.num_rows
+    ):
         raise ValueError(f"subsample_size is {subsample_size}, but x has {problem.num_rows} rows")
     with numpyro.plate("rows", problem.num_rows, subsample_size=subsample_size):
         rows = None if problem.x is None else numpyro.subsample(jnp.asarray(problem.x), event_dim=1)

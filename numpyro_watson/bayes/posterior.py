@@ -7,16 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
-from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from numpyro_watson.bayes.axis_summary import AxisSummary, summarize_axes
+from numpyro_watson.bayes.diagnostics import describe_modes, mixing
+from numpyro_watson.bayes.problem import SITES
 from numpyro_watson.checks import is_traced
 from numpyro_watson.fit.data.rows import Rows
 from numpyro_watson.fit.data.sources import TableLike, open_table
 from numpyro_watson.fit.model import Components
-from numpyro_watson.fit.prediction import responsibilities
+from numpyro_watson.fit.prediction import map_for_each, responsibilities
 
 
 @jax.tree_util.register_dataclass
@@ -33,6 +32,12 @@ class Posterior:
         converged: whether the chains agree, with no divergence and every R-hat at most 1.05.
             Components that hold less than one row are not asked to agree.
         sampler: ``"gibbs"`` or ``"nuts"``.
+
+    >>> from numpyro_watson import Watson, sample_posterior
+    >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (100,)).reshape(-1, 3)
+    >>> posterior = sample_posterior(jax.random.key(1), x, 2, progress_bar=False)
+    >>> posterior.axes().loc.shape, posterior.responsibilities(x).shape
+    ((2, 3), (200, 2))
     """
 
     samples: dict[str, np.ndarray]
@@ -42,26 +47,27 @@ class Posterior:
     converged: bool
     sampler: str = dataclasses.field(metadata={"static": True})
 
-    def axes(self, prob: float = 0.95) -> AxisSummary:
-        """Each component's posterior mean axis, and its credible cone in degrees."""
-        return summarize_axes(self.samples["loc"], prob)
+    def axes(self, *, prob: float = 0.95) -> AxisSummary:
+        """Each component's posterior mean axis ``(K, p)``, and its credible cone ``(K,)``."""
+        return summarize_axes(self.samples["loc"], prob=prob)
 
     def responsibilities(self, x: TableLike) -> Array:
         """The posterior probability ``(n, K)`` that each row belongs to each component."""
-        source = open_table(x, dim=self.samples["loc"].shape[-1])
-        return source.map(_mean_responsibilities, pooled(self.samples))
+        size, dim = self.samples["loc"].shape[-2:]
+        source = open_table(x, dim=dim)
+        return map_for_each(source, size, _mean_responsibilities, pooled(self.samples))
 
     def predict(self, x: TableLike) -> Array:
         """The most probable component ``(n,)`` of each row; −1 for a bad row under tracing."""
         shares = self.responsibilities(x)
         return jnp.where(jnp.isnan(shares[:, 0]), -1, jnp.argmax(shares, axis=1))
 
-    def summary(self, prob: float = 0.95) -> str:
+    def summary(self, *, prob: float = 0.95) -> str:
         """A table of each component's medians, central intervals, cone, ESS and R-hat.
 
         An axis's ESS and R-hat are the worst among its coordinates.
         """
-        axes = self.axes(prob)
+        axes = self.axes(prob=prob)
         num_chains, num_draws, size = self.samples["weights"].shape
         levels = [0.5, (1 - prob) / 2, (1 + prob) / 2]
         lines = [
@@ -75,12 +81,10 @@ class Posterior:
                 ess, r_hat = mixing(draws)
                 if name == "loc":
                     axis = np.array2string(
-                        axes.axis[k], precision=3, threshold=6, suppress_small=True
+                        axes.loc[k], precision=3, threshold=6, suppress_small=True
                     )
-                    middle, end = (
-                        f"cone of {axes.cone_degrees[k]:.3g}°".rjust(30),
-                        f"  about {axis}",
-                    )
+                    middle = f"cone of {axes.cone_degrees[k]:.3g}°".rjust(30)
+                    end = f"  about {axis}"
                 else:
                     middle, end = "".join(f"{q:10.4g}" for q in np.quantile(draws, levels)), ""
                 lines.append(f"{f'{name}[{k}]':18}{middle}{ess:8.0f}{r_hat:7.2f}{end}")
@@ -109,36 +113,8 @@ class Posterior:
 
 def pooled(samples: dict[str, Any]) -> Components:
     """The draws of all chains along one first dimension."""
-    leaves = (samples[name] for name in ("weights", "loc", "concentration"))
+    leaves = (samples[name] for name in SITES)
     return Components(*(leaf.reshape(-1, *leaf.shape[2:]) for leaf in leaves))
-
-
-def mixing(draws: np.ndarray) -> tuple[float, float]:
-    """The least ESS and the largest split R-hat of draws (chain, draw, ...), or NaN if too few.
-
-    Both are taken on normal scores of the ranks, so that a long tail in κ cannot mask anything.
-    """
-    if draws.shape[1] < 4:
-        return np.nan, np.nan
-    flat = draws.reshape(draws.shape[0] * draws.shape[1], -1)
-    scores = ndtri((rankdata(flat, axis=0) - 0.5) / len(flat)).reshape(*draws.shape[:2], -1)
-    scores = scores[..., np.ptp(flat, axis=0) > 0]  # a coordinate can be constant to rounding
-    if not scores.size:
-        return np.nan, np.nan
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return float(np.min(np.abs(effective_sample_size(scores)))), float(
-            np.max(split_gelman_rubin(scores))
-        )
-
-
-def describe_modes(modes: np.ndarray, log_likelihood: np.ndarray) -> str:
-    """Say which chains sit together, and how well each group fits."""
-    groups = (
-        f"chains {np.flatnonzero(modes == mode).tolist()} at a mean log-likelihood of "
-        f"{np.mean(log_likelihood[modes == mode]):.1f}"
-        for mode in np.unique(modes)
-    )
-    return f"The chains sit in different modes, so pooled figures mislead: {'; '.join(groups)}."
 
 
 def _mean_responsibilities(rows: Rows, good: Array, draws: Components) -> Array:

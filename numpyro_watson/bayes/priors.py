@@ -12,7 +12,9 @@ from numpyro.distributions import Distribution, biject_to, constraints
 from numpyro.distributions.transforms import Transform
 from numpyro.distributions.util import validate_sample
 
-from numpyro_watson.checks import count, is_traced, option, prng_key
+from numpyro_watson.arrays import float_arrays, float_dtype
+from numpyro_watson.checks import check_count, check_key, check_option, is_traced
+from numpyro_watson.distributions.arguments import check_sample_shape
 from numpyro_watson.fit.concentration import KINDS
 
 _SIGNS = {"auto": 0, "bipolar": 1, "girdle": -1}
@@ -29,14 +31,17 @@ class ConcentrationPrior(Distribution):
         dim: p, with which a useful κ scales.
         kind: ``"auto"`` for either sign, ``"bipolar"`` for the positive half, ``"girdle"`` for the
             negative half.
+
+    >>> ConcentrationPrior(3, "bipolar").sample(jax.random.key(0), (5,)).shape
+    (5,)
     """
 
     arg_constraints: ClassVar[dict] = {}
     pytree_aux_fields = ("dim", "kind")
 
     def __init__(self, dim: int, kind: str = "auto", *, validate_args: bool | None = None) -> None:
-        option("kind", kind, KINDS)
-        self.dim, self.kind = count("dim", dim, minimum=2), kind
+        check_option("kind", kind, KINDS)
+        self.dim, self.kind = check_count("dim", dim, minimum=2), kind
         super().__init__(validate_args=validate_args)
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
@@ -44,12 +49,14 @@ class ConcentrationPrior(Distribution):
         return _Concentrations(self.dim, _SIGNS[self.kind])
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        kappa = self.dim * jnp.sinh(_SPREAD * jax.random.normal(prng_key(key), sample_shape))
+        shape = check_sample_shape(self, sample_shape, float_dtype())
+        kappa = self.dim * jnp.sinh(_SPREAD * jax.random.normal(check_key(key), shape))
         return kappa if self.kind == "auto" else _SIGNS[self.kind] * jnp.abs(kappa)
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
-        u = jnp.arcsinh(jnp.asarray(value) / self.dim)
+        (kappa,) = float_arrays(value=value)
+        u = jnp.arcsinh(kappa / self.dim)
         constant = math.log(
             self.dim * _SPREAD * math.sqrt(2 * math.pi) / (1 + (self.kind != "auto"))
         )
@@ -68,7 +75,8 @@ class _Concentrations(constraints.Constraint):
         self.scale, self.sign = scale, sign
 
     def __call__(self, x: Any) -> Any:
-        return constraints.real(x) & (self.sign * x >= 0)
+        (x,) = float_arrays(value=x)
+        return constraints.real(x) & ((self.sign == 0) | (x == 0) | ((x > 0) == (self.sign > 0)))
 
     def feasible_like(self, prototype: Array) -> Array:
         return jnp.full_like(prototype, self.sign)

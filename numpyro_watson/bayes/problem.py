@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Dirichlet, Distribution, ExpandedDistribution
 
+from numpyro_watson.arrays import AnyArray, float_dtype
 from numpyro_watson.bayes.priors import ConcentrationPrior, kind_of
-from numpyro_watson.checks import AnyArray, count, is_traced, option
+from numpyro_watson.checks import check_count, check_option, is_traced
 from numpyro_watson.distributions import ProjectiveUniform
 from numpyro_watson.fit.concentration import (
     KINDS,
@@ -20,8 +21,10 @@ from numpyro_watson.fit.concentration import (
     solve,
 )
 from numpyro_watson.fit.inputs import check_enough_rows, check_table
-from numpyro_watson.geometry import normalize
+from numpyro_watson.geometry import normalize, normalize_on_host
+from numpyro_watson.memory import require_memory
 
+SITES = ("weights", "loc", "concentration")  # in the order of `Components`
 _DECISIVE_LOG_ODDS = 30.0
 
 
@@ -51,10 +54,12 @@ def set_up(
     shape: tuple[int, int] | None = None,
 ) -> Problem:
     """Check the arguments of :func:`mixture_model`, and fill in the default priors."""
-    size = count("num_components", num_components)
-    option("kind", kind, KINDS)
+    size = check_count("num_components", num_components)
+    check_option("kind", kind, KINDS)
     rows = None if x is None else _unit_rows(x, size)
     num_rows, dim = _shape(rows, shape)
+    request = f"num_components={size}, for {num_rows} rows,"
+    require_memory(request, size * (num_rows + dim), float_dtype(), "use fewer of either")
     if weights_prior is None:
         weights_prior = Dirichlet(np.ones(size))
     if loc_prior is None:
@@ -87,8 +92,7 @@ def _unit_rows(x: Any, num_components: int) -> AnyArray:
     check_enough_rows("num_components", num_components, len(table), len(table))
     if is_traced(table):
         return normalize(jnp.asarray(table))
-    rows = np.asarray(table)
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    return normalize_on_host(table).astype(table.dtype)
 
 
 def _shape(x: AnyArray | None, shape: Any) -> tuple[int, int]:
@@ -98,7 +102,7 @@ def _shape(x: AnyArray | None, shape: Any) -> tuple[int, int]:
         return x.shape[0], x.shape[1]
     if not isinstance(shape, tuple | list) or len(shape) != 2:
         raise ValueError("x is None, so pass shape=(rows, columns) for the rows to draw")
-    return count("shape[0]", shape[0]), count("shape[1]", shape[1], minimum=2)
+    return check_count("shape[0]", shape[0]), check_count("shape[1]", shape[1], minimum=2)
 
 
 def _check_prior(name: str, prior: Any, size: int, event_shape: tuple[int, ...]) -> None:

@@ -12,19 +12,22 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, biject_to
 from numpyro.infer import MCMC, NUTS
 
-from numpyro_watson.bayes.alignment import align_axes, align_components, chain_modes
-from numpyro_watson.bayes.gibbs import SITES, MixtureGibbs, gibbs_obstacle, require_continuous_kappa
+from numpyro_watson.bayes.alignment import align_axes, align_components
+from numpyro_watson.bayes.diagnostics import chain_modes, describe_modes, mixing
+from numpyro_watson.bayes.gibbs import MixtureGibbs, gibbs_obstacle, require_continuous_kappa
 from numpyro_watson.bayes.likelihoods import mixture_log_density
 from numpyro_watson.bayes.models import mixture_model
-from numpyro_watson.bayes.posterior import Posterior, describe_modes, mixing, pooled
-from numpyro_watson.bayes.problem import Problem, set_up
+from numpyro_watson.bayes.posterior import Posterior, pooled
+from numpyro_watson.bayes.problem import SITES, Problem, set_up
 from numpyro_watson.bayes.starts import chain_starts, is_exchangeable
-from numpyro_watson.checks import count, is_traced, option, prng_key
+from numpyro_watson.checks import check_count, check_flag, check_key, check_option, is_traced
 from numpyro_watson.fit.concentration import MAX_CONCENTRATION
 from numpyro_watson.fit.diagnostics import ConvergenceWarning, warn_of_centred_rows
 from numpyro_watson.fit.model import Components
+from numpyro_watson.memory import require_memory
 
 SAMPLERS = ("auto", "gibbs", "nuts")
+_COPIES_OF_DRAWS = 4  # at the least, while they are aligned
 _MAX_R_HAT = 1.05
 _MIN_DRAWS_TO_JUDGE = 20  # in each chain
 
@@ -58,9 +61,18 @@ def sample_posterior(
         sampler: ``"gibbs"``, ``"nuts"``, or ``"auto"`` for Gibbs, the faster, wherever it can serve
             the priors.
         chain_method: as for ``MCMC``. By default, chains run in parallel if each has a device.
+
+    Returns:
+        A :class:`Posterior`, whose samples have shapes ``(chain, draw, K, ...)``.
+
+    >>> from numpyro_watson import Watson
+    >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (100,)).reshape(-1, 3)
+    >>> posterior = sample_posterior(jax.random.key(1), x, 2, progress_bar=False)
+    >>> posterior.samples["loc"].shape, posterior.converged
+    ((4, 1000, 2, 3), True)
     """
-    key = prng_key(key)
-    option("sampler", sampler, SAMPLERS)
+    key = check_key(key)
+    check_option("sampler", sampler, SAMPLERS)
     if x is None or is_traced(key, x):
         raise ValueError(
             "sample_posterior needs concrete rows x; under jit or vmap, use MCMC itself"
@@ -77,27 +89,31 @@ def sample_posterior(
         raise ValueError(obstacle)
     if sampler == "auto":
         sampler = "nuts" if obstacle else "gibbs"
-    num_chains = count("num_chains", num_chains)
+    num_chains = check_count("num_chains", num_chains)
+    num_samples = check_count("num_samples", num_samples)
+    size = _COPIES_OF_DRAWS * num_chains * num_samples * problem.num_components * (problem.dim + 2)
+    request = f"num_samples={num_samples}, in {num_chains} chains,"
+    require_memory(request, size, np.dtype(float), "lower it")
     if chain_method is None:
         chain_method = "parallel" if jax.local_device_count() >= num_chains else "sequential"
     if not callable(chain_method):
-        option("chain_method", chain_method, ("parallel", "sequential", "vectorized"))
+        check_option("chain_method", chain_method, ("parallel", "sequential", "vectorized"))
 
     samples, diverging = run_chains(
         key,
         problem,
         sampler,
         num_chains=num_chains,
-        num_warmup=count("num_warmup", num_warmup, minimum=0),
-        num_samples=count("num_samples", num_samples),
+        num_warmup=check_count("num_warmup", num_warmup, minimum=0),
+        num_samples=num_samples,
         chain_method=chain_method,
-        progress_bar=progress_bar,
+        progress_bar=check_flag("progress_bar", progress_bar),
     )
     posterior, faults = assess(problem, samples, diverging, sampler)
     for fault in faults:
         warnings.warn(fault, ConvergenceWarning, stacklevel=2)
     kappa = np.median(posterior.samples["concentration"], axis=(0, 1))
-    warn_of_centred_rows(posterior.axes().axis, kappa, kind, _occupied(problem, posterior.samples))
+    warn_of_centred_rows(posterior.axes().loc, kappa, kind, _occupied(problem, posterior.samples))
     return posterior
 
 
@@ -134,9 +150,8 @@ def assess(
     else:
         samples = {name: np.asarray(draws[name]) for name in SITES}
         samples["loc"] = align_axes(samples["loc"])
-    log_likelihood = np.asarray(_log_likelihood(pooled(samples), problem.x)).reshape(
-        diverging.shape
-    )
+    log_likelihood = np.asarray(_log_likelihood(pooled(samples), problem.x))
+    log_likelihood = log_likelihood.reshape(diverging.shape)
 
     occupied = _occupied(problem, samples)
     watched = {name: samples[name][:, :, occupied] for name in SITES}

@@ -12,10 +12,10 @@ from scipy.optimize import linear_sum_assignment
 from numpyro_watson.bayes.problem import Problem
 from numpyro_watson.checks import is_traced
 from numpyro_watson.distributions.sampler import sample_watson
-from numpyro_watson.fit.mixture import fit_each, fit_mixture
+from numpyro_watson.fit.mixture import fit_each, with_defaults
 from numpyro_watson.fit.model import Components
 from numpyro_watson.fit.selection import best_candidate
-from numpyro_watson.special.kummer import watson_moments
+from numpyro_watson.special.kummer import axis_information, watson_moments
 
 _DISPERSION = 4.0  # in variance
 _NEGLIGIBLE_BIC = 20.0  # an EM solution this far behind the best has about e^−10 of its mass
@@ -36,7 +36,7 @@ def chain_starts(key: Array, problem: Problem, num_chains: int) -> Components:
     alpha = getattr(problem.weights_prior, "concentration", 1)
     is_sparse = not is_traced(alpha) and np.max(np.asarray(alpha)) < 1
     sizes = tuple(range(1, size + 1)) if is_sparse else (size,)
-    options = (fit_mixture.__kwdefaults__ or {}) | {"kind": problem.kind, "tol": 1e-6}
+    options = with_defaults(kind=problem.kind, tol=1e-6)
 
     def search(key: Array) -> tuple[Components, Array]:
         fits = fit_each(key, x, "num_components", sizes, **options)
@@ -70,9 +70,9 @@ def _disperse(key: Array, problem: Problem, fit: Components) -> Components:
 
     kappa = jnp.where(jnp.abs(fit.kappa) < _MAX_START, fit.kappa, jnp.sign(fit.kappa) * _MAX_START)
     moments = watson_moments(problem.dim, kappa)
-    gap = moments.mean - moments.complement / (problem.dim - 1)
+    information = axis_information(problem.dim, kappa, moments.mean, moments.complement)
     # Never so loose that a chain loses the axis, as it would with few rows in many dimensions.
-    tightness = jnp.maximum(rows * kappa * gap, 5.0 * problem.dim)
+    tightness = jnp.maximum(rows * information / 2, 5.0 * problem.dim)
     loc = sample_watson(axis_key, fit.loc, tightness, shape)
 
     kappa *= jnp.exp(noise * jax.random.normal(kappa_key, shape, dtype))

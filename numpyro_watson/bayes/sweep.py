@@ -9,6 +9,7 @@ from numpyro_watson.bayes.classes import Classes
 from numpyro_watson.bayes.dirichlet import sample_dirichlet
 from numpyro_watson.bayes.kappa_moves import flip_sign, slice_step
 from numpyro_watson.bayes.problem import Problem, unexpanded
+from numpyro_watson.checks import spoil_unless
 from numpyro_watson.distributions import Watson
 from numpyro_watson.fit.data.rows import DenseRows
 from numpyro_watson.fit.e_step import (
@@ -18,7 +19,6 @@ from numpyro_watson.fit.e_step import (
     log_joint_density,
     one_hot,
 )
-from numpyro_watson.fit.inputs import spoil_unless
 from numpyro_watson.fit.model import Components, Model
 from numpyro_watson.geometry import normalize, squared_cos_sin
 

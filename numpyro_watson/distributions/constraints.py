@@ -9,25 +9,34 @@ import numpy as np
 from jax import Array
 from numpyro.distributions.constraints import ParameterFreeConstraint
 
-from numpyro_watson.checks import AnyArray, cast, float_dtype, real_array
+from numpyro_watson.arrays import AnyArray, cast, float_dtype, real_array
 
 # Rounding to four decimals moves each coordinate by 5e-5 at most, and so the length by 5e-5 √p.
 _TOLERANCE_PER_COORDINATE = 1e-4
 
 
 class _Projective(ParameterFreeConstraint):
-    """Unit vectors along the last dimension, where x and −x stand for the same axis."""
+    """Unit vectors along the last dimension, where x and −x stand for the same axis.
+
+    Called on vectors ``(..., p)``, it says which ``(...)`` have a length within 1e-4 √p of one.
+
+    >>> print(projective([[0.5774, -0.5774, 0.5774], [1.0, 1.0, 1.0]]))
+    [ True False]
+    """
 
     event_dim = 1
 
     def __call__(self, x: Any) -> AnyArray:
         x = real_array("value", x)
+        if not x.ndim:
+            raise ValueError("value must have shape (..., p), got ()")
         tolerance = _TOLERANCE_PER_COORDINATE * math.sqrt(x.shape[-1])
         if jnp.issubdtype(x.dtype, jnp.floating):
             tolerance = max(tolerance, float(jnp.finfo(x.dtype).eps))
         x = cast(x, float_dtype(x))
         xp: Any = jnp if isinstance(x, jax.Array) else np
-        return xp.abs(xp.linalg.norm(x, axis=-1) - 1) <= tolerance
+        with np.errstate(over="ignore"):
+            return xp.abs(xp.linalg.norm(x, axis=-1) - 1) <= tolerance
 
     def feasible_like(self, prototype: Array) -> Array:
         shape = jnp.shape(prototype)
@@ -41,11 +50,3 @@ class _Projective(ParameterFreeConstraint):
 
 
 projective = _Projective()
-
-
-def axial_value(value: Any, dim: int) -> Array:
-    """Convert the argument of ``log_prob``, which must not broadcast along its coordinates."""
-    value = real_array("value", value)
-    if value.shape[-1:] != (dim,):
-        raise ValueError(f"value must have shape (..., {dim}), got {value.shape}")
-    return jnp.asarray(value, float_dtype(value))

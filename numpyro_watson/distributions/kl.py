@@ -1,13 +1,17 @@
 """Registers both laws with ``numpyro.distributions.kl_divergence``."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpyro.distributions import kl_divergence
 
-from numpyro_watson.checks import float_dtype
+from numpyro_watson.arrays import float_dtype
+from numpyro_watson.checks import require_broadcastable
 from numpyro_watson.distributions.uniform import ProjectiveUniform
 from numpyro_watson.distributions.watson import Watson, watson_kl
+from numpyro_watson.memory import require_memory
 
 _LAWS = (Watson, ProjectiveUniform)
 
@@ -17,6 +21,8 @@ def _kl_divergence(p: Watson | ProjectiveUniform, q: Watson | ProjectiveUniform)
     if p.event_shape != q.event_shape:
         raise ValueError(f"the event shapes differ: {p.event_shape} and {q.event_shape}")
     dtype = float_dtype(*(law.loc for law in (p, q) if isinstance(law, Watson)))
+    shape = require_broadcastable(p=p.batch_shape, q=q.batch_shape)
+    require_memory(f"divergences of shape {shape}", math.prod(shape), dtype, "pass smaller batches")
     divergence = watson_kl(*_parameters(p, dtype), *_parameters(q, dtype))
     # Rounding can leave the difference of two equal terms just below zero.
     return jnp.where(divergence < 0, divergence - lax.stop_gradient(divergence), divergence)

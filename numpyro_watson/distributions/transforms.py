@@ -11,6 +11,7 @@ from numpyro.distributions.transforms import Transform
 from numpyro.infer import init_to_mean
 
 from numpyro_watson.distributions.constraints import projective
+from numpyro_watson.geometry import renormalize
 
 
 class ProjectiveTransform(Transform):
@@ -27,7 +28,7 @@ class ProjectiveTransform(Transform):
     codomain = projective
 
     def __call__(self, x: Array) -> Array:
-        return (x + 1) / jnp.linalg.norm(x + 1, axis=-1, keepdims=True)
+        return renormalize(jnp.asarray(x + 1.0))
 
     def _inverse(self, y: Array) -> Array:
         y = jnp.asarray(y)

@@ -10,17 +10,17 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
-from numpyro_watson.checks import (
-    prng_key,
-    real_array,
-    require,
-    require_broadcastable,
-    to_common_float,
+from numpyro_watson.arrays import real_array, to_common_float
+from numpyro_watson.checks import check_key, require, require_broadcastable
+from numpyro_watson.distributions.arguments import (
+    check_sample_shape,
+    check_second_moment,
+    check_value,
 )
-from numpyro_watson.distributions.constraints import axial_value, projective
+from numpyro_watson.distributions.constraints import projective
 from numpyro_watson.distributions.sampler import sample_watson
 from numpyro_watson.distributions.transforms import refuse_mean_as_start
-from numpyro_watson.geometry import squared_cos_sin
+from numpyro_watson.geometry import renormalize, squared_cos_sin
 from numpyro_watson.special.kummer import log_density, watson_moments
 
 
@@ -52,13 +52,14 @@ class Watson(Distribution):
     def __init__(
         self, loc: ArrayLike, concentration: ArrayLike, *, validate_args: bool | None = None
     ) -> None:
-        axis, kappa = to_common_float(
-            [real_array("loc", loc), real_array("concentration", concentration)],
-            [loc, concentration],
-        )
+        given = {"loc": loc, "concentration": concentration}
+        arrays = {name: real_array(name, value) for name, value in given.items()}
+        axis, kappa = to_common_float(arrays, given.values())
         batch_shape, event_shape = self.infer_shapes(axis.shape, kappa.shape)
         # Equal ranks keep the two aligned when vmap or scan adds a leading dimension.
         with jax.ensure_compile_time_eval():
+            if arrays["loc"].dtype.itemsize == 2:  # once widened, its length would be judged harder
+                axis = jnp.where(projective(arrays["loc"])[..., None], _unit(axis), axis)
             self.loc = axis.reshape((1,) * (len(batch_shape) + 1 - axis.ndim) + axis.shape)
             self.concentration = kappa.reshape((1,) * (len(batch_shape) - kappa.ndim) + kappa.shape)
         super().__init__(batch_shape, event_shape, validate_args=validate_args)
@@ -84,13 +85,17 @@ class Watson(Distribution):
             super().validate_args(strict)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Exact draws at O(p) each, with pathwise derivatives in both parameters."""
-        shape = (*sample_shape, *self.batch_shape)
-        return sample_watson(prng_key(key), _unit(self.loc), self.concentration, shape)
+        """Exact draws at O(p) each, with pathwise derivatives in both parameters.
+
+        Their shape is ``sample_shape + batch_shape + (p,)``.
+        """
+        shape = check_sample_shape(self, sample_shape, self.loc.dtype)
+        return sample_watson(check_key(key), _unit(self.loc), self.concentration, shape)
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
-        return _log_prob(self.loc, self.concentration, axial_value(value, self.event_shape[0]))
+        """The log-density ``(...)`` at unit vectors ``(..., p)``, broadcast with the batch."""
+        return _log_prob(self.loc, self.concentration, check_value(self, value))
 
     @property
     def mean(self) -> Array:
@@ -109,12 +114,12 @@ class Watson(Distribution):
     @property
     def second_moment(self) -> Array:
         """E[x xᵀ], of shape ``batch_shape + (p, p)``. It is also the covariance matrix."""
-        (dim,) = self.event_shape
+        (dim,), shape = self.event_shape, check_second_moment(self, self.loc.dtype)
         along, across = _principal_moments(dim, self.concentration[..., None, None])
         loc = _unit(self.loc)
         outer = loc[..., :, None] * loc[..., None, :]
         matrix = along * outer + across * (jnp.eye(dim, dtype=loc.dtype) - outer)
-        return jnp.broadcast_to(matrix, (*self.shape(), dim))
+        return jnp.broadcast_to(matrix, shape)
 
     def entropy(self) -> Array:
         """The differential entropy, with respect to surface measure on the whole sphere."""
@@ -122,10 +127,8 @@ class Watson(Distribution):
         return jnp.broadcast_to(entropy, self.batch_shape)
 
 
-@jax.jit
-def _unit(x: Array) -> Array:
-    """Remove the error in length that the support tolerates, which a large κ would magnify."""
-    return x / jnp.linalg.norm(x, axis=-1, keepdims=True)
+# Removes the error in length that the support tolerates, which a large κ would magnify.
+_unit = jax.jit(renormalize)
 
 
 @jax.jit

@@ -26,6 +26,7 @@ from numpyro_watson.fit.eigenvectors import (
 )
 from numpyro_watson.fit.model import Model
 from numpyro_watson.fit.scatter import extreme_axes
+from numpyro_watson.geometry import normalize_on_host, renormalize
 from numpyro_watson.special.kummer import log_density
 
 _MAX_SCATTER_SIZE = 2**25  # numbers in all K scatter matrices
@@ -121,12 +122,12 @@ def _solve(
 def general_position(size: int, dim: int, dtype: np.dtype) -> Array:
     """Axes that are orthogonal to no eigenvector, and so can start any iteration."""
     loc = np.random.default_rng(0).normal(size=dim)
-    return jnp.broadcast_to((loc / np.linalg.norm(loc)).astype(dtype), (size, dim))
+    return jnp.broadcast_to(normalize_on_host(loc).astype(dtype), (size, dim))
 
 
 def _measure(blocks: AnyBlocks, shares: Shares, mass: Array, axes: Axis, wanted: Array) -> Axis:
     """Take the `wanted` (2, K) spreads from the rows' residuals."""
-    loc = axes.loc / jnp.linalg.norm(axes.loc, axis=-1, keepdims=True)
+    loc = renormalize(axes.loc)
     t, s = blocks.sum(_spreads, shares, loc) / mass
     return axes._replace(t=jnp.where(wanted, t, axes.t), s=jnp.where(wanted, s, axes.s))
 

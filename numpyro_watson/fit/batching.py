@@ -1,4 +1,4 @@
-"""Rules for ``vmap``: very many small problems in pieces, and LAPACK calls in turn."""
+"""Long batches in pieces, and LAPACK calls in turn."""
 
 from collections.abc import Callable
 from functools import partial
@@ -42,7 +42,7 @@ def vmapped_in_pieces(
             )
 
         own = [a if b else None for a, b in zip(arguments, is_batched, strict=True)]
-        results = _in_pieces(jax.vmap(one), own, size)
+        results = in_pieces(jax.vmap(one), own, size, _PIECE)
         return results, jax.tree.map(lambda _: True, results)
 
     whole = jax.custom_jvp(batched)  # custom_vmap has no reverse mode
@@ -50,16 +50,19 @@ def vmapped_in_pieces(
     return whole
 
 
-def _in_pieces(function: Callable[[Any], Any], batch: Any, size: int) -> Any:
-    """Unlike ``lax.map``, this copies no batch and compiles no second program for a remainder."""
-    if size <= _PIECE:
+def in_pieces(function: Callable[[Any], Any], batch: Any, size: int, step: int) -> Any:
+    """``function(batch)``, on `step` of its `size` entries at a time.
+
+    Unlike ``lax.map``, this copies no batch and compiles no second program for a remainder.
+    """
+    if size <= step:
         return function(batch)
 
     def piece(start: Array) -> Any:
-        return function(jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, _PIECE), batch))
+        return function(jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, step), batch))
 
     def join(leaf: Array) -> Array:
-        overlap = -size % _PIECE  # the last piece ends with the batch
+        overlap = -size % step  # the last piece ends with the batch
         return jnp.concatenate([leaf[:-1].reshape(-1, *leaf.shape[2:]), leaf[-1, overlap:]])
 
-    return jax.tree.map(join, lax.map(piece, jnp.arange(0, size, _PIECE)))
+    return jax.tree.map(join, lax.map(piece, jnp.arange(0, size, step)))

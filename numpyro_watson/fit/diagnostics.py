@@ -11,30 +11,34 @@ _SAME_AXIS = 0.999  # cos² between axes, an angle of under 2°
 _THIN_GIRDLE_PER_DIM = -100.0  # κ/p of rows that are centred to within rounding
 
 
+ROUGH_AXIS = (
+    "the fit is approximate, or has passed over a better girdle, since a scatter matrix has "
+    'eigenvalues too close to tell apart; pass a dense x, or kind="bipolar"'
+)
+
+
 class ConvergenceWarning(UserWarning):
-    """A fit stopped at ``max_iter`` before it met ``tol``."""
+    """A fit stopped short of its optimum, or Markov chains have not mixed. It says what to change.
+
+    >>> import jax
+    >>> from numpyro_watson import fit_mixture
+    >>> with warnings.catch_warnings(action="error", category=ConvergenceWarning):
+    ...     fit_mixture(jax.random.key(0), [[1, 0], [3, 1], [1, 1], [1, 3], [0, 1]], 2, max_iter=1)
+    Traceback (most recent call last):
+    numpyro_watson.fit.diagnostics.ConvergenceWarning: the fit did not converge in max_iter=1 ...
+    """
 
 
-def warn_unless_converged(converged: Any, max_iter: Any, tol: Any) -> None:
+def warn_unless_converged(
+    fit: Any, max_iter: Any, tol: Any, category: type[Warning] = ConvergenceWarning
+) -> None:
     """Warn of a fit cut short, unless a fixed number of iterations was asked for."""
-    if not is_traced(converged) and not converged and tol > 0 and max_iter > 0:
-        warnings.warn(
+    if not is_traced(fit) and not fit.converged and tol > 0 and max_iter > 0:
+        cut_short = (
             f"the fit did not converge in max_iter={max_iter} iterations; raise max_iter or tol, "
-            "or pass the result as init to go on",
-            ConvergenceWarning,
-            stacklevel=3,
+            "or pass the result as init to go on"
         )
-
-
-def warn_of_rough_axis(converged: Any) -> None:
-    """Warn of an eigenvector that iteration could not pin down."""
-    if not is_traced(converged) and not converged:
-        warnings.warn(
-            "the fit is approximate, or has passed over a better girdle, since the scatter "
-            'matrix has eigenvalues too close to tell apart; pass a dense x, or kind="bipolar"',
-            ConvergenceWarning,
-            stacklevel=3,
-        )
+        warnings.warn(ROUGH_AXIS if fit.num_iter < max_iter else cut_short, category, stacklevel=3)
 
 
 def warn_of_centred_rows(loc: Any, kappa: Any, kind: str, weights: Any = 1.0) -> None:

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_watson.checks import count, prng_key
+from numpyro_watson.checks import check_count, check_flag, check_key, spoil_unless
 from numpyro_watson.fit.data.sources import Source, TableLike, open_table
 from numpyro_watson.fit.diagnostics import warn_unless_converged
 from numpyro_watson.fit.engine import Engine, Fitted
-from numpyro_watson.fit.inputs import check_enough_rows, spoil_unless
+from numpyro_watson.fit.inputs import check_enough_rows
 from numpyro_watson.fit.model import Components, Model
-from numpyro_watson.fit.options import check_flag, check_limits, check_start
+from numpyro_watson.fit.options import check_limits, check_start
 from numpyro_watson.fit.prediction import nearest_axes
 from numpyro_watson.fit.results import DiametricalFit, MixtureFit
 
@@ -46,21 +46,22 @@ def diametrical_clustering(
         num_clusters: K.
         tol: stop when an iteration raises the mean of (μ·x)² by less. 0 runs `max_iter`.
 
+    Returns:
+        A :class:`DiametricalFit`, with ``loc`` of shape ``(K, p)`` and ``labels`` of ``(n,)``.
+
     >>> x = [[1.0, 0.1], [-1.0, 0.1], [2.0, 0.0], [0.1, 1.0], [0.0, -3.0]]
     >>> print(diametrical_clustering(jax.random.key(0), x, 2).labels)
     [0 0 0 1 1]
     """
-    key, num_clusters = prng_key(key), count("num_clusters", num_clusters)
+    key, num_clusters = check_key(key), check_count("num_clusters", num_clusters)
     source = open_table(x, sample_weight)
     check_enough_rows("num_clusters", num_clusters, source.shape[0], source.num_counted)
-    limits, show = (
-        check_limits(max_iter, tol, 0, source.dtype),
-        check_flag("progress_bar", progress_bar),
-    )
+    limits = check_limits(max_iter, tol, 0, source.dtype)
+    show = check_flag("progress_bar", progress_bar)
     start = check_start(_as_start(init), num_restarts, num_swaps, num_clusters, source)
     engine = Engine(source, Model(source.shape[1], diametrical=True), start, num_clusters)
     fit = engine.fit(key, np.ones(num_clusters, bool), limits, partial(_present, source), show)
-    warn_unless_converged(fit.converged, max_iter, tol)
+    warn_unless_converged(fit, max_iter, tol)
     return fit
 
 

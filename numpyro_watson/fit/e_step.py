@@ -11,6 +11,7 @@ from numpyro_watson.fit.data.rows import DenseRows, Rows
 from numpyro_watson.fit.data.sources import AnyBlocks
 from numpyro_watson.fit.model import Components, Model
 from numpyro_watson.special.kummer import watson_moments
+from numpyro_watson.special.quadrature import tilt
 
 # In float32, a mean cos² or sin² below this has too few digits as a difference from one, and is
 # taken from residuals instead. In float64 the cap on κ leaves eight digits.
@@ -38,7 +39,7 @@ class LogJoint(NamedTuple):
 
         def by_residuals() -> Array:
             t, s = rows.squared_cos_sin(self.loc)
-            return jnp.where(kappa > 0, -kappa * s, kappa * t) + level
+            return tilt(kappa, t, s) + level
 
         if self.model.diametrical:
             return squares()

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_watson.checks import AnyArray
+from numpyro_watson.arrays import AnyArray
 from numpyro_watson.fit.axes import general_position, spans_its_space
 from numpyro_watson.fit.data.blocks import Block, Totals
 from numpyro_watson.fit.data.chunks import Stream
@@ -18,7 +18,6 @@ from numpyro_watson.fit.data.shards import on_this_host
 from numpyro_watson.fit.data.sources import AnyBlocks, Source
 from numpyro_watson.fit.data.sparse import SparseSource
 from numpyro_watson.fit.em import SEED_STEP
-from numpyro_watson.fit.inputs import unit_rows
 from numpyro_watson.fit.model import (
     MAX_PACKED_DIM,
     Components,
@@ -28,13 +27,15 @@ from numpyro_watson.fit.model import (
 from numpyro_watson.fit.progress import FitInterrupted, run_search
 from numpyro_watson.fit.scatter import row_space
 from numpyro_watson.fit.search import VOID, Outcome, Rules, Search, Seeding, best_so_far, new_search
-from numpyro_watson.geometry import canonical_sign, normalize
+from numpyro_watson.geometry import canonical_sign, normalize, unit_rows
+from numpyro_watson.memory import require_memory
 
 Start = Seeding | Components | AnyArray | None  # labels, or None for one component with all rows
 Fit = TypeVar("Fit")
 
 # For pacing, in multiplications: a sparse entry, and the other work on a row or an axis's entry.
 _GATHER_COST, _OTHER_COST = 10, 30
+_COPIES_OF_AXES = 16  # at the least, in the search's state and in the M-step
 
 
 class Fitted(NamedTuple):
@@ -50,6 +51,9 @@ class Engine:
         if isinstance(source, DenseSource):
             source, start, self._basis = _in_fewer_coordinates(source, start)
         num_rows, width = source.shape
+        request = f"a fit of {size} components to x, with its {width} columns,"
+        numbers = size * (size + _COPIES_OF_AXES * width)
+        require_memory(request, numbers, source.dtype, "use fewer of either")
         packed = width <= MAX_PACKED_DIM and not (
             model.diametrical or isinstance(source, SparseSource)
         )
@@ -103,6 +107,8 @@ def _begin(
     valid &= (limits.max_iter >= 0) & (limits.tol >= 0)
     valid &= (limits.min_weight >= 0) & (limits.min_weight < 1)
     if given is not None:
+        weights = given.weights / jnp.abs(jnp.sum(given.weights))
+        given = Components(weights, normalize(given.loc), given.kappa)
         finite = jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in given])
         valid &= jnp.all(finite) & jnp.all(given.weights >= 0)
     elif seeding is None and not isinstance(blocks, Stream):  # whose labels are never traced
@@ -131,7 +137,7 @@ def _finish(search: Search, totals: Totals, basis: Array | None) -> Fitted:
     loc = best.components.loc
     loc = loc if basis is None else jnp.matmul(loc, basis, precision="highest")
     components = best.components._replace(loc=canonical_sign(normalize(loc)))
-    converged = best.converged & search.done
+    converged = best.converged & search.done & ~best.rough
     best = best._replace(components=components, converged=converged)
     return Fitted(best, totals._replace(valid=best.flaw < VOID))
 

@@ -11,25 +11,34 @@ import scipy.special
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from numpyro_watson.checks import count, is_traced, option, prng_key, require
-from numpyro_watson.distributions.sampler import sample_watson
-from numpyro_watson.fit.concentration import KINDS
-from numpyro_watson.fit.inputs import (
-    check_table,
-    check_weights_are_counts,
-    group_rows,
-    prepare,
+from numpyro_watson.arrays import AnyArray
+from numpyro_watson.checks import (
+    check_count,
+    check_key,
+    check_option,
+    is_traced,
+    require,
     spoil_unless,
 )
+from numpyro_watson.distributions.sampler import sample_watson
+from numpyro_watson.fit.concentration import KINDS
+from numpyro_watson.fit.data.dense import prepare
+from numpyro_watson.fit.inputs import check_table, check_weights_are_counts
+from numpyro_watson.fit.labels import group_rows
 from numpyro_watson.fit.scatter import scatter_matrix
 from numpyro_watson.fit.single import fit_watson
+from numpyro_watson.memory import require_memory
 from numpyro_watson.special.host import by_scipy
 
 _BATCH_SIZE = 2**20  # numbers in the replicates that are fitted at once
 
 
 class Significance(NamedTuple):
-    """A test's statistic, and the chance of one as large under the null hypothesis."""
+    """A test's statistic, and the chance of one as large under the null hypothesis: two scalars.
+
+    >>> print(bingham_test([[1.0, 0.0], [0.0, 1.0]] * 5).p_value < 0.05)
+    False
+    """
 
     statistic: Array
     p_value: Array
@@ -92,10 +101,11 @@ def equality_test(
     >>> print(f"{equality_test(jax.random.key(1), x, ['east', 'north'] * 30).p_value:.3f}")
     0.001
     """
-    key, num_replicates = prng_key(key), count("num_replicates", num_replicates)
-    option("kind", kind, KINDS)
+    key, num_replicates = check_key(key), check_count("num_replicates", num_replicates)
+    check_option("kind", kind, KINDS)
     x, _ = check_table(x)
-    members = _members(labels, len(x), x.shape[1] if kind == "girdle" else 2)
+    require_memory(f"num_replicates={num_replicates}", 2 * num_replicates, x.dtype, "lower it")
+    members = _members(labels, x, x.shape[1] if kind == "girdle" else 2)
     result, degenerate = _equality_test(key, x, members, kind, num_replicates)
     if not is_traced(degenerate) and degenerate:
         warnings.warn(
@@ -106,14 +116,18 @@ def equality_test(
     return result
 
 
-def _members(labels: Any, num_rows: int, least: int) -> np.ndarray:
+def _members(labels: Any, x: AnyArray, least: int) -> np.ndarray:
     """Each group's row numbers, padded with −1 to (groups, the largest's size)."""
-    groups = group_rows(labels, num_rows)
+    groups = group_rows(labels, len(x))
     require("labels", len(groups) > 1, "must name at least two groups")
     for label, rows in groups.items():
         require("labels", len(rows) >= least, f"gives group {label!r} fewer than {least} rows")
     width = max(map(len, groups.values()))
-    return np.array([[*rows, *[-1] * (width - len(rows))] for rows in groups.values()])
+    request = f"labels, whose {len(groups)} groups are each padded to {width} rows,"
+    require_memory(request, 2 * len(groups) * width * x.shape[1], x.dtype, "test fewer groups")
+    return np.stack(
+        [np.pad(rows, (0, width - len(rows)), constant_values=-1) for rows in groups.values()]
+    )
 
 
 @partial(jax.jit, static_argnums=(3, 4))

@@ -1,15 +1,16 @@
-"""Checks of tables, weights and labels: on the host where values are known, else in the graph."""
+"""Checks of tables and their weights, on the host, as far as their values are known."""
 
-from contextlib import suppress
-from typing import Any, NamedTuple, NoReturn
+import math
+from typing import Any, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from numpyro_watson.checks import AnyArray, cast, float_dtype, is_traced, real_array, require
-from numpyro_watson.geometry import fold, normalize
+from numpyro_watson.arrays import AnyArray, cast, float_dtype, real_array
+from numpyro_watson.checks import is_traced, require
+from numpyro_watson.memory import require_memory
 
+_COPIES = 2  # of a dense table, at the least: as it is given, and scaled
 _SAFE_MAGNITUDE = 1e15  # this and its reciprocal can be squared in float32
 NO_DIRECTION = (
     "contains NaN; drop such rows or fill their gaps",
@@ -22,12 +23,23 @@ def check_table(
     x: Any, sample_weight: Any = None, *, dim: int | None = None, name: str = "x"
 ) -> tuple[AnyArray, AnyArray | None]:
     """Return the table (n, p) and its weights (n,) or None, in the float type to compute in."""
+    if shape := getattr(x, "shape", None):  # before a memory map or the like is read
+        advice = (
+            "the fits take a memory map or chunks, outside jit; other functions need fewer rows"
+        )
+        size = _COPIES * math.prod(shape) * (not is_traced(x))
+        require_memory(f"{name}, of shape {shape},", size, _table_dtype(x), advice)
     table = real_array(name, x)
     check_table_shape(name, table.shape, dim)
     weight = sample_weight
     if weight is not None:
         weight = check_weights(weight, len(table), float_dtype(table))
     return checked_rows(name, table, weight), weight
+
+
+def _table_dtype(x: Any) -> np.dtype:
+    is_narrow = getattr(getattr(x, "dtype", None), "itemsize", 8) < 8
+    return np.dtype(np.float32) if is_narrow else float_dtype()
 
 
 def check_table_shape(name: str, shape: tuple[int, ...], dim: int | None) -> None:
@@ -76,7 +88,8 @@ def check_weight_scale(largest: float, dtype: np.dtype) -> None:
 def check_weights_are_counts(sample_weight: Any, least: int) -> None:
     """Criteria, errors and tests count weights as rows, so a sum of one would mislead them."""
     if sample_weight is not None and not is_traced(sample_weight):
-        total = np.sum(real_array("sample_weight", sample_weight), dtype=float_dtype())
+        with np.errstate(all="ignore"):  # weights that overflow have an error of their own
+            total = np.sum(real_array("sample_weight", sample_weight), dtype=float_dtype())
         if 0 < total < least:
             raise ValueError(
                 f"sample_weight sums to {total:.3g}, which is taken here as the number of rows; "
@@ -89,14 +102,13 @@ def checked_rows(name: str, table: AnyArray, weight: Any, first_row: int = 0) ->
     dtype = float_dtype(table)
     if not is_traced(table):
         table = _check_rows(name, table, weight, first_row)
-    with np.errstate(over="ignore"):  # only in rows that are ignored
-        return cast(table, dtype)
+    return cast(table, dtype)
 
 
 def _check_rows(name: str, table: AnyArray, weight: Any, first_row: int) -> AnyArray:
     """Raise at the first bad row that counts, and rescale rows too long or short to convert."""
     values = np.asarray(table)
-    if values.dtype not in (np.float32, np.float64, np.longdouble):
+    if values.dtype not in (np.float32, np.float64):
         values = values.astype(float_dtype(values))
     with np.errstate(all="ignore"):
         squared_length = np.einsum("ij,ij->i", values, values)
@@ -135,88 +147,3 @@ def check_enough_rows(name: str, number: int, num_rows: int, num_counted: int) -
     if number > num_counted:
         which = " of positive weight" if num_counted < num_rows else ""
         raise ValueError(f"{name} is {number}, but x has only {num_counted} rows{which}")
-
-
-def check_label_form(name: str, labels: Any, num_rows: int) -> AnyArray:
-    """Return one integer a row."""
-    labels = real_array(name, labels)
-    if not jnp.issubdtype(labels.dtype, jnp.integer):
-        raise ValueError(f"{name} must hold integer labels, but its type is {labels.dtype}")
-    check_length(name, labels, num_rows)
-    return labels
-
-
-def check_labels(
-    name: str, labels: Any, num_rows: int, num_groups: int, weight: Any = None, first_row: int = 0
-) -> AnyArray:
-    """Return one integer label a row, each naming one of `num_groups` unless its row is ignored."""
-    labels = check_label_form(name, labels, num_rows)
-    if is_traced(labels):
-        return labels
-    labels = np.asarray(labels)
-    known = (labels >= 0) & (labels < num_groups)
-    if not is_traced(weight):
-        ignored = False if weight is None else np.asarray(weight) == 0
-        require(name, known | ignored, f"must hold labels from 0 to {num_groups - 1}", first_row)
-    return np.where(known, labels.astype(np.int32), -1)
-
-
-def group_rows(labels: Any, num_rows: int, counted: Any = slice(None)) -> dict[Any, np.ndarray]:
-    """The places among the `counted` rows of each label, a number or a name, in sorted order."""
-    if is_traced(labels):
-        raise ValueError("labels must be concrete; under jit or vmap, close over them")
-    if np.ma.is_masked(labels):
-        raise ValueError("labels has masked entries; drop or fill them")
-    labels = np.asarray(labels, object)
-    check_length("labels", labels, num_rows)
-    known = np.ones(num_rows, bool)
-    # NaN, NaT and pandas's NA are not equal to themselves.
-    known[counted] = [v is not None and str(v == v) == "True" for v in labels[counted]]
-    require("labels", known, "must hold a number or a name for each row")
-    groups: dict[Any, list[int]] = {}
-    for row, label in enumerate(labels[counted]):
-        groups.setdefault(label, []).append(row)
-    order = list(groups)
-    with suppress(TypeError):  # labels of mixed types keep the order in which they come
-        order = sorted(order)
-    return {label: np.array(groups[label]) for label in order}
-
-
-def check_number(name: str, value: Any, low: float, high: float) -> AnyArray:
-    """Return a scalar in [low, high)."""
-    number = real_array(name, value)
-    if number.ndim:
-        raise ValueError(f"{name} must be one number, got shape {number.shape}")
-    if not is_traced(number) and not low <= float(number) < high:
-        raise ValueError(f"{name} must be at least {low} and less than {high}, got {value}")
-    return number
-
-
-class Table(NamedTuple):
-    """Data made safe to compute with, whatever it held."""
-
-    x: Array  # (n, p) unit rows; a bad row is replaced by a constant one
-    weight: Array  # (n,), summing to one
-    total_weight: Array
-    valid: Array  # false where the checks on the host would have raised
-
-
-def unit_rows(x: Array, axis: int = -1) -> tuple[Array, Array]:
-    """Scale rows to unit length, and say which could be. The rest become a constant unit row."""
-    good = fold(jnp.logical_and, jnp.isfinite(x), axis) & fold(jnp.logical_or, x != 0, axis)
-    return normalize(jnp.where(good, x, 1), axis), good.squeeze(axis)
-
-
-def prepare(x: Array, weight: Array | None) -> Table:
-    """Scale the rows and the weights."""
-    x, good = unit_rows(x)
-    weight = jnp.ones(len(x), x.dtype) if weight is None else weight
-    total = jnp.sum(weight)
-    valid = jnp.all((weight == 0) | (good & (weight > 0))) & (total > 0) & (total < jnp.inf)
-    weight = jnp.where(good, weight, 0)
-    return Table(x, jnp.where(valid, weight / jnp.where(valid, total, 1), 1 / len(x)), total, valid)
-
-
-def spoil_unless(valid: Array, value: Array) -> Array:
-    """Make `value` NaN where the input was bad, by a product, which spoils its gradient too."""
-    return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_watson.checks import count, option, prng_key
+from numpyro_watson.checks import check_count, check_flag, check_key, check_option, spoil_unless
 from numpyro_watson.fit.concentration import KINDS, effective_kind
 from numpyro_watson.fit.data.sources import TableLike, open_table
 from numpyro_watson.fit.diagnostics import warn_of_centred_rows, warn_unless_converged
 from numpyro_watson.fit.engine import Engine, Fitted
-from numpyro_watson.fit.inputs import check_enough_rows, spoil_unless
+from numpyro_watson.fit.inputs import check_enough_rows
 from numpyro_watson.fit.model import ASSIGNMENTS, Model
-from numpyro_watson.fit.options import check_flag, check_limits, check_start
+from numpyro_watson.fit.options import check_limits, check_start
 from numpyro_watson.fit.results import DiametricalFit, MixtureFit, WatsonFit, as_components
 from numpyro_watson.special.inverse import METHODS
 from numpyro_watson.special.kummer import log_ring_area
@@ -72,13 +72,16 @@ def fit_mixture(
         min_weight: drop components lighter than this, the lightest first.
         progress_bar: show the iterations and the score, except under tracing.
 
+    Returns:
+        A :class:`MixtureFit`, with ``loc`` of shape ``(K, p)``.
+
     >>> from numpyro_watson import Watson
     >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (200,)).reshape(-1, 3)
     >>> fit = fit_mixture(jax.random.key(1), x, 2)
     >>> print(fit.weights.round(2), fit.converged)
     [0.5 0.5] True
     """
-    num_components = count("num_components", num_components)
+    num_components = check_count("num_components", num_components)
     (fit,) = fit_each(
         key,
         x,
@@ -98,19 +101,27 @@ def fit_mixture(
         min_weight=min_weight,
         progress_bar=progress_bar,
     )
-    warn_unless_converged(fit.converged, max_iter, tol)
+    warn_unless_converged(fit, max_iter, tol)
     warn_of_centred_rows(fit.loc, fit.concentration, kind, fit.weights)
     return fit
+
+
+def with_defaults(**options: Any) -> dict[str, Any]:
+    """All of `fit_mixture`'s options. Its signature is the one home of their defaults."""
+    defaults = fit_mixture.__kwdefaults__ or {}
+    if unknown := options.keys() - defaults.keys():
+        raise TypeError(f"{min(unknown)!r} is no keyword argument of fit_mixture")
+    return defaults | options
 
 
 def fit_each(
     key: Array, x: TableLike, name: str, sizes: tuple[int, ...], **options: Any
 ) -> list[MixtureFit]:
     """Check all of `fit_mixture`'s options and fit each size, padded so as to compile once."""
-    key = prng_key(key)
-    option("kind", options["kind"], KINDS)
-    option("assignment", options["assignment"], ASSIGNMENTS)
-    option("method", options["method"], METHODS)
+    key = check_key(key)
+    check_option("kind", options["kind"], KINDS)
+    check_option("assignment", options["assignment"], ASSIGNMENTS)
+    check_option("method", options["method"], METHODS)
     source = open_table(x, options["sample_weight"])
     check_enough_rows(name, max(sizes), source.shape[0], source.num_counted)
     model = Model(

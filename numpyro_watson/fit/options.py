@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_watson.checks import cast, count, is_traced, option, real_array, require
+from numpyro_watson.arrays import cast, check_number, real_array
+from numpyro_watson.checks import check_count, check_option, is_traced, require
 from numpyro_watson.fit.data.sources import Source
 from numpyro_watson.fit.engine import Start
-from numpyro_watson.fit.inputs import check_number
 from numpyro_watson.fit.model import Components, Limits
 from numpyro_watson.fit.search import Seeding, Strategy
 from numpyro_watson.fit.seeds import STRATEGIES
@@ -19,17 +19,12 @@ _RESTARTS, _RESTARTS_IF_SMALL = 8, 32
 _SMALL_TABLE = 100_000  # numbers; trials on so few cost little, and noise makes many optima
 
 
-def check_flag(name: str, value: Any) -> bool:
-    """Return `value`, which must be true or false."""
-    if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False, got {value!r}")
-    return bool(value)
-
-
 def check_limits(max_iter: Any, tol: Any, min_weight: Any, dtype: np.dtype) -> Limits:
     """Return the stopping rules as arrays, so that new values do not compile again."""
-    if not is_traced(max_iter):
-        max_iter = np.asarray(min(count("max_iter", max_iter, minimum=0), 2**30))
+    if is_traced(max_iter):
+        check_number("max_iter", max_iter, 0, np.inf)
+    else:
+        max_iter = np.asarray(min(check_count("max_iter", max_iter, minimum=0), 2**30))
     tol = check_number("tol", tol, 0, np.inf)
     if not is_traced(tol) and tol > 0:
         tol = np.maximum(np.asarray(tol, float), jnp.finfo(dtype).tiny)  # must not round to zero
@@ -44,12 +39,12 @@ def check_start(
     """Return either how to search, or the given components or labels."""
     given = {"num_restarts": (num_restarts, 1), "num_swaps": (num_swaps, 0)}
     counts = {
-        name: count(name, value, least)
+        name: check_count(name, value, least)
         for name, (value, least) in given.items()
         if value is not None
     }
     if isinstance(init, str) or init is None:
-        option("init", init, STRATEGIES)
+        check_option("init", init, STRATEGIES)
         is_small = math.prod(source.shape) <= _SMALL_TABLE
         restarts = _RESTARTS_IF_SMALL if is_small else _RESTARTS
         numbers = counts.get("num_restarts", restarts), counts.get("num_swaps", -1)
@@ -64,6 +59,12 @@ def check_start(
     expected = (num_components, source.shape[1])
     if start.loc.shape != expected:
         raise ValueError(f"init has axes of shape {start.loc.shape}, but this fit needs {expected}")
+    if not start.weights.shape == start.kappa.shape == expected[:1]:
+        raise ValueError(f"init must have weights and concentration of shape {expected[:1]}")
     if not is_traced(start):
-        require("init", all(np.isfinite(leaf).all() for leaf in start), "holds NaN or infinity")
+        weights, loc, _ = leaves = [np.asarray(leaf) for leaf in start]
+        require("init", all(np.isfinite(leaf).all() for leaf in leaves), "holds NaN or infinity")
+        require("init", loc.any(axis=1), "has an axis of zeros")
+        require("init", weights >= 0, "has a negative weight")
+        require("init", weights.any(), "has no component of positive weight")
     return start

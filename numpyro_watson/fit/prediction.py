@@ -1,17 +1,20 @@
 """What a fit says of each row of a table. The functions of rows are for a source's map."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_watson.checks import AnyArray
+from numpyro_watson.arrays import AnyArray
+from numpyro_watson.checks import spoil_unless
 from numpyro_watson.fit.data.rows import Rows
 from numpyro_watson.fit.data.sources import Source, TableLike, open_table
 from numpyro_watson.fit.e_step import log_joint_density
-from numpyro_watson.fit.inputs import check_table_shape, spoil_unless
+from numpyro_watson.fit.inputs import check_table_shape
 from numpyro_watson.fit.model import Components, Model
+from numpyro_watson.memory import require_memory
 from numpyro_watson.special.kummer import log_ring_area
 
 
@@ -25,6 +28,16 @@ def open_for(
     if needs_rows:
         check_table_shape("x", source.shape, None)
     return source
+
+
+def map_for_each(source: Source, size: int, function: Callable[..., Array], argument: Any) -> Array:
+    """A source's map, for a result that has `size` values a row and so may not fit in memory."""
+    request, advice = (
+        f"a result for {source.shape[0]} rows and {size} components",
+        "pass fewer rows",
+    )
+    require_memory(request, source.shape[0] * size, source.dtype, advice)
+    return source.map(function, argument)
 
 
 def responsibilities(rows: Rows, good: Array, components: Components) -> Array:

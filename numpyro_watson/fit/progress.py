@@ -24,11 +24,21 @@ class FitInterrupted(KeyboardInterrupt):
     Attributes:
         fit: the best result so far, which can be passed as ``init``, or None if there is none yet.
             If starts were still being tried, its scores are estimates from a sample of the rows.
+
+    >>> from numpyro_watson import fit_mixture
+    >>> x = [[1.0, 0.1], [-1.0, 0.1], [2.0, 0.0], [0.1, 1.0], [0.0, -3.0]]
+    >>> try:
+    ...     fit = fit_mixture(jax.random.key(0), x, 2)
+    ... except FitInterrupted as stop:
+    ...     fit = stop.fit
     """
 
     def __init__(self, fit: Any) -> None:
         super().__init__("the best fit so far is this exception's `fit`" if fit else "no fit yet")
         self.fit = fit
+
+    def __reduce__(self) -> tuple:
+        return type(self), (self.fit,)
 
 
 def run_search(

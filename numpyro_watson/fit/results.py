@@ -12,7 +12,14 @@ from numpyro.distributions import CategoricalLogits, MixtureSameFamily
 from numpyro_watson.distributions import Watson
 from numpyro_watson.fit.data.sources import TableLike
 from numpyro_watson.fit.model import Components, Model
-from numpyro_watson.fit.prediction import labels, log_prob, nearest_axes, open_for, responsibilities
+from numpyro_watson.fit.prediction import (
+    labels,
+    log_prob,
+    map_for_each,
+    nearest_axes,
+    open_for,
+    responsibilities,
+)
 
 
 class Result:
@@ -47,6 +54,12 @@ class WatsonFit(Result):
         degenerate: whether the likelihood is unbounded, so that κ stands at its cap of ±1e8.
         converged: false, with NaN in the other fields, if traced input was bad. For a sparse
             table, also false if the axis was not found to full accuracy.
+        distribution: the fitted :class:`Watson`.
+
+    >>> from numpyro_watson import fit_watson
+    >>> fit = fit_watson([[1.0, 0.1], [-1.0, 0.1], [2.0, 0.0]])
+    >>> fit.distribution.sample(jax.random.key(0), (4,)).shape
+    (4, 2)
     """
 
     loc: Array
@@ -73,10 +86,17 @@ class MixtureFit(Result):
         concentration: shape ``(K,)``.
         log_likelihood: the mixture's, as a weighted sum over the rows, whatever the assignment.
         num_iter: the iterations that the winning run took.
-        converged: whether that run met `tol`.
+        converged: whether that run met `tol`, and found its axes to full accuracy.
         degenerate: whether the likelihood is unbounded, so that some κ stands at its cap of ±1e8.
         aic, bic: lower is better. They count components of positive weight, and take the sum of
             the sample weights as the number of rows.
+        distribution: the fitted law, as NumPyro's ``MixtureSameFamily``.
+
+    >>> from numpyro_watson import fit_mixture
+    >>> x = [[1.0, 0.1], [-1.0, 0.1], [2.0, 0.0], [0.1, 1.0], [0.0, -3.0]]
+    >>> fit = fit_mixture(jax.random.key(0), x, 2)
+    >>> print(fit.predict([[-5.0, 0.2], [0.1, 2.0]]), fit.responsibilities(x).shape)
+    [0 1] (5, 2)
     """
 
     weights: Array
@@ -97,7 +117,8 @@ class MixtureFit(Result):
 
     def responsibilities(self, x: TableLike) -> Array:
         """The probability ``(n, K)`` that each row of `x` belongs to each component."""
-        return open_for(x, self.loc).map(responsibilities, as_components(self))
+        source = open_for(x, self.loc)
+        return map_for_each(source, len(self.loc), responsibilities, as_components(self))
 
     def log_prob(self, x: TableLike) -> Array:
         """The log-density ``(n,)`` of each row's direction."""
@@ -129,7 +150,12 @@ class DiametricalFit(Result):
         labels: shape ``(n,)``; −1 for a row of weight zero that has no direction.
         homogeneity: the weighted mean of (μ·x)² to each row's own axis, which the fit maximises.
         num_iter: the iterations that the winning run took.
-        converged: whether that run met `tol`.
+        converged: whether that run met `tol`, and found its axes to full accuracy.
+
+    >>> from numpyro_watson import diametrical_clustering
+    >>> x = [[1.0, 0.1], [-1.0, 0.1], [2.0, 0.0], [0.1, 1.0], [0.0, -3.0]]
+    >>> print(diametrical_clustering(jax.random.key(0), x, 2).predict([[0.1, -2.0]]))
+    [1]
     """
 
     loc: Array

@@ -6,20 +6,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_watson.checks import is_traced, real_array, require
-from numpyro_watson.fit.data.blocks import Block
+from numpyro_watson.arrays import real_array
+from numpyro_watson.checks import is_traced, require, spoil_unless
+from numpyro_watson.fit.data.blocks import BLOCK_ROWS, Block
 from numpyro_watson.fit.data.shards import on_this_host
 from numpyro_watson.fit.data.sources import AnyBlocks, TableLike
 from numpyro_watson.fit.e_step import one_hot
 from numpyro_watson.fit.engine import num_unknown_labels
-from numpyro_watson.fit.inputs import (
-    check_labels,
-    check_table,
-    check_weights,
-    spoil_unless,
-    unit_rows,
-)
+from numpyro_watson.fit.inputs import check_table, check_weights
+from numpyro_watson.fit.labels import check_labels
 from numpyro_watson.fit.prediction import open_for
+from numpyro_watson.geometry import unit_rows
+from numpyro_watson.memory import require_memory
 
 
 def homogeneity(
@@ -59,7 +57,9 @@ def separation(
     -0.60
     """
     axes, _ = check_table(loc, name="loc")
+    require_memory(f"the pairs of loc's {len(axes)} axes", len(axes) ** 2, axes.dtype, "pass fewer")
     size = real_array("labels", labels).size
+    require("labels", size > 0, "has no rows")
     weight = check_weights(
         np.ones(size) if sample_weight is None else sample_weight, size, axes.dtype
     )
@@ -85,7 +85,11 @@ def _own_squares(block: Block, loc: Array) -> tuple[Array, Array]:
 @jax.jit
 def _separation(labels: Array, weight: Array, loc: Array) -> Array:
     loc, good = unit_rows(loc)
-    sizes = jnp.bincount(labels, weight / jnp.sum(weight), length=len(loc))
+    # In blocks, since one long running total would lose its digits in float32.
+    block = jnp.arange(len(labels)) // BLOCK_ROWS
+    sizes = jnp.zeros((len(labels) // BLOCK_ROWS + 1, len(loc)), weight.dtype)
+    sizes = jnp.sum(sizes.at[block, labels].add(weight, mode="drop"), axis=0)
+    sizes /= jnp.sum(sizes)
     pairs = jnp.where(jnp.eye(len(loc), dtype=bool), 0, jnp.outer(sizes, sizes))
     cos = jnp.matmul(loc, loc.T, precision="highest")
     valid = jnp.all(good) & jnp.all(

@@ -142,11 +142,8 @@ def best_so_far(search: Search) -> Outcome:
 def _next_run(sample: Blocks, rules: Rules, search: Search) -> Search:
     """Record the run that has finished, and begin another."""
     assert rules.seeding is not None
-    model, was_final, last = (
-        search.run.log_joint.model,
-        search.run.orders.final,
-        outcome(search.run),
-    )
+    model, was_final = search.run.log_joint.model, search.run.orders.final
+    last = outcome(search.run)
     scale = 1 / model.dim if model.diametrical else 1.0
     leader = _pick(search.leaders, 0)
     is_progress = _beats(last._replace(merit=last.merit - _SAME_SCORE * scale), leader)

@@ -16,6 +16,7 @@ from numpyro_watson.fit.concentration import is_capped
 from numpyro_watson.fit.data.blocks import Block, Blocks, running_total
 from numpyro_watson.fit.e_step import column_max, first_at, log_joint_density, one_hot
 from numpyro_watson.fit.model import Components, Model
+from numpyro_watson.geometry import renormalize
 
 STRATEGIES = ("spread", "random")
 
@@ -175,5 +176,4 @@ def _candidates(
     normal = across(direction, first)
     if len(direction) > 2:
         normal = across(normal, across(second, first))
-    loc = jnp.where(is_girdle, normal, first)
-    return loc / jnp.linalg.norm(loc, axis=1, keepdims=True)
+    return renormalize(jnp.where(is_girdle, normal, first))

@@ -2,20 +2,22 @@
 
 import dataclasses
 from collections.abc import Iterable
+from itertools import islice
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_watson.checks import count, is_traced, option
+from numpyro_watson.checks import check_count, check_option, is_traced
 from numpyro_watson.fit.data.sources import TableLike
 from numpyro_watson.fit.diagnostics import warn_of_centred_rows, warn_unless_converged
 from numpyro_watson.fit.inputs import check_weights_are_counts
-from numpyro_watson.fit.mixture import fit_each, fit_mixture
+from numpyro_watson.fit.mixture import fit_each, with_defaults
 from numpyro_watson.fit.results import MixtureFit, Result
 
 CRITERIA = ("bic", "aic")
+_MAX_CANDIDATES = 1000
 
 
 @jax.tree_util.register_dataclass
@@ -30,6 +32,12 @@ class MixtureSelection(Result):
         best_index: the place of the lowest score among the fits that are not degenerate, or among
             all if none is sound.
         fits: each candidate's fit.
+
+    >>> from numpyro_watson import Watson
+    >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (200,)).reshape(-1, 3)
+    >>> selection = select_mixture(jax.random.key(1), x, [1, 2])
+    >>> selection.candidates[selection.best_index], selection.scores.shape
+    (2, (2,))
     """
 
     candidates: tuple[int, ...] = dataclasses.field(metadata={"static": True})
@@ -64,13 +72,18 @@ def select_mixture(
         candidates: the numbers of components to try, such as ``range(1, 8)``.
         criterion: ``"bic"`` or ``"aic"``.
         **options: keyword arguments of :func:`fit_mixture`; `init` must name a strategy.
+
+    Returns:
+        A :class:`MixtureSelection`, with one score and one fit for each candidate.
+
+    >>> from numpyro_watson import Watson
+    >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (200,)).reshape(-1, 3)
+    >>> select_mixture(jax.random.key(1), x, [1, 2]).best.loc.shape
+    (2, 3)
     """
-    option("criterion", criterion, CRITERIA)
+    check_option("criterion", criterion, CRITERIA)
     sizes = _check_candidates(candidates)
-    defaults = fit_mixture.__kwdefaults__ or {}
-    if unknown := options.keys() - defaults.keys():
-        raise TypeError(f"select_mixture() got an unexpected keyword argument {min(unknown)!r}")
-    options = defaults | options
+    options = with_defaults(**options)
     if not isinstance(options["init"], str):
         raise ValueError("init must name a strategy, since labels or a fit suit only one candidate")
 
@@ -82,7 +95,7 @@ def select_mixture(
     selection = MixtureSelection(sizes, criterion, scores, best_index, fits)
     if not is_traced(best_index):
         best = selection.best
-        warn_unless_converged(best.converged, options["max_iter"], options["tol"])
+        warn_unless_converged(best, options["max_iter"], options["tol"])
         warn_of_centred_rows(best.loc, best.concentration, options["kind"], best.weights)
     return selection
 
@@ -96,7 +109,10 @@ def _check_candidates(candidates: Any) -> tuple[int, ...]:
     if not isinstance(candidates, Iterable) or getattr(candidates, "ndim", 1) != 1:
         raise ValueError(f"candidates must be a sequence such as range(1, 8), got {candidates!r}")
     with jax.ensure_compile_time_eval():
-        sizes = tuple(count("each of candidates", size) for size in candidates)
+        first = islice(candidates, _MAX_CANDIDATES + 1)
+        sizes = tuple(check_count("each of candidates", size) for size in first)
+    if len(sizes) > _MAX_CANDIDATES:
+        raise ValueError(f"candidates has more than {_MAX_CANDIDATES} entries; take larger steps")
     if not sizes:
         raise ValueError("candidates is empty")
     return sizes

@@ -1,5 +1,6 @@
-"""The maximum-likelihood estimate of one Watson distribution (Sra and Karp, section 2.2)."""
+"""The maximum-likelihood estimate of one Watson distribution (Sra and Karp, section 2.1)."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,14 +12,13 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 from jax.typing import ArrayLike
 
-from numpyro_watson.checks import option
+from numpyro_watson.checks import check_option, is_traced, spoil_unless
 from numpyro_watson.fit.batching import vmapped_in_pieces
 from numpyro_watson.fit.concentration import KINDS, Solver, choose, effective_kind, is_capped, solve
-from numpyro_watson.fit.data.dense import DenseSource
+from numpyro_watson.fit.data.dense import DenseSource, prepare
 from numpyro_watson.fit.data.sources import TableLike, open_table
-from numpyro_watson.fit.diagnostics import warn_of_centred_rows, warn_of_rough_axis
+from numpyro_watson.fit.diagnostics import ROUGH_AXIS, ConvergenceWarning, warn_of_centred_rows
 from numpyro_watson.fit.engine import Engine, Fitted
-from numpyro_watson.fit.inputs import prepare, spoil_unless
 from numpyro_watson.fit.many import jacobi_axes, tabulated_solver
 from numpyro_watson.fit.model import Model
 from numpyro_watson.fit.options import check_limits
@@ -59,12 +59,15 @@ def fit_watson(
             two. ``"auto"`` passes over a girdle that rests only on missing rank.
         method: how κ is found; see :func:`inverse_kummer_ratio`.
 
+    Returns:
+        A :class:`WatsonFit`, with ``loc`` of shape ``(p,)``.
+
     >>> fit = fit_watson([[0.1, 0.0, 1.0], [0.0, 0.1, -1.0], [-0.1, 0.0, 1.0], [0.0, 0.1, 1.0]])
     >>> print(f"{fit.loc[2]:.2f} {fit.concentration:.1f}")
     1.00 101.5
     """
-    option("kind", kind, KINDS)
-    option("method", method, METHODS)
+    check_option("kind", kind, KINDS)
+    check_option("method", method, METHODS)
     source = open_table(x, sample_weight)
     model = Model(source.shape[1], effective_kind(kind, *source.shape), "soft", method)
     if isinstance(source, DenseSource):
@@ -74,7 +77,8 @@ def fit_watson(
         fit = Engine(source, model, None, 1).fit(
             jax.random.key(0), np.ones(1, bool), limits, present
         )
-        warn_of_rough_axis(fit.converged)
+        if not is_traced(fit) and not fit.converged:
+            warnings.warn(ROUGH_AXIS, ConvergenceWarning, stacklevel=2)
     warn_of_centred_rows(fit.loc, fit.concentration, kind)
     return fit
 

@@ -6,7 +6,7 @@ from jax import Array
 from numpyro_watson.fit.e_step import FLOAT32_RESOLUTION, Sums
 from numpyro_watson.fit.model import Components, Model
 from numpyro_watson.geometry import squared_cos_sin
-from numpyro_watson.special.kummer import watson_moments
+from numpyro_watson.special.kummer import axis_information, watson_moments
 from numpyro_watson.special.quadrature import difference
 
 
@@ -46,6 +46,6 @@ def _gain(model: Model, old: Components, new: Components) -> Array:
     g, rest = moments.mean, moments.complement
     by_kappa = jnp.abs((new.kappa - old.kappa) * difference(g[1], rest[1], g[0], rest[0]))
     _, turn = squared_cos_sin(new.loc, old.loc)
-    by_axis = 2 * new.kappa * (g[1] - rest[1] / (model.dim - 1)) * turn
+    by_axis = axis_information(model.dim, new.kappa, g[1], rest[1]) * turn
     by_weight = (new.weights - old.weights) ** 2 / jnp.where(new.weights > 0, new.weights, 1)
     return jnp.sum(new.weights * (by_kappa + by_axis) + by_weight)

@@ -15,20 +15,21 @@ from jax.scipy.linalg import block_diag, cho_factor, cho_solve
 from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
-from numpyro_watson.checks import check_probability, is_traced
+from numpyro_watson.arrays import check_probability
+from numpyro_watson.checks import is_traced, spoil_unless
 from numpyro_watson.fit.batching import in_turn
 from numpyro_watson.fit.concentration import is_capped
 from numpyro_watson.fit.data.blocks import Block
 from numpyro_watson.fit.data.shards import on_this_host
 from numpyro_watson.fit.data.sources import AnyBlocks, TableLike
 from numpyro_watson.fit.e_step import log_joint_density
-from numpyro_watson.fit.inputs import check_weights_are_counts, spoil_unless
+from numpyro_watson.fit.inputs import check_weights_are_counts
 from numpyro_watson.fit.model import Components, Model
 from numpyro_watson.fit.prediction import open_for
 from numpyro_watson.fit.results import MixtureFit, WatsonFit, as_components
 from numpyro_watson.geometry import normalize
 from numpyro_watson.special.host import by_scipy
-from numpyro_watson.special.kummer import log_ring_area, watson_shape
+from numpyro_watson.special.kummer import axis_information, log_ring_area, watson_shape
 from numpyro_watson.special.moments import moments
 from numpyro_watson.special.watson_rule import watson_rule
 
@@ -45,15 +46,23 @@ class OtherTableError(ValueError):
 
 
 class Uncertainty(NamedTuple):
-    """The standard error of κ, and the half-angle of the confidence cone about the axis."""
+    """The standard error of κ, and the half-angle of the confidence cone about the axis.
+
+    Each is a scalar for :func:`fit_watson`'s result, and has shape ``(K,)`` for a mixture.
+
+    >>> from numpyro_watson import Watson, fit_watson
+    >>> x = Watson(jnp.array([0.0, 0.0, 1.0]), 20.0).sample(jax.random.key(0), (400,))
+    >>> print(f"{uncertainty(x, fit_watson(x), prob=0.99).cone_degrees:.0f}")
+    1
+    """
 
     concentration_error: Array
     cone_degrees: Array
 
 
 def uncertainty(
-    fit: WatsonFit | MixtureFit,
     x: TableLike,
+    fit: WatsonFit | MixtureFit,
     *,
     sample_weight: ArrayLike | None = None,
     prob: float = 0.95,
@@ -64,10 +73,11 @@ def uncertainty(
     doubt about which row belongs to which component. This works under ``jit`` and ``vmap``.
 
     Args:
+        x: the rows that were fitted, shape ``(n, p)``, in any form that the fits take.
         fit: the result of :func:`fit_watson`, or of :func:`fit_mixture`. One that is not at a
             maximum, as hard assignment or an approximate `method` can leave it, gets NaN.
-        x, sample_weight: those that were fitted. A weight counts as that many rows, so weights
-            that correct a sampling bias give errors that are too small.
+        sample_weight: those that were fitted, shape ``(n,)``. A weight counts as that many rows, so
+            weights that correct a sampling bias give errors that are too small.
         prob: the chance that a cone holds the true axis.
 
     Returns:
@@ -76,11 +86,11 @@ def uncertainty(
 
     >>> from numpyro_watson import Watson, fit_watson
     >>> x = Watson(jnp.array([0.0, 0.0, 1.0]), 20.0).sample(jax.random.key(0), (400,))
-    >>> error, cone = uncertainty(fit_watson(x), x)
+    >>> error, cone = uncertainty(x, fit_watson(x))
     >>> print(f"{error:.0f} {cone:.0f}")
     1 1
     """
-    check_probability(prob)
+    prob = check_probability(prob)
     components = as_components(fit)
     source = open_for(x, components.loc, sample_weight, needs_rows=True)
     check_weights_are_counts(sample_weight, 2)
@@ -118,7 +128,7 @@ def _fisher_information(components: Components) -> tuple[Array, Array]:
     """Of one labelled row, about κ and about each direction in which the axis can turn."""
     dim, kappa = components.loc.shape[1], components.kappa
     _, _, g, complement, (variance,) = moments(watson_rule, 2, *watson_shape(dim, kappa), kappa)
-    return variance, 2 * jnp.abs(kappa * (g - complement / (dim - 1)))
+    return variance, axis_information(dim, kappa, g, complement)
 
 
 def _scales(components: Components) -> Array:
@@ -191,9 +201,8 @@ def _summarise(
     one = jnp.ones_like(kappa)
     variance, trace, square = one, (dim - 1) * one, (dim - 1) * one
     with jax.default_matmul_precision("highest"):
-        slope = _tied(components, measured.slope).reshape(len(loc), -1)[
-            :, 1:
-        ]  # weights may be held
+        # The weights' slopes are left out, since `equal_weights` may hold them.
+        slope = _tied(components, measured.slope).reshape(len(loc), -1)[:, 1:]
         if measured.curvature is not None:
             variance, trace, square = _inflation(components, measured.curvature)
     by_kappa, by_axis = _fisher_information(components)

@@ -15,7 +15,7 @@ from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 from numpy.typing import ArrayLike
 
 from numpyro_watson.fit.data.sources import TableLike
-from numpyro_watson.fit.prediction import angles, open_for, responsibilities
+from numpyro_watson.fit.prediction import angles, map_for_each, open_for, responsibilities
 from numpyro_watson.fit.selection import MixtureSelection
 from numpyro_watson.plot.common import (
     cluster_names,
@@ -61,7 +61,7 @@ def quantiles(
     law = read_law(fit, x)
     entries, source = legend_entries(names, law), open_for(x, law.loc, sample_weight, True)
     weight = np.ones(source.shape[0]) if sample_weight is None else np.asarray(sample_weight, float)
-    observed = np.degrees(source.map(angles, law.loc))[weight > 0]
+    observed = np.degrees(map_for_each(source, len(law.loc), angles, law.loc))[weight > 0]
     shares = np.asarray(source.map(responsibilities, law))[weight > 0]
     ax = new_axes(ax, (5, 5))
     for k, own in enumerate(shares.T):
@@ -174,6 +174,11 @@ def scores(selection: MixtureSelection, *, ax: Axes | None = None) -> Axes:
 
     Args:
         selection: the result of :func:`select_mixture`.
+
+    >>> from matplotlib.figure import Figure
+    >>> from numpyro_watson import Watson, select_mixture
+    >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (200,)).reshape(-1, 3)
+    >>> ax = scores(select_mixture(jax.random.key(1), x, [1, 2]), ax=Figure().subplots())
     """
     if not isinstance(selection, MixtureSelection) or selection.scores.ndim != 1:
         raise ValueError("selection must be one result of select_mixture")

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from numpyro_watson.arrays import real_array
 from numpyro_watson.bayes.posterior import Posterior
 from numpyro_watson.fit.inputs import check_table
 from numpyro_watson.fit.model import Components
 from numpyro_watson.fit.results import DiametricalFit, MixtureFit, WatsonFit, as_components
+from numpyro_watson.geometry import normalize_on_host
 
 AnyFit = WatsonFit | MixtureFit | DiametricalFit | Posterior
 DIAL_REACH = 1.2  # room for the labels around a circle of radius one
@@ -28,15 +30,14 @@ def counted_rows(
     x: Any, sample_weight: Any, dim: int, picture: str = "the fit", name: str = "x"
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The unit rows of positive weight, their weights, and which of the given rows they are."""
-    if np.ndim(x) == 1 and dim <= 3:
+    if real_array(name, x).ndim == 1 and dim <= 3:
         converter = "from_angle" if dim == 2 else "from_strike_dip or from_trend_plunge"
         raise ValueError(f"{name} must have shape (rows, {dim}); convert angles with {converter}")
     table, given = check_table(x, sample_weight, name=name)
     if table.shape[1] != dim:
         raise ValueError(f"{name} has {table.shape[1]} columns, but {picture} needs {dim}")
     weight = np.ones(len(table)) if given is None else np.asarray(given, float)
-    rows = np.asarray(table, float)[weight > 0]
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True), weight[weight > 0], weight > 0
+    return normalize_on_host(np.asarray(table)[weight > 0]), weight[weight > 0], weight > 0
 
 
 def read_fit(fit: Any, x: Any, dim: int | None = None) -> tuple[AnyFit, Components]:
@@ -48,7 +49,7 @@ def read_fit(fit: Any, x: Any, dim: int | None = None) -> tuple[AnyFit, Componen
     parts: Any
     if isinstance(fit, Posterior):
         weights, kappa = fit.samples["weights"], fit.samples["concentration"]
-        parts = np.mean(weights, axis=(0, 1)), fit.axes().axis, np.median(kappa, axis=(0, 1))
+        parts = np.mean(weights, axis=(0, 1)), fit.axes().loc, np.median(kappa, axis=(0, 1))
     elif isinstance(fit, DiametricalFit):
         parts = np.ones(len(fit.loc)), fit.loc, np.full(len(fit.loc), np.nan)
     elif isinstance(fit, WatsonFit | MixtureFit):

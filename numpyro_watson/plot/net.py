@@ -12,9 +12,10 @@ from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from numpyro_watson.arrays import check_number, real_array
 from numpyro_watson.bayes.posterior import Posterior
-from numpyro_watson.checks import real_array, require
-from numpyro_watson.fit.inputs import check_number, group_rows
+from numpyro_watson.checks import check_flag, require
+from numpyro_watson.fit.labels import group_rows
 from numpyro_watson.fit.results import DiametricalFit
 from numpyro_watson.fit.uncertainty import OtherTableError, uncertainty
 from numpyro_watson.plot.common import (
@@ -103,22 +104,24 @@ def stereonet(
     return ax
 
 
-def cones(loc: ArrayLike, degrees: ArrayLike, *, ax: Axes | None = None, **style: Any) -> Axes:
+def cones(loc: ArrayLike, cone_degrees: ArrayLike, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Circles on the net about axes. One that crosses the rim goes on from the opposite side.
 
     Args:
         loc: the axes, ``(3,)`` or ``(K, 3)``.
-        degrees: the half-angles, one or ``(K,)``. 90 gives the plane of which the axis is the pole.
+        cone_degrees: the half-angles, one or ``(K,)``. 90 gives the plane whose pole is the axis.
         **style: as ``Axes.plot`` takes it.
 
     >>> from matplotlib.figure import Figure
     >>> ax = cones([0, 1, -1], 90, ax=Figure().subplots(), color="red")
     """
     axes, _, _ = counted_rows(np.atleast_2d(real_array("loc", loc)), None, 3, "a net", "loc")
-    angles = np.asarray(real_array("degrees", degrees), float)
+    angles = np.asarray(real_array("cone_degrees", cone_degrees), float)
     if angles.shape not in ((), (len(axes),)):
-        raise ValueError(f"degrees must be one number or {len(axes)}, got shape {angles.shape}")
-    require("degrees", (angles >= 0) & (angles <= 90), "must lie from 0 to 90")
+        raise ValueError(
+            f"cone_degrees must be one number or {len(axes)}, got shape {angles.shape}"
+        )
+    require("cone_degrees", (angles >= 0) & (angles <= 90), "must lie from 0 to 90")
     ax = _net(ax)
     style = _CONE_STYLE | normalize_kwargs(style, Line2D)
     ax.plot(*_rings(axes, np.broadcast_to(angles, len(axes))), **style)
@@ -148,6 +151,7 @@ def contours(
     >>> ax = contours([[0, 1, -1], [1, 0, 0]], bandwidth=10, ax=Figure().subplots())
     """
     rows, weight, _ = counted_rows(x, sample_weight, 3, "a net")
+    colorbar = check_flag("colorbar", colorbar)
     if bandwidth is None:
         bandwidth = 18 * (weight.sum() ** 2 / (weight @ weight)) ** (-1 / 6)
     kappa = 0.5 / np.radians(float(check_number("bandwidth", bandwidth, 1, 90))) ** 2
@@ -222,10 +226,10 @@ def _draw_points(ax: Axes, rows: np.ndarray, style: dict[str, Any]) -> None:
 
 def _cone_degrees(fit: AnyFit, x: Any, sample_weight: Any, prob: float) -> np.ndarray | None:
     if isinstance(fit, Posterior):
-        return fit.axes(prob).cone_degrees
+        return fit.axes(prob=prob).cone_degrees
     if x is None or isinstance(fit, DiametricalFit):
         return None
     try:
-        return np.atleast_1d(uncertainty(fit, x, sample_weight=sample_weight, prob=prob)[1])
+        return np.atleast_1d(uncertainty(x, fit, sample_weight=sample_weight, prob=prob)[1])
     except OtherTableError as error:
         raise ValueError(f"{error}; to draw other rows with no cones, pass prob=None") from None

@@ -9,7 +9,7 @@ from matplotlib.patches import Polygon
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from numpyro_watson.checks import count
+from numpyro_watson.checks import check_count, require
 from numpyro_watson.distributions import Watson
 from numpyro_watson.orientations import to_angle
 from numpyro_watson.plot.common import (
@@ -24,6 +24,7 @@ from numpyro_watson.plot.common import (
 
 # Whole degrees often lie on a bin's edge, and rounding must not share them between two bins.
 _EDGE_SLACK = 1e-3  # degrees
+_MAX_BINS = 1800  # of a tenth of a degree
 _PETAL_STYLE: Any = {"edgecolor": "white", "linewidth": 0.5, "facecolor": "C0"}
 
 
@@ -52,7 +53,8 @@ def rose(
     >>> ax = rose([[1, 0], [1, 1], [-1, -2]], bins=6, ax=Figure().subplots())
     """
     rows, weight, _ = counted_rows(x, sample_weight, 2, "a rose")
-    bins = count("bins", bins)
+    bins = check_count("bins", bins)
+    require("bins", bins <= _MAX_BINS, f"must be at most {_MAX_BINS}")
     angle = np.asarray(to_angle(rows, azimuth=azimuth), float)
     counts = np.bincount(((angle + _EDGE_SLACK) * bins // 180).astype(int) % bins, weight, bins)
     expected = np.zeros_like(CIRCLE)

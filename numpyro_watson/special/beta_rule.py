@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_watson.special.quadrature import Nodes, log1pmx
+from numpyro_watson.special.quadrature import Nodes, log1pmx, tilt
 
 _NUM_NODES = {4: 96, 8: 192}  # by bytes of a float
 _REACH = 64.0  # logits either side of the centre; beyond them each tail is a pure exponential
@@ -33,7 +33,7 @@ def beta_rule(a: Array, b: Array, kappa: Array) -> Nodes:
     rate = kappa / (a + b + 2)
     rise = (a + 1) * log1pmx(-rate * s, t0 / t) + (b + 1) * log1pmx(rate * t, s0 / s)
     log_peak = jnp.where(kappa > 0, kappa * t0 - rise, kappa * t + fall)
-    log_peak_scaled = jnp.where(kappa > 0, -kappa * s, kappa * t) + fall
+    log_peak_scaled = tilt(kappa, t, s) + fall
     return Nodes(
         node_t,
         node_s,

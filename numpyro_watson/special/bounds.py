@@ -8,15 +8,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from numpyro_watson.checks import AnyArray, float_arrays, require
-from numpyro_watson.special.kummer import check_shape_parameters, nan_unless_valid
+from numpyro_watson.arrays import AnyArray, cast, float_arrays, real_array
+from numpyro_watson.checks import is_traced, require, spoil_unless
+from numpyro_watson.special.kummer import are_shape_parameters, check_shape_parameters
 
 
 class KappaBounds(NamedTuple):
-    """The paper's L, B and U."""
+    """The result of :func:`kappa_bounds`: the paper's L, B and U, each of the arguments' shape.
+
+    >>> lower, middle, upper = kappa_bounds(0.5, 1.5, [0.1, 0.9])
+    >>> print(lower < middle, middle < upper)
+    [ True  True] [ True  True]
+    """
 
     lower: Array
     middle: Array
@@ -43,17 +50,24 @@ def kappa_bounds(a: ArrayLike, c: ArrayLike, r: ArrayLike) -> KappaBounds:
 
 
 def ratio_arguments(a: ArrayLike, c: ArrayLike, r: ArrayLike) -> list[AnyArray]:
-    """Convert and check the arguments of the equation g(a, c; κ) = r."""
-    a, c, r = float_arrays(a=a, c=c, r=r)
+    """Convert and check the arguments of the equation g(a, c; κ) = r, and add 1 − r."""
+    a, c, rounded = float_arrays(a=a, c=c, r=r)
     check_shape_parameters(a, c)
-    require("r", (r >= 0) & (r <= 1), "must lie in [0, 1]")
-    return [a, c, r]
+    # Rounding to float32 could turn an r just below one, or just above, into one.
+    given = rounded if is_traced(rounded) else np.asarray(real_array("r", r), float)
+    require("r", (given >= 0) & (given <= 1), "must lie in [0, 1]")
+    return [a, c, rounded, cast(1 - given, rounded.dtype)]
+
+
+def are_ratio_arguments(a: Array, c: Array, r: Array) -> Array:
+    """The same check, for traced values."""
+    return are_shape_parameters(a, c) & (r >= 0) & (r <= 1)
 
 
 @jax.jit
-def _kappa_bounds(a: Array, c: Array, r: Array) -> KappaBounds:
-    valid = nan_unless_valid(a, c, (r >= 0) & (r <= 1))
-    return KappaBounds(*(valid * bound for bound in bounds(a, c - a, r, 1 - r)))
+def _kappa_bounds(a: Array, c: Array, r: Array, q: Array) -> KappaBounds:
+    valid = are_ratio_arguments(a, c, r)
+    return KappaBounds(*(spoil_unless(valid, bound) for bound in bounds(a, c - a, r, q)))
 
 
 def bounds(a: Array, b: Array, r: Array, q: Array) -> KappaBounds:

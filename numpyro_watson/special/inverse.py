@@ -8,10 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from numpyro_watson.checks import option
+from numpyro_watson.checks import check_option, spoil_unless
 from numpyro_watson.special.beta_rule import beta_rule
-from numpyro_watson.special.bounds import bbg, bounds, ratio_arguments, sra_karp
-from numpyro_watson.special.kummer import nan_unless_valid
+from numpyro_watson.special.bounds import (
+    are_ratio_arguments,
+    bbg,
+    bounds,
+    ratio_arguments,
+    sra_karp,
+)
 from numpyro_watson.special.moments import moments, refuse_shape_tangents
 from numpyro_watson.special.quadrature import Rule
 
@@ -39,14 +44,13 @@ def inverse_kummer_ratio(a: ArrayLike, c: ArrayLike, r: ArrayLike, method: str =
     >>> print(f"{inverse_kummer_ratio(0.5, 1.5, 0.9):.3f}")
     10.659
     """
-    option("method", method, METHODS)
+    check_option("method", method, METHODS)
     return _inverse_kummer_ratio(*ratio_arguments(a, c, r), method=method)
 
 
 @partial(jax.jit, static_argnames="method")
-def _inverse_kummer_ratio(a: Array, c: Array, r: Array, *, method: str) -> Array:
-    valid = nan_unless_valid(a, c, (r >= 0) & (r <= 1))
-    return valid * invert(beta_rule, method, a, c - a, r, 1 - r)
+def _inverse_kummer_ratio(a: Array, c: Array, r: Array, q: Array, *, method: str) -> Array:
+    return spoil_unless(are_ratio_arguments(a, c, r), invert(beta_rule, method, a, c - a, r, q))
 
 
 def invert(rule: Rule, method: str, a: Array, b: Array, r: Array, q: Array) -> Array:

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_watson.checks import AnyArray, float_arrays, require
+from numpyro_watson.arrays import AnyArray, float_arrays
+from numpyro_watson.checks import require, spoil_unless
 from numpyro_watson.geometry import log_sphere_area
 from numpyro_watson.special.beta_rule import beta_rule
 from numpyro_watson.special.moments import Moments, moments
+from numpyro_watson.special.quadrature import tilt
 from numpyro_watson.special.watson_rule import watson_rule
 
 
@@ -72,8 +74,12 @@ def watson_moments(dim: int | Array, kappa: Array) -> Moments:
 
 def log_density(dim: int, kappa: Array, t: Array, s: Array) -> Array:
     """The Watson log-density where (μ·x)² is t, given s = 1 − t, with κ taken out of both terms."""
-    exponent = jnp.where(kappa > 0, -kappa * s, kappa * t)
-    return exponent - (watson_moments(dim, kappa).log_integral_scaled + log_ring_area(dim))
+    return tilt(kappa, t, s) - (watson_moments(dim, kappa).log_integral_scaled + log_ring_area(dim))
+
+
+def axis_information(dim: int, kappa: Array, g: Array, complement: Array) -> Array:
+    """One row's Fisher information on each direction in which the axis can turn, given g(κ)."""
+    return 2 * jnp.abs(kappa * (g - complement / (dim - 1)))
 
 
 def watson_shape(dim: int | Array, like: Array) -> tuple[Array, Array]:
@@ -92,9 +98,9 @@ def check_shape_parameters(a: AnyArray, c: AnyArray) -> None:
     require("c", (c > a) & (c < math.inf), "must be finite and greater than a")
 
 
-def nan_unless_valid(a: Array, c: Array, holds: ArrayLike = True) -> Array:
-    """A factor that is 1, or NaN where traced arguments are bad. It spoils gradients as well."""
-    return jnp.where((a > 0) & (c > a) & (c < jnp.inf) & holds, 1, jnp.nan).astype(a.dtype)
+def are_shape_parameters(a: Array, c: Array) -> Array:
+    """The same check, for traced values."""
+    return (a > 0) & (c > a) & (c < jnp.inf)
 
 
 def _arguments(a: ArrayLike, c: ArrayLike, kappa: ArrayLike) -> list[AnyArray]:
@@ -112,10 +118,10 @@ def _is_dimension(dim: AnyArray) -> AnyArray:
 def _log_kummer_and_ratio(a: Array, c: Array, kappa: Array) -> tuple[Array, Array]:
     infinite = jnp.isinf(kappa)
     result = moments(beta_rule, 1, a, c - a, jnp.where(infinite, 0, kappa))
-    valid = nan_unless_valid(a, c)
+    valid = are_shape_parameters(a, c)
     return (
-        valid * jnp.where(infinite, kappa, result.log_integral),
-        valid * jnp.where(infinite, kappa > 0, result.mean),
+        spoil_unless(valid, jnp.where(infinite, kappa, result.log_integral)),
+        spoil_unless(valid, jnp.where(infinite, kappa > 0, result.mean)),
     )
 
 
@@ -123,4 +129,4 @@ def _log_kummer_and_ratio(a: Array, c: Array, kappa: Array) -> tuple[Array, Arra
 def _log_normalizer(dim: Array, kappa: Array) -> Array:
     infinite = jnp.isinf(kappa)
     value = watson_moments(dim, jnp.where(infinite, 0, kappa)).log_integral + log_ring_area(dim)
-    return jnp.where(infinite, kappa, value) * jnp.where(_is_dimension(dim), 1, jnp.nan)
+    return spoil_unless(_is_dimension(dim), jnp.where(infinite, kappa, value))

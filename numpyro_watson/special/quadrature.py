@@ -57,3 +57,8 @@ def _series(x: Array) -> Array:
 def difference(t: Array, s: Array, t_ref: Array, s_ref: Array) -> Array:
     """t − t_ref, taken from the complements s where those are the more precise."""
     return jnp.where(t_ref < s_ref, t - t_ref, s_ref - s)
+
+
+def tilt(kappa: Array, t: Array, s: Array) -> Array:
+    """The exponent κt less its largest value, max(κ, 0), without cancellation."""
+    return jnp.where(kappa > 0, -kappa * s, kappa * t)

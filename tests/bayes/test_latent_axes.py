@@ -156,7 +156,7 @@ def test_variational_guides_find_the_posterior(make, dtype):
     )
     draws = Predictive(guide, params=params, num_samples=2000)(KEY, X)
     # A guide is approximate: its centre must lie within half a posterior deviation.
-    centre = nw.summarize_axes(draws["axis"], sample_ndims=1).axis
+    centre = nw.summarize_axes(draws["axis"], sample_ndims=1).loc
     assert sine(centre, frame[:, 0]) < 0.5 * np.sqrt(1 - squares[0])
     assert abs(np.arcsinh(draws["kappa"]).mean() - asinh_kappa) < 0.5 / np.sqrt(len(X))
     if guide is watson_guide:

@@ -11,6 +11,7 @@ from samples import random_axes, sine, unit, watson
 from scipy.special import softmax
 
 import numpyro_watson as nw
+from numpyro_watson.bayes.diagnostics import chain_modes
 from numpyro_watson.bayes.problem import set_up
 from numpyro_watson.bayes.sampling import assess, run_chains
 from numpyro_watson.bayes.starts import chain_starts
@@ -81,12 +82,12 @@ def test_shuffled_labels_and_signs_are_undone(kappa, loc, dtype):
     assert np.all(aligned["pairs"] == 10 * np.arange(3)[:, None] + np.arange(3))
     assert_array_equal(aligned["other"], order)
     assert_allclose(aligned["loc"], axes * np.sign(aligned["loc"] / axes)[0, 0])
-    assert_array_equal(nw.chain_modes({"loc": aligned["loc"]}), 0)
+    assert_array_equal(chain_modes({"loc": aligned["loc"]}), 0)
 
 
 def test_a_cone_has_its_closed_form():
     draws = watson(LOC[0], 1000.0, 20_000)
-    axis, cone = nw.summarize_axes(draws, 0.9, sample_ndims=1)
+    axis, cone = nw.summarize_axes(draws, prob=0.9, sample_ndims=1)
     # κ sin² is exponential in this limit, and its 90% quantile has a deviation of 3/√n.
     assert abs(1000 * np.sin(np.radians(cone)) ** 2 - np.log(10)) < 4.5 * 3 / np.sqrt(20_000)
     assert sine(axis, LOC[0]) < 4.5 / np.sqrt(1000 * 20_000)
@@ -126,7 +127,7 @@ def test_a_sparse_prior_empties_surplus_components(sampler):
 def test_components_with_their_own_priors_keep_their_places():
     prior = nw.Watson(LOC[[2, 0, 1]], 20.0)
     posterior = nw.sample_posterior(KEY, X, 3, loc_prior=prior, **QUICK)
-    assert np.all(sine(posterior.axes().axis, LOC[[2, 0, 1]]) < 0.05)
+    assert np.all(sine(posterior.axes().loc, LOC[[2, 0, 1]]) < 0.05)
 
 
 def test_a_prior_that_gibbs_cannot_serve_goes_to_nuts():
@@ -136,7 +137,7 @@ def test_a_prior_that_gibbs_cannot_serve_goes_to_nuts():
         KEY, X[:300], 1, loc_prior=prior, num_chains=1, progress_bar=False
     )
     assert (posterior.sampler, posterior.converged) == ("nuts", True)
-    assert sine(posterior.axes().axis, LOC[0]) < 0.05
+    assert sine(posterior.axes().loc, LOC[0]) < 0.05
 
 
 def test_repeated_rows_are_reported():

@@ -1,4 +1,6 @@
-"""Every fit meets bad input in the same way."""
+"""Options, starts and types of the iterative fits. Tables are tried in test_table_inputs.py."""
+
+import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from samples import mixture
+from samples import changed, mixture
 
 import numpyro_watson as nw
 
@@ -17,54 +19,7 @@ FITS = {
     "single": nw.fit_watson,
     "mixture": lambda x, **options: nw.fit_mixture(KEY, x, 2, **options),
     "diametrical": lambda x, **options: nw.diametrical_clustering(KEY, x, 2, **options),
-    "selection": lambda x, **options: nw.select_mixture(KEY, x, [2], **options).best,
 }
-
-
-def changed(array, index, value):
-    array = array.copy()
-    array[index] = value
-    return array
-
-
-BAD_VALUES = [
-    (changed(X, ([4, 9], 1), np.nan), ONES, r"x contains NaN.*first at row 4"),
-    (changed(X, (5, 0), np.inf), ONES, r"x contains an infinite value \(first at row 5"),
-    (changed(X, 6, 0), ONES, r"x has a row of zeros.*first at row 6"),
-    (X, changed(ONES, 2, -1), r"sample_weight is negative \(first at row 2"),
-    (X, changed(ONES, 3, np.nan), r"sample_weight is NaN or infinite \(first at row 3"),
-    (X, changed(ONES, 3, np.inf), "sample_weight is NaN or infinite"),
-    (X, 0 * ONES, "sample_weight is zero in every row"),
-]
-BAD_FORMS = [
-    (X[0], None, r"x must have shape \(rows, columns\)"),
-    (X[:, :1], None, "at least 2 columns"),
-    (X[:0], None, "x has no rows"),
-    (X + 1j, None, "x is complex"),
-    (X.astype(str), None, "x must hold numbers"),
-    ([[1, 2], [3]], None, "x is not a rectangular array"),
-    ([[1, 2], [3, None]], None, "None.*row 1, column 1"),
-    (np.ma.masked_greater(X, 0.5), None, "masked entries"),
-    (X, ONES[1:], r"sample_weight must have shape \(20,\)"),
-]
-
-
-@pytest.mark.parametrize("name", FITS)
-def test_concrete_faults_are_named(name):
-    for x, weight, message in BAD_VALUES + BAD_FORMS:
-        with pytest.raises(ValueError, match=message):
-            FITS[name](x, sample_weight=weight)
-
-
-@pytest.mark.parametrize("name", FITS)
-def test_traced_faults_give_nan(name):
-    fit = jax.jit(lambda x, weight: FITS[name](x, sample_weight=weight))
-    assert fit(X, ONES).converged
-    for x, weight, _ in BAD_VALUES:
-        result = fit(x, weight)
-        assert not result.converged
-        floats = [leaf for leaf in jax.tree.leaves(result) if leaf.dtype.kind == "f"]
-        assert all(np.isnan(leaf).all() for leaf in floats)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +29,10 @@ def test_traced_faults_give_nan(name):
         ({"num_components": 2.0}, "num_components must be an integer"),
         ({"num_components": 21}, "num_components is 21, but x has only 20 rows"),
         ({"sample_weight": np.eye(20)[0]}, "only 1 rows of positive weight"),
+        ({"num_components": np.array(2.0)}, "num_components must be an integer"),
+        ({"num_components": np.True_}, "num_components must be an integer"),
         ({"key": 0}, "key must be one JAX random key"),
+        ({"key": np.zeros(3, np.uint32)}, "key must be one JAX random key"),
         ({"kind": "cap"}, "kind must be one of"),
         ({"assignment": "softmax"}, "assignment must be one of"),
         ({"method": "newton"}, "method must be one of"),
@@ -116,19 +74,36 @@ def test_starts_and_new_rows_must_suit_the_fit():
     assert fit.predict(X[:0]).shape == (0,)
 
 
-def test_tables_of_any_type_and_scale_give_one_answer(dtype):
-    whole = (100 * X).round()
-    expected = nw.fit_watson(whole).concentration
-    forms = [whole.astype(np.int8), whole.astype(np.float16), whole.astype(">f8"), whole.tolist()]
-    forms += [pd.DataFrame(whole), jnp.asarray(whole), whole * 1e300, whole * 1e-310]
-    for x in forms:
-        before = np.array(x)
-        assert_allclose(nw.fit_watson(x).concentration, expected, rtol=1e-5)
-        assert_array_equal(x, before)
-
-
 def test_float32_input_stays_float32_when_x64_is_on(x64):
     x, _, _ = mixture(8, (30.0, 50.0), (12, 8))
-    for name in ("single", "mixture", "diametrical"):
-        result = FITS[name](x.astype(np.float32), sample_weight=ONES)
+    for fit in FITS.values():
+        result = fit(x.astype(np.float32), sample_weight=ONES)
         assert np.dtype(float) not in {leaf.dtype for leaf in jax.tree.leaves(result)}
+
+
+def test_a_start_written_by_hand_is_scaled_or_refused():
+    fit = nw.fit_mixture(KEY, X, 2)
+    scaled = dataclasses.replace(fit, weights=7 * fit.weights, loc=3 * fit.loc)
+    scored = nw.fit_mixture(KEY, X, 2, init=scaled, max_iter=0)
+    assert_allclose(scored.log_likelihood, fit.log_likelihood, atol=1e-3)  # n κ ε is 1e-4
+    assert_allclose(scored.weights, fit.weights, rtol=1e-6)
+    traced = jax.jit(lambda start: nw.fit_mixture(KEY, X, 2, init=start))
+    for fault, message in [
+        ({"weights": np.float32([1.5, -0.5])}, "init has a negative weight.*row 1"),
+        ({"weights": 0 * fit.weights}, "init has no component of positive weight"),
+        ({"loc": 0 * fit.loc}, "init has an axis of zeros"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            nw.fit_mixture(KEY, X, 2, init=dataclasses.replace(fit, **fault))
+        assert np.isnan(traced(dataclasses.replace(fit, **fault)).log_likelihood)
+
+
+def test_keys_counts_and_labels_of_any_type_give_one_answer():
+    expected = nw.fit_mixture(KEY, X, 2)
+    for key in (jax.random.PRNGKey(0), np.asarray(jax.random.PRNGKey(0))):
+        for size in (np.int8(2), np.uint64(2), jnp.array(2)):
+            assert_array_equal(
+                nw.fit_mixture(key, X, size, max_iter=np.int16(1000)).loc, expected.loc
+            )
+    for labels in (LABELS.tolist(), LABELS.astype(">u2"), LABELS.astype(object), pd.array(LABELS)):
+        assert_allclose(nw.fit_mixture(KEY, X, 2, init=labels).loc, expected.loc, atol=1e-4)

@@ -24,14 +24,14 @@ def test_the_error_of_kappa_is_that_of_mpmaths_information(dim, dtype, tol):
         x = samples.watson(samples.random_axes(dim), kappa, 200)
         fit = nw.fit_watson(x)
         slope = oracle.reference(0.5, dim / 2, fit.concentration).slope
-        error = nw.uncertainty(fit, x).concentration_error
+        error = nw.uncertainty(x, fit).concentration_error
         assert_allclose(error, (200 * slope) ** -0.5, rtol=tol(1e-4, 1e-10))
 
 
 def test_a_tight_cone_in_the_plane_is_students_interval(dtype):
     angle = np.random.default_rng(0).normal(40, 0.3, size=6)
     x = nw.from_angle(angle)
-    cone = nw.uncertainty(nw.fit_watson(x), x, prob=0.9).cone_degrees
+    cone = nw.uncertainty(x, nw.fit_watson(x), prob=0.9).cone_degrees
     assert_allclose(cone, stats.t.ppf(0.95, 5) * stats.sem(angle), rtol=1e-3)
 
 
@@ -60,7 +60,7 @@ def test_a_mixtures_errors_match_finite_differences(dtype, tol):
 
     steps = 1e-4 * np.eye(7)
     covariance = np.linalg.inv([[-second(a, b) for a in steps] for b in steps])
-    error, cone = nw.uncertainty(fit, X)
+    error, cone = nw.uncertainty(X, fit)
     assert_allclose(error, 10 * np.sqrt(np.diag(covariance)[4:6]), rtol=tol(1e-3, 1e-5))
     for k in range(2):
         spread = np.linalg.eigvalsh(covariance[2 * k : 2 * k + 2, 2 * k : 2 * k + 2])
@@ -72,47 +72,47 @@ def test_a_shared_kappa_has_the_error_of_all_the_rows(dtype):
     x = np.vstack([samples.watson(np.eye(3)[k], 200.0 * (k + 1), 150 - 50 * k) for k in range(2)])
     fit = nw.fit_mixture(KEY, x, 2, init=LABELS, shared_concentration=True)
     slope = oracle.reference(0.5, 1.5, fit.concentration).slope
-    assert_allclose(nw.uncertainty(fit, x).concentration_error, (250 * slope) ** -0.5, rtol=1e-3)
+    assert_allclose(nw.uncertainty(x, fit).concentration_error, (250 * slope) ** -0.5, rtol=1e-3)
 
 
 def test_weights_count_as_rows_in_every_form_of_table():
     weight = np.arange(len(X)) % 3
     fit = nw.fit_mixture(KEY, X, 2, sample_weight=weight, init=LABELS)
-    expected = nw.uncertainty(fit, np.repeat(X, weight, axis=0))
+    expected = nw.uncertainty(np.repeat(X, weight, axis=0), fit)
     for table in (X, scipy.sparse.csr_array(X), [X[:90], X[90:]]):
-        assert_allclose(nw.uncertainty(fit, table, sample_weight=weight), expected, rtol=1e-3)
+        assert_allclose(nw.uncertainty(table, fit, sample_weight=weight), expected, rtol=1e-3)
 
 
 def test_an_empty_component_changes_nothing():
     two, three = (nw.fit_mixture(KEY, X, size, init=LABELS) for size in (2, 3))
-    found = np.array(nw.uncertainty(three, X))
+    found = np.array(nw.uncertainty(X, three))
     assert np.isnan(found[:, 2]).all()
-    assert_allclose(found[:, :2], nw.uncertainty(two, X), rtol=1e-3)
+    assert_allclose(found[:, :2], nw.uncertainty(X, two), rtol=1e-3)
 
 
 def test_fits_with_no_errors_say_so():
     x = np.ones((250, 3))
     with pytest.warns(UserWarning, match="degenerate"):
-        assert np.isnan(nw.uncertainty(nw.fit_watson(x), x)).all()
+        assert np.isnan(nw.uncertainty(x, nw.fit_watson(x))).all()
     saddle = nw.fit_mixture(KEY, X, 2, init=np.arange(250) % 2, max_iter=0)
     with pytest.warns(UserWarning, match="no clear maximum"):
-        assert np.isnan(nw.uncertainty(saddle, X)).all()
+        assert np.isnan(nw.uncertainty(X, saddle)).all()
     weak = samples.watson(np.eye(3)[0], 3.0, 2000)
     with pytest.warns(UserWarning, match="no clear maximum"):
-        assert np.isnan(nw.uncertainty(nw.fit_watson(weak, method="bbg"), weak)).all()
+        assert np.isnan(nw.uncertainty(weak, nw.fit_watson(weak, method="bbg"))).all()
     x = np.eye(3)
-    assert nw.uncertainty(nw.fit_watson(x), x).cone_degrees == 90
+    assert nw.uncertainty(x, nw.fit_watson(x)).cone_degrees == 90
 
 
 def test_bad_input():
     fit = nw.fit_watson(X)
     with pytest.raises(ValueError, match="not those that were fitted"):
-        nw.uncertainty(fit, X, sample_weight=np.full(250, 2))
+        nw.uncertainty(X, fit, sample_weight=np.full(250, 2))
     with pytest.raises(ValueError, match="sums to 1"):
-        nw.uncertainty(fit, X, sample_weight=np.full(250, 1 / 250))
+        nw.uncertainty(X, fit, sample_weight=np.full(250, 1 / 250))
     with pytest.raises(ValueError, match="prob must lie"):
-        nw.uncertainty(fit, X, prob=95)
+        nw.uncertainty(X, fit, prob=95)
     with pytest.raises(ValueError, match="fit must come from"):
-        nw.uncertainty(X, fit)
+        nw.uncertainty(fit, X)
     for bad in (X[:, ::-1], np.where(X[3, 1] == X, np.nan, X)):
         assert np.isnan(jax.jit(nw.uncertainty)(fit, bad)).all()

@@ -57,7 +57,7 @@ def test_a_fit_shows_its_clusters_girdle_and_cones(ax):
     pole, girdle, first, _, second = (axes_at(line.get_xydata()) for line in ax.lines[-5:])
     assert samples.sine(pole, fit.loc[0]) < 1e-6
     assert_allclose(girdle @ fit.loc[0], 0, atol=1e-6)
-    radii = np.sin(np.radians(nw.uncertainty(fit, X, prob=0.99).cone_degrees))
+    radii = np.sin(np.radians(nw.uncertainty(X, fit, prob=0.99).cone_degrees))
     for ring, axis, radius in zip((first, second), fit.loc, radii, strict=True):
         assert_allclose(samples.sine(ring, axis), radius, rtol=1e-4)
     assert [text.get_text()[:8] for text in ax.get_legend().texts] == ["fold: κ ", "joints: "]

@@ -18,6 +18,9 @@ from numpyro_watson.fit.data.rows import Rows, SparseRows
 
 BLOCK_ROWS = 2048
 ROW_MULTIPLE = 16  # of a dense block's rows
+SUBTOTAL = 64  # terms; one running total of thousands would lose three of float32's digits
+
+add = jax.jit(partial(jax.tree.map, jnp.add))
 
 
 class Block(NamedTuple):
@@ -93,11 +96,18 @@ class Blocks(NamedTuple):
         if len(self.stack.weight) == 1:
             return self.across_devices(term(self.block(0), *arguments))
 
-        def add(index: Array, total: Any) -> Any:
-            return jax.tree.map(jnp.add, total, term(self.block(index), *arguments))
-
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, self.block(0), *arguments))
-        return self.across_devices(lax.fori_loop(start, stop, add, zeros))
+
+        def add_block(index: Array, total: Any) -> Any:
+            return add(total, term(self.block(index), *arguments))
+
+        def add_subtotal(index: Array, total: Any) -> Any:
+            first, end = (jnp.clip(i * SUBTOTAL, start, stop) for i in (index, index + 1))
+            return add(total, lax.fori_loop(first, end, add_block, zeros))
+
+        if len(self.stack.weight) <= SUBTOTAL:
+            return self.across_devices(lax.fori_loop(start, stop, add_block, zeros))
+        return self.across_devices(lax.fori_loop(0, -(-stop // SUBTOTAL), add_subtotal, zeros))
 
     def across_devices(self, value: Any) -> Any:
         return lax.psum(value, self.layout.axes) if self.layout.axes else value

@@ -2,7 +2,8 @@
 
 import mmap
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from functools import partial, reduce
+from itertools import islice
 from typing import Any, NamedTuple
 
 import jax
@@ -10,19 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_watson.checks import is_traced, real_array
-from numpyro_watson.fit.data.blocks import BLOCK_ROWS, ROW_MULTIPLE, Blocks, Layout, Totals
+from numpyro_watson.arrays import real_array
+from numpyro_watson.checks import is_traced
+from numpyro_watson.fit.data.blocks import (
+    BLOCK_ROWS,
+    ROW_MULTIPLE,
+    SUBTOTAL,
+    Blocks,
+    Layout,
+    Totals,
+    add,
+)
 from numpyro_watson.fit.data.dense import DenseSource, arrange, block_rows, map_rows
 from numpyro_watson.fit.data.sample import pick_on_host
 from numpyro_watson.fit.inputs import (
-    check_label_form,
-    check_labels,
     check_length,
     check_table_shape,
     check_weight_scale,
     check_weight_values,
     checked_rows,
 )
+from numpyro_watson.fit.labels import check_label_form, check_labels
 
 _BATCH_SIZE = 2**20  # numbers
 _NOT_TRACEABLE = "x is read in chunks, which cannot be done under jit, vmap or grad"
@@ -124,10 +133,8 @@ class ChunkedSource(NamedTuple):
             while len(chunk):
                 place = done % size
                 taken = min(size - place, len(chunk))
-                x[place : place + taken], weight[place : place + taken] = (
-                    chunk[:taken],
-                    part[:taken],
-                )
+                x[place : place + taken] = chunk[:taken]
+                weight[place : place + taken] = part[:taken]
                 chunk, part, done = chunk[taken:], part[taken:], done + taken
                 if done % size == 0:
                     yield done - size, x, weight
@@ -206,7 +213,12 @@ class Stream:
         return self if whole else self.sample
 
     def sum(self, term: Callable[..., Any], *arguments: Any) -> Any:
-        total = None
+        parts = self._batch_sums(term, arguments)
+        subtotals = (reduce(add, islice(parts, SUBTOTAL - 1), first) for first in parts)
+        return reduce(add, subtotals)
+
+    def _batch_sums(self, term: Callable[..., Any], arguments: tuple) -> Iterator[Any]:
+        part = None
         for start, x, weight in self._source.batches(self._source.batch_rows(self._block_rows)):
             if not weight.any():
                 continue
@@ -216,11 +228,10 @@ class Stream:
                 labels = np.pad(labels, (0, len(x) - len(labels)))
             first = (self._sample_size // BLOCK_ROWS + start // self._block_rows) % 2**31
             # Waiting for the last batch lets the next be read meanwhile, but no more pile up.
-            total = jax.block_until_ready(total)
+            jax.block_until_ready(part)
             batch = x, weight, labels, first, self.totals.weight
             part = _batch_sum(term, self._block_rows, *batch, arguments)
-            total = part if total is None else _add(total, part)
-        return total
+            yield part
 
     @staticmethod
     def loop(goes_on: Callable[[Any], Array], step: Callable[[Any], Any], state: Any) -> Any:
@@ -255,6 +266,3 @@ def _batch_sum(
         weight=weight.reshape(-1, size) / total_weight, number=first + blocks.stack.number
     )
     return blocks._replace(stack=stack).sum(term, *arguments)
-
-
-_add = jax.jit(partial(jax.tree.map, jnp.add))

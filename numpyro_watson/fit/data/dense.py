@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from numpyro_watson.checks import AnyArray
+from numpyro_watson.arrays import AnyArray
+from numpyro_watson.fit.batching import in_pieces
 from numpyro_watson.fit.data.blocks import (
     BLOCK_ROWS,
     ROW_MULTIPLE,
@@ -21,7 +22,30 @@ from numpyro_watson.fit.data.blocks import (
 )
 from numpyro_watson.fit.data.rows import DenseRows
 from numpyro_watson.fit.data.sample import chances, levels, sample_weights
-from numpyro_watson.fit.inputs import check_labels, count_rows, unit_rows
+from numpyro_watson.fit.inputs import count_rows
+from numpyro_watson.fit.labels import check_labels
+from numpyro_watson.geometry import unit_rows
+
+_MAPPED_ROWS = 2**14  # at a time, so that labels need no n × K array
+
+
+class Table(NamedTuple):
+    """Data made safe to compute with, whatever it held."""
+
+    x: Array  # (n, p) unit rows; a bad row is replaced by a constant one
+    weight: Array  # (n,), summing to one
+    total_weight: Array
+    valid: Array  # false where the checks on the host would have raised
+
+
+def prepare(x: Array, weight: Array | None) -> Table:
+    """Scale the rows and the weights."""
+    x, good = unit_rows(x)
+    weight = jnp.ones(len(x), x.dtype) if weight is None else weight
+    total = jnp.sum(weight)
+    valid = jnp.all((weight == 0) | (good & (weight > 0))) & (total > 0) & (total < jnp.inf)
+    weight = jnp.where(good, weight, 0)
+    return Table(x, jnp.where(valid, weight / jnp.where(valid, total, 1), 1 / len(x)), total, valid)
 
 
 class DenseSource(NamedTuple):
@@ -54,9 +78,13 @@ class DenseSource(NamedTuple):
 @partial(jax.jit, static_argnums=0)
 def map_rows(function: Callable[..., Array], x: Array, arguments: tuple) -> Array:
     """``function(rows, which rows have a direction, *arguments)``."""
-    x, good = unit_rows(x)
-    with jax.default_matmul_precision("highest"):
+
+    def piece(x: Array) -> Array:
+        x, good = unit_rows(x)
         return function(DenseRows(x.T), good, *arguments)
+
+    with jax.default_matmul_precision("highest"):
+        return in_pieces(piece, x, len(x), _MAPPED_ROWS)
 
 
 def block_rows(num_rows: int, has_sample: bool) -> int:

@@ -10,16 +10,17 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from numpyro_watson.checks import AnyArray, float_dtype, is_traced, real_array
+from numpyro_watson.arrays import AnyArray, float_dtype, real_array
+from numpyro_watson.checks import is_traced
 from numpyro_watson.fit.data.blocks import BLOCK_ROWS, Blocks, Layout, running_total
 from numpyro_watson.fit.data.dense import arrange, map_rows
 from numpyro_watson.fit.inputs import (
     NO_DIRECTION,
-    check_label_form,
     check_length,
     check_table_shape,
     check_weight_scale,
 )
+from numpyro_watson.fit.labels import check_label_form
 
 
 def is_sharded(x: Any) -> bool:

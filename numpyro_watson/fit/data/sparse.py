@@ -10,19 +10,17 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from numpyro_watson.checks import AnyArray, float_dtype, is_traced, real_array
+from numpyro_watson.arrays import AnyArray, float_dtype, real_array
+from numpyro_watson.checks import is_traced
 from numpyro_watson.fit.data.blocks import Block, Blocks, Layout, Totals
 from numpyro_watson.fit.data.rows import SparseRows
 from numpyro_watson.fit.data.sample import pick_on_host
-from numpyro_watson.fit.inputs import (
-    check_labels,
-    check_table_shape,
-    check_weights,
-    count_rows,
-    refuse_row,
-)
+from numpyro_watson.fit.inputs import check_table_shape, check_weights, count_rows, refuse_row
+from numpyro_watson.fit.labels import check_labels
+from numpyro_watson.memory import require_memory
 
 _STRIP_WIDTH = 8
+_NUMBERS_PER_ROW = 8  # at the least, however few its entries
 _BLOCK_STRIPS = 2**14  # or more, so that a block's entries outnumber the columns
 
 
@@ -34,6 +32,8 @@ class SparseSource(NamedTuple):
     def open(cls, x: Any, sample_weight: Any, dim: int | None) -> "SparseSource":
         check_table_shape("x", x.shape, dim)
         dtype = float_dtype(real_array("x", np.zeros(0, x.dtype)))
+        request, advice = f"x, with {x.shape[0]} rows,", "leave out the empty ones"
+        require_memory(request, _NUMBERS_PER_ROW * x.shape[0], np.dtype(float), advice)
         if is_traced(sample_weight):
             raise ValueError("sample_weight must be concrete, not traced, when x is sparse")
         weight = None if sample_weight is None else check_weights(sample_weight, x.shape[0], dtype)

@@ -1,0 +1,59 @@
+"""Whether Markov chains have mixed, and whether they agree."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+from scipy.sparse.csgraph import connected_components
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+# Two chains are in different modes when their medians' squared distance is this many times the sum
+# of their variances: 2.8 deviations, which chains that mix, however slowly, do not reach.
+_SEPARATION = 4.0
+
+
+def chain_modes(samples: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Number the modes that the chains sit in, ``(chain,)``: all zero if they agree.
+
+    Two chains share a mode if every quantity's draws overlap between them.
+
+    Args:
+        samples: aligned draws by site, each ``(chain, draw, ...)``.
+    """
+    apart: Any = False
+    for draws in samples.values():
+        value = np.reshape(draws, (*draws.shape[:2], -1)).astype(float)
+        low, middle, high = np.quantile(value, [0.16, 0.5, 0.84], axis=1)  # robust to long tails
+        variance = ((high - low) / 2) ** 2
+        distance = (middle[:, None] - middle) ** 2
+        apart |= np.any(distance > _SEPARATION * (variance[:, None] + variance), axis=-1)
+    return connected_components(~apart, directed=False)[1]
+
+
+def mixing(draws: np.ndarray) -> tuple[float, float]:
+    """The least ESS and the largest split R-hat of draws (chain, draw, ...), or NaN if too few.
+
+    Both are taken on normal scores of the ranks, so that a long tail in κ cannot mask anything.
+    """
+    if draws.shape[1] < 4:
+        return np.nan, np.nan
+    flat = draws.reshape(draws.shape[0] * draws.shape[1], -1)
+    scores = ndtri((rankdata(flat, axis=0) - 0.5) / len(flat)).reshape(*draws.shape[:2], -1)
+    scores = scores[..., np.ptp(flat, axis=0) > 0]  # a coordinate can be constant to rounding
+    if not scores.size:
+        return np.nan, np.nan
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ess, r_hat = np.abs(effective_sample_size(scores)), split_gelman_rubin(scores)
+    return float(np.min(ess)), float(np.max(r_hat))
+
+
+def describe_modes(modes: np.ndarray, log_likelihood: np.ndarray) -> str:
+    """Say which chains sit together, and how well each group fits."""
+    groups = (
+        f"chains {np.flatnonzero(modes == mode).tolist()} at a mean log-likelihood of "
+        f"{np.mean(log_likelihood[modes == mode]):.1f}"
+        for mode in np.unique(modes)
+    )
+    return f"The chains sit in different modes, so pooled figures mislead: {'; '.join(groups)}."

@@ -1,0 +1,43 @@
+"""Checks of what the distributions' methods are asked for."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution
+
+from numpyro_watson.arrays import cast, float_dtype, real_array
+from numpyro_watson.checks import check_count, require_broadcastable
+from numpyro_watson.memory import require_memory
+
+
+def check_value(law: Distribution, value: Any) -> Array:
+    """Convert the argument of ``log_prob``, which must not broadcast along its coordinates."""
+    value, (dim,) = real_array("value", value), law.event_shape
+    if value.shape[-1:] != (dim,):
+        raise ValueError(f"value must have shape (..., {dim}), got {value.shape}")
+    shapes = {"value without its last dimension": value.shape[:-1], "the batch": law.batch_shape}
+    shape, dtype = require_broadcastable(**shapes), float_dtype(value)
+    require_memory(f"log_prob, of shape {shape},", math.prod(shape), dtype, "pass fewer values")
+    return jnp.asarray(cast(value, dtype))
+
+
+def check_sample_shape(law: Distribution, sample_shape: Any, dtype: np.dtype) -> tuple[int, ...]:
+    """Return the shape of the draws, up to their event dimensions."""
+    if not isinstance(sample_shape, Iterable) or getattr(sample_shape, "ndim", 1) != 1:
+        raise ValueError(f"sample_shape must be a tuple such as (100,), got {sample_shape!r}")
+    shape = tuple(check_count("each of sample_shape", size, minimum=0) for size in sample_shape)
+    size = math.prod(law.shape(shape))
+    require_memory(f"draws with sample_shape {shape}", size, dtype, "draw fewer at a time")
+    return *shape, *law.batch_shape
+
+
+def check_second_moment(law: Distribution, dtype: np.dtype) -> tuple[int, ...]:
+    """Return the shape of a law's second moment, which must fit in memory."""
+    shape = (*law.shape(), *law.event_shape)
+    advice = "variance gives its diagonal"
+    require_memory(f"second_moment, of shape {shape},", math.prod(shape), dtype, advice)
+    return shape
