@@ -31,3 +31,11 @@ def test_the_interface_page_lists_every_public_name_and_example():
     scripts = [path for path in ROOT.glob("examples/*.py") if b"__main__" in path.read_bytes()]
     names = [*nw.__all__, *plot.__all__, *estimators.__all__, *(path.name for path in scripts)]
     assert [name for name in names if f"`{name}`" not in text] == []
+
+
+def test_the_map_of_the_paper_names_functions_that_are_in_their_files():
+    text = (ROOT / "docs" / "contributing.md").read_text(encoding="utf-8")
+    rows = re.findall(r"`(\w+)` \| \[.*\]\(\.\./(.*)\)", text)
+    assert len(rows) > 10
+    for name, path in rows:
+        assert f"def {name}(" in (ROOT / path).read_text(encoding="utf-8")

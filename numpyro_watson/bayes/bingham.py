@@ -11,8 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
+from numpyro_watson.fit.batching import in_turn
+from numpyro_watson.fit.scatter import inverse_cholesky
 from numpyro_watson.geometry import renormalize
 
 _NEWTON_STEPS = 4
@@ -67,7 +68,7 @@ def sample_bingham(key: Array, matrix: Array, near: Array) -> Array:
 
 def sample_by_eigenvectors(key: Array, matrix: Array) -> Array:
     """The sure way, however sharp the law is."""
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = in_turn(jnp.linalg.eigh, matrix)
     envelope = Envelope.around(values)
     scale = lax.rsqrt(envelope.b[:, None] / 2 + envelope.decay)
     return _reject(key, vectors * scale[:, None], _MAX_ROUNDS)
@@ -76,11 +77,10 @@ def sample_by_eigenvectors(key: Array, matrix: Array) -> Array:
 def sample_by_cholesky(key: Array, matrix: Array, near: Array) -> Array:
     """Several times quicker, but NaN where the guess at c turns out too low or too high."""
     dim = near.shape[1]
-    identity = jnp.broadcast_to(jnp.eye(dim, dtype=matrix.dtype), matrix.shape)
+    identity = jnp.eye(dim, dtype=matrix.dtype)
 
     def root_of_covariance(c: Array) -> Array:
-        factor = jnp.linalg.cholesky(c[:, None, None] * identity - matrix, symmetrize_input=False)
-        return solve_triangular(factor, identity, lower=True).mT
+        return inverse_cholesky(c[:, None, None] * identity - matrix).mT
 
     # A draw's yᵀEy falls short of the top eigenvalue by about χ²/2, on p − 1 degrees of freedom.
     c = jnp.einsum("ki,kij,kj->k", near, matrix, near) + dim / 2 + 4 * math.sqrt(dim) + 4

@@ -9,6 +9,7 @@ from jax import Array, lax
 from numpyro_watson.bayes.bingham import Envelope
 from numpyro_watson.bayes.priors import log_cosh
 from numpyro_watson.bayes.problem import Problem
+from numpyro_watson.fit.batching import in_turn
 from numpyro_watson.special.bounds import sra_karp
 from numpyro_watson.special.kummer import watson_moments, watson_shape
 from numpyro_watson.special.quadrature import tilt
@@ -76,7 +77,7 @@ def flip_sign(
     Steps in one parameter at a time cannot cross between them. Only κ is returned, since the
     axis is drawn afresh next.
     """
-    values, vectors = jnp.linalg.eigh(scatter)
+    values, vectors = in_turn(jnp.linalg.eigh, scatter)
     values = jnp.maximum(values, 0)
     size_key, axis_key, accept_key = jax.random.split(key, 3)
     spread = jnp.minimum(1.5 * lax.rsqrt(rows + 1), 1)

@@ -11,15 +11,22 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 
 _PIECE = 1024  # problems
 _MANY = 4 * _PIECE
+_NEVER_SHARED = 2**12  # K p³ of a stack that is too little work to be shared among threads
 
 
 def in_turn(factorise: Callable[[Array], Any], matrix: Array) -> Any:
-    """``factorise(matrix)``, which on CPU a ``vmap`` turns into a loop. It has no reverse mode.
+    """``factorise(matrix)``, in a loop on CPU if large ones are stacked, or under ``vmap``.
 
     A batched LAPACK call blocks one of XLA's threads while it waits for others. Under JAX 0.10.2,
-    as many independent calls as there are threads then wait for ever.
+    as many independent calls as there are threads then wait for ever, as parallel chains would.
+    This has no reverse mode, and `factorise` must not close over traced values.
     """
-    looped = sequential_vmap(lambda matrix: factorise(matrix))  # or it would trace its options
+
+    def looped(matrix: Array) -> Any:
+        if matrix.ndim > 2 and matrix.size * matrix.shape[-1] > _NEVER_SHARED:
+            return lax.map(looped, matrix)
+        return sequential_vmap(lambda one: factorise(one))(matrix)  # or it would trace its options
+
     return lax.platform_dependent(matrix, cpu=looped, default=factorise)
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from numpyro_watson.fit.batching import in_turn
 from numpyro_watson.fit.concentration import Axis
@@ -38,6 +39,17 @@ def extreme_axes(scatter: Array) -> Axis:
     values, vectors = in_turn(partial(jnp.linalg.eigh, symmetrize_input=False), scatter)
     t = jnp.stack([values[..., -1], values[..., 0]])
     return Axis(jnp.stack([vectors[..., -1], vectors[..., 0]]), t, 1 - t)
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """R (..., p, p) with RᵀR the inverse of `matrix`, or NaN if that is not positive definite."""
+
+    def factorise(matrix: Array) -> Array:
+        identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+        factor = jnp.linalg.cholesky(matrix, symmetrize_input=False)
+        return solve_triangular(factor, identity, lower=True)
+
+    return in_turn(factorise, matrix)
 
 
 def thinnest_axis(x: Array, weight: Array) -> Array:

@@ -11,13 +11,12 @@ import jax
 import jax.numpy as jnp
 import scipy.special
 from jax import Array, lax
-from jax.scipy.linalg import block_diag, cho_factor, cho_solve
+from jax.scipy.linalg import block_diag
 from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
 from numpyro_watson.arrays import check_probability
 from numpyro_watson.checks import is_traced, spoil_unless
-from numpyro_watson.fit.batching import in_turn
 from numpyro_watson.fit.concentration import is_capped
 from numpyro_watson.fit.data.blocks import Block
 from numpyro_watson.fit.data.shards import on_this_host
@@ -27,6 +26,7 @@ from numpyro_watson.fit.inputs import check_weights_are_counts
 from numpyro_watson.fit.model import Components, Model
 from numpyro_watson.fit.prediction import open_for
 from numpyro_watson.fit.results import MixtureFit, WatsonFit, as_components
+from numpyro_watson.fit.scatter import inverse_cholesky
 from numpyro_watson.geometry import normalize
 from numpyro_watson.special.host import by_scipy
 from numpyro_watson.special.kummer import axis_information, log_ring_area, watson_shape
@@ -185,7 +185,8 @@ def _inflation(components: Components, curvature: Array) -> tuple[Array, Array, 
     identity = jnp.eye(scales.size, dtype=loc.dtype)
     free = _tied(components, identity)
     information = free @ (pinned - curvature) @ free + (identity - free)
-    covariance = free @ in_turn(lambda matrix: cho_solve(cho_factor(matrix), identity), information)
+    root = inverse_cholesky(information)
+    covariance = free @ root.T @ root
     own = jnp.einsum("kikj->kij", covariance.reshape(*scales.shape, *scales.shape))
     axis = own[:, 2:, 2:] - loc[:, :, None] * loc[:, None, :]
     return own[:, 1, 1], jnp.trace(axis, axis1=1, axis2=2), jnp.sum(axis**2, axis=(1, 2))

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import calibration
 import jax
 import jax.numpy as jnp
@@ -139,3 +142,26 @@ def test_ranks_of_the_truth_are_uniform(case):
 def test_what_the_kernel_cannot_serve_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         run(nw.MixtureGibbs(), X, 2, **options)
+
+
+SIDE_BY_SIDE = """
+import sys, numpyro
+numpyro.set_host_device_count(4)
+import jax, numpy as np, numpyro_watson as nw
+loc = np.eye(100)[:6]
+x = np.asarray(nw.Watson(loc, 300.0).sample(jax.random.key(0), (200,))).reshape(-1, 100)
+start = {"weights": np.ones((4, 6)) / 6, "loc": np.stack([loc] * 4)}
+start["concentration"] = np.full((4, 6), 200.0)
+options = {"num_chains": 4, "chain_method": sys.argv[1], "progress_bar": False}
+mcmc = numpyro.infer.MCMC(nw.MixtureGibbs(), num_warmup=20, num_samples=180, **options)
+mcmc.run(jax.random.key(0), x, 6, init_params=start)
+# The estimate's standard error is κ √(2 / (n p)), about 1.2.
+assert abs(mcmc.get_samples()["concentration"].mean() - 300) < 6
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("chain_method", ["parallel", "vectorized"])
+def test_chains_side_by_side_do_not_wait_for_one_anothers_threads(chain_method):
+    # In a process of its own, since a deadlock cannot be interrupted.
+    subprocess.run([sys.executable, "-c", SIDE_BY_SIDE, chain_method], check=True, timeout=900)
