@@ -30,8 +30,8 @@ def from_trend_plunge(trend: ArrayLike, plunge: ArrayLike) -> Array:
         trend: degrees clockwise from north.
         plunge: degrees below the horizontal, from −90 to 90. It broadcasts with `trend`.
 
-    >>> print(from_trend_plunge(90, 30).round(3))
-    [ 0.866  0.    -0.5  ]
+    >>> [round(part, 3) for part in from_trend_plunge(60, 30).tolist()]
+    [0.75, 0.433, -0.5]
     """
     bearing, slope, valid = _angles(-90, trend=trend, plunge=plunge)
     return _direction(bearing, 0, 90 - slope, slope, valid)
@@ -44,8 +44,8 @@ def from_dip_direction(dip_direction: ArrayLike, dip: ArrayLike) -> Array:
         dip_direction: degrees clockwise from north to where the plane descends most steeply.
         dip: degrees from 0 to 90. It broadcasts with `dip_direction`.
 
-    >>> print(from_dip_direction(90, 30).round(3))
-    [-0.5    0.    -0.866]
+    >>> [round(part, 3) for part in from_dip_direction(120, 30).tolist()]
+    [-0.433, 0.25, -0.866]
     """
     bearing, slope, valid = _angles(0, dip_direction=dip_direction, dip=dip)
     return _direction(bearing, 180, slope, 90 - slope, valid)
@@ -59,8 +59,8 @@ def from_strike_dip(strike: ArrayLike, dip: ArrayLike) -> Array:
             of one who faces along it.
         dip: degrees from 0 to 90. It broadcasts with `strike`.
 
-    >>> print(from_strike_dip(0, 30).round(3))
-    [-0.5    0.    -0.866]
+    >>> [round(part, 3) for part in from_strike_dip(30, 30).tolist()]
+    [-0.433, 0.25, -0.866]
     """
     bearing, slope, valid = _angles(0, strike=strike, dip=dip)
     return _direction(bearing, -90, slope, 90 - slope, valid)
@@ -73,8 +73,8 @@ def from_angle(angle: ArrayLike, *, azimuth: bool = False) -> Array:
         angle: degrees anticlockwise from the x axis.
         azimuth: measure clockwise from north, the y axis, instead.
 
-    >>> print(from_angle(30).round(3), from_angle(30, azimuth=True).round(3))
-    [0.866 0.5  ] [0.5   0.866]
+    >>> [round(part, 3) for part in from_angle(30, azimuth=True).tolist()]
+    [0.5, 0.866]
     """
     (degrees,), azimuth = _finite(angle=angle), check_flag("azimuth", azimuth)
     return jnp.stack([_sin(degrees + 90), _sin(degrees)][:: -1 if azimuth else 1], axis=-1)

@@ -34,6 +34,15 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = flags
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m reads the marks
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker("slow")
+        if item.get_closest_marker("slow") and not config.getoption("--slow"):
+            item.add_marker(pytest.mark.skip(reason="slow; pass --slow"))
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _compiler_effort(request):
     with pytest.MonkeyPatch.context() as patch:

@@ -13,12 +13,20 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_resolve_and_code_runs(page, tmp_path, monkeypatch):
+def test_links_resolve():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([\w./-]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize(
+    "page",
+    [PAGES[0], *(pytest.param(page, marks=pytest.mark.slow) for page in PAGES[1:])],
+    ids=lambda page: page.name,
+)
+def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # for the pictures that a page saves
     text = page.read_text(encoding="utf-8")
-    for target in re.findall(r"\]\(([\w./-]+)", text):
-        assert (page.parent / target).exists(), target
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
     for block in re.findall(r"```sh\n(.*?)```", text, re.DOTALL):
         if not block.startswith("python3 -m venv"):  # .ci/run runs the README's two

@@ -46,6 +46,7 @@ def run_checks(estimator, names):
         check(instance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "exceptions"),
     [(WatsonMixture(), ZERO_ROWS), (DiametricalClustering(2), ZERO_ROWS | NEED_FLOAT64)],
@@ -59,10 +60,12 @@ def test_all_but_the_listed_checks_pass(estimator, exceptions):
     assert sum(r["status"] == "passed" for r in results) > 35
 
 
+@pytest.mark.slow
 def test_the_checks_with_zero_rows_pass_without_them():
     for estimator in (FilledMixture(), FilledClustering(2)):
         run_checks(estimator, ZERO_ROWS)
 
 
+@pytest.mark.slow
 def test_weights_equal_repeats_in_float64(x64):
     run_checks(DiametricalClustering(2), NEED_FLOAT64)

@@ -102,3 +102,11 @@ def test_a_warm_start_goes_on_from_an_unconverged_fit():
 def test_bad_input_is_named(model, rows, message):
     with pytest.raises(ValueError, match=message):
         model.fit(rows)
+
+
+def test_a_bad_row_of_weight_zero_gets_no_label_and_no_score():
+    x, labels, _ = samples.mixture(3, (30.0, 50.0), (12, 8))
+    x[6], weight = np.nan, np.arange(20) != 6
+    mixture = WatsonMixture(2, random_state=0)
+    assert_array_equal(mixture.fit_predict(x, sample_weight=weight), np.where(weight, labels, -1))
+    assert_allclose(mixture.score(x, sample_weight=weight), mixture.lower_bound_, atol=1e-4)

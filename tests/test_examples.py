@@ -21,6 +21,7 @@ def assert_covers(draws, truth):
     assert np.all(np.abs(draws.mean(axis=0) - truth) < SIGMAS * draws.std(axis=0))
 
 
+@pytest.mark.slow
 def test_bayesian_mixture(picture):
     posterior = bayesian_mixture.main(picture)
     axis, cone = posterior.axes()
@@ -28,10 +29,12 @@ def test_bayesian_mixture(picture):
     assert np.all(cone < 10)
 
 
+@pytest.mark.slow
 def test_voxels(picture):
     assert_share(voxels.main(picture), 0.95, voxels.SIZE**2)
 
 
+@pytest.mark.slow
 def test_fibre_regression(picture):
     draws = fibre_regression.main(picture)
     assert_covers(draws["log_kappa"], fibre_regression.TRUTH["log_kappa"])
@@ -39,6 +42,7 @@ def test_fibre_regression(picture):
     assert np.all(draws["log_kappa"][:, 1] < 0)
 
 
+@pytest.mark.slow
 def test_eeg_microstates(picture):
     draws = eeg_microstates.main(picture)
     stay = np.diagonal(draws["transition"][0], axis1=1, axis2=2)

@@ -19,6 +19,7 @@ def read(tmp_path, content):
     return joint_sets.read_angles(path)
 
 
+@pytest.mark.slow
 def test_the_simulated_sets_are_found(tmp_path, capsys):
     picture, labels = tmp_path / "sets.png", tmp_path / "sets.csv"
     joint_sets.main(["--picture", str(picture), "--labels", str(labels)])

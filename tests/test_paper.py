@@ -17,17 +17,20 @@ def test_the_orders_of_correctness(a, c, x64):
         assert_allclose(found, paper_bounds.PAPER_ORDERS[point], atol=0.05)
 
 
+@pytest.mark.slow
 def test_the_errors_are_drawn(tmp_path, x64):
     paper_bounds.main([str(tmp_path)])
     assert [imread(path).std() > 0.05 for path in tmp_path.glob("*.png")] == [True, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kappa", [20, 50, 100])
 def test_the_default_reaches_the_papers_accuracy(kappa):
     found = paper_synthetic.accuracies(kappa, 10, ["default"])["default"]
     assert found.mean() >= paper_synthetic.PAPER[kappa][1]
 
 
+@pytest.mark.slow
 def test_the_gene_script_reads_a_folder(tmp_path, capsys, monkeypatch):
     x, _, _ = mixture(30, [5e4, 5e4], (200, 200))
     pd.DataFrame(np.exp(x)).to_csv(tmp_path / "fibroblast.csv")

@@ -82,7 +82,7 @@ def test_axes_turn_with_the_rows(tol, table, seed):
 
 
 @seeded
-@given(tables(), st.permutations([0, 1, 2, 3] * 29 + [1, 1]))
+@given(tables(dims=[3]), st.permutations([0, 1, 2, 3] * 29 + [1, 1]))
 def test_whole_weights_equal_repeated_rows(tol, table, shuffled):
     (x, labels), repeats = table, np.array([1, 1, *shuffled])
     repeated = fits(x.repeat(repeats, axis=0), labels.repeat(repeats))

@@ -33,6 +33,7 @@ def test_the_default_run_finds_opposed_genes_and_draws_them(tmp_path, capsys):
         assert float(records[i]["cosine"]) * float(records[j]["cosine"]) * correlation[i, j] > 0
 
 
+@pytest.mark.slow
 def test_a_users_table_with_gaps(tmp_path, capsys, monkeypatch):
     x, planted, _ = samples.mixture(8, [60.0, 60.0], (30, 20))
     x[3, 2] = x[40, 5] = np.nan

@@ -37,6 +37,7 @@ def test_bingham_draws_of_rank_one_are_watson_whatever_the_guess(kappa, dtype):
     assert_watson(jax.jit(sample_bingham)(KEY, matrix, random_axes((5000, 30))), loc, kappa)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [3, 30])
 @pytest.mark.parametrize("kappa", [-1e4, -40.0, 0.0, 20.0, 1e4])
 def test_a_typical_guess_nearly_always_spares_the_eigenvectors(dim, kappa, dtype):
@@ -61,6 +62,7 @@ def test_scatter_matrices_follow_the_labels_and_the_table(num_moved, new_table, 
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.2, 1.0, 7.0, 1e6])
 def test_dirichlet_draws_have_beta_margins(alpha, dtype):
     shape = jnp.array([alpha, 2 * alpha + 1, 0.5])
@@ -68,6 +70,7 @@ def test_dirichlet_draws_have_beta_margins(alpha, dtype):
     assert stats.kstest(weights[:, 0], stats.beta(alpha, 2 * alpha + 1.5).cdf).pvalue > 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "size"), [(2, 5), (3, 5), (3, 20)])
 def test_one_component_matches_grid_quadrature_across_both_signs(dim, size, dtype):
     x, centre = watson(random_axes(dim), 2.0, size), random_axes(dim, 1)
@@ -82,6 +85,7 @@ def test_one_component_matches_grid_quadrature_across_both_signs(dim, size, dtyp
     assert_mean((draws["loc"][:, 0] @ exact[2]) ** 2, exact[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kappa", [-1e6, 1e6])
 def test_a_very_tight_component_has_its_gamma_posterior(kappa, dtype):
     x = watson(random_axes(3), kappa, 2000)
@@ -92,6 +96,7 @@ def test_a_very_tight_component_has_its_gamma_posterior(kappa, dtype):
     assert_mean(np.abs(draws["concentration"][:, 0]), shape / rate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quick_sweeps", [False, True])
 def test_a_mixture_has_the_same_posterior_as_under_nuts(quick_sweeps, dtype):
     x = samples.mixture(14, (18.0, 30.0), (400, 240))[0] if quick_sweeps else X
@@ -113,6 +118,7 @@ def test_a_mixture_has_the_same_posterior_as_under_nuts(quick_sweeps, dtype):
         assert np.all(np.abs(np.mean(gibbs - nuts, axis=(0, 1))) < SIGMAS * error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [

@@ -57,6 +57,7 @@ def test_the_radius_has_a_normalised_density(dim, x64):
     assert quad(density, dim**0.5 / 3, 3 * dim**0.5, points=[dim**0.5])[0] == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 3, 30, 300])
 def test_the_prior_is_recovered_inside_a_plate(dim, dtype):
     loc, kappa = np.stack([random_axes(dim)] * 2 + [np.eye(dim)[0]]), dim * np.array([0, -5, 5.0])
@@ -71,6 +72,7 @@ def test_the_prior_is_recovered_inside_a_plate(dim, dtype):
     assert_mean((t - expected.g) ** 2, expected.slope)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [5, 10_000])
 @pytest.mark.parametrize("axis", [unit([1, 2]), unit([3, 0, 4])], ids=["p=2", "p=3 in a plane"])
 def test_posteriors_match_grid_quadrature(axis, size, dtype):
@@ -79,6 +81,7 @@ def test_posteriors_match_grid_quadrature(axis, size, dtype):
     assert_posterior(run(NUTS(model), x, num_samples=500), exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [30, 300])
 def test_many_dimensions_in_float32(dim):
     axis = unit(np.r_[0, 0, random_axes(dim - 2)])
@@ -90,6 +93,7 @@ def test_many_dimensions_in_float32(dim):
     assert_mean(spread, dim - 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "strategy",
     [
@@ -126,6 +130,7 @@ assert nw.sample_posterior(jax.random.key(2), x, 1, num_chains=2).converged
 """
 
 
+@pytest.mark.slow
 def test_sequential_vectorised_and_parallel_chains():
     result = subprocess.run([sys.executable, "-c", CHAINS], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr[-2000:]
@@ -145,6 +150,7 @@ def watson_guide(x):
     numpyro.sample("kappa", dist.LogNormal(numpyro.param("centre", 1.0), spread))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make", [autoguide.AutoDelta, autoguide.AutoNormal, lambda _: watson_guide]
 )
@@ -163,6 +169,7 @@ def test_variational_guides_find_the_posterior(make, dtype):
         assert np.mean(sine(draws["axis"], centre) ** 2) == pytest.approx(1 - squares[0], rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_as_the_emission_of_an_enumerated_model():
     x, _, _ = samples.mixture(3, (20.0, -40.0), (40, 30))

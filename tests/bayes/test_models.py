@@ -31,6 +31,7 @@ KEY = jax.random.key(0)
 X, LABELS, LOC = samples.mixture(3, (30.0, 60.0), (600, 400))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["auto", "bipolar", "girdle"])
 def test_the_default_prior_is_the_stated_law_in_draws_density_and_under_nuts(kind, dtype):
     prior = nw.ConcentrationPrior(30, kind)
@@ -106,6 +107,7 @@ def test_auto_keeps_only_the_signs_that_are_in_doubt(x, kind):
     assert trace(seed(nw.watson_model, 0)).get_trace(x)["concentration"]["fn"].kind == kind
 
 
+@pytest.mark.slow
 def test_minibatch_svi_finds_the_mixture():
     model = partial(nw.mixture_model, kind="bipolar", subsample_size=100)
     start = {"loc": samples.unit(LOC + 0.2), "concentration": np.full(2, 5.0)}

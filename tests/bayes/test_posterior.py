@@ -114,6 +114,7 @@ def test_alignment_does_not_hide_equally_good_modes():
     assert "chains [0, 2]" in posterior.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::numpyro_watson.ConvergenceWarning")
 @pytest.mark.parametrize("sampler", ["gibbs", "nuts"])
 def test_a_sparse_prior_empties_surplus_components(sampler):
@@ -124,12 +125,14 @@ def test_a_sparse_prior_empties_surplus_components(sampler):
     assert np.all(weights[3:] < 1 / 600)
 
 
+@pytest.mark.slow
 def test_components_with_their_own_priors_keep_their_places():
     prior = nw.Watson(LOC[[2, 0, 1]], 20.0)
     posterior = nw.sample_posterior(KEY, X, 3, loc_prior=prior, **QUICK)
     assert np.all(sine(posterior.axes().loc, LOC[[2, 0, 1]]) < 0.05)
 
 
+@pytest.mark.slow
 def test_a_prior_that_gibbs_cannot_serve_goes_to_nuts():
     broad = nw.Watson(np.eye(3), 2.0)
     prior = dist.MixtureSameFamily(dist.Categorical(np.ones(3) / 3), broad)
@@ -140,11 +143,13 @@ def test_a_prior_that_gibbs_cannot_serve_goes_to_nuts():
     assert sine(posterior.axes().loc, LOC[0]) < 0.05
 
 
+@pytest.mark.slow
 def test_repeated_rows_are_reported():
     with pytest.warns(nw.ConvergenceWarning, match="runs to its cap"):
         nw.sample_posterior(KEY, np.tile(LOC[0], (300, 1)), 1, **QUICK)
 
 
+@pytest.mark.slow
 def test_a_prior_on_kappa_need_not_be_proper():
     flat = dist.ImproperUniform(dist.constraints.positive, (), ())
     posterior = nw.sample_posterior(KEY, X[:300], 1, concentration_prior=flat, **QUICK)
@@ -160,6 +165,7 @@ def test_chains_start_where_a_prior_of_wider_declared_support_has_mass():
     assert np.all(starts.kappa < 0)
 
 
+@pytest.mark.slow
 def test_too_few_draws_are_not_taken_for_modes():
     with pytest.warns(nw.ConvergenceWarning, match="too few draws"):
         posterior = nw.sample_posterior(KEY, X[:300], 1, **QUICK | {"num_samples": 3})

@@ -32,6 +32,7 @@ def case(request, dtype):
     return make(), batch_shape
 
 
+@pytest.mark.slow
 def test_shapes_and_types(case, dtype):
     d, batch = case
     x = d.sample(KEY, (5,))
@@ -54,6 +55,7 @@ def test_shapes_and_types(case, dtype):
     assert d.sample(KEY, (0,)).shape == (0, *batch, 3)
 
 
+@pytest.mark.slow
 def test_expand_to_event_and_mask(case):
     d, batch = case
     expanded = d.expand((6, *batch))
@@ -100,6 +102,7 @@ def test_inside_mixture_same_family():
     assert_allclose(mixture.log_prob(x), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_in_a_model_with_plates_under_nuts(dtype):
     loc = random_axes(3)
     x = watson(loc, 12.0, 100)

@@ -22,6 +22,7 @@ def everything(loc, kappa, x):
     return law.log_prob(x).T, law.entropy(), law.variance, divergence, by_loc, by_kappa
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2000, 10_000])
 def test_a_large_batch_equals_its_parts(size):
     loc, x = random_axes((size, 30)), random_axes((12, size, 30), 1)

@@ -20,6 +20,7 @@ def angles(x, loc):
     return np.arctan2(sine(x, loc), np.abs(unit(x) @ loc))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 3, 4, 30, 1000, 10_000])
 def test_angles_follow_the_density(dim, dtype):
     loc, size = random_axes(dim), min(100_000, 10_000_000 // dim)
@@ -34,6 +35,7 @@ def test_angles_follow_the_density(dim, dtype):
         assert stats.kstest(quantiles, "uniform").pvalue > LEVEL, kappa
 
 
+@pytest.mark.slow
 def test_the_envelopes_steps_leave_no_trace(dtype):
     # A fine histogram sees errors inside a cell that a test of the distribution function misses.
     loc = random_axes(3)
@@ -59,6 +61,7 @@ def test_each_member_of_a_batch_has_its_own_law(dtype):
     assert np.all(np.abs(error) < SIGMAS * np.sqrt(expected.slope / len(x)))
 
 
+@pytest.mark.slow
 def test_draws_made_in_pieces_are_all_different_and_differentiable(x64):
     def squares(kappa):
         return nw.Watson(np.eye(3)[0], kappa).sample(KEY, (7, 20_001))[..., 0] ** 2
@@ -79,6 +82,7 @@ def test_uniform_draws_have_uniform_heights(dtype):
     assert stats.kstest(np.asarray(x) @ unit([1, 2, 3]), "uniform", (-1, 2)).pvalue > LEVEL
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 3, 200])
 def test_the_derivative_in_kappa_holds_each_quantile_fixed(dim, tol):
     loc = random_axes(dim)
@@ -100,6 +104,7 @@ def test_the_derivative_in_kappa_holds_each_quantile_fixed(dim, tol):
         assert_allclose(turn, expected, atol=tol(2e-3, 2e-4) * np.abs(expected).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kappa", [-6.0, 0.0, 6.0])
 def test_pathwise_gradients_are_unbiased(kappa, dtype):
     loc, probe = random_axes((2, 4))
@@ -116,6 +121,7 @@ def test_pathwise_gradients_are_unbiased(kappa, dtype):
     assert np.all(np.abs(gradients.mean(axis=0) - expected) < SIGMAS * stats.sem(gradients))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 3])
 def test_second_pathwise_derivative_is_unbiased(dim, x64):
     def square(key, kappa):

@@ -52,6 +52,7 @@ def test_rows_in_a_hyperplane_get_a_sound_bipolar_fit(cause, dim, dtype):
     )
 
 
+@pytest.mark.slow
 def test_a_girdle_on_missing_rank_is_returned_on_request(dtype):
     x, _, _ = caps(12)
     with pytest.warns(UserWarning, match="same girdle"):
@@ -92,6 +93,7 @@ def test_fewer_distinct_rows_than_components(dtype):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(fit))
 
 
+@pytest.mark.slow
 def test_fewer_rows_than_columns(tol):
     x, labels, _ = samples.mixture(600, [900.0, 1500.0], (25, 15))
     fit = nw.fit_mixture(KEY, x, 2)

@@ -42,6 +42,7 @@ def test_it_is_algorithm_2_and_hard_em_with_equal_weights_and_one_kappa(dim, tol
     assert same_partition(em.predict(new), fit.predict(new))
 
 
+@pytest.mark.slow
 def test_the_default_call_recovers_anticorrelated_groups(tol):
     x, labels, _ = samples.mixture(12, [100.0] * 3, (200, 120, 80))
     fit = nw.diametrical_clustering(KEY, x, 3)

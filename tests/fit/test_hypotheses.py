@@ -54,12 +54,14 @@ def test_the_likelihood_ratio_is_numpys_and_large_groups_follow_wilks(dtype, tol
     assert_allclose(nw.equality_test(KEY, tighter, SITES).p_value, 0.001)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_has_its_size_for_small_groups():
     p_values = np.asarray(error_rates.equality(3, -10.0, (5, 9), 600))
     assert_share(np.mean(p_values < 0.055), 0.05, 600)
     assert abs(p_values.mean() - 0.505) < SIGMAS / np.sqrt(12 * 600)
 
 
+@pytest.mark.slow
 def test_batched_factorisations_do_not_wait_on_one_another():
     # On two threads, this hung while the pooled and the separate fits each made one LAPACK batch.
     script = "import error_rates; print(len(error_rates.equality(10, 30.0, (6, 25), 200)))"

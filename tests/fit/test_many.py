@@ -41,6 +41,7 @@ def test_rotations_find_the_extreme_eigenvectors(dtype):
     assert_allclose(np.linalg.norm(axes, axis=-1), 1, atol=16 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "kind"), [(2, "auto"), (3, "auto"), (3, "girdle")])
 def test_a_large_batch_has_the_results_of_small_ones(dim, kind, dtype, tol):
     rng = np.random.default_rng(0)

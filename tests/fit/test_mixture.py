@@ -60,6 +60,7 @@ def test_soft_em_climbs_to_numpys_optimum(dim, tol):
     assert_allclose(fit.log_likelihood, expected, atol=len(x) * tol(2e-5, 1e-10))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", DIMS)
 def test_the_default_call_finds_caps_and_girdles(dim, tol):
     x, labels, loc = table(dim)
@@ -80,6 +81,7 @@ def test_the_default_call_finds_caps_and_girdles(dim, tol):
     assert_allclose(fit.bic - fit.aic, parameters * (np.log(len(x)) - 2), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", DIMS)
 def test_weights_count_as_repeated_rows(dim, x64):
     x, labels, _ = table(dim)
@@ -91,6 +93,7 @@ def test_weights_count_as_repeated_rows(dim, x64):
     assert_allclose(fit.log_likelihood, expected.log_likelihood, rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", DIMS)
 def test_hard_em_ends_at_each_clusters_own_estimate(dim, tol):
     x, labels, _ = table(dim)
@@ -102,6 +105,7 @@ def test_hard_em_ends_at_each_clusters_own_estimate(dim, tol):
     assert_allclose(fit.log_likelihood, expected.log_likelihood, rtol=tol(1e-4, 1e-10))
 
 
+@pytest.mark.slow
 def test_stochastic_em_draws_labels_by_responsibility_and_keeps_its_best(dtype):
     x, labels, _ = table(3)
     start = nw.fit_mixture(KEY, x, 3, init=scrambled(labels), max_iter=0)
@@ -122,6 +126,7 @@ def test_stochastic_em_draws_labels_by_responsibility_and_keeps_its_best(dtype):
     assert_allclose(fit.log_likelihood, fit.distribution.log_prob(x).sum(), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", DIMS)
 def test_a_shared_kappa_solves_the_pooled_equation(dim, tol):
     for kappa in (4.0 * dim, -20.0 * dim):
@@ -135,6 +140,7 @@ def test_a_shared_kappa_solves_the_pooled_equation(dim, tol):
         assert_allclose(fit.aic / 2 + fit.log_likelihood, 3 * (dim - 1) + 1 + 2, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "dim"), [("bipolar", 3), ("girdle", 12)])
 def test_kind_fixes_the_sign(kind, dim, x64):
     x, labels, _ = table(dim)
@@ -143,6 +149,7 @@ def test_kind_fixes_the_sign(kind, dim, x64):
     assert_allclose(fit.concentration, expected[2], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_closed_form_method_reaches_the_m_step(x64):
     x, labels, _ = table(3)
     fit = nw.fit_mixture(KEY, x, 3, method="bbg", kind="bipolar", init=labels, max_iter=0)
@@ -162,6 +169,7 @@ def test_very_sharp_components_keep_their_digits(dim, tol):
     assert_allclose(fit.log_likelihood, log_likelihood, atol=len(x) * tol(1e-4, 1e-8))
 
 
+@pytest.mark.slow
 def test_a_cap_becomes_a_girdle_when_that_is_better(dtype):
     x, labels, _ = table(12)
     best = nw.fit_mixture(KEY, x, 3, init=labels)
@@ -207,6 +215,7 @@ def test_new_values_do_not_compile_again(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_give_the_plain_result(x64):
     x, _, _ = table(12)
     keys, tables = jax.random.split(KEY), np.stack([x, x[::-1, ::-1]])

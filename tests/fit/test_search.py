@@ -19,6 +19,7 @@ KEY = jax.random.key(0)
 X, LABELS, _ = samples.mixture(3, (20.0, -60.0, 10.0), (2500, 1500, 1000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [3, 20])
 def test_swaps_reach_the_planted_likelihood_where_one_start_does_not(dim):
     kappa = dim * np.array([-30.0, 3, 12, -8, 5, 20, 2, -15])
@@ -34,6 +35,7 @@ def test_swaps_reach_the_planted_likelihood_where_one_start_does_not(dim):
     assert hits["one start"] < 16 <= hits["default"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("assignment", ["soft", "stochastic"])
 def test_pauses_do_not_change_the_result(assignment, monkeypatch, capsys):
     whole = nw.fit_mixture(KEY, X, 3, assignment=assignment)
@@ -45,6 +47,7 @@ def test_pauses_do_not_change_the_result(assignment, monkeypatch, capsys):
     assert_allclose(float(shown), whole.log_likelihood / len(X), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")
 def test_ctrl_c_stops_an_endless_fit_and_leaves_one_to_resume():
     best = nw.fit_mixture(KEY, X, 3)
@@ -61,6 +64,7 @@ def test_ctrl_c_stops_an_endless_fit_and_leaves_one_to_resume():
     assert_allclose(resumed.log_likelihood, best.log_likelihood, atol=0.05)
 
 
+@pytest.mark.slow
 def test_the_compiled_search_needs_little_memory_beside_the_table():
     for num_rows, dim in [(1_000_000, 3), (100_000, 200)]:
         x = jax.ShapeDtypeStruct((num_rows, dim), np.float32)
@@ -68,6 +72,7 @@ def test_the_compiled_search_needs_little_memory_beside_the_table():
         assert compiled.memory_analysis().temp_size_in_bytes < 3 * 4 * num_rows * dim
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kappa", "size"), [(3.0, 200), (-1000.0, 120)])
 def test_a_girdle_of_few_rows_is_found_only_where_there_is_one(kappa, size):
     for seed in range(5):

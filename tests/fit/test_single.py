@@ -82,6 +82,7 @@ def test_centred_rows_saved_to_few_decimals_warn():
         nw.fit_watson((x - x.mean(axis=1, keepdims=True)).round(2), sample_weight=WEIGHT)
 
 
+@pytest.mark.slow
 def test_a_wide_table_needs_no_square_matrix(tol):
     x = watson(random_axes(7000), 9000.0, 64)
     fit = nw.fit_watson(x)
@@ -96,6 +97,7 @@ def test_a_wide_table_needs_no_square_matrix(tol):
     assert np.abs(x @ np.asarray(girdle.loc)).max() < tol(1e-6, 1e-14)
 
 
+@pytest.mark.slow
 def test_ragged_groups_under_vmap(tol):
     sizes, x = [300, 40, 5], np.full((3, 300, 3), np.nan)
     for group, (size, kappa) in enumerate(zip(sizes, [10.0, -20.0, 50.0], strict=True)):
@@ -107,6 +109,7 @@ def test_ragged_groups_under_vmap(tol):
     assert fits.distribution.batch_shape == (3,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "kappa"), [((30, 4), 9.0), ((30, 4), -9.0), ((5, 12), 40.0)])
 def test_derivatives_match_finite_differences(shape, kappa, x64):
     @jax.jit
@@ -118,6 +121,7 @@ def test_derivatives_match_finite_differences(shape, kappa, x64):
     check_grads(estimate, (x, 1 + WEIGHT[: shape[0]]), order=1, eps=1e-6, atol=1e-6, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivatives_match_finite_differences(x64):
     x, direction = watson(random_axes(3), 9.0, 20), random_axes((20, 3), 1)
 
@@ -158,6 +162,7 @@ def test_missing_rank_is_seen_in_a_tight_cluster(dtype):
         assert fit.degenerate
 
 
+@pytest.mark.slow
 def test_a_batch_taken_in_pieces_has_the_plain_values_and_gradients(x64):
     x = np.random.default_rng(0).normal(size=(2100, 8, 3)) * [1, 2, 4]
     weight = np.arange(8.0)

@@ -35,11 +35,13 @@ def test_a_tight_cone_in_the_plane_is_students_interval(dtype):
     assert_allclose(cone, stats.t.ppf(0.95, 5) * stats.sem(angle), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "kappa"), [(3, 5.0), (3, -20.0), (30, 60.0)])
 def test_one_fit_covers_the_truth(dim, kappa, dtype):
     assert_share(error_rates.single(dim, kappa, 100, 2000), 0.95, 2000)
 
 
+@pytest.mark.slow
 def test_overlapping_components_cover_the_truth():
     assert_share(error_rates.mixture(35, (20.0, 20.0), 500, 500), 0.95, 500)
 
@@ -75,6 +77,7 @@ def test_a_shared_kappa_has_the_error_of_all_the_rows(dtype):
     assert_allclose(nw.uncertainty(x, fit).concentration_error, (250 * slope) ** -0.5, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_weights_count_as_rows_in_every_form_of_table():
     weight = np.arange(len(X)) % 3
     fit = nw.fit_mixture(KEY, X, 2, sample_weight=weight, init=LABELS)

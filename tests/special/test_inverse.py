@@ -33,6 +33,7 @@ def test_four_steps_suffice(dtype):
     assert result.steps <= 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("a", "c"), PARAMETERS)
 def test_the_ratio_and_its_inverse_increase(a, c, dtype):
     assert np.all(np.diff(nw.kummer_ratio(a, c, np.sinh(np.linspace(-9, 9, 199)))) > 0)
@@ -95,6 +96,7 @@ def test_the_ends_and_the_uniform_point(a, c, dtype):
         assert_array_equal(kappa, [-np.inf, 0, np.inf])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_implicit_derivatives(mode, tol):
     a, c, kappa, step = 0.5, 5.0, np.array([-30, 0, 8, 50]), 1e-4

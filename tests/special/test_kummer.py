@@ -44,6 +44,7 @@ def test_normalizer_and_two_derivatives_match_mpmath(tol):
     assert_allclose(slope(first)(kappa), expected.slope, rtol=tol(1e-3, 1e-10))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize(
     ("function", "a", "c", "skip"),
@@ -82,6 +83,7 @@ def test_limits_at_huge_and_infinite_kappa(dtype):
     assert_allclose(nw.log_normalizer(3, kappa), log_m + np.log(4 * np.pi), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_large_broadcast_matches_the_closed_form(dtype, tol):
     kappa = np.linspace(0.5, 50, 3001)
     value = nw.log_kummer(np.ones((2, 1)), 2, kappa)
@@ -97,6 +99,7 @@ def test_the_type_follows_the_input(x64):
     assert nw.kummer_ratio(1, 2, 3).dtype == np.float64
 
 
+@pytest.mark.slow
 def test_derivatives_in_kappa_pass_through_scan(x64):
     def total(kappa):
         def step(value, c):

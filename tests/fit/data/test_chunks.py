@@ -31,6 +31,7 @@ def assert_same(fit, expected, rtol):
         assert_allclose(ours, theirs, rtol=rtol, atol=rtol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [3, 12])
 def test_the_default_call_takes_the_same_path(dim, x64):
     x, _, _ = table(dim)
@@ -50,6 +51,7 @@ def test_a_memory_map_with_weights_labels_and_random_assignment(tmp_path, x64):
     )
 
 
+@pytest.mark.slow
 def test_every_fit_takes_chunks(dtype, tol):
     x, labels, loc = table(12)
     for fit in (
@@ -60,6 +62,7 @@ def test_every_fit_takes_chunks(dtype, tol):
         assert_same(fit(np.split(x, CUTS)), fit(x), tol(1e-3, 1e-8))
 
 
+@pytest.mark.slow
 def test_a_small_table_is_its_own_sample_and_chunks_may_come_from_jax():
     law = nw.Watson(np.eye(3)[:2], 30.0)
 
@@ -70,6 +73,7 @@ def test_a_small_table_is_its_own_sample_and_chunks_may_come_from_jax():
     assert_allclose(nw.select_mixture(KEY, read, [1, 2]).scores, whole.scores, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_rows_and_nothing_compiles_again(compilations):
     chunk = table(3)[0][::3][:2048]
     peaks, live = [], []

@@ -10,12 +10,14 @@ from pathlib import Path
 import jax
 import multi_host
 import numpy as np
+import pytest
 import samples
 from numpy.testing import assert_allclose, assert_array_equal
 
 import numpyro_watson as nw
 
 
+@pytest.mark.slow
 def test_four_devices():
     checks = Path(__file__).with_name("four_devices.py")
     result = subprocess.run(
@@ -28,6 +30,7 @@ def test_four_devices():
     assert result.returncode == 0, result.stdout + result.stderr
 
 
+@pytest.mark.slow
 def test_two_processes_that_each_hold_their_own_rows(tmp_path, x64):
     x, _, _ = samples.mixture(3, (20.0, -60.0, 40.0), (4500, 3000, 1501))
     for rank, rows in enumerate(np.split(x, [4000])):

@@ -49,6 +49,7 @@ def test_exact_steps_match_numpy_for_caps_and_girdles(tol):
         assert_allclose(fit.log_likelihood, expected.log_likelihood, rtol=tol(1e-4, 1e-9))
 
 
+@pytest.mark.slow
 def test_the_default_call_and_prediction_match_the_dense_tables(x64):
     weight = np.random.default_rng(0).integers(3, size=len(X))
     table = scipy.sparse.csc_matrix(X * (weight > 0)[:, None])
@@ -62,6 +63,7 @@ def test_the_default_call_and_prediction_match_the_dense_tables(x64):
     assert fit.predict(whole[:0]).shape == (0,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kappa", [-1e6, -50.0, 20.0, 1e6])
 def test_one_distribution_keeps_its_digits(kappa, tol):
     loc = unit(np.r_[np.arange(1, 8), np.zeros(13)])
@@ -86,6 +88,7 @@ def test_an_axis_that_iteration_cannot_finish_is_flagged(monkeypatch):
     assert not fit.converged
 
 
+@pytest.mark.slow
 def test_a_cap_in_place_of_a_girdle_that_iteration_cannot_find_is_flagged(x64):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(3000, 200)) * (rng.random((3000, 200)) < 0.1)
@@ -95,6 +98,7 @@ def test_a_cap_in_place_of_a_girdle_that_iteration_cannot_find_is_flagged(x64):
         assert not nw.fit_watson(scipy.sparse.csr_array(x)).converged
 
 
+@pytest.mark.slow
 def test_a_table_too_wide_to_make_dense_is_clustered():
     # Dense, its rows would take 12 GB, and a scatter matrix 1 TB.
     x, labels = topics(6000, 500_000)
@@ -103,6 +107,7 @@ def test_a_table_too_wide_to_make_dense_is_clustered():
     assert_allclose(nw.homogeneity(x, fit.labels, fit.loc), fit.homogeneity, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_mixture_of_topics_is_found_and_its_program_has_no_large_array():
     x, labels = topics(9000, 5003)
     assert_array_equal(nw.fit_mixture(KEY, x, 3).predict(x), labels)
@@ -124,3 +129,12 @@ def test_bad_rows_are_named_and_the_callers_matrix_is_left_alone():
         nw.fit_watson(scipy.sparse.csr_array(np.eye(2) * 1j))
     with pytest.raises(ValueError, match="sparse matrix, which this function does not take"):
         nw.sample_posterior(KEY, x, 1)
+
+
+@pytest.mark.slow
+def test_a_mixture_whose_axes_iteration_cannot_finish_is_flagged(monkeypatch):
+    monkeypatch.setattr(eigenvectors, "_MAX_GRADIENT_PASSES", 3)
+    x = scipy.sparse.csr_array(samples.random_axes((78, 41)))
+    with pytest.warns(nw.ConvergenceWarning, match="approximate"):
+        fit = nw.fit_mixture(KEY, x, 1, kind="girdle", init=np.zeros(78, int), tol=1.0)
+    assert not fit.converged
