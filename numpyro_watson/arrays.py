@@ -72,7 +72,7 @@ def _to_array(name: str, value: Any) -> AnyArray:
 def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
     """As a data frame gives them, if its columns are nullable or differ in type."""
     types = set(map(type, array.flat))
-    if strange := tuple(kind for kind in types if not issubclass(kind, _REAL)):
+    if strange := {kind for kind in types if not issubclass(kind, _REAL) or kind is np.timedelta64}:
         index, entry = next(pair for pair in np.ndenumerate(array) if type(pair[1]) in strange)
         raise ValueError(f"{name} must hold numbers, but has {entry!r:.60}{at(index)}")
     try:

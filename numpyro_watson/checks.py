@@ -46,7 +46,7 @@ def spoil_unless(valid: Any, value: Array) -> Array:
 def require_broadcastable(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     """Return the common shape, or raise an error that names each argument's."""
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return jnp.broadcast_shapes(*shapes.values())
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise ValueError(f"shapes do not broadcast: {listed}") from None

@@ -88,7 +88,9 @@ class _AxialEstimator(base.BaseEstimator):
             )
         self.result_ = jax.tree.map(np.array, result)
         self.n_iter_, self.converged_ = int(result.num_iter), bool(result.converged)
-        warn_unless_converged(result, self.max_iter, self.tol, exceptions.ConvergenceWarning)
+        warn_unless_converged(
+            result, self.max_iter, self.tol, exceptions.ConvergenceWarning, depth=2
+        )
         return weight
 
 

@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 
 import jax
+import jax.export
 import numpy as np
 
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
@@ -21,6 +22,8 @@ def require_memory(request: str, size: int, dtype: np.dtype, advice: str) -> Non
 
 def memory_shortage(request: str, size: int, dtype: np.dtype, advice: str) -> str | None:
     """Why `size` numbers cannot be held at once, if they cannot."""
+    if jax.export.is_symbolic_dim(size):
+        return None
     needed = size * np.dtype(dtype).itemsize
     if needed <= _ALWAYS_FITS or needed <= capacity():
         return None

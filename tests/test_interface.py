@@ -58,6 +58,19 @@ def test_names_and_signatures_are_those_released():
     assert sorted(line for item in PUBLIC.items() for line in lines(*item)) == pinned
 
 
+@pytest.mark.parametrize(
+    ("estimator", "own"),
+    [
+        (estimators.WatsonMixture, "weights_ loc_ concentration_ lower_bound_ degenerate_"),
+        (estimators.DiametricalClustering, "cluster_centers_ labels_ inertia_"),
+    ],
+)
+def test_fitted_attributes_are_those_released(estimator, own):
+    fitted = estimator(2, init=[0, 0, 1, 1]).fit([[1, 0], [9, 1], [0, 1], [1, 9]])
+    expected = {*own.split(), "n_features_in_", "n_iter_", "converged_", "result_"}
+    assert {name for name in vars(fitted) if name.endswith("_")} == expected
+
+
 @pytest.mark.parametrize("name", PUBLIC)
 def test_each_public_name_has_an_example(name):
     assert doctest.DocTestParser().get_examples(PUBLIC[name].__doc__)

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from numpyro.distributions import kl_divergence
+from numpyro.handlers import seed, trace
 from numpyro.infer import Predictive
 from samples import mixture, random_axes
 
@@ -41,9 +42,7 @@ REQUESTS = {
     "a and c and kappa": lambda: nw.log_kummer(0.5, 1 + np.ones((10**6, 1)), np.ones(10**6)),
     "sample_shape": lambda: nw.Watson(LOC, 5.0).sample(KEY, (HUGE,)),
     "draws with": lambda: nw.ProjectiveUniform(HUGE).sample(KEY),
-    "num_components=1, for 10+ rows": lambda: Predictive(nw.watson_model, num_samples=1)(
-        KEY, shape=(HUGE, 3)
-    ),
+    "draw fewer": lambda: Predictive(nw.watson_model, num_samples=1)(KEY, shape=(HUGE, 3)),
     "log_prob": lambda: nw.Watson(MILLION, 5.0).log_prob(MILLION[:, None]),
     "divergences": lambda: kl_divergence(nw.Watson(MILLION, 1), nw.Watson(MILLION[:, None], 1)),
     "second_moment": lambda: nw.Watson(random_axes(10**6), 5.0).second_moment,
@@ -81,3 +80,10 @@ def test_labels_of_a_long_table_need_no_array_of_rows_by_components():
     squares = (x @ loc.T) ** 2
     assert_allclose(squares[np.arange(len(x)), program(x)], squares.max(axis=1), atol=1e-5)
     assert_array_equal(fit.predict(x), program(x))
+
+
+def test_a_minibatch_is_not_charged_for_all_rows():
+    def model(key):
+        return trace(seed(nw.mixture_model, key)).get_trace(MILLION, 10**5, subsample_size=10)
+
+    assert jax.eval_shape(lambda key: model(key)["x"]["value"], KEY).shape == (10, 3)

@@ -129,3 +129,17 @@ DRAWS = {"loc": AXES.reshape(1, 25, 2, 3), "concentration": np.ones((1, 25, 2))}
 def test_faults_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_batch_of_laws_can_be_mapped_over():
+    laws, x = nw.Watson(AXES[:5], np.arange(5.0)), AXES[:35].reshape(5, 7, 3)
+    found = jax.vmap(lambda law, x: law.log_prob(x))(laws, x)
+    assert_allclose(found, laws.log_prob(x.swapaxes(0, 1)).T, rtol=1e-5)
+    found = jax.vmap(lambda law: kl_divergence(law, nw.Watson(AXES[5:9], 2.0)))(laws)
+    assert_allclose(found, kl_divergence(laws, nw.Watson(AXES[5:9, None], 2.0)).T, rtol=1e-4)
+
+
+def test_log_prob_can_be_exported_for_any_number_of_rows():
+    rows = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n, 3"), np.float32)
+    log_prob = jax.jit(lambda x: nw.Watson(AXES[0], 5.0).log_prob(x))
+    assert_allclose(jax.export.export(log_prob)(rows).call(np.float32(AXES)), log_prob(AXES), 1e-5)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from numpyro.distributions import Delta, Dirichlet
+from numpyro.distributions import Delta, Dirichlet, Distribution
 from numpyro.infer.mcmc import MCMCKernel
 
 from numpyro_watson.arrays import float_dtype
@@ -37,9 +37,9 @@ class MixtureGibbs(MCMCKernel):
     EM solutions, or at ``init_params``, which are values of the sites themselves.
 
     Args:
-        **options: keyword arguments of the model, bound as by ``functools.partial``. NumPyro
-            compiles once for all chains if priors are given here and not to ``run``. With
-            ``jit_model_args=True``, `num_components` must be given here.
+        num_components, kind, weights_prior, loc_prior, concentration_prior: the model's, bound as
+            by ``functools.partial`` unless None. NumPyro compiles once for all chains if priors are
+            given here and not to ``run``. With ``jit_model_args=True``, `num_components` must be.
 
     >>> from numpyro.infer import MCMC
     >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (100,)).reshape(-1, 3)
@@ -51,8 +51,23 @@ class MixtureGibbs(MCMCKernel):
 
     sample_field = "z"
 
-    def __init__(self, **options: Any) -> None:
-        self._options = options
+    def __init__(
+        self,
+        *,
+        num_components: int | None = None,
+        kind: str | None = None,
+        weights_prior: Distribution | None = None,
+        loc_prior: Distribution | None = None,
+        concentration_prior: Distribution | None = None,
+    ) -> None:
+        options = {
+            "num_components": num_components,
+            "kind": kind,
+            "weights_prior": weights_prior,
+            "loc_prior": loc_prior,
+            "concentration_prior": concentration_prior,
+        }
+        self._options: Any = {name: value for name, value in options.items() if value is not None}
 
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any

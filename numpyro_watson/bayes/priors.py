@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution, biject_to, constraints
 from numpyro.distributions.transforms import Transform
 from numpyro.distributions.util import validate_sample
 
-from numpyro_watson.arrays import float_arrays, float_dtype
+from numpyro_watson.arrays import AnyArray, float_dtype, real_array, to_common_float
 from numpyro_watson.checks import check_count, check_key, check_option, is_traced
 from numpyro_watson.distributions.arguments import check_sample_shape
 from numpyro_watson.fit.concentration import KINDS
@@ -55,12 +55,15 @@ class ConcentrationPrior(Distribution):
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
-        (kappa,) = float_arrays(value=value)
-        u = jnp.arcsinh(kappa / self.dim)
+        u = jnp.arcsinh(_as_floats(value) / self.dim)
         constant = math.log(
             self.dim * _SPREAD * math.sqrt(2 * math.pi) / (1 + (self.kind != "auto"))
         )
         return -((u / _SPREAD) ** 2) / 2 - log_cosh(u) - constant
+
+
+def _as_floats(value: Any) -> AnyArray:
+    return to_common_float({"value": real_array("value", value)}, [value])[0]
 
 
 def log_cosh(u: Array) -> Array:
@@ -75,7 +78,7 @@ class _Concentrations(constraints.Constraint):
         self.scale, self.sign = scale, sign
 
     def __call__(self, x: Any) -> Any:
-        (x,) = float_arrays(value=x)
+        x = _as_floats(x)
         return constraints.real(x) & ((self.sign == 0) | (x == 0) | ((x > 0) == (self.sign > 0)))
 
     def feasible_like(self, prototype: Array) -> Array:

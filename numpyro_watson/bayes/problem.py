@@ -58,8 +58,7 @@ def set_up(
     check_option("kind", kind, KINDS)
     rows = None if x is None else _unit_rows(x, size)
     num_rows, dim = _shape(rows, shape)
-    request = f"num_components={size}, for {num_rows} rows,"
-    require_memory(request, size * (num_rows + dim), float_dtype(), "use fewer of either")
+    require_memory(f"num_components={size}", size * dim, float_dtype(), "lower it")
     if weights_prior is None:
         weights_prior = Dirichlet(np.ones(size))
     if loc_prior is None:

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, biject_to
 from numpyro.infer import MCMC, NUTS
 
+from numpyro_watson.arrays import float_dtype
 from numpyro_watson.bayes.alignment import align_axes, align_components
 from numpyro_watson.bayes.diagnostics import chain_modes, describe_modes, mixing
 from numpyro_watson.bayes.gibbs import MixtureGibbs, gibbs_obstacle, require_continuous_kappa
@@ -83,6 +84,9 @@ def sample_posterior(
         "concentration_prior": concentration_prior,
     }
     problem = set_up(x, num_components, kind=kind, **priors)
+    request = f"num_components={problem.num_components}, for {problem.num_rows} rows,"
+    size = problem.num_components * problem.num_rows
+    require_memory(request, size, float_dtype(), "use fewer of either, or minibatch SVI")
     require_continuous_kappa(problem)
     obstacle = gibbs_obstacle(problem)
     if sampler == "gibbs" and obstacle:

@@ -9,20 +9,20 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from numpyro_watson.arrays import cast, float_dtype, real_array
+from numpyro_watson.arrays import float_dtype, real_array
 from numpyro_watson.checks import check_count, require_broadcastable
 from numpyro_watson.memory import require_memory
 
 
-def check_value(law: Distribution, value: Any) -> Array:
+def check_value(value: Any, dim: int, batch_shape: tuple[int, ...] = ()) -> Array:
     """Convert the argument of ``log_prob``, which must not broadcast along its coordinates."""
-    value, (dim,) = real_array("value", value), law.event_shape
+    value = real_array("value", value)
     if value.shape[-1:] != (dim,):
         raise ValueError(f"value must have shape (..., {dim}), got {value.shape}")
-    shapes = {"value without its last dimension": value.shape[:-1], "the batch": law.batch_shape}
+    shapes = {"value without its last dimension": value.shape[:-1], "the batch": batch_shape}
     shape, dtype = require_broadcastable(**shapes), float_dtype(value)
     require_memory(f"log_prob, of shape {shape},", math.prod(shape), dtype, "pass fewer values")
-    return jnp.asarray(cast(value, dtype))
+    return jnp.asarray(value, dtype)
 
 
 def check_sample_shape(law: Distribution, sample_shape: Any, dtype: np.dtype) -> tuple[int, ...]:

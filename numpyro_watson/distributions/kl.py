@@ -21,9 +21,11 @@ def _kl_divergence(p: Watson | ProjectiveUniform, q: Watson | ProjectiveUniform)
     if p.event_shape != q.event_shape:
         raise ValueError(f"the event shapes differ: {p.event_shape} and {q.event_shape}")
     dtype = float_dtype(*(law.loc for law in (p, q) if isinstance(law, Watson)))
-    shape = require_broadcastable(p=p.batch_shape, q=q.batch_shape)
+    first, second = _parameters(p, dtype), _parameters(q, dtype)
+    batches = [Watson.infer_shapes(loc.shape, kappa.shape)[0] for loc, kappa in (first, second)]
+    shape = require_broadcastable(p=batches[0], q=batches[1])
     require_memory(f"divergences of shape {shape}", math.prod(shape), dtype, "pass smaller batches")
-    divergence = watson_kl(*_parameters(p, dtype), *_parameters(q, dtype))
+    divergence = watson_kl(*first, *second)
     # Rounding can leave the difference of two equal terms just below zero.
     return jnp.where(divergence < 0, divergence - lax.stop_gradient(divergence), divergence)
 

@@ -47,7 +47,7 @@ class ProjectiveUniform(Distribution):
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
-        x = check_value(self, value)
+        x = check_value(value, self.dim)
         _, good = unit_rows(x)
         return jnp.where(good, -log_sphere_area(self.dim), jnp.nan).astype(x.dtype)
 

@@ -95,7 +95,9 @@ class Watson(Distribution):
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
         """The log-density ``(...)`` at unit vectors ``(..., p)``, broadcast with the batch."""
-        return _log_prob(self.loc, self.concentration, check_value(self, value))
+        # Not `batch_shape`, which is stale once vmap has mapped over the parameters.
+        batch, (dim,) = self.infer_shapes(self.loc.shape, self.concentration.shape)
+        return _log_prob(self.loc, self.concentration, check_value(value, dim, batch))
 
     @property
     def mean(self) -> Array:

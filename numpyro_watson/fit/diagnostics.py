@@ -13,7 +13,7 @@ _THIN_GIRDLE_PER_DIM = -100.0  # κ/p of rows that are centred to within roundin
 
 ROUGH_AXIS = (
     "the fit is approximate, or has passed over a better girdle, since a scatter matrix has "
-    'eigenvalues too close to tell apart; pass a dense x, or kind="bipolar"'
+    'eigenvalues too close to tell apart; pass a dense x, or kind="bipolar" if girdles are allowed'
 )
 
 
@@ -30,15 +30,19 @@ class ConvergenceWarning(UserWarning):
 
 
 def warn_unless_converged(
-    fit: Any, max_iter: Any, tol: Any, category: type[Warning] = ConvergenceWarning
+    fit: Any, max_iter: Any, tol: Any, category: type[Warning] = ConvergenceWarning, depth: int = 1
 ) -> None:
-    """Warn of a fit cut short, unless a fixed number of iterations was asked for."""
+    """Warn of a fit cut short, unless a fixed number of iterations was asked for.
+
+    The user's call is `depth` frames above the caller's.
+    """
     if not is_traced(fit) and not fit.converged and tol > 0 and max_iter > 0:
         cut_short = (
-            f"the fit did not converge in max_iter={max_iter} iterations; raise max_iter or tol, "
-            "or pass the result as init to go on"
+            f"the fit did not converge in max_iter={max_iter} iterations; raise max_iter or tol"
         )
-        warnings.warn(ROUGH_AXIS if fit.num_iter < max_iter else cut_short, category, stacklevel=3)
+        warnings.warn(
+            ROUGH_AXIS if fit.num_iter < max_iter else cut_short, category, stacklevel=2 + depth
+        )
 
 
 def warn_of_centred_rows(loc: Any, kappa: Any, kind: str, weights: Any = 1.0) -> None:
