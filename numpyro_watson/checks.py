@@ -57,10 +57,10 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
     if is_traced(value):
         raise ValueError(f"{name} must be a concrete integer; under jit, make it a static argument")
     try:
-        number = operator.index(value)
+        number = None if isinstance(value, bool | np.bool_) else operator.index(value)
     except TypeError:
         number = None
-    if number is None or isinstance(value, bool | np.bool_):
+    if number is None:
         raise ValueError(f"{name} must be an integer, got {value!r}")
     if number < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}")

@@ -87,7 +87,7 @@ def compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
+    jax.monitoring.clear_event_listeners()  # the oldest JAX cannot remove just one
 
 
 @pytest.fixture(autouse=True, scope="module")

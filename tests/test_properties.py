@@ -15,6 +15,10 @@ from samples import mixture, random_axes, scrambled, sine
 from scipy.stats import ortho_group
 
 import numpyro_watson as nw
+from numpyro_watson.fit import progress
+
+# Random tables can look like centred ones.
+pytestmark = pytest.mark.filterwarnings("ignore:.*its rows lie near one hyperplane")
 
 KEY = jax.random.key(0)
 NUM_ROWS = 120
@@ -106,19 +110,20 @@ def test_plain_jit_and_vmap_calls_agree(transformed, tol, first, second):
 
 @seeded
 @given(tables(), seeds)
-def test_soft_em_never_falls(dtype, table, seed):
+def test_soft_em_never_falls(dtype, tol, table, seed):
     x, start = table[0], np.random.default_rng(seed).integers(2, size=NUM_ROWS)
-    # Traced results give no warning of two girdles that are alike, as they are from this start.
-    path = [climb(x, start, num_iter) for num_iter in range(12)]
+    # One run is watched. Runs with rising max_iter would not do: each ends on a better M-step.
+    path = []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(progress, "_STRETCH", 1)
+        patch.setattr(progress, "_show", lambda bar, search: path.append(search.run))
+        nw.fit_mixture(KEY, x, 2, init=start, max_iter=17, tol=0, progress_bar=True)
+    path = [run for run in path if run.step >= 0]
+    assert len(path) == 18
     # A row's log-density is rounded by about ε |κ|, up to the |κ| where residuals take over.
-    size = 16 + min(max(np.abs(fit.concentration).max() for fit in path), 4000)
-    rounding = 4 * NUM_ROWS * size * np.finfo(dtype).eps
-    assert np.all(np.diff([fit.log_likelihood for fit in path]) > -rounding)
-
-
-@jax.jit
-def climb(x, start, num_iter):
-    return nw.fit_mixture(KEY, x, 2, init=start, max_iter=num_iter, tol=0)
+    size = 16 + min(max(np.abs(run.components.kappa).max() for run in path), tol(4000, 1e8))
+    rounding = 4 * size * np.finfo(dtype).eps
+    assert np.all(np.diff([run.sums.score for run in path]) > -rounding)
 
 
 @seeded

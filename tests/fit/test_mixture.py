@@ -42,7 +42,8 @@ def test_iterations_match_numpy(dim, num_iter, dtype, tol):
     assert_allclose(fit.weights, weights, rtol=tol(1e-4, 1e-9))
     assert_allclose(fit.concentration, kappa, rtol=tol(1e-3, 1e-9))
     assert np.all(sine(fit.loc, loc) < tol(1e-4, 1e-9))
-    assert_allclose(fit.log_likelihood, expected.log_likelihood, atol=len(x) * tol(1e-5, 1e-10))
+    rounding = tol(3e-5, 1e-10)  # in float32, ε times the largest κ
+    assert_allclose(fit.log_likelihood, expected.log_likelihood, atol=len(x) * rounding)
     assert (fit.num_iter, fit.converged, fit.loc.dtype) == (num_iter, False, dtype)
 
 

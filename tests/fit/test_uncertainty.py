@@ -118,4 +118,4 @@ def test_bad_input():
     with pytest.raises(ValueError, match="fit must come from"):
         nw.uncertainty(fit, X)
     for bad in (X[:, ::-1], np.where(X[3, 1] == X, np.nan, X)):
-        assert np.isnan(jax.jit(nw.uncertainty)(fit, bad)).all()
+        assert np.isnan(jax.jit(nw.uncertainty)(bad, fit)).all()
