@@ -12,8 +12,8 @@ import pytest
 
 # Most of the tests' time goes in compiling. The first flag makes XLA read the variable anew.
 REREAD = "--xla_flags_reset=true"
-OPTIMISED = "--xla_cpu_use_fusion_emitters=true --xla_backend_optimization_level=3"
-QUICK = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+EMITTERS, LEVEL = "--xla_cpu_use_fusion_emitters=", "--xla_backend_optimization_level="
+USUAL_AND_QUICK = {EMITTERS: ("true", "false"), LEVEL: ("3", "0")}
 
 
 def pytest_addoption(parser):
@@ -27,11 +27,13 @@ def pytest_configure(config):
     if hasattr(config, "workerinput") or config.getoption("--optimised"):
         return
     # XLA aborts on a flag that it does not know, so they are tried in another process.
-    flags = f"{os.environ.get('XLA_FLAGS', '')} {REREAD}"
     trial = [sys.executable, "-c", "import jax; jax.numpy.ones(2) + 1"]
-    environment = os.environ | {"XLA_FLAGS": f"{flags} {QUICK}"}
-    if not subprocess.run(trial, env=environment, capture_output=True).returncode:
-        os.environ["XLA_FLAGS"] = flags
+    for names in ([EMITTERS, LEVEL], [LEVEL]):
+        usual = [name + USUAL_AND_QUICK[name][0] for name in names]
+        setting = {"XLA_FLAGS": " ".join([os.environ.get("XLA_FLAGS", ""), REREAD, *usual]).strip()}
+        if not subprocess.run(trial, env=os.environ | setting, capture_output=True).returncode:
+            os.environ.update(setting)
+            return
 
 
 @pytest.hookimpl(tryfirst=True)  # before -m reads the marks
@@ -46,9 +48,11 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture(autouse=True, scope="module")
 def _compiler_effort(request):
     with pytest.MonkeyPatch.context() as patch:
-        if REREAD in (flags := os.environ.get("XLA_FLAGS", "")):
-            effort = OPTIMISED if request.node.get_closest_marker("optimised") else QUICK
-            patch.setenv("XLA_FLAGS", f"{flags} {effort}")
+        flags = os.environ.get("XLA_FLAGS", "")
+        if REREAD in flags and not request.node.get_closest_marker("optimised"):
+            for name, (usual, quick) in USUAL_AND_QUICK.items():
+                flags = flags.replace(name + usual, name + quick)
+            patch.setenv("XLA_FLAGS", flags)
         yield
 
 

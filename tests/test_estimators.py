@@ -61,6 +61,7 @@ def test_clustering_starts_from_given_axes():
     assert samples.sine(model.cluster_centers_, LOC).max() < 1e-6
 
 
+@pytest.mark.slow
 def test_a_grid_search_over_a_pipeline_finds_the_components():
     pipeline = make_pipeline(Normalizer(), WatsonMixture(random_state=0))
     grid = {"watsonmixture__n_components": [1, 3]}

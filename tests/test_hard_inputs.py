@@ -77,6 +77,7 @@ def test_an_outlier_does_not_spoil_a_tight_caps_component(dtype):
     assert_allclose(nw.Watson(AXIS, 1e6).log_prob(x[0]), np.log(1e6 / 2 / np.pi) - 1e6, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_one_row_is_its_own_axis_and_is_flagged(dtype):
     x = -AXIS[None]
     for fit in (nw.fit_watson(x), nw.fit_mixture(KEY, x, 1)):

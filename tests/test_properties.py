@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose
-from samples import mixture, random_axes, scrambled, sine
+from samples import random_axes, scrambled, sine, unit
 from scipy.stats import ortho_group
 
 import numpyro_watson as nw
@@ -46,11 +46,13 @@ shape_parameters = st.tuples(st.floats(0.01, 0.99), powers(0, 5)).map(lambda v: 
 
 @st.composite
 def tables(draw, dims=(3, 8)):
-    """Two clusters of either sign, with rough labels."""
+    """Two clusters, each stretched or squeezed along its axis, with rough labels."""
     dim = draw(st.sampled_from(dims))
-    kappas = [dim * draw(signed(powers(0.5, 2))) for _ in range(2)]
-    x, labels, _ = mixture(dim, kappas, (80, 40), draw(seeds))
-    return x, scrambled(labels, 0.1)
+    stretch = np.array([draw(powers(0.3, 1.2)) ** draw(st.sampled_from([-1, 1])) for _ in range(2)])
+    seed, labels = draw(seeds), np.repeat([0, 1], [80, 40])
+    x, loc = random_axes((NUM_ROWS, dim), seed), random_axes((2, dim), seed + 1)[labels]
+    x += (stretch[labels, None] - 1) * loc * np.sum(x * loc, axis=1, keepdims=True)
+    return unit(x), scrambled(labels, 0.1)
 
 
 def fits(x, labels, weight=None):

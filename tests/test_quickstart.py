@@ -19,6 +19,7 @@ def read(tmp_path, content, **options):
     return read_genes(path, **options)
 
 
+@pytest.mark.slow
 def test_the_default_run_finds_opposed_genes_and_draws_them(tmp_path, capsys):
     picture, labels = tmp_path / "genes.png", tmp_path / "genes.csv"
     quickstart.main(["--picture", str(picture), "--labels", str(labels)])

@@ -98,6 +98,8 @@ ONLY_REFUSALS = {
 def numbers(result):
     if hasattr(result, "num_iter"):  # which rounding may change
         result = dataclasses.replace(result, num_iter=0)
+    if hasattr(result, "aic"):  # which is a difference, and can be near zero
+        result = dataclasses.replace(result, aic=0)
     return np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in jax.tree.leaves(result)])
 
 
@@ -142,6 +144,7 @@ def test_ordinary_forms_give_one_answer_with_x64(name, tmp_path, x64):
     assert_forms_agree(ALL[name], tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRACEABLE)
 def test_traced_rows_of_any_length_give_one_answer(name):
     function = jax.jit(TRACEABLE[name])

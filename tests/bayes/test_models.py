@@ -78,6 +78,7 @@ def test_a_mixtures_likelihood_matches_numpy(tol):
     )
 
 
+@pytest.mark.slow
 def test_predictive_draws_follow_their_parameters():
     prior = Predictive(nw.watson_model, num_samples=200)(KEY, shape=(100, 4))
     t = np.einsum("dnp,dp->dn", prior["x"], prior["loc"]) ** 2

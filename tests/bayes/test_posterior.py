@@ -27,6 +27,7 @@ def posterior():
     return nw.sample_posterior(KEY, X, 3)
 
 
+@pytest.mark.slow
 def test_the_default_call_can_be_read(posterior):
     assert (posterior.sampler, posterior.converged) == ("gibbs", True)
     assert posterior.samples["loc"].shape == (4, 1000, 3, 3)
@@ -38,6 +39,7 @@ def test_the_default_call_can_be_read(posterior):
     assert float(lines[3].split()[1]) == pytest.approx(mle.concentration[0], rel=300**-0.5 / 2)
 
 
+@pytest.mark.slow
 def test_memberships_are_averaged_over_the_draws(posterior):
     few = jax.tree.map(lambda leaf: leaf[:, :5] if np.ndim(leaf) > 1 else leaf, posterior)
     draws = [few.samples[name].astype(float) for name in ("weights", "loc", "concentration")]
@@ -47,6 +49,7 @@ def test_memberships_are_averaged_over_the_draws(posterior):
     assert_array_equal(few.predict(X), expected.argmax(axis=1))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")  # ArviZ 0.23 announces its successor
 def test_arviz_reads_the_draws(posterior):
     import arviz
@@ -95,6 +98,7 @@ def test_a_cone_has_its_closed_form():
         nw.summarize_axes(draws)
 
 
+@pytest.mark.slow
 def test_alignment_does_not_hide_equally_good_modes():
     # Three like clusters and two components: a chain joins whichever pair it starts with.
     cluster = watson(np.eye(3)[0], 60.0, 200)
@@ -157,6 +161,7 @@ def test_a_prior_on_kappa_need_not_be_proper():
     assert abs(kappa.mean() - nw.fit_watson(X[:300]).concentration) < 0.5 * kappa.std()
 
 
+@pytest.mark.slow
 def test_chains_start_where_a_prior_of_wider_declared_support_has_mass():
     prior = dist.TransformedDistribution(
         dist.Gamma(2.0, 0.05), dist.transforms.AffineTransform(0.0, -1.0)

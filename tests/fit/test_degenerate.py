@@ -108,6 +108,7 @@ def test_fewer_rows_than_columns(tol):
     assert_allclose(unmoved.log_likelihood, expected, rtol=tol(1e-5, 1e-12))
 
 
+@pytest.mark.slow
 def test_in_the_plane_every_component_is_a_cap():
     x, _, _ = samples.mixture(2, [-40.0, 60.0], (200, 100))
     assert np.all(nw.fit_mixture(KEY, x, 2, init="random").concentration > 0)

@@ -91,6 +91,7 @@ def test_bad_labels_are_named(labels, message):
         nw.equality_test(KEY, X[:4], labels)
 
 
+@pytest.mark.slow
 def test_bad_traced_rows_give_nan():
     x = np.vstack([X[:5], [0, 0, 0]])
     assert np.isnan(jax.jit(nw.bingham_test)(x)).all()

@@ -74,6 +74,7 @@ def test_starts_and_new_rows_must_suit_the_fit():
     assert fit.predict(X[:0]).shape == (0,)
 
 
+@pytest.mark.slow
 def test_float32_input_stays_float32_when_x64_is_on(x64):
     x, _, _ = mixture(8, (30.0, 50.0), (12, 8))
     for fit in FITS.values():

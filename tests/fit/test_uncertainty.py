@@ -86,6 +86,7 @@ def test_weights_count_as_rows_in_every_form_of_table():
         assert_allclose(nw.uncertainty(table, fit, sample_weight=weight), expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_empty_component_changes_nothing():
     two, three = (nw.fit_mixture(KEY, X, size, init=LABELS) for size in (2, 3))
     found = np.array(nw.uncertainty(X, three))
@@ -93,6 +94,7 @@ def test_an_empty_component_changes_nothing():
     assert_allclose(found[:, :2], nw.uncertainty(X, two), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_fits_with_no_errors_say_so():
     x = np.ones((250, 3))
     with pytest.warns(UserWarning, match="degenerate"):

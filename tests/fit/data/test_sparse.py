@@ -75,6 +75,7 @@ def test_one_distribution_keeps_its_digits(kappa, tol):
     assert sine(fit.loc, dense.loc) < tol(1e-4, 1e-8)
 
 
+@pytest.mark.slow
 def test_an_empty_column_makes_no_girdle_unless_asked(x64):
     x = scipy.sparse.csr_array(samples.watson(np.eye(20)[3], 20.0, 500) * (np.arange(20) > 0))
     assert nw.fit_watson(x).concentration > 0
