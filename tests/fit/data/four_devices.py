@@ -65,7 +65,8 @@ def test_columns_batches_and_empty_tables_may_be_sharded():
 
 def test_only_small_sums_cross_between_devices():
     x = sharded(table(12)[0], AxisType.Explicit)
-    with jax.set_mesh(x.sharding.mesh):
+    use_mesh = getattr(jax, "set_mesh", None) or jax.sharding.use_mesh  # its name in JAX 0.7.0
+    with use_mesh(x.sharding.mesh):
         compiled = jax.jit(lambda x: nw.fit_mixture(KEY, x, 3)).lower(x).compile()
         assert compiled(x).converged
     program = compiled.as_text()
