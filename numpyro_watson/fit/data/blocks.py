@@ -18,7 +18,7 @@ from numpyro_watson.fit.data.rows import Rows, SparseRows
 
 BLOCK_ROWS = 2048
 ROW_MULTIPLE = 16  # of a dense block's rows
-SUBTOTAL = 64  # terms; one running total of thousands would lose three of float32's digits
+SUBTOTAL = 64  # terms; one running total of thousands loses two of float32's digits
 
 add = jax.jit(partial(jax.tree.map, jnp.add))
 
