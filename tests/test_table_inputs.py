@@ -33,6 +33,11 @@ def fit():
     return fitted(jax.config.jax_enable_x64)
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _fit_before_any_tracing():
+    fit()  # or the cache could keep a tracer
+
+
 def posterior():
     samples = {name: value[None, None] for name, value in SITES.items()}
     return nw.Posterior(samples, np.zeros((1, 1)), np.zeros((1, 1), bool), [0], True, "gibbs")
