@@ -20,7 +20,7 @@ from numpyro_watson.bayes.likelihoods import mixture_log_density
 from numpyro_watson.bayes.posterior import pooled
 from numpyro_watson.bayes.problem import set_up
 from numpyro_watson.bayes.sampling import run_chains
-from numpyro_watson.fit.model import Components
+from numpyro_watson.em.model import Components
 
 NUM_RANKS = 20
 NUM_BINS = 5

@@ -5,7 +5,7 @@ The public names are those in ``__all__``: here, in ``plot`` and in ``estimators
 
 from numpyro_watson.bayes.alignment import align_axes, align_components
 from numpyro_watson.bayes.axis_summary import AxisSummary, summarize_axes
-from numpyro_watson.bayes.gibbs import MixtureGibbs
+from numpyro_watson.bayes.gibbs.kernel import MixtureGibbs
 from numpyro_watson.bayes.models import mixture_model, watson_model
 from numpyro_watson.bayes.posterior import Posterior
 from numpyro_watson.bayes.priors import ConcentrationPrior
@@ -15,7 +15,6 @@ from numpyro_watson.fit.diagnostics import ConvergenceWarning
 from numpyro_watson.fit.diametrical import diametrical_clustering
 from numpyro_watson.fit.hypotheses import Significance, bingham_test, equality_test
 from numpyro_watson.fit.mixture import fit_mixture
-from numpyro_watson.fit.progress import FitInterrupted
 from numpyro_watson.fit.results import DiametricalFit, MixtureFit, WatsonFit
 from numpyro_watson.fit.scores import homogeneity, separation
 from numpyro_watson.fit.selection import MixtureSelection, select_mixture
@@ -31,6 +30,7 @@ from numpyro_watson.orientations import (
     to_strike_dip,
     to_trend_plunge,
 )
+from numpyro_watson.search.progress import FitInterrupted
 from numpyro_watson.special.bounds import KappaBounds, kappa_bounds
 from numpyro_watson.special.inverse import inverse_kummer_ratio
 from numpyro_watson.special.kummer import kummer_ratio, log_kummer, log_normalizer

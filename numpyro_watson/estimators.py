@@ -11,17 +11,17 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from numpyro_watson.arrays import refuse_masked
-from numpyro_watson.checks import check_count
 from numpyro_watson.distributions import Watson
+from numpyro_watson.em.model import Components, Model
 from numpyro_watson.fit.diagnostics import ConvergenceWarning, warn_unless_converged
 from numpyro_watson.fit.diametrical import diametrical_clustering
-from numpyro_watson.fit.inputs import check_enough_rows, check_table, check_weights, count_rows
 from numpyro_watson.fit.mixture import fit_mixture, num_parameters
-from numpyro_watson.fit.model import Components, Model
 from numpyro_watson.fit.prediction import angles, labels, log_prob, map_for_each, open_for
 from numpyro_watson.fit.results import DiametricalFit, as_components
-from numpyro_watson.memory import require_memory
+from numpyro_watson.inputs.arrays import refuse_masked
+from numpyro_watson.inputs.checks import check_count
+from numpyro_watson.inputs.memory import require_memory
+from numpyro_watson.inputs.tables import check_enough_rows, check_table, check_weights, count_rows
 
 try:
     from sklearn import base, exceptions

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_watson.arrays import (
+from numpyro_watson.geometry import normalize
+from numpyro_watson.inputs.arrays import (
     AnyArray,
     cast,
     check_directions,
@@ -19,8 +20,7 @@ from numpyro_watson.arrays import (
     float_dtype,
     real_array,
 )
-from numpyro_watson.checks import check_flag, require
-from numpyro_watson.geometry import normalize
+from numpyro_watson.inputs.checks import check_flag, require
 
 
 def from_trend_plunge(trend: ArrayLike, plunge: ArrayLike) -> Array:

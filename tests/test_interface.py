@@ -19,13 +19,16 @@ PUBLIC = {
     for name in module.__all__
 }
 LAYERS = [
-    "checks",
-    "memory",
     "geometry",
-    "arrays",
+    "inputs",
     "orientations",
     "special",
     "distributions",
+    "tables",
+    "linalg",
+    "families",
+    "em",
+    "search",
     "fit",
     "bayes",
 ]

@@ -15,7 +15,7 @@ from samples import random_axes, scrambled, sine, unit
 from scipy.stats import ortho_group
 
 import numpyro_watson as nw
-from numpyro_watson.fit import progress
+from numpyro_watson.search import progress
 
 # Random tables can look like centred ones.
 pytestmark = pytest.mark.filterwarnings("ignore:.*its rows lie near one hyperplane")

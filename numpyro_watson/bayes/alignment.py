@@ -8,9 +8,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
-from numpyro_watson.arrays import real_array
 from numpyro_watson.bayes.axis_summary import mean_axis, unit_draws
-from numpyro_watson.checks import require
+from numpyro_watson.inputs.arrays import real_array
+from numpyro_watson.inputs.checks import require
 from numpyro_watson.special.kummer import watson_moments
 
 _MAX_ROUNDS = 10

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from numpyro_watson.arrays import check_directions, check_probability, real_array
-from numpyro_watson.checks import check_count, is_traced
 from numpyro_watson.geometry import canonical_sign
+from numpyro_watson.inputs.arrays import check_directions, check_probability, real_array
+from numpyro_watson.inputs.checks import check_count, is_traced
 
 
 class AxisSummary(NamedTuple):

@@ -9,13 +9,13 @@ from jax import Array
 from numpyro.distributions import CategoricalProbs, Independent, MixtureSameFamily
 
 from numpyro_watson.bayes.problem import unexpanded
-from numpyro_watson.checks import is_traced
 from numpyro_watson.distributions import Watson
-from numpyro_watson.fit.data.rows import DenseRows
-from numpyro_watson.fit.e_step import log_joint_density
-from numpyro_watson.fit.model import Components, Model
+from numpyro_watson.em.e_step import log_joint_density
+from numpyro_watson.em.model import Components, Model
 from numpyro_watson.geometry import renormalize
+from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.special.kummer import log_density, log_ring_area
+from numpyro_watson.tables.rows import DenseRows
 
 
 class WatsonRows(Independent):

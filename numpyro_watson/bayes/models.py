@@ -8,8 +8,8 @@ from numpyro.distributions import Distribution
 
 from numpyro_watson.bayes.likelihoods import WatsonMixtureRow, WatsonRows
 from numpyro_watson.bayes.problem import Problem, set_up
-from numpyro_watson.checks import check_count, check_flag
 from numpyro_watson.distributions import Watson
+from numpyro_watson.inputs.checks import check_count, check_flag
 
 
 def watson_model(

@@ -11,11 +11,11 @@ from jax import Array, lax
 from numpyro_watson.bayes.axis_summary import AxisSummary, summarize_axes
 from numpyro_watson.bayes.diagnostics import describe_modes, mixing
 from numpyro_watson.bayes.problem import SITES
-from numpyro_watson.checks import is_traced
-from numpyro_watson.fit.data.rows import Rows
-from numpyro_watson.fit.data.sources import TableLike, open_table
-from numpyro_watson.fit.model import Components
+from numpyro_watson.em.model import Components
 from numpyro_watson.fit.prediction import map_for_each, responsibilities
+from numpyro_watson.inputs.checks import is_traced
+from numpyro_watson.tables.rows import Rows
+from numpyro_watson.tables.sources import TableLike, open_table
 
 
 @jax.tree_util.register_dataclass

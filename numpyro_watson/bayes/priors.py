@@ -12,10 +12,10 @@ from numpyro.distributions import Distribution, biject_to, constraints
 from numpyro.distributions.transforms import Transform
 from numpyro.distributions.util import validate_sample
 
-from numpyro_watson.arrays import AnyArray, float_dtype, real_array, to_common_float
-from numpyro_watson.checks import check_count, check_key, check_option, is_traced
 from numpyro_watson.distributions.arguments import check_sample_shape
-from numpyro_watson.fit.concentration import KINDS
+from numpyro_watson.families.concentration import KINDS
+from numpyro_watson.inputs.arrays import AnyArray, float_dtype, real_array, to_common_float
+from numpyro_watson.inputs.checks import check_count, check_key, check_option, is_traced
 
 _SIGNS = {"auto": 0, "bipolar": 1, "girdle": -1}
 _SPREAD = 2.5  # of asinh(κ/p): half of the mass has |κ| above 2.6 p, and a twentieth above 67 p

@@ -9,20 +9,20 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Dirichlet, Distribution, ExpandedDistribution
 
-from numpyro_watson.arrays import AnyArray, float_dtype
 from numpyro_watson.bayes.priors import ConcentrationPrior, kind_of
-from numpyro_watson.checks import check_count, check_option, is_traced
 from numpyro_watson.distributions import ProjectiveUniform
-from numpyro_watson.fit.concentration import (
+from numpyro_watson.families.concentration import (
     KINDS,
     MAX_CONCENTRATION,
     MIN_GIRDLE_SPREAD,
     effective_kind,
     solve,
 )
-from numpyro_watson.fit.inputs import check_enough_rows, check_table
 from numpyro_watson.geometry import normalize, normalize_on_host
-from numpyro_watson.memory import require_memory
+from numpyro_watson.inputs.arrays import AnyArray, float_dtype
+from numpyro_watson.inputs.checks import check_count, check_option, is_traced
+from numpyro_watson.inputs.memory import require_memory
+from numpyro_watson.inputs.tables import check_enough_rows, check_table
 
 SITES = ("weights", "loc", "concentration")  # in the order of `Components`
 _DECISIVE_LOG_ODDS = 30.0

@@ -12,20 +12,20 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, biject_to
 from numpyro.infer import MCMC, NUTS
 
-from numpyro_watson.arrays import float_dtype
 from numpyro_watson.bayes.alignment import align_axes, align_components
 from numpyro_watson.bayes.diagnostics import chain_modes, describe_modes, mixing
-from numpyro_watson.bayes.gibbs import MixtureGibbs, gibbs_obstacle, require_continuous_kappa
+from numpyro_watson.bayes.gibbs.kernel import MixtureGibbs, gibbs_obstacle, require_continuous_kappa
 from numpyro_watson.bayes.likelihoods import mixture_log_density
 from numpyro_watson.bayes.models import mixture_model
 from numpyro_watson.bayes.posterior import Posterior, pooled
 from numpyro_watson.bayes.problem import SITES, Problem, set_up
 from numpyro_watson.bayes.starts import chain_starts, is_exchangeable
-from numpyro_watson.checks import check_count, check_flag, check_key, check_option, is_traced
-from numpyro_watson.fit.concentration import MAX_CONCENTRATION
+from numpyro_watson.em.model import Components
+from numpyro_watson.families.concentration import MAX_CONCENTRATION
 from numpyro_watson.fit.diagnostics import ConvergenceWarning, warn_of_centred_rows
-from numpyro_watson.fit.model import Components
-from numpyro_watson.memory import require_memory
+from numpyro_watson.inputs.arrays import float_dtype
+from numpyro_watson.inputs.checks import check_count, check_flag, check_key, check_option, is_traced
+from numpyro_watson.inputs.memory import require_memory
 
 SAMPLERS = ("auto", "gibbs", "nuts")
 _COPIES_OF_DRAWS = 4  # at the least, while they are aligned

@@ -10,11 +10,11 @@ from numpyro.distributions import Distribution, biject_to
 from scipy.optimize import linear_sum_assignment
 
 from numpyro_watson.bayes.problem import Problem
-from numpyro_watson.checks import is_traced
 from numpyro_watson.distributions.sampler import sample_watson
+from numpyro_watson.em.model import Components
 from numpyro_watson.fit.mixture import fit_each, with_defaults
-from numpyro_watson.fit.model import Components
 from numpyro_watson.fit.selection import best_candidate
+from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.special.kummer import axis_information, watson_moments
 
 _DISPERSION = 4.0  # in variance

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from numpyro_watson.arrays import float_dtype, real_array
-from numpyro_watson.checks import check_count, require_broadcastable
-from numpyro_watson.memory import require_memory
+from numpyro_watson.inputs.arrays import float_dtype, real_array
+from numpyro_watson.inputs.checks import check_count, require_broadcastable
+from numpyro_watson.inputs.memory import require_memory
 
 
 def check_value(value: Any, dim: int, batch_shape: tuple[int, ...] = ()) -> Array:

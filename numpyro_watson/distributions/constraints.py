@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions.constraints import ParameterFreeConstraint
 
-from numpyro_watson.arrays import AnyArray, cast, float_dtype, real_array
+from numpyro_watson.inputs.arrays import AnyArray, cast, float_dtype, real_array
 
 # Rounding to four decimals moves each coordinate by 5e-5 at most, and so the length by 5e-5 √p.
 _TOLERANCE_PER_COORDINATE = 1e-4

@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array, lax
 from numpyro.distributions import kl_divergence
 
-from numpyro_watson.arrays import float_dtype
-from numpyro_watson.checks import require_broadcastable
 from numpyro_watson.distributions.uniform import ProjectiveUniform
 from numpyro_watson.distributions.watson import Watson, watson_kl
-from numpyro_watson.memory import require_memory
+from numpyro_watson.inputs.arrays import float_dtype
+from numpyro_watson.inputs.checks import require_broadcastable
+from numpyro_watson.inputs.memory import require_memory
 
 _LAWS = (Watson, ProjectiveUniform)
 

@@ -9,8 +9,6 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 from numpyro.distributions.util import validate_sample
 
-from numpyro_watson.arrays import float_dtype
-from numpyro_watson.checks import check_count, check_key
 from numpyro_watson.distributions.arguments import (
     check_sample_shape,
     check_second_moment,
@@ -19,6 +17,8 @@ from numpyro_watson.distributions.arguments import (
 from numpyro_watson.distributions.constraints import projective
 from numpyro_watson.distributions.transforms import refuse_mean_as_start
 from numpyro_watson.geometry import log_sphere_area, normalize, unit_rows
+from numpyro_watson.inputs.arrays import float_dtype
+from numpyro_watson.inputs.checks import check_count, check_key
 
 
 class ProjectiveUniform(Distribution):

@@ -10,8 +10,6 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
-from numpyro_watson.arrays import real_array, to_common_float
-from numpyro_watson.checks import check_key, require, require_broadcastable
 from numpyro_watson.distributions.arguments import (
     check_sample_shape,
     check_second_moment,
@@ -21,6 +19,8 @@ from numpyro_watson.distributions.constraints import projective
 from numpyro_watson.distributions.sampler import sample_watson
 from numpyro_watson.distributions.transforms import refuse_mean_as_start
 from numpyro_watson.geometry import renormalize, squared_cos_sin
+from numpyro_watson.inputs.arrays import real_array, to_common_float
+from numpyro_watson.inputs.checks import check_key, require, require_broadcastable
 from numpyro_watson.special.kummer import log_density, watson_moments
 
 

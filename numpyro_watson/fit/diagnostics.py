@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_watson.checks import is_traced
+from numpyro_watson.inputs.checks import is_traced
 
 _SAME_AXIS = 0.999  # cos² between axes, an angle of under 2°
 _THIN_GIRDLE_PER_DIM = -100.0  # κ/p of rows that are centred to within rounding

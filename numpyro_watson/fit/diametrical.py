@@ -10,15 +10,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_watson.checks import check_count, check_flag, check_key, spoil_unless
-from numpyro_watson.fit.data.sources import Source, TableLike, open_table
+from numpyro_watson.em.model import Components, Model
 from numpyro_watson.fit.diagnostics import warn_unless_converged
-from numpyro_watson.fit.engine import Engine, Fitted
-from numpyro_watson.fit.inputs import check_enough_rows
-from numpyro_watson.fit.model import Components, Model
 from numpyro_watson.fit.options import check_limits, check_start
 from numpyro_watson.fit.prediction import nearest_axes
 from numpyro_watson.fit.results import DiametricalFit, MixtureFit
+from numpyro_watson.inputs.checks import check_count, check_flag, check_key, spoil_unless
+from numpyro_watson.inputs.tables import check_enough_rows
+from numpyro_watson.search.engine import Engine, Fitted
+from numpyro_watson.tables.sources import Source, TableLike, open_table
 
 
 def diametrical_clustering(

@@ -11,8 +11,11 @@ import scipy.special
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from numpyro_watson.arrays import AnyArray
-from numpyro_watson.checks import (
+from numpyro_watson.distributions.sampler import sample_watson
+from numpyro_watson.families.concentration import KINDS
+from numpyro_watson.fit.single import fit_watson
+from numpyro_watson.inputs.arrays import AnyArray
+from numpyro_watson.inputs.checks import (
     check_count,
     check_key,
     check_option,
@@ -20,15 +23,12 @@ from numpyro_watson.checks import (
     require,
     spoil_unless,
 )
-from numpyro_watson.distributions.sampler import sample_watson
-from numpyro_watson.fit.concentration import KINDS
-from numpyro_watson.fit.data.dense import prepare
-from numpyro_watson.fit.inputs import check_table, check_weights_are_counts
-from numpyro_watson.fit.labels import group_rows
-from numpyro_watson.fit.scatter import scatter_matrix
-from numpyro_watson.fit.single import fit_watson
-from numpyro_watson.memory import require_memory
+from numpyro_watson.inputs.labels import group_rows
+from numpyro_watson.inputs.memory import require_memory
+from numpyro_watson.inputs.tables import check_table, check_weights_are_counts
+from numpyro_watson.linalg.scatter import scatter_matrix
 from numpyro_watson.special.host import by_scipy
+from numpyro_watson.tables.dense import prepare
 
 _BATCH_SIZE = 2**20  # numbers in the replicates that are fitted at once
 

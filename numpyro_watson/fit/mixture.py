@@ -9,17 +9,23 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_watson.checks import check_count, check_flag, check_key, check_option, spoil_unless
-from numpyro_watson.fit.concentration import KINDS, effective_kind
-from numpyro_watson.fit.data.sources import TableLike, open_table
+from numpyro_watson.em.model import ASSIGNMENTS, Model
+from numpyro_watson.families.concentration import KINDS, effective_kind
 from numpyro_watson.fit.diagnostics import warn_of_centred_rows, warn_unless_converged
-from numpyro_watson.fit.engine import Engine, Fitted
-from numpyro_watson.fit.inputs import check_enough_rows
-from numpyro_watson.fit.model import ASSIGNMENTS, Model
 from numpyro_watson.fit.options import check_limits, check_start
 from numpyro_watson.fit.results import DiametricalFit, MixtureFit, WatsonFit, as_components
+from numpyro_watson.inputs.checks import (
+    check_count,
+    check_flag,
+    check_key,
+    check_option,
+    spoil_unless,
+)
+from numpyro_watson.inputs.tables import check_enough_rows
+from numpyro_watson.search.engine import Engine, Fitted
 from numpyro_watson.special.inverse import METHODS
 from numpyro_watson.special.kummer import log_ring_area
+from numpyro_watson.tables.sources import TableLike, open_table
 
 
 def fit_mixture(

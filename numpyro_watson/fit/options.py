@@ -7,13 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_watson.arrays import cast, check_number, real_array
-from numpyro_watson.checks import check_count, check_option, is_traced, require
-from numpyro_watson.fit.data.sources import Source
-from numpyro_watson.fit.engine import Start
-from numpyro_watson.fit.model import Components, Limits
-from numpyro_watson.fit.search import Seeding, Strategy
-from numpyro_watson.fit.seeds import STRATEGIES
+from numpyro_watson.em.model import Components, Limits
+from numpyro_watson.inputs.arrays import cast, check_number, real_array
+from numpyro_watson.inputs.checks import check_count, check_option, is_traced, require
+from numpyro_watson.search.engine import Start
+from numpyro_watson.search.seeds import STRATEGIES
+from numpyro_watson.search.stages import Seeding, Strategy
+from numpyro_watson.tables.sources import Source
 
 _RESTARTS, _RESTARTS_IF_SMALL = 8, 32
 _SMALL_TABLE = 100_000  # numbers; trials on so few cost little, and noise makes many optima

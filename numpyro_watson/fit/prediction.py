@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_watson.arrays import AnyArray
-from numpyro_watson.checks import spoil_unless
-from numpyro_watson.fit.data.rows import Rows
-from numpyro_watson.fit.data.sources import Source, TableLike, open_table
-from numpyro_watson.fit.e_step import log_joint_density
-from numpyro_watson.fit.inputs import check_table_shape
-from numpyro_watson.fit.model import Components, Model
-from numpyro_watson.memory import require_memory
+from numpyro_watson.em.e_step import log_joint_density
+from numpyro_watson.em.model import Components, Model
+from numpyro_watson.inputs.arrays import AnyArray
+from numpyro_watson.inputs.checks import spoil_unless
+from numpyro_watson.inputs.memory import require_memory
+from numpyro_watson.inputs.tables import check_table_shape
 from numpyro_watson.special.kummer import log_ring_area
+from numpyro_watson.tables.rows import Rows
+from numpyro_watson.tables.sources import Source, TableLike, open_table
 
 
 def open_for(

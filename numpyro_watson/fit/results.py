@@ -10,8 +10,7 @@ from jax import Array
 from numpyro.distributions import CategoricalLogits, MixtureSameFamily
 
 from numpyro_watson.distributions import Watson
-from numpyro_watson.fit.data.sources import TableLike
-from numpyro_watson.fit.model import Components, Model
+from numpyro_watson.em.model import Components, Model
 from numpyro_watson.fit.prediction import (
     labels,
     log_prob,
@@ -20,6 +19,7 @@ from numpyro_watson.fit.prediction import (
     open_for,
     responsibilities,
 )
+from numpyro_watson.tables.sources import TableLike
 
 
 class Result:

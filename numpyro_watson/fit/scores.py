@@ -6,18 +6,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_watson.arrays import real_array
-from numpyro_watson.checks import is_traced, require, spoil_unless
-from numpyro_watson.fit.data.blocks import BLOCK_ROWS, Block
-from numpyro_watson.fit.data.shards import on_this_host
-from numpyro_watson.fit.data.sources import AnyBlocks, TableLike
-from numpyro_watson.fit.e_step import one_hot
-from numpyro_watson.fit.engine import num_unknown_labels
-from numpyro_watson.fit.inputs import check_table, check_weights
-from numpyro_watson.fit.labels import check_labels
+from numpyro_watson.em.e_step import one_hot
 from numpyro_watson.fit.prediction import open_for
 from numpyro_watson.geometry import unit_rows
-from numpyro_watson.memory import require_memory
+from numpyro_watson.inputs.arrays import real_array
+from numpyro_watson.inputs.checks import is_traced, require, spoil_unless
+from numpyro_watson.inputs.labels import check_labels
+from numpyro_watson.inputs.memory import require_memory
+from numpyro_watson.inputs.tables import check_table, check_weights
+from numpyro_watson.search.engine import num_unknown_labels
+from numpyro_watson.tables.blocks import BLOCK_ROWS, Block
+from numpyro_watson.tables.shards import on_this_host
+from numpyro_watson.tables.sources import AnyBlocks, TableLike
 
 
 def homogeneity(

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_watson.checks import check_count, check_option, is_traced
-from numpyro_watson.fit.data.sources import TableLike
 from numpyro_watson.fit.diagnostics import warn_of_centred_rows, warn_unless_converged
-from numpyro_watson.fit.inputs import check_weights_are_counts
 from numpyro_watson.fit.mixture import fit_each, with_defaults
 from numpyro_watson.fit.results import MixtureFit, Result
+from numpyro_watson.inputs.checks import check_count, check_option, is_traced
+from numpyro_watson.inputs.tables import check_weights_are_counts
+from numpyro_watson.tables.sources import TableLike
 
 CRITERIA = ("bic", "aic")
 _MAX_CANDIDATES = 1000

@@ -12,27 +12,34 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 from jax.typing import ArrayLike
 
-from numpyro_watson.checks import check_option, is_traced, spoil_unless
-from numpyro_watson.fit.batching import vmapped_in_pieces
-from numpyro_watson.fit.concentration import KINDS, Solver, choose, effective_kind, is_capped, solve
-from numpyro_watson.fit.data.dense import DenseSource, prepare
-from numpyro_watson.fit.data.sources import TableLike, open_table
+from numpyro_watson.em.model import Model
+from numpyro_watson.families.concentration import (
+    KINDS,
+    Solver,
+    choose,
+    effective_kind,
+    is_capped,
+    solve,
+)
+from numpyro_watson.families.many import jacobi_axes, tabulated_solver
 from numpyro_watson.fit.diagnostics import ROUGH_AXIS, ConvergenceWarning, warn_of_centred_rows
-from numpyro_watson.fit.engine import Engine, Fitted
-from numpyro_watson.fit.many import jacobi_axes, tabulated_solver
-from numpyro_watson.fit.model import Model
 from numpyro_watson.fit.options import check_limits
 from numpyro_watson.fit.results import WatsonFit
-from numpyro_watson.fit.scatter import (
+from numpyro_watson.geometry import MAX_UNROLLED_DIM, canonical_sign, normalize, squared_cos_sin
+from numpyro_watson.inputs.checks import check_option, is_traced, spoil_unless
+from numpyro_watson.linalg.scatter import (
     extreme_axes,
     row_space,
     row_sum,
     scatter_matrix,
     thinnest_axis,
 )
-from numpyro_watson.geometry import MAX_UNROLLED_DIM, canonical_sign, normalize, squared_cos_sin
+from numpyro_watson.search.engine import Engine, Fitted
 from numpyro_watson.special.inverse import METHODS
 from numpyro_watson.special.kummer import log_ring_area
+from numpyro_watson.tables.batching import vmapped_in_pieces
+from numpyro_watson.tables.dense import DenseSource, prepare
+from numpyro_watson.tables.sources import TableLike, open_table
 
 # The axis, κ, the mean log-likelihood, and the side: 1 for a cap and −1 for a girdle.
 Estimate = tuple[Array, Array, Array, Array]

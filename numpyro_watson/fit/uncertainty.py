@@ -15,23 +15,23 @@ from jax.scipy.linalg import block_diag
 from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
-from numpyro_watson.arrays import check_probability
-from numpyro_watson.checks import is_traced, spoil_unless
-from numpyro_watson.fit.concentration import is_capped
-from numpyro_watson.fit.data.blocks import Block
-from numpyro_watson.fit.data.shards import on_this_host
-from numpyro_watson.fit.data.sources import AnyBlocks, TableLike
-from numpyro_watson.fit.e_step import log_joint_density
-from numpyro_watson.fit.inputs import check_weights_are_counts
-from numpyro_watson.fit.model import Components, Model
+from numpyro_watson.em.e_step import log_joint_density
+from numpyro_watson.em.model import Components, Model
+from numpyro_watson.families.concentration import is_capped
 from numpyro_watson.fit.prediction import open_for
 from numpyro_watson.fit.results import MixtureFit, WatsonFit, as_components
-from numpyro_watson.fit.scatter import inverse_cholesky
 from numpyro_watson.geometry import normalize
+from numpyro_watson.inputs.arrays import check_probability
+from numpyro_watson.inputs.checks import is_traced, spoil_unless
+from numpyro_watson.inputs.tables import check_weights_are_counts
+from numpyro_watson.linalg.scatter import inverse_cholesky
 from numpyro_watson.special.host import by_scipy
 from numpyro_watson.special.kummer import axis_information, log_ring_area, watson_shape
 from numpyro_watson.special.moments import moments
 from numpyro_watson.special.watson_rule import watson_rule
+from numpyro_watson.tables.blocks import Block
+from numpyro_watson.tables.shards import on_this_host
+from numpyro_watson.tables.sources import AnyBlocks, TableLike
 
 _MAX_PARAMETERS = 4096  # of a mixture, whose information matrix has their square
 _COLUMNS_AT_ONCE = 32

@@ -14,7 +14,6 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 from numpy.typing import ArrayLike
 
-from numpyro_watson.fit.data.sources import TableLike
 from numpyro_watson.fit.prediction import angles, map_for_each, open_for, responsibilities
 from numpyro_watson.fit.selection import MixtureSelection
 from numpyro_watson.plot.common import (
@@ -29,6 +28,7 @@ from numpyro_watson.plot.common import (
 )
 from numpyro_watson.special.kummer import watson_shape
 from numpyro_watson.special.watson_rule import Profile
+from numpyro_watson.tables.sources import TableLike
 
 _MAX_QUANTILES = 500
 _MAX_TICKS = 30

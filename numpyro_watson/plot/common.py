@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from numpyro_watson.arrays import real_array
 from numpyro_watson.bayes.posterior import Posterior
-from numpyro_watson.fit.inputs import check_table
-from numpyro_watson.fit.model import Components
+from numpyro_watson.em.model import Components
 from numpyro_watson.fit.results import DiametricalFit, MixtureFit, WatsonFit, as_components
 from numpyro_watson.geometry import normalize_on_host
+from numpyro_watson.inputs.arrays import real_array
+from numpyro_watson.inputs.tables import check_table
 
 AnyFit = WatsonFit | MixtureFit | DiametricalFit | Posterior
 DIAL_REACH = 1.2  # room for the labels around a circle of radius one

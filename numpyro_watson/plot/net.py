@@ -12,12 +12,12 @@ from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from numpyro_watson.arrays import check_number, real_array
 from numpyro_watson.bayes.posterior import Posterior
-from numpyro_watson.checks import check_flag, require
-from numpyro_watson.fit.labels import group_rows
 from numpyro_watson.fit.results import DiametricalFit
 from numpyro_watson.fit.uncertainty import OtherTableError, uncertainty
+from numpyro_watson.inputs.arrays import check_number, real_array
+from numpyro_watson.inputs.checks import check_flag, require
+from numpyro_watson.inputs.labels import group_rows
 from numpyro_watson.plot.common import (
     CIRCLE,
     AnyFit,

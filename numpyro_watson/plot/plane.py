@@ -9,8 +9,8 @@ from matplotlib.patches import Polygon
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from numpyro_watson.checks import check_count, require
 from numpyro_watson.distributions import Watson
+from numpyro_watson.inputs.checks import check_count, require
 from numpyro_watson.orientations import to_angle
 from numpyro_watson.plot.common import (
     CIRCLE,

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from numpyro_watson.arrays import AnyArray, cast, float_arrays, real_array
-from numpyro_watson.checks import is_traced, require, spoil_unless
+from numpyro_watson.inputs.arrays import AnyArray, cast, float_arrays, real_array
+from numpyro_watson.inputs.checks import is_traced, require, spoil_unless
 from numpyro_watson.special.kummer import are_shape_parameters, check_shape_parameters
 
 

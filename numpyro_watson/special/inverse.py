@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from numpyro_watson.checks import check_option, spoil_unless
+from numpyro_watson.inputs.checks import check_option, spoil_unless
 from numpyro_watson.special.beta_rule import beta_rule
 from numpyro_watson.special.bounds import (
     are_ratio_arguments,

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_watson.arrays import AnyArray, float_arrays
-from numpyro_watson.checks import require, spoil_unless
 from numpyro_watson.geometry import log_sphere_area
+from numpyro_watson.inputs.arrays import AnyArray, float_arrays
+from numpyro_watson.inputs.checks import require, spoil_unless
 from numpyro_watson.special.beta_rule import beta_rule
 from numpyro_watson.special.moments import Moments, moments
 from numpyro_watson.special.quadrature import tilt

@@ -15,7 +15,7 @@ from numpyro_watson.bayes.diagnostics import chain_modes
 from numpyro_watson.bayes.problem import set_up
 from numpyro_watson.bayes.sampling import assess, run_chains
 from numpyro_watson.bayes.starts import chain_starts
-from numpyro_watson.fit.model import Components
+from numpyro_watson.em.model import Components
 
 KEY = jax.random.key(0)
 X, LABELS, LOC = samples.mixture(3, (20.0, -50.0, 60.0), (300, 200, 100))

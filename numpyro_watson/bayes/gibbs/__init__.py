@@ -1,0 +1,1 @@
+"""The Gibbs sampler for a Watson mixture."""

@@ -1,0 +1,1 @@
+"""One run of EM: the E-step, the M-step and when to stop."""

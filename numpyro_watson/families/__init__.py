@@ -1,0 +1,1 @@
+"""What EM asks of a mixture's components, and each family's answers."""

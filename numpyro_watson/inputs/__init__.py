@@ -1,0 +1,1 @@
+"""What a user passes becomes a checked array here, once."""

@@ -1,0 +1,150 @@
+"""Turns whatever holds numbers into an array of the type to compute in, or says why it cannot."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_watson.geometry import normalize_on_host
+from numpyro_watson.inputs.checks import at, is_traced, require, require_broadcastable
+from numpyro_watson.inputs.memory import require_memory
+
+AnyArray = jax.Array | np.ndarray
+
+_WHOLE = numbers.Integral, np.bool_
+_REAL = numbers.Real, Decimal, np.bool_
+
+
+def real_array(name: str, value: Any) -> AnyArray:
+    """Return `value` as an array of real numbers, leaving JAX arrays where they are."""
+    refuse_masked(name, value)
+    if hasattr(value, "toarray"):
+        raise ValueError(
+            f"{name} is a sparse matrix, which this function does not take; pass {name}.toarray()"
+        )
+    array = value if isinstance(value, jax.Array) else _to_array(name, value)
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        cause = "is complex; only real values are supported"
+        require(name, array.imag == 0, cause)
+        raise ValueError(f"{name} {cause}")
+    if array.dtype.kind == "m" or not (
+        jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool
+    ):
+        raise ValueError(f"{name} must hold numbers, but its type is {array.dtype}")
+    return array
+
+
+def refuse_masked(name: str, value: Any) -> None:
+    """NumPy would drop the mask, and use the values under it."""
+    if (index := _first_masked(value)) is not None:
+        raise ValueError(f"{name} has masked entries; drop or fill them{at(index)}")
+
+
+def _first_masked(value: Any) -> tuple[int, ...] | None:
+    if isinstance(value, np.ma.MaskedArray) and not value.dtype.names and np.ma.is_masked(value):
+        return tuple(map(int, np.argwhere(np.ma.getmaskarray(value))[0]))
+    if isinstance(value, list | tuple) and not set(map(type, value)) <= {int, float}:
+        for place, item in enumerate(value):
+            if (index := _first_masked(item)) is not None:
+                return place, *index
+    return None
+
+
+def _to_array(name: str, value: Any) -> AnyArray:
+    try:
+        array = np.asarray(value)
+    except jax.errors.TracerArrayConversionError:
+        return jnp.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    if array.dtype.kind in "OSUT":  # one text cell in a list makes NumPy take them all for text
+        return _from_objects(name, np.asarray(value, object))
+    if array.dtype.kind == "f" and array.dtype.itemsize > 8:
+        return _narrowed(name, array, np.dtype(float))
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
+    """As a data frame gives them, if its columns are nullable or differ in type."""
+    types = set(map(type, array.flat))
+    if strange := {kind for kind in types if not issubclass(kind, _REAL) or kind is np.timedelta64}:
+        index, entry = next(pair for pair in np.ndenumerate(array) if type(pair[1]) in strange)
+        raise ValueError(f"{name} must hold numbers, but has {entry!r:.60}{at(index)}")
+    try:
+        values = array.astype(float)
+    except OverflowError:
+        raise ValueError(f"{name} is too large for float64") from None
+    is_whole = all(issubclass(kind, _WHOLE) for kind in types) and np.all(np.abs(values) < 2**53)
+    return values.astype(int) if is_whole else values
+
+
+def float_dtype(*values: Any) -> np.dtype:
+    """The type to compute in: that of the float inputs, at least float32, else JAX's default."""
+    return jnp.promote_types(jnp.result_type(float, *values), jnp.float32)
+
+
+def float_arrays(**arguments: Any) -> list[AnyArray]:
+    """Convert broadcastable arguments to one float type. Python scalars do not widen it."""
+    arrays = {name: real_array(name, value) for name, value in arguments.items()}
+    shape = require_broadcastable(**{name: array.shape for name, array in arrays.items()})
+    request = f"{' and '.join(arrays)}, of shape {shape},"
+    require_memory(request, math.prod(shape), float_dtype(*arrays.values()), "pass fewer at a time")
+    floats = to_common_float(arrays, arguments.values())
+    return [array if is_traced(array) else np.asarray(array) for array in floats]
+
+
+def to_common_float(arrays: dict[str, AnyArray], given: Iterable[Any]) -> list[AnyArray]:
+    """Cast `arrays` to one float type, which those `given` as Python scalars do not widen."""
+    pairs = zip(arrays.values(), given, strict=True)
+    dtype = float_dtype(*(array for array, value in pairs if type(value) not in (int, float)))
+    return [_narrowed(name, array, dtype) for name, array in arrays.items()]
+
+
+def _narrowed(name: str, array: AnyArray, dtype: np.dtype) -> AnyArray:
+    """As `cast`, but a finite value may not become infinite."""
+    result = cast(array, dtype)
+    if not is_traced(array) and array.dtype.itemsize > dtype.itemsize:
+        advice = "; use float64, after numpyro.enable_x64()" * (dtype == np.float32)
+        kept = np.isfinite(result) == np.isfinite(array)
+        require(name, kept, f"is too large for {dtype}{advice}")
+    return result
+
+
+def cast(array: AnyArray, dtype: np.dtype) -> AnyArray:
+    """Change the type. Concrete values stay concrete, and so checkable, inside a user's ``jit``."""
+    if array.dtype == dtype and not getattr(array, "weak_type", False):
+        return array
+    with np.errstate(over="ignore"):
+        return array.astype(dtype) if is_traced(array) else np.asarray(array, dtype)
+
+
+def check_number(name: str, value: Any, low: float, high: float) -> AnyArray:
+    """Return a scalar in [low, high)."""
+    number = real_array(name, value)
+    if number.ndim:
+        raise ValueError(f"{name} must be one number, got shape {number.shape}")
+    if not is_traced(number) and not low <= float(number) < high:
+        raise ValueError(f"{name} must be at least {low} and less than {high}, got {value}")
+    return number
+
+
+def check_probability(prob: Any) -> float:
+    """Return `prob`, which must be a concrete number between 0 and 1."""
+    if is_traced(prob) or real_array("prob", prob).ndim or not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, got {prob}")
+    return float(prob)
+
+
+def check_directions(name: str, vectors: AnyArray) -> AnyArray:
+    """Raise unless each of `vectors` (..., p) has a direction. Concrete ones come back as unit."""
+    if is_traced(vectors):
+        return vectors
+    vectors = np.asarray(vectors, float)
+    require(name, np.isfinite(vectors).all(axis=-1), "is NaN or infinite")
+    require(name, vectors.any(axis=-1), "has a vector of zeros, which has no direction")
+    return normalize_on_host(vectors)

@@ -1,0 +1,55 @@
+"""Checks of the labels that put a table's rows in groups."""
+
+from contextlib import suppress
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_watson.inputs.arrays import AnyArray, real_array, refuse_masked
+from numpyro_watson.inputs.checks import is_traced, require
+from numpyro_watson.inputs.tables import check_length
+
+
+def check_label_form(name: str, labels: Any, num_rows: int) -> AnyArray:
+    """Return one integer a row."""
+    labels = real_array(name, labels)
+    if not jnp.issubdtype(labels.dtype, jnp.integer):
+        raise ValueError(f"{name} must hold integer labels, but its type is {labels.dtype}")
+    check_length(name, labels, num_rows)
+    return labels
+
+
+def check_labels(
+    name: str, labels: Any, num_rows: int, num_groups: int, weight: Any = None, first_row: int = 0
+) -> AnyArray:
+    """Return one integer label a row, each naming one of `num_groups` unless its row is ignored."""
+    labels = check_label_form(name, labels, num_rows)
+    if is_traced(labels):
+        return labels
+    labels = np.asarray(labels)
+    known = (labels >= 0) & (labels < num_groups)
+    if not is_traced(weight):
+        ignored = False if weight is None else np.asarray(weight) == 0
+        require(name, known | ignored, f"must hold labels from 0 to {num_groups - 1}", first_row)
+    return np.where(known, labels.astype(np.int32), -1)
+
+
+def group_rows(labels: Any, num_rows: int, counted: Any = slice(None)) -> dict[Any, np.ndarray]:
+    """The places among the `counted` rows of each label, a number or a name, in sorted order."""
+    if is_traced(labels):
+        raise ValueError("labels must be concrete; under jit or vmap, close over them")
+    refuse_masked("labels", labels)
+    labels = np.asarray(labels, object)
+    check_length("labels", labels, num_rows)
+    known = np.ones(num_rows, bool)
+    # NaN, NaT and pandas's NA are not equal to themselves.
+    known[counted] = [v is not None and str(v == v) == "True" for v in labels[counted]]
+    require("labels", known, "must hold a number or a name for each row")
+    groups: dict[Any, list[int]] = {}
+    for row, label in enumerate(labels[counted]):
+        groups.setdefault(label, []).append(row)
+    order = list(groups)
+    with suppress(TypeError):  # labels of mixed types keep the order in which they come
+        order = sorted(order)
+    return {label: np.array(groups[label]) for label in order}

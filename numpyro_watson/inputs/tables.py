@@ -1,0 +1,149 @@
+"""Checks of tables and their weights, on the host, as far as their values are known."""
+
+import math
+from typing import Any, NoReturn
+
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_watson.inputs.arrays import AnyArray, cast, float_dtype, real_array
+from numpyro_watson.inputs.checks import is_traced, require
+from numpyro_watson.inputs.memory import require_memory
+
+_COPIES = 2  # of a dense table, at the least: as it is given, and scaled
+_SAFE_MAGNITUDE = 1e15  # this and its reciprocal can be squared in float32
+NO_DIRECTION = (
+    "contains NaN; drop such rows or fill their gaps",
+    "contains an infinite value",
+    "has a row of zeros, which has no direction",
+)
+
+
+def check_table(
+    x: Any, sample_weight: Any = None, *, dim: int | None = None, name: str = "x"
+) -> tuple[AnyArray, AnyArray | None]:
+    """Return the table (n, p) and its weights (n,) or None, in the float type to compute in."""
+    if shape := getattr(x, "shape", None):  # before a memory map or the like is read
+        advice = (
+            "the fits take a memory map or chunks, outside jit; other functions need fewer rows"
+        )
+        size = _COPIES * math.prod(shape) * (not is_traced(x))
+        require_memory(f"{name}, of shape {shape},", size, _table_dtype(x), advice)
+    table = real_array(name, x)
+    check_table_shape(name, table.shape, dim)
+    weight = sample_weight
+    if weight is not None:
+        weight = check_weights(weight, len(table), float_dtype(table))
+    return checked_rows(name, table, weight), weight
+
+
+def _table_dtype(x: Any) -> np.dtype:
+    is_narrow = getattr(getattr(x, "dtype", None), "itemsize", 8) < 8
+    return np.dtype(np.float32) if is_narrow else float_dtype()
+
+
+def check_table_shape(name: str, shape: tuple[int, ...], dim: int | None) -> None:
+    """A table to fit needs rows. One to predict for needs `dim` columns."""
+    if len(shape) != 2:
+        hint = f"; for one observation, pass {name}[None]" if len(shape) == 1 else ""
+        raise ValueError(f"{name} must have shape (rows, columns), got {shape}{hint}")
+    if dim is not None and shape[1] != dim:
+        raise ValueError(f"{name} has {shape[1]} columns, but the axes have {dim}")
+    if shape[1] < 2:
+        raise ValueError(f"{name} must have at least 2 columns, got shape {shape}")
+    if dim is None and not shape[0]:
+        raise ValueError(f"{name} has no rows")
+
+
+def check_length(name: str, values: AnyArray, num_rows: int) -> None:
+    """Raise unless there is one value a row."""
+    if values.shape != (num_rows,):
+        raise ValueError(f"{name} must have shape ({num_rows},), got {values.shape}")
+
+
+def check_weights(sample_weight: Any, num_rows: int, dtype: np.dtype) -> AnyArray:
+    """Return one finite weight a row, none negative and not all zero."""
+    weight = real_array("sample_weight", sample_weight)
+    check_length("sample_weight", weight, num_rows)
+    if not is_traced(weight):
+        weight = np.asarray(weight, float)
+        check_weight_values(weight)
+        check_weight_scale(weight.max(initial=0), dtype)
+    return cast(weight, dtype)
+
+
+def check_weight_values(weight: np.ndarray, first_row: int = 0) -> None:
+    """Raise at the first weight that is not finite or is negative."""
+    require("sample_weight", np.isfinite(weight), "is NaN or infinite", first_row)
+    require("sample_weight", weight >= 0, "is negative", first_row)
+
+
+def check_weight_scale(largest: float, dtype: np.dtype) -> None:
+    """Raise unless weights of this size can be added up."""
+    limit = float(jnp.finfo(dtype).max) ** 0.7
+    require("sample_weight", largest > 0, "is zero in every row")
+    require("sample_weight", 1 / limit < largest < limit, f"must be rescaled for {dtype}")
+
+
+def check_weights_are_counts(sample_weight: Any, least: int) -> None:
+    """Criteria, errors and tests count weights as rows, so a sum of one would mislead them."""
+    if sample_weight is not None and not is_traced(sample_weight):
+        with np.errstate(all="ignore"):  # weights that overflow have an error of their own
+            total = np.sum(real_array("sample_weight", sample_weight), dtype=float_dtype())
+        if 0 < total < least:
+            raise ValueError(
+                f"sample_weight sums to {total:.3g}, which is taken here as the number of rows; "
+                "scale it to the number of observations"
+            )
+
+
+def checked_rows(name: str, table: AnyArray, weight: Any, first_row: int = 0) -> AnyArray:
+    """Return the table in the float type to compute in, or raise at its first bad row."""
+    dtype = float_dtype(table)
+    if not is_traced(table):
+        table = _check_rows(name, table, weight, first_row)
+    return cast(table, dtype)
+
+
+def _check_rows(name: str, table: AnyArray, weight: Any, first_row: int) -> AnyArray:
+    """Raise at the first bad row that counts, and rescale rows too long or short to convert."""
+    values = np.asarray(table)
+    if values.dtype not in (np.float32, np.float64):
+        values = values.astype(float_dtype(values))
+    with np.errstate(all="ignore"):
+        squared_length = np.einsum("ij,ij->i", values, values)
+    ordinary = (squared_length > _SAFE_MAGNITUDE**-2) & (squared_length < _SAFE_MAGNITUDE**2)
+    if ordinary.all():
+        return table
+    (unusual,) = np.nonzero(~ordinary)
+    largest = np.abs(values[unusual]).max(axis=1)
+    bad = ~((largest > 0) & (largest < np.inf))
+    if not is_traced(weight):
+        counted = bad if weight is None else bad & (np.asarray(weight)[unusual] > 0)
+        if counted.any():
+            row = unusual[counted][0]
+            refuse_row(name, values[row], first_row + row)
+    if bad.all():
+        return table
+    values = values.copy()
+    values[unusual[~bad]] /= largest[~bad, None]
+    return values
+
+
+def refuse_row(name: str, entries: np.ndarray, row: int) -> NoReturn:
+    """Say why the row with these entries has no direction."""
+    cause = 0 if np.isnan(entries).any() else 1 if np.isinf(entries).any() else 2
+    raise ValueError(f"{name} {NO_DIRECTION[cause]} (first at row {row})")
+
+
+def count_rows(num_rows: int, weight: AnyArray | None) -> int:
+    """How many have positive weight, as far as is known."""
+    known = weight is not None and not is_traced(weight)
+    return int(np.count_nonzero(np.asarray(weight))) if known else num_rows
+
+
+def check_enough_rows(name: str, number: int, num_rows: int, num_counted: int) -> None:
+    """Raise if there are fewer rows of positive weight than the `number` of groups asked for."""
+    if number > num_counted:
+        which = " of positive weight" if num_counted < num_rows else ""
+        raise ValueError(f"{name} is {number}, but x has only {num_counted} rows{which}")

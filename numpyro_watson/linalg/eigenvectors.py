@@ -1,0 +1,174 @@
+"""Three ways to the extreme eigenvectors of each component's scatter matrix S, by passes.
+
+`shares` says what part of each row is each component's, and `mass` (K,) is their total.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from numpyro_watson.linalg.scatter import Axis, extreme_axes
+from numpyro_watson.tables.batching import in_turn
+from numpyro_watson.tables.blocks import Block
+from numpyro_watson.tables.rows import DenseRows
+from numpyro_watson.tables.sources import AnyBlocks
+
+T = TypeVar("T")
+Shares = Callable[[Block], Array]  # a pytree, such as a jax.tree_util.Partial
+
+_MAX_POWER_PASSES = 32
+_MAX_GRADIENT_PASSES = 300
+_ROUGH_RESIDUAL = 0.01  # of the eigenvalue: enough until the last M-step
+
+
+def _tolerance(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps) ** (2 / 3)
+
+
+def _products(block: Block, shares: Shares, vectors: Array) -> Array:
+    """Each component's unscaled S times its own of `vectors` (..., K, p)."""
+    flat = vectors.reshape(-1, vectors.shape[-1])
+    cos = block.rows.cos(flat).reshape(*vectors.shape[:-1], -1)
+    coefficients = (shares(block) * cos).reshape(len(flat), -1)
+    return block.rows.combine(coefficients, flat.shape[1]).reshape(vectors.shape)
+
+
+class _Power(NamedTuple):
+    axis: Axis
+    moving: Array
+    passes: Array
+
+
+def power_method(
+    blocks: AnyBlocks, shares: Shares, mass: Array, loc: Array, pull: Array, polish: Array
+) -> tuple[Axis, Array]:
+    """One step from `pull` = Sμ, and more for those to `polish`. Also says which still move."""
+    max_passes = min(loc.shape[1] // 4, _MAX_POWER_PASSES)  # beyond this, other ways are cheaper
+
+    def again(state: _Power) -> _Power:
+        pull = blocks.sum(_products, shares, state.axis.loc) / mass[:, None]
+        return _power_step(state.axis.loc, pull, polish, state.passes)
+
+    axis, moving, _ = blocks.loop(
+        lambda state: jnp.any(state.moving) & (state.passes <= max_passes),
+        again,
+        _power_step(loc, pull, polish, jnp.int32(0)),
+    )
+    return axis, moving
+
+
+@jax.jit
+def _power_step(loc: Array, pull: Array, polish: Array, passes: Array) -> _Power:
+    size, t = jnp.linalg.norm(pull, axis=1), jnp.sum(loc * pull, axis=1)
+    usable = (t > 0) & (size > 0)
+    new = jnp.where(usable[:, None], pull / size[:, None], loc)
+    # |Sμ|²/μᵀSμ lies between the old axis's t and the new one's, so the likelihood rises.
+    t = jnp.where(usable, jnp.minimum(size**2 / t, 1), 0)
+    moving = ~usable | (jnp.linalg.norm(new - loc, axis=1) > _tolerance(loc))
+    return _Power(Axis(new, t, 1 - t), polish & moving, passes + 1)
+
+
+def solve_directly(
+    blocks: AnyBlocks, shares: Shares, mass: Array, axes: Axis, wanted: Array
+) -> Axis:
+    """Replace the `wanted` (K,) components' `axes` (2, K) by forming S, in one pass."""
+    return _decompose(blocks.sum(_scatter_matrices, shares, wanted), mass, axes, wanted)
+
+
+def _scatter_matrices(block: Block, shares: Shares, wanted: Array) -> Array:
+    assert isinstance(block.rows, DenseRows)
+    x, share = block.rows.x, shares(block)
+    zeros = jnp.zeros((len(wanted), len(x), len(x)), x.dtype)
+    return _for_each(wanted, lambda k, total: total.at[k].set((x * share[k]) @ x.T), zeros)
+
+
+@jax.jit
+def _decompose(scatter: Array, mass: Array, axes: Axis, wanted: Array) -> Axis:
+    def solve_one(k: Array, axes: Axis) -> Axis:
+        found = extreme_axes(scatter[k] / mass[k])
+        return jax.tree.map(lambda old, new: old.at[:, k].set(new), axes, found)
+
+    return _for_each(wanted, solve_one, axes)
+
+
+def _for_each(wanted: Array, update: Callable[[Array, T], T], value: T) -> T:
+    """Apply ``update(index, value)`` at each true index, at no cost for the others."""
+
+    def step(state: tuple[Array, T]) -> tuple[Array, T]:
+        index = jnp.argmax(state[0])
+        return state[0].at[index].set(False), update(index, state[1])
+
+    return lax.while_loop(lambda state: jnp.any(state[0]), step, (wanted, value))[1]
+
+
+class _Descent(NamedTuple):
+    """Orthonormal vectors (3, 2, K, p), and S times each: the axis, the last step, the gradient."""
+
+    basis: Array
+    images: Array
+    moving: Array  # (2, K)
+    vague: Array  # (2, K)
+    passes: Array
+
+
+def solve_without_matrices(
+    blocks: AnyBlocks, shares: Shares, mass: Array, axes: Axis, wanted: Array, polish: Array
+) -> tuple[Axis, Array, Array]:
+    """Improve the `wanted` (2, K) `axes` by Knyazev's locally optimal conjugate gradients.
+
+    No step makes an axis worse. Also says which still move when the passes run out, and which of
+    those have not even a rough eigenvalue.
+    """
+
+    def step(state: _Descent) -> _Descent:
+        image = blocks.sum(_products, shares, state.basis[2]) / mass[:, None]
+        return _descend(state, image, polish)
+
+    zeros = jnp.zeros((3, *axes.loc.shape), axes.loc.dtype)
+    basis, images, moving, vague, _ = blocks.loop(
+        lambda state: jnp.any(state.moving) & (state.passes < _MAX_GRADIENT_PASSES),
+        step,
+        _Descent(zeros.at[2].set(axes.loc), zeros, wanted, wanted, jnp.int32(0)),
+    )
+    t = jnp.where(wanted, jnp.sum(basis[0] * images[0], axis=-1), axes.t)
+    loc = jnp.where(wanted[..., None], basis[0], axes.loc)
+    return Axis(loc, t, jnp.where(wanted, 1 - t, axes.s)), moving, vague
+
+
+@jax.jit
+def _descend(state: _Descent, image: Array, polish: Array) -> _Descent:
+    """Take the best axis in the span of the basis, whose last vector has this image."""
+    basis, images = state.basis, state.images.at[2].set(image)
+    small = jnp.einsum("askp,bskp->skab", basis, images)
+    scale = jnp.max(jnp.abs(small), axis=(2, 3), keepdims=True)
+    small *= jnp.array([1, -1], small.dtype)[:, None, None, None] / jnp.where(scale > 0, scale, 1)
+    is_void = jnp.moveaxis(jnp.all(basis == 0, axis=-1), 0, -1)
+    small -= 4 * is_void[..., None] * jnp.eye(3, dtype=small.dtype)
+    best = jnp.moveaxis(in_turn(jnp.linalg.eigh, small)[1][..., -1], -1, 0)
+    # The step, made orthogonal to the new axis among the coefficients, where no digits are lost.
+    turn = jnp.hypot(best[1], best[2])
+    step = jnp.concatenate([-turn[None], best[0] * best[1:] / jnp.where(turn > 0, turn, 1)])
+    kept, kept_images = (
+        jnp.einsum("cask,askp->cskp", jnp.stack([best, step]), vectors)
+        for vectors in (basis, images)
+    )
+
+    value = jnp.sum(kept[0] * kept_images[0], axis=-1)
+    residual = kept_images[0] - value[..., None] * kept[0]
+    size = jnp.linalg.norm(residual, axis=-1)
+    for _ in range(2):
+        residual -= jnp.sum(jnp.sum(kept * residual, axis=-1, keepdims=True) * kept, axis=0)
+    left = jnp.linalg.norm(residual, axis=-1)
+    enough = jnp.maximum(_tolerance(size) * scale[..., 0, 0], ~polish * _ROUGH_RESIDUAL * value)
+    moving = state.moving & (size > enough) & (left > size / 2)
+    gradient = jnp.where(moving[..., None], residual / left[..., None], 0)
+    return _Descent(
+        jnp.concatenate([kept, gradient[None]]),
+        images.at[:2].set(kept_images),
+        moving,
+        moving & (size > _ROUGH_RESIDUAL * value),
+        state.passes + 1,
+    )

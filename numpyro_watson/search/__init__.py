@@ -1,0 +1,1 @@
+"""Many runs of EM: their starts, their ranking and their progress."""

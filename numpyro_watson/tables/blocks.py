@@ -1,0 +1,148 @@
+"""The table as the fits read it: in blocks that fit the cache, and only through sums over them.
+
+Every kind of table offers `sum`, `loop`, `cond` and `run`, so the fits are written once. Their
+function arguments must be module-level, with all values passed in, so that nothing compiles twice.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+from numpyro_watson.tables.rows import Rows, SparseRows
+
+BLOCK_ROWS = 2048
+ROW_MULTIPLE = 16  # of a dense block's rows
+SUBTOTAL = 64  # terms; one running total of thousands loses two of float32's digits
+
+add = jax.jit(partial(jax.tree.map, jnp.add))
+
+
+class Block(NamedTuple):
+    rows: Rows
+    weight: Array  # (n,); zero in the padding. The table's total one, and so do the sample's.
+    labels: Array | None  # (n,)
+    number: Array  # tells the blocks apart, for random draws
+    common_weight: Array | None = None  # of every row but the padding, if there is known to be one
+
+    def weighted_log(self, values: Array) -> Array:
+        """Σ weight · log(values), for values between 1 and K."""
+        if self.common_weight is None or values.dtype != jnp.float64:
+            return self.weight @ jnp.log(values)
+        # XLA's float64 logarithm is not vectorised, and would be a quarter of a pass at p = 3.
+        factors = jnp.split(jnp.where(self.weight > 0, values, 1), ROW_MULTIPLE)
+        return self.common_weight * jnp.sum(jnp.log(reduce(jnp.multiply, factors)))
+
+
+class Totals(NamedTuple):
+    weight: Array  # as given, before it is scaled to one
+    rows: Array  # of positive weight
+    valid: Array  # false where the checks on the host would have raised
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    dim: int
+    num_sample_blocks: int  # on each device; 0 if the table is its own sample
+    mesh: Any = None
+    axes: tuple[str, ...] = ()  # of the mesh, along which the rows are spread
+
+
+class Blocks(NamedTuple):
+    """A table in device memory. Each device has its part of the sample, then its own rows."""
+
+    stack: Block  # with a first dimension over blocks
+    sample_stop: Array  # (1,): how many of this device's sample blocks have rows
+    totals: Totals
+    layout: Layout
+    whole: Array | None = None  # whether passes read the table, as with None, or its sample
+
+    @staticmethod
+    def loop(goes_on: Callable[[Any], Array], step: Callable[[Any], Any], state: Any) -> Any:
+        return lax.while_loop(goes_on, step, state)
+
+    @staticmethod
+    def cond(holds: Array, if_so: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+        return lax.cond(holds, if_so, otherwise)
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.stack.rows, SparseRows)
+
+    @property
+    def sample(self) -> "Blocks":
+        """The table on which starts are tried."""
+        return self.reading(jnp.bool(False))
+
+    def reading(self, whole: Array) -> "Blocks":
+        return self._replace(whole=whole) if self.layout.num_sample_blocks else self
+
+    def block(self, index: Array | int) -> Block:
+        return jax.tree.map(lambda leaf: leaf[index], self.stack)
+
+    def sum(self, term: Callable[..., Any], *arguments: Any) -> Any:
+        """Add up ``term(block, *arguments)`` over all devices' blocks."""
+        start: Any = self.layout.num_sample_blocks
+        stop: Any = len(self.stack.weight)
+        if self.whole is not None:
+            start, stop = start * self.whole, jnp.where(self.whole, stop, self.sample_stop[0])
+        term = jax.jit(term)  # traced once, for its shape and for the loop
+        if len(self.stack.weight) == 1:
+            return self.across_devices(term(self.block(0), *arguments))
+
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, self.block(0), *arguments))
+
+        def add_block(index: Array, total: Any) -> Any:
+            return add(total, term(self.block(index), *arguments))
+
+        def add_subtotal(index: Array, total: Any) -> Any:
+            first, end = (jnp.clip(i * SUBTOTAL, start, stop) for i in (index, index + 1))
+            return add(total, lax.fori_loop(first, end, add_block, zeros))
+
+        if len(self.stack.weight) <= SUBTOTAL:
+            return self.across_devices(lax.fori_loop(start, stop, add_block, zeros))
+        return self.across_devices(lax.fori_loop(0, -(-stop // SUBTOTAL), add_subtotal, zeros))
+
+    def across_devices(self, value: Any) -> Any:
+        return lax.psum(value, self.layout.axes) if self.layout.axes else value
+
+    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """``function(self, *arguments)``, compiled, with each device given its own blocks."""
+        return _run(function, self, arguments)
+
+    @staticmethod
+    def partition(layout: Layout) -> Any:
+        """Which fields are spread over the devices, in the form that ``shard_map`` takes."""
+        spread: Any = PartitionSpec(layout.axes)
+        shared: Any = PartitionSpec()
+        return Blocks(spread, spread, shared, layout)
+
+
+@partial(jax.jit, static_argnums=0)
+def _run(function: Callable[..., Any], blocks: Blocks, arguments: tuple) -> Any:
+    def apply(blocks: Blocks, arguments: tuple) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(blocks, *arguments)
+
+    if blocks.layout.mesh is None:
+        return apply(blocks, arguments)
+    specs = Blocks.partition(blocks.layout), PartitionSpec()
+    return jax.shard_map(
+        apply, mesh=blocks.layout.mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False
+    )(blocks, arguments)
+
+
+def running_total(value: Array, axes: tuple[str, ...]) -> tuple[Array, Array, Array]:
+    """The sums of a number over earlier devices, over those and this one, and over all."""
+    if not axes:
+        return jnp.zeros_like(value), value, value
+    place = lax.axis_index(axes)
+    each = lax.psum(jnp.where(jnp.arange(lax.axis_size(axes) + 1) == place + 1, value, 0), axes)
+    totals = jnp.cumsum(each)
+    return totals[place], totals[place + 1], totals[-1]

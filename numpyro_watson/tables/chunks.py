@@ -1,0 +1,268 @@
+"""A table larger than memory, which is read again, a batch at a time, for every sum."""
+
+import mmap
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial, reduce
+from itertools import islice
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from numpyro_watson.inputs.arrays import real_array
+from numpyro_watson.inputs.checks import is_traced
+from numpyro_watson.inputs.labels import check_label_form, check_labels
+from numpyro_watson.inputs.tables import (
+    check_length,
+    check_table_shape,
+    check_weight_scale,
+    check_weight_values,
+    checked_rows,
+)
+from numpyro_watson.tables.blocks import (
+    BLOCK_ROWS,
+    ROW_MULTIPLE,
+    SUBTOTAL,
+    Blocks,
+    Layout,
+    Totals,
+    add,
+)
+from numpyro_watson.tables.dense import DenseSource, arrange, block_rows, map_rows
+from numpyro_watson.tables.sample import pick_on_host
+
+_BATCH_SIZE = 2**20  # numbers
+_NOT_TRACEABLE = "x is read in chunks, which cannot be done under jit, vmap or grad"
+
+Reader = Callable[[], Iterable[Any]]
+
+
+def chunk_reader(x: Any) -> Reader | None:
+    """A function that starts `x`'s chunks from the first, or None if it is an ordinary table."""
+    if isinstance(x, np.memmap):
+        is_large = x.ndim == 2 and x.size > _BATCH_SIZE
+        return partial(_slices, x) if is_large and not _is_tracing() else None
+    if isinstance(x, Iterator):
+        raise ValueError(
+            "x is an iterator, which can be read only once; pass a list of chunks, or a function "
+            "that returns a new iterator at each call"
+        )
+    if isinstance(x, list | tuple):
+        return (lambda: x) if x and getattr(x[0], "ndim", None) == 2 else None
+    if hasattr(x, "todense"):
+        raise ValueError(f"x is a sparse {type(x).__name__}; only SciPy's are supported")
+    if hasattr(x, "__array__") or isinstance(x, str | bytes | dict | set | range | memoryview):
+        return None
+    return (lambda: x) if isinstance(x, Iterable) else x if callable(x) else None
+
+
+def _slices(x: np.memmap) -> Iterator[np.ndarray]:
+    pages: Any = x
+    while isinstance(pages, np.ndarray):
+        pages = pages.base
+    step = max(_BATCH_SIZE // x.shape[1], 1)
+    for start in range(0, len(x), step):
+        yield np.array(x[start : start + step])
+        if x.mode == "r" and isinstance(pages, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+            pages.madvise(mmap.MADV_DONTNEED)  # else every page once read counts as ours
+
+
+def _is_tracing() -> bool:
+    return is_traced(jnp.negative(np.zeros(())))
+
+
+class ChunkedSource(NamedTuple):
+    read: Reader
+    shape: tuple[int, int]
+    dtype: np.dtype
+    weight: np.ndarray | None  # may be a memory map itself
+    total_weight: float
+    num_counted: int
+
+    @classmethod
+    def open(cls, read: Reader, sample_weight: Any, dim: int | None) -> "ChunkedSource":
+        """Count and check the rows, in a first pass."""
+        if _is_tracing() or is_traced(sample_weight):
+            raise ValueError(_NOT_TRACEABLE)
+        weight = sample_weight
+        weight = None if weight is None else np.asarray(real_array("sample_weight", weight))
+        num_rows, columns, dtype, total, counted = 0, dim, np.dtype(np.float32), 0.0, 0
+        for chunk, part in _checked(read, weight, dim):
+            num_rows, columns = num_rows + len(chunk), chunk.shape[1]
+            dtype = np.promote_types(dtype, chunk.dtype)
+            total, counted = total + part.sum(), counted + int(np.count_nonzero(part))
+        if columns is None:
+            raise ValueError("x has no rows")
+        check_table_shape("x", (num_rows, columns), dim)
+        if weight is not None:
+            check_length("sample_weight", weight, num_rows)
+            check_weight_scale(float(weight.max()), dtype)
+        return cls(read, (num_rows, columns), dtype, weight, float(total), int(counted))
+
+    def check_labels(self, name: str, labels: Any, num_groups: int) -> np.ndarray:
+        if is_traced(labels):
+            raise ValueError(_NOT_TRACEABLE)
+        labels = np.asarray(check_label_form(name, labels, self.shape[0]))
+        for start in range(0, len(labels), _BATCH_SIZE):
+            part = slice(start, start + _BATCH_SIZE)
+            weight = None if self.weight is None else self.weight[part]
+            check_labels(name, labels[part], len(labels[part]), num_groups, weight, start)
+        return labels
+
+    def blocks(self, sample_size: int = 0, labels: Any = None) -> "Stream":
+        return Stream(self, labels, sample_size)
+
+    def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
+        results = [map_rows(function, x, arguments) for _, x, _ in self.batches(self.batch_rows(1))]
+        return jnp.concatenate(results)[: self.shape[0]]
+
+    def batch_rows(self, multiple: int) -> int:
+        most = max(_BATCH_SIZE // (multiple * self.shape[1]), 1)
+        return multiple * max(min(most, -(-self.shape[0] // multiple)), 1)
+
+    def batches(self, size: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """The first row's number, `size` rows and their weights, whatever sizes the chunks have."""
+
+        def blank() -> tuple[np.ndarray, np.ndarray]:
+            return np.zeros((size, self.shape[1]), self.dtype), np.zeros(size, self.dtype)
+
+        done, (x, weight) = 0, blank()
+        for chunk, part in _checked(self.read, self.weight, self.shape[1]):
+            while len(chunk):
+                place = done % size
+                taken = min(size - place, len(chunk))
+                x[place : place + taken] = chunk[:taken]
+                weight[place : place + taken] = part[:taken]
+                chunk, part, done = chunk[taken:], part[taken:], done + taken
+                if done % size == 0:
+                    yield done - size, x, weight
+                    x, weight = blank()
+        if done != self.shape[0]:
+            raise ValueError(
+                f"x gave {self.shape[0]} rows when first read, and then {done}; "
+                "it must give the same chunks every time"
+            )
+        if done % size or not done:
+            yield done - done % size, x, weight
+
+
+def _checked(
+    read: Reader, weight: np.ndarray | None, dim: int | None
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each chunk that has rows, with their weights."""
+    start, chunks = 0, read()
+    if not isinstance(chunks, Iterable) or getattr(chunks, "ndim", 3) != 3:
+        raise ValueError(
+            f"x must return an iterator of chunks, but returned {type(chunks).__name__}"
+        )
+    for index, given in enumerate(chunks):
+        if hasattr(given, "todense"):
+            raise ValueError(f"chunk {index} of x is sparse; join them with scipy.sparse.vstack")
+        chunk = real_array(f"chunk {index} of x", given)
+        if is_traced(chunk):
+            raise ValueError(_NOT_TRACEABLE)
+        if chunk.ndim != 2 or chunk.shape[1] != (dim or chunk.shape[1]):
+            shape = f"(rows, {dim or 'columns'})"
+            raise ValueError(f"chunk {index} of x must have shape {shape}, got {chunk.shape}")
+        dim, stop = chunk.shape[1], start + len(chunk)
+        if weight is not None and (weight.ndim != 1 or len(weight) < stop):
+            raise ValueError(f"sample_weight has shape {weight.shape}, but x has more rows")
+        part = np.ones(len(chunk)) if weight is None else np.asarray(weight[start:stop], float)
+        check_weight_values(part, start)
+        check_table_shape("x", chunk.shape, dim)
+        yield np.asarray(checked_rows("x", chunk, part, start)), part
+        start = stop
+
+
+class Stream:
+    """Stands in for `Blocks`. Its loops run in Python, around compiled sums over each batch."""
+
+    is_sparse = False
+
+    def __init__(self, source: ChunkedSource, labels: np.ndarray | None, sample_size: int) -> None:
+        self._source, self._labels, self._sample_size = source, labels, sample_size
+        self.layout = Layout(source.shape[1], 0)
+        weight = jnp.asarray(source.total_weight, source.dtype)
+        self.totals = Totals(weight, jnp.int32(min(source.num_counted, 2**31 - 1)), jnp.bool(True))
+        most = ROW_MULTIPLE * max(_BATCH_SIZE // (ROW_MULTIPLE * source.shape[1]), 1)
+        self._block_rows = min(block_rows(source.shape[0], sample_size > 0), most)
+        self._sample: Blocks | None = None
+
+    @property
+    def sample(self) -> Blocks:
+        """The table on which starts are tried, which is held in memory."""
+        if self._sample is None:
+            source, rows, weights, before = self._source, [], [], 0.0
+            for start, x, weight in source.batches(source.batch_rows(self._block_rows)):
+                picked = np.arange(min(len(x), source.shape[0] - start))
+                relative = weight[picked]
+                if self._sample_size:
+                    share = weight.astype(float) / source.total_weight
+                    picked, relative, before = pick_on_host(
+                        share, source.num_counted, self._sample_size, before
+                    )
+                rows.append(x[picked])
+                weights.append(relative.astype(source.dtype))
+            sample = DenseSource(np.concatenate(rows), np.concatenate(weights)).blocks()
+            self._sample = sample._replace(totals=self.totals)
+        return self._sample
+
+    def reading(self, whole: Array) -> Any:
+        return self if whole else self.sample
+
+    def sum(self, term: Callable[..., Any], *arguments: Any) -> Any:
+        parts = self._batch_sums(term, arguments)
+        subtotals = (reduce(add, islice(parts, SUBTOTAL - 1), first) for first in parts)
+        return reduce(add, subtotals)
+
+    def _batch_sums(self, term: Callable[..., Any], arguments: tuple) -> Iterator[Any]:
+        part = None
+        for start, x, weight in self._source.batches(self._source.batch_rows(self._block_rows)):
+            if not weight.any():
+                continue
+            labels = self._labels
+            if labels is not None:
+                labels = labels[start : start + len(x)].astype(np.int32)
+                labels = np.pad(labels, (0, len(x) - len(labels)))
+            first = (self._sample_size // BLOCK_ROWS + start // self._block_rows) % 2**31
+            # Waiting for the last batch lets the next be read meanwhile, but no more pile up.
+            jax.block_until_ready(part)
+            batch = x, weight, labels, first, self.totals.weight
+            part = _batch_sum(term, self._block_rows, *batch, arguments)
+            yield part
+
+    @staticmethod
+    def loop(goes_on: Callable[[Any], Array], step: Callable[[Any], Any], state: Any) -> Any:
+        while goes_on(state):
+            state = step(state)
+        return state
+
+    @staticmethod
+    def cond(holds: Array, if_so: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+        return if_so() if holds else otherwise()
+
+    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        if is_traced(arguments):
+            raise ValueError(_NOT_TRACEABLE)
+        with jax.default_matmul_precision("highest"):
+            return function(self, *arguments)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _batch_sum(
+    term: Callable[..., Any],
+    size: int,
+    x: Array,
+    weight: Array,
+    labels: Array | None,
+    first: Array,
+    total_weight: Array,
+    arguments: tuple,
+) -> Any:
+    blocks = arrange(x, weight, labels, Layout(x.shape[1], 0), size)
+    stack = blocks.stack._replace(
+        weight=weight.reshape(-1, size) / total_weight, number=first + blocks.stack.number
+    )
+    return blocks._replace(stack=stack).sum(term, *arguments)

@@ -1,0 +1,152 @@
+"""A table whose rows are spread over several devices or hosts, where they stay."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
+
+from numpyro_watson.inputs.arrays import AnyArray, float_dtype, real_array
+from numpyro_watson.inputs.checks import is_traced
+from numpyro_watson.inputs.labels import check_label_form
+from numpyro_watson.inputs.tables import (
+    NO_DIRECTION,
+    check_length,
+    check_table_shape,
+    check_weight_scale,
+)
+from numpyro_watson.tables.blocks import BLOCK_ROWS, Blocks, Layout, running_total
+from numpyro_watson.tables.dense import arrange, map_rows
+
+
+def is_sharded(x: Any) -> bool:
+    """Under tracing, only a mesh's explicit axes can be seen."""
+    if isinstance(x, jax.core.Tracer):
+        return any(jax.typeof(x).sharding.spec)
+    if not (isinstance(x, jax.Array) and isinstance(x.sharding, NamedSharding)):
+        return False
+    return x.sharding.mesh.size > 1 or any(x.sharding.spec)
+
+
+class ShardedSource(NamedTuple):
+    x: Array
+    weight: Array | None
+    num_counted: int
+    mesh: Any
+    axes: tuple[str, ...]
+
+    @classmethod
+    def open(cls, x: Array, sample_weight: Any, dim: int | None) -> "ShardedSource":
+        """Check the table where it lies. Every host reaches the same verdict, so none hangs."""
+        check_table_shape("x", real_array("x", x).shape, dim)
+        sharding: Any = jax.typeof(x).sharding if is_traced(x) else x.sharding
+        axes = tuple(jax.tree.leaves(tuple(sharding.spec)))  # any that split columns now split rows
+        source = cls(x, None, len(x), sharding.mesh, axes)
+        source = source._replace(x=source._spread(x).astype(float_dtype(x)))
+        if sample_weight is not None:
+            weight = real_array("sample_weight", sample_weight)
+            check_length("sample_weight", weight, len(x))
+            source = source._replace(weight=source._spread(weight).astype(source.dtype))
+        if is_traced(source.x, source.weight):
+            return source
+        return source._replace(num_counted=source._check_values())
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.x.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.x.dtype
+
+    def check_labels(self, name: str, labels: Any, num_groups: int) -> Array:
+        labels = self._spread(check_label_form(name, labels, len(self.x)))
+        unknown = (labels < 0) | (labels >= num_groups)
+        if self.weight is not None:
+            unknown &= self.weight > 0
+        self._refuse(unknown, f"{name} must hold labels from 0 to {num_groups - 1}")
+        return labels
+
+    def blocks(self, sample_size: int = 0, labels: Any = None) -> Blocks:
+        layout = Layout(self.x.shape[1], sample_size // BLOCK_ROWS, self.mesh, self.axes)
+        return _arrange(self.x, self.weight, labels, layout)
+
+    def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
+        return _map(function, self.mesh, self.axes, self.x, arguments)
+
+    def _spread(self, values: AnyArray) -> Array:
+        sharding = NamedSharding(self.mesh, PartitionSpec(self.axes))
+        if is_traced(self.x, values) and self.mesh.explicit_axes:
+            return jax.sharding.reshard(values, sharding)
+        return jax.device_put(values, sharding)
+
+    def _check_values(self) -> int:
+        counted: Any = True
+        if self.weight is not None:
+            self._refuse(~jnp.isfinite(self.weight), "sample_weight is NaN or infinite")
+            self._refuse(self.weight < 0, "sample_weight is negative")
+            if not is_traced(largest := jnp.max(self.weight)):
+                check_weight_scale(float(largest), self.dtype)
+            counted = self.weight > 0
+        faults = _faults(self.x)
+        if not is_traced(faults) and jnp.any((faults > 0) & counted):
+            row = self._first((faults > 0) & counted)
+            for code, cause in enumerate(NO_DIRECTION, start=1):
+                if self._first((faults == code) & counted) == row:
+                    raise ValueError(f"x {cause} (first at row {row})")
+        known = self.weight is not None and not is_traced(counted)
+        return int(jnp.sum(counted)) if known else len(self.x)
+
+    def _refuse(self, bad: Array, message: str) -> None:
+        if not is_traced(bad) and jnp.any(bad):
+            raise ValueError(f"{message} (first at row {self._first(bad)})")
+
+    def _first(self, flags: Array) -> int:
+        return int(_first_row(self.mesh, self.axes, flags))
+
+
+def on_this_host(tree: Any) -> Any:
+    """Turn results that every device holds into ordinary arrays, which a host can save."""
+
+    def local(leaf: Array) -> Array:
+        return jnp.asarray(np.asarray(leaf)) if not is_traced(leaf) and is_sharded(leaf) else leaf
+
+    return jax.tree.map(local, tree)
+
+
+def _on_each(function: Callable[..., Any], mesh: Any, inputs: Any, outputs: Any) -> Any:
+    return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
+
+
+@jax.jit
+def _arrange(x: Array, weight: Array | None, labels: Array | None, layout: Layout) -> Blocks:
+    function, spread = partial(arrange, layout=layout), PartitionSpec(layout.axes)
+    return _on_each(function, layout.mesh, spread, Blocks.partition(layout))(x, weight, labels)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _map(function: Any, mesh: Any, axes: tuple[str, ...], x: Array, arguments: tuple) -> Array:
+    spread = PartitionSpec(axes)
+    return _on_each(partial(map_rows, function), mesh, (spread, PartitionSpec()), spread)(
+        x, arguments
+    )
+
+
+@jax.jit
+def _faults(x: Array) -> Array:
+    """For each row, 0 or its place in `NO_DIRECTION` counted from 1."""
+    zero = jnp.where(jnp.all(x == 0, axis=1), 3, 0)
+    return jnp.where(jnp.isnan(x).any(axis=1), 1, jnp.where(jnp.isinf(x).any(axis=1), 2, zero))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _first_row(mesh: Any, axes: tuple[str, ...], flags: Array) -> Array:
+    def first(flags: Array) -> Array:
+        before, _, num_rows = running_total(jnp.asarray(len(flags)), axes)
+        return lax.pmin(jnp.where(jnp.any(flags), before + jnp.argmax(flags), num_rows), axes)
+
+    return _on_each(first, mesh, PartitionSpec(axes), PartitionSpec())(flags)

@@ -1,0 +1,36 @@
+"""The kinds of table that the fits take, behind one interface.
+
+A source has a ``shape``, a ``dtype``, and ``num_counted`` rows of positive weight. It can
+``check_labels``, give its ``blocks`` for sums over the rows, and ``map`` a function over them.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from jax.typing import ArrayLike
+
+from numpyro_watson.inputs.tables import check_table
+from numpyro_watson.tables.blocks import Blocks
+from numpyro_watson.tables.chunks import ChunkedSource, Stream, chunk_reader
+from numpyro_watson.tables.dense import DenseSource
+from numpyro_watson.tables.shards import ShardedSource, is_sharded
+from numpyro_watson.tables.sparse import SparseSource
+
+TableLike = ArrayLike | Iterable[Any] | Callable[[], Iterable[ArrayLike]]
+Source = DenseSource | SparseSource | ShardedSource | ChunkedSource
+AnyBlocks = Blocks | Stream
+
+
+def open_table(x: Any, sample_weight: Any = None, *, dim: int | None = None) -> Source:
+    """Check a table and its weights. With `dim` it must have that width, and may have no rows."""
+    if scipy.sparse.issparse(x):
+        return SparseSource.open(x, sample_weight, dim)
+    if is_sharded(x):
+        if x.size:
+            return ShardedSource.open(x, sample_weight, dim)
+        x = np.zeros(x.shape, x.dtype)
+    if read := chunk_reader(x):
+        return ChunkedSource.open(read, sample_weight, dim)
+    return DenseSource(*check_table(x, sample_weight, dim=dim))

@@ -1,0 +1,157 @@
+"""A SciPy sparse table, which is never made dense."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from numpyro_watson.inputs.arrays import AnyArray, float_dtype, real_array
+from numpyro_watson.inputs.checks import is_traced
+from numpyro_watson.inputs.labels import check_labels
+from numpyro_watson.inputs.memory import require_memory
+from numpyro_watson.inputs.tables import check_table_shape, check_weights, count_rows, refuse_row
+from numpyro_watson.tables.blocks import Block, Blocks, Layout, Totals
+from numpyro_watson.tables.rows import SparseRows
+from numpyro_watson.tables.sample import pick_on_host
+
+_STRIP_WIDTH = 8
+_NUMBERS_PER_ROW = 8  # at the least, however few its entries
+_BLOCK_STRIPS = 2**14  # or more, so that a block's entries outnumber the columns
+
+
+class SparseSource(NamedTuple):
+    x: Any  # CSR with unit rows; a row with no direction is empty
+    weight: AnyArray | None
+
+    @classmethod
+    def open(cls, x: Any, sample_weight: Any, dim: int | None) -> "SparseSource":
+        check_table_shape("x", x.shape, dim)
+        dtype = float_dtype(real_array("x", np.zeros(0, x.dtype)))
+        request, advice = f"x, with {x.shape[0]} rows,", "leave out the empty ones"
+        require_memory(request, _NUMBERS_PER_ROW * x.shape[0], np.dtype(float), advice)
+        if is_traced(sample_weight):
+            raise ValueError("sample_weight must be concrete, not traced, when x is sparse")
+        weight = None if sample_weight is None else check_weights(sample_weight, x.shape[0], dtype)
+        table = scipy.sparse.csr_array(x.astype(np.promote_types(x.dtype, float), copy=True))
+        table.sum_duplicates()
+        table.eliminate_zeros()
+        sizes = np.diff(table.indptr)
+
+        def by_row(operation: np.ufunc, values: np.ndarray) -> np.ndarray:
+            return np.where(sizes, operation.reduceat(np.append(values, 0), table.indptr[:-1]), 0)
+
+        with np.errstate(invalid="ignore"):
+            largest = by_row(np.maximum, np.abs(table.data))
+            bad = ~((largest > 0) & (largest < np.inf))
+            counted = bad if weight is None else bad & (np.asarray(weight) > 0)
+            if counted.any():
+                row = int(np.argmax(counted))
+                refuse_row("x", table.data[table.indptr[row] : table.indptr[row + 1]], row)
+            table.data /= np.repeat(largest, sizes)
+            table.data /= np.repeat(np.sqrt(by_row(np.add, table.data**2)), sizes)
+        table.data[np.repeat(bad, sizes)] = 0
+        table.eliminate_zeros()
+        return cls(table.astype(dtype, copy=False), weight)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.x.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.x.dtype
+
+    @property
+    def num_counted(self) -> int:
+        return count_rows(self.shape[0], self.weight)
+
+    def check_labels(self, name: str, labels: Any, num_groups: int) -> AnyArray:
+        return check_labels(name, labels, self.shape[0], num_groups, self.weight)
+
+    def blocks(self, sample_size: int = 0, labels: Any = None) -> Blocks:
+        given = np.ones(self.shape[0]) if self.weight is None else np.asarray(self.weight, float)
+        share = given / given.sum()
+        parts = [(np.arange(len(share)), share)]
+        if sample_size:
+            picked, relative, _ = pick_on_host(share, self.num_counted, sample_size)
+            parts.insert(0, (picked, relative / relative.sum()))
+        cuts = [self._cut(index) for index, _ in parts]
+        groups, weights = (
+            [
+                piece
+                for part, cut in zip(parts, cuts, strict=True)
+                for piece in np.split(part[i], cut)
+            ]
+            for i in range(2)
+        )
+        rows = self._stack(groups)
+        size = rows.present.shape[1]
+        stack = Block(
+            rows,
+            _padded(weights, size, self.dtype),
+            None if labels is None else labels[_padded(groups, size, np.int32)],
+            np.arange(len(groups), dtype=np.int32),  # type: ignore[arg-type]
+        )
+        num_sample_blocks = len(cuts[0]) + 1 if sample_size else 0
+        totals: Any = self.dtype.type(given.sum()), np.int32(self.num_counted), np.True_
+        layout = Layout(self.shape[1], num_sample_blocks)
+        return jax.device_put(
+            Blocks(stack, jnp.int32([num_sample_blocks]), Totals(*totals), layout)
+        )
+
+    def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
+        index = np.arange(self.shape[0])
+        groups = np.split(index, self._cut(index))
+        results = _map(function, self._stack(groups), arguments)
+        place = np.concatenate([np.arange(len(group)) for group in groups])
+        return results[np.repeat(np.arange(len(groups)), list(map(len, groups))), place]
+
+    def _num_strips(self, index: np.ndarray) -> np.ndarray:
+        return np.maximum(-(-np.diff(self.x.indptr)[index] // _STRIP_WIDTH), 1)
+
+    def _cut(self, index: np.ndarray) -> np.ndarray:
+        """Where to split these rows into blocks with about equally many entries."""
+        ends = np.cumsum(self._num_strips(index))
+        total = ends[-1] if len(ends) else 0
+        num_blocks = max(round(total / max(_BLOCK_STRIPS, self.shape[1] // 2)), 1)
+        return np.searchsorted(ends, np.arange(1, num_blocks) * total / num_blocks)
+
+    def _stack(self, groups: list[np.ndarray]) -> SparseRows:
+        """One block for each group of rows, all of one shape."""
+        num_rows = _rounded_up(max(map(len, groups)))
+        num_strips = _rounded_up(max(self._num_strips(group).sum() for group in groups))
+        values = np.zeros((len(groups), num_strips * _STRIP_WIDTH), self.dtype)
+        columns = np.zeros(values.shape, np.int32)
+        owner = np.full((len(groups), num_strips), num_rows - 1, np.int32)
+        present = np.zeros((len(groups), num_rows), bool)
+        for block, group in enumerate(groups):
+            part, strips = self.x[group], self._num_strips(group)
+            sizes = np.diff(part.indptr)
+            shift = (np.cumsum(strips) - strips) * _STRIP_WIDTH - part.indptr[:-1]
+            place = np.arange(part.nnz) + np.repeat(shift, sizes)
+            values[block, place], columns[block, place] = part.data, part.indices
+            owner[block, : strips.sum()] = np.repeat(np.arange(len(group)), strips)
+            present[block, : len(group)] = sizes > 0
+        shape = (len(groups), num_strips, _STRIP_WIDTH)
+        fields: Any = values.reshape(shape).mT, columns.reshape(shape).mT, owner, present
+        return SparseRows(*fields)
+
+
+def _rounded_up(size: int) -> int:
+    """To five leading bits, so that similar tables share a compiled program."""
+    step = 2 ** max(int(size).bit_length() - 5, 0)
+    return max(-(-int(size) // step) * step, 1)
+
+
+def _padded(pieces: list[np.ndarray], size: int, dtype: Any) -> Any:
+    return np.array([np.pad(piece, (0, size - len(piece))) for piece in pieces], dtype)
+
+
+@partial(jax.jit, static_argnums=0)
+def _map(function: Callable[..., Array], stack: SparseRows, arguments: tuple) -> Array:
+    return jax.lax.map(lambda rows: function(rows, rows.present, *arguments), stack)

@@ -1,0 +1,83 @@
+"""The search for the best optimum, and pausing it."""
+
+import signal
+
+import jax
+import numpy as np
+import numpy_em
+import pytest
+import samples
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import logsumexp
+
+import numpyro_watson as nw
+from numpyro_watson.search import progress
+
+pytestmark = pytest.mark.optimised
+
+KEY = jax.random.key(0)
+X, LABELS, _ = samples.mixture(3, (20.0, -60.0, 10.0), (2500, 1500, 1000))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dim", [3, 20])
+def test_swaps_reach_the_planted_likelihood_where_one_start_does_not(dim):
+    kappa = dim * np.array([-30.0, 3, 12, -8, 5, 20, 2, -15])
+    sizes = np.array([250, 900, 300, 700, 500, 200, 750, 400])
+    hits = {"default": 0, "one start": 0}
+    for seed in range(20):
+        x, _, loc = samples.mixture(dim, kappa, sizes, seed=10 * seed)
+        planted = logsumexp(numpy_em.log_joint(x, sizes / len(x), loc, kappa), axis=1).sum()
+        for name, options in [("default", {}), ("one start", {"num_restarts": 1, "num_swaps": 0})]:
+            fit = nw.fit_mixture(jax.random.key(seed), x, 8, tol=1e-6, **options)
+            hits[name] += fit.log_likelihood >= planted
+    # At a hit rate of 0.95, fewer than 16 of 20 has probability 0.003.
+    assert hits["one start"] < 16 <= hits["default"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("assignment", ["soft", "stochastic"])
+def test_pauses_do_not_change_the_result(assignment, monkeypatch, capsys):
+    whole = nw.fit_mixture(KEY, X, 3, assignment=assignment)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(progress, "_STRETCH", 1)
+    paused = nw.fit_mixture(KEY, X, 3, assignment=assignment, progress_bar=True)
+    jax.tree.map(assert_array_equal, paused, whole)
+    shown = capsys.readouterr().err.rsplit("mean log-likelihood", 1)[1].strip(" ]\n")
+    assert_allclose(float(shown), whole.log_likelihood / len(X), rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")
+def test_ctrl_c_stops_an_endless_fit_and_leaves_one_to_resume():
+    best = nw.fit_mixture(KEY, X, 3)
+    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        signal.setitimer(signal.ITIMER_REAL, 3)
+        with pytest.raises(KeyboardInterrupt) as caught:
+            nw.fit_mixture(KEY, X, 3, max_iter=2**30, tol=0)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)
+    assert not caught.value.fit.converged
+    resumed = nw.fit_mixture(KEY, X, 3, init=caught.value.fit)
+    assert_allclose(resumed.log_likelihood, best.log_likelihood, atol=0.05)
+
+
+@pytest.mark.slow
+def test_the_compiled_search_needs_little_memory_beside_the_table():
+    for num_rows, dim in [(1_000_000, 3), (100_000, 200)]:
+        x = jax.ShapeDtypeStruct((num_rows, dim), np.float32)
+        compiled = jax.jit(lambda x: nw.fit_mixture(KEY, x, 10)).lower(x).compile()
+        assert compiled.memory_analysis().temp_size_in_bytes < 3 * 4 * num_rows * dim
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kappa", "size"), [(3.0, 200), (-1000.0, 120)])
+def test_a_girdle_of_few_rows_is_found_only_where_there_is_one(kappa, size):
+    for seed in range(5):
+        x, labels, _ = samples.mixture(30, [20.0, kappa], (400 - size, size), seed)
+        fit = nw.fit_mixture(jax.random.key(0), x, 2)
+        planted = nw.fit_mixture(jax.random.key(0), x, 2, init=labels, max_iter=0)
+        assert np.any(fit.concentration < 0) == (kappa < 0)
+        assert fit.log_likelihood > planted.log_likelihood - 0.01
