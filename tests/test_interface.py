@@ -21,6 +21,7 @@ PUBLIC = {
 LAYERS = [
     "geometry",
     "inputs",
+    "runtime",
     "orientations",
     "special",
     "distributions",

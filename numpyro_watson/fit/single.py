@@ -34,10 +34,10 @@ from numpyro_watson.linalg.scatter import (
     scatter_matrix,
     thinnest_axis,
 )
+from numpyro_watson.runtime.batching import vmapped_in_pieces
 from numpyro_watson.search.engine import Engine, Fitted
 from numpyro_watson.special.inverse import METHODS
 from numpyro_watson.special.kummer import log_ring_area
-from numpyro_watson.tables.batching import vmapped_in_pieces
 from numpyro_watson.tables.dense import DenseSource, prepare
 from numpyro_watson.tables.sources import TableLike, open_table
 

@@ -13,7 +13,7 @@ from numpyro_watson.geometry import unit_rows
 from numpyro_watson.inputs.arrays import AnyArray
 from numpyro_watson.inputs.labels import check_labels
 from numpyro_watson.inputs.tables import count_rows
-from numpyro_watson.tables.batching import in_pieces
+from numpyro_watson.runtime.batching import in_pieces
 from numpyro_watson.tables.blocks import (
     BLOCK_ROWS,
     ROW_MULTIPLE,

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from numpyro_watson.geometry import renormalize
 from numpyro_watson.linalg.scatter import inverse_cholesky
-from numpyro_watson.tables.batching import in_turn
+from numpyro_watson.runtime.batching import in_turn
 
 _NEWTON_STEPS = 4
 _MAX_ROUNDS = 1000

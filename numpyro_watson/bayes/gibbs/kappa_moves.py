@@ -9,10 +9,10 @@ from jax import Array, lax
 from numpyro_watson.bayes.gibbs.bingham import Envelope
 from numpyro_watson.bayes.priors import log_cosh
 from numpyro_watson.bayes.problem import Problem
+from numpyro_watson.runtime.batching import in_turn
 from numpyro_watson.special.bounds import sra_karp
 from numpyro_watson.special.kummer import watson_moments, watson_shape
 from numpyro_watson.special.quadrature import tilt
-from numpyro_watson.tables.batching import in_turn
 
 # Given n rows, asinh(κ/p) has a deviation of √(2/n) or less. The slice's window is this over √n.
 _WINDOW = 16.0
