@@ -16,11 +16,11 @@ from numpyro.infer import Predictive
 from scipy.stats import chisquare
 
 import numpyro_watson as nw
+from numpyro_watson.bayes.chains import run_chains
 from numpyro_watson.bayes.likelihoods import mixture_log_density
 from numpyro_watson.bayes.posterior import pooled
 from numpyro_watson.bayes.problem import set_up
-from numpyro_watson.bayes.sampling import run_chains
-from numpyro_watson.em.model import Components
+from numpyro_watson.families.watson_density import Parameters
 
 NUM_RANKS = 20
 NUM_BINS = 5
@@ -42,7 +42,7 @@ CASES = [
 ]
 
 
-def quantities(components: Components, x: Array) -> Array:
+def quantities(components: Parameters, x: Array) -> Array:
     weights, loc, kappa = components
     values = [
         jnp.sum(mixture_log_density(components, x)),
@@ -70,10 +70,11 @@ def ranks(case: Case, replicates: int, num_warmup: int, thinning: int) -> tuple[
             num_chains=1,
             num_warmup=num_warmup,
             num_samples=(NUM_RANKS - 1) * thinning,
-            thinning=thinning,
-            progress_bar=False,
         )
-        true = Components(truth["weights"][0], truth["loc"][0], truth["concentration"][0])
+        draws, diverging = jax.tree.map(
+            lambda leaf: leaf[:, thinning - 1 :: thinning], (draws, diverging)
+        )
+        true = Parameters(truth["weights"][0], truth["loc"][0], truth["concentration"][0])
         sampled = jax.vmap(quantities, (0, None))(pooled(draws), x)
         return jnp.sum(sampled < quantities(true, x), axis=0), diverging
 

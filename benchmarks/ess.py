@@ -11,9 +11,10 @@ import jax
 import numpy as np
 from workloads import Workload, draw
 
+from numpyro_watson.bayes.chains import run_chains
 from numpyro_watson.bayes.diagnostics import mixing
 from numpyro_watson.bayes.problem import set_up
-from numpyro_watson.bayes.sampling import assess, run_chains
+from numpyro_watson.bayes.sampling import assess
 from numpyro_watson.bayes.starts import chain_starts
 
 WORKLOADS = [Workload(5000, 3, (-50, 20, 50, 100)), Workload(5000, 30, (20, 30, 40, 50, 60))]

@@ -1,39 +1,20 @@
-"""Sampling, batches of single fits, the normaliser, and a first call."""
+"""Sampling, batches of fits, and the normaliser."""
 
-import json
-import subprocess
-import sys
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import r_watson
-from em_speed import TYPES, table
+from em_speed import TYPES
 from scipy.special import hyp1f1
-from timing import least_seconds, seconds
+from timing import least_seconds
+from workloads import Workload, draw
 
 import numpyro_watson as nw
 
 NUM_DRAWS = {3: 1_000_000, 30: 200_000, 1000: 5_000}
 NUM_GROUPS, R_GROUPS = 100_000, 5_000  # R's loop is timed on some groups, and scaled up
-
-_FIRST_CALL = """
-import json, sys, time
-began = time.perf_counter()
-import numpyro
-imported = time.perf_counter()
-import jax, numpy, numpyro_watson as nw
-x = numpy.load(sys.argv[1])
-numpyro.enable_x64(x.dtype == float)
-times = [time.perf_counter()]
-for _ in range(2):
-    jax.block_until_ready(nw.fit_mixture(jax.random.key(0), x, int(sys.argv[2])))
-    times.append(time.perf_counter())
-print(json.dumps([imported - began, *numpy.diff(times)]))
-"""
 
 
 def sampling(has_r: bool) -> None:
@@ -98,26 +79,11 @@ def normalizer() -> None:
     print(f"  SciPy {theirs:.2f} s: {theirs / double:.1f}× and {theirs / single:.1f}×", flush=True)
 
 
-def first_calls(names: list[str]) -> None:
-    print("The default call in a new process, in s: the least of two processes")
-    print("workload type     import numpyro  first call  compiling  first/import  cold process")
-    for name in names:
-        x, labels = table(name)
-        for dtype in TYPES:
-            runs = [_first_call(x.astype(dtype), labels.max() + 1) for _ in range(2)]
-            importing, first, second, whole = np.min(runs, axis=0)
-            print(
-                f"{name:8} {dtype.__name__} {importing:15.2f} {first:11.2f} {first - second:10.2f}"
-                f" {first / importing:13.1f} {whole:13.2f}",
-                flush=True,
-            )
-
-
-def _first_call(x: np.ndarray, num_components: int) -> list[float]:
-    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as output:
-        np.save(path := Path(folder, "x.npy"), x)
-        command = [sys.executable, "-c", _FIRST_CALL, path, str(num_components)]
-        whole = seconds(partial(subprocess.run, command, stdout=output, check=True))
-        output.seek(0)
-        times = json.load(output)
-    return [*times, whole - times[2]]
+def many_mixtures() -> None:
+    """257 tables, as of the frequencies of a spectrogram."""
+    x = draw(Workload(257_000, 6, (10, 20, 30)))[0].reshape(257, 1000, 6).astype(np.float32)
+    fit = partial(nw.fit_mixture, jax.random.key(0), num_components=3, num_restarts=1, num_swaps=0)
+    ways = jax.jit(jax.vmap(fit)), jax.jit(partial(jax.lax.map, fit))
+    mapped, looped = least_seconds(*(partial(way, x) for way in ways))
+    print("One start on each of 257 tables of 1,000 × 6, in float32")
+    print(f"  vmap {mapped:.2f} s, lax.map {looped:.2f} s: {mapped / looped:.2f}", flush=True)

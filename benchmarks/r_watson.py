@@ -4,6 +4,7 @@ import contextlib
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -35,6 +36,12 @@ x <- matrix(values, number[1], byrow = TRUE)
 set.seed(number[3])
 time <- seconds(fit <- watson::watson(x, number[2]))
 answer(time, fit$weights, fit$kappa_vector, fit$mu_matrix)
+"""
+_MANY_STARTS = """
+x <- matrix(values, number[1], byrow = TRUE)
+set.seed(number[3])
+fit <- function(k) try(watson::watson(x, k, nruns = number[2]), silent = TRUE)
+answer(seconds(lapply(number[-(1:3)], fit)))
 """
 _GROUPS = """
 rows <- matrix(values, ncol = number[2], byrow = TRUE)
@@ -95,6 +102,11 @@ def default_fit(x: np.ndarray, num_components: int, seed: int) -> Fit | None:
         return _as_fit(_run(_DEFAULT, x, len(x), num_components, seed), x.shape[1])
     except subprocess.CalledProcessError:
         return None
+
+
+def many_starts(x: np.ndarray, sizes: Iterable[int], num_starts: int, seed: int) -> float:
+    """The seconds to fit each number of components."""
+    return _run(_MANY_STARTS, x, len(x), num_starts, seed, *sizes)[0]
 
 
 def fit_groups(x: np.ndarray) -> tuple[float, np.ndarray]:

@@ -10,7 +10,7 @@ import r_watson
 import scipy
 from workloads import WORKLOADS
 
-PARTS = ("iteration", "labels", "default", "sampling", "groups", "normalizer", "first-call")
+PARTS = ("iteration", "labels", "default", "sampling", "groups", "mixtures", "normalizer")
 
 
 def main() -> None:
@@ -33,8 +33,8 @@ def main() -> None:
         "default": lambda: em_speed.default_calls(names, has_r),
         "sampling": lambda: kernel_speed.sampling(has_r),
         "groups": lambda: kernel_speed.groups(has_r),
+        "mixtures": kernel_speed.many_mixtures,
         "normalizer": kernel_speed.normalizer,
-        "first-call": lambda: kernel_speed.first_calls(names),
     }
     for part in arguments.parts:
         print()

@@ -12,12 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from numpyro_watson.distributions import Watson
-from numpyro_watson.em.model import Components, Model
+from numpyro_watson.em.model import Model
+from numpyro_watson.families.watson import WatsonFamily
 from numpyro_watson.fit.diagnostics import ConvergenceWarning, warn_unless_converged
 from numpyro_watson.fit.diametrical import diametrical_clustering
-from numpyro_watson.fit.mixture import fit_mixture, num_parameters
+from numpyro_watson.fit.mixture import fit_mixture
 from numpyro_watson.fit.prediction import angles, labels, log_prob, map_for_each, open_for
-from numpyro_watson.fit.results import DiametricalFit, as_components
+from numpyro_watson.fit.results import DiametricalFit, as_parameters
 from numpyro_watson.inputs.arrays import refuse_masked
 from numpyro_watson.inputs.checks import check_count
 from numpyro_watson.inputs.memory import require_memory
@@ -157,10 +158,6 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
 
     def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the rows of `X` ``(n, p)``. `y` is ignored."""
-        ties: Any = {
-            "shared_concentration": self.shared_concentration,
-            "equal_weights": self.equal_weights,
-        }
         weight = self._fit(
             fit_mixture,
             X,
@@ -171,14 +168,16 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
             method=self.method,
             init=getattr(self, "result_", self.init) if self.warm_start else self.init,
             min_weight=self.min_weight,
-            **ties,
+            shared_concentration=self.shared_concentration,
+            equal_weights=self.equal_weights,
         )
         fit = self.result_
         self.weights_, self.loc_, self.concentration_ = fit.weights, fit.loc, fit.concentration
         self.lower_bound_ = float(fit.log_likelihood / weight.sum())
         self.degenerate_ = bool(fit.degenerate)
-        model = Model(self.n_features_in_, **ties)
-        self._num_parameters = int(num_parameters(model, np.count_nonzero(fit.weights)))
+        family = WatsonFamily(self.n_features_in_, shared_concentration=self.shared_concentration)
+        model = Model(family, equal_weights=self.equal_weights)
+        self._num_parameters = int(model.num_parameters(np.count_nonzero(fit.weights)))
         return self
 
     def fit_predict(
@@ -186,7 +185,7 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
     ) -> np.ndarray:
         """Fit, and return each row's most probable component, or −1 if it is an ignored bad row."""
         self.fit(X, y, sample_weight)
-        return self._map(X, sample_weight, labels, Model(self.n_features_in_), self._components)
+        return self._each_row(labels, X, sample_weight)
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
         """The probability ``(n, K)`` that each row belongs to each component."""
@@ -201,7 +200,7 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
     def score(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
         """The mean log-density of the rows."""
         check_is_fitted(self)
-        scores = self._map(X, sample_weight, log_prob, self._components)
+        scores = self._each_row(log_prob, X, sample_weight)
         weight = _weights(sample_weight, scores)
         return float(np.average(np.where(weight > 0, scores, 0), weights=weight))
 
@@ -226,13 +225,10 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
         law = Watson(self.loc_[owners], self.concentration_[owners])
         return np.array(law.sample(_key(rng))), owners
 
-    @property
-    def _components(self) -> Components:
-        return as_components(self.result_)
-
-    def _map(self, X: ArrayLike, sample_weight: Any, function: Any, *arguments: Any) -> np.ndarray:
-        """A function of each row, which may be a bad one if its weight is zero."""
-        return np.array(open_for(self._rows(X), self.loc_, sample_weight).map(function, *arguments))
+    def _each_row(self, function: Callable[..., Any], X: ArrayLike, weight: Any) -> np.ndarray:
+        """Unlike the fit's own methods, this lets a row of weight zero be a bad one."""
+        source = open_for(self._rows(X), self.loc_, weight)
+        return np.array(source.map(function, as_parameters(self.result_)))
 
 
 class DiametricalClustering(

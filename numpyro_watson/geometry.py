@@ -10,6 +10,9 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 MAX_UNROLLED_DIM = 3  # XLA reduces a last dimension this short several times slower than it adds
+# In float32, a mean cos² or sin² below this has too few digits as a difference from one, and is
+# taken from residuals instead. In float64 the limit of κ leaves eight digits.
+FLOAT32_RESOLUTION = 1e-3
 
 
 def fold(operation: Any, x: Array, axis: int = -1) -> Array:
@@ -67,6 +70,12 @@ def squared_cos_sin(x: Array, y: Array, axis: int = -1) -> tuple[Array, Array]:
     """
     cos = fold(jnp.add, x * y, axis)
     return cos.squeeze(axis) ** 2, fold(jnp.add, (x - cos * y) ** 2, axis).squeeze(axis)
+
+
+def general_position(size: int, dim: int, dtype: np.dtype) -> Array:
+    """Axes that are orthogonal to no eigenvector, and so can start any iteration."""
+    loc = np.random.default_rng(0).normal(size=dim)
+    return jnp.broadcast_to(normalize_on_host(loc).astype(dtype), (size, dim))
 
 
 def log_sphere_area(dim: int | Array) -> float | Array:

@@ -104,5 +104,10 @@ def test_imports_point_one_way():
     graphlib.TopologicalSorter(graph).prepare()  # raises at a cycle
 
 
+def test_em_and_the_search_know_no_family():
+    used = {i for m, found in imports() if m.split(".")[1] in ("em", "search") for i in found}
+    assert {i for i in used if ".families" in i} == {"numpyro_watson.families.family"}
+
+
 def test_no_private_module_of_another_package_is_imported():
     assert [i for _, found in imports() for i in found if "._" in i] == []

@@ -118,14 +118,14 @@ def test_soft_em_never_falls(dtype, tol, table, seed):
     path = []
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(progress, "_STRETCH", 1)
-        patch.setattr(progress, "_show", lambda bar, search: path.append(search.run))
+        patch.setattr(progress, "_show", lambda bar, plan, search: path.append(search.run.solution))
         nw.fit_mixture(KEY, x, 2, init=start, max_iter=17, tol=0, progress_bar=True)
-    path = [run for run in path if run.step >= 0]
+    path = [run for run in path if run.num_iter >= 0]
     assert len(path) == 18
     # A row's log-density is rounded by about ε |κ|, up to the |κ| where residuals take over.
-    size = 16 + min(max(np.abs(run.components.kappa).max() for run in path), tol(4000, 1e8))
+    size = 16 + min(max(np.abs(run.mixture.components.kappa).max() for run in path), tol(4000, 1e8))
     rounding = 4 * size * np.finfo(dtype).eps
-    assert np.all(np.diff([run.sums.score for run in path]) > -rounding)
+    assert np.all(np.diff([run.score for run in path]) > -rounding)
 
 
 @seeded

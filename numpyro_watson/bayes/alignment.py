@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 from jax.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
@@ -11,11 +10,10 @@ from scipy.optimize import linear_sum_assignment
 from numpyro_watson.bayes.axis_summary import mean_axis, unit_draws
 from numpyro_watson.inputs.arrays import real_array
 from numpyro_watson.inputs.checks import require
+from numpyro_watson.runtime.programs import LITTLE, compiled
 from numpyro_watson.special.kummer import watson_moments
 
 _MAX_ROUNDS = 10
-
-_moments = jax.jit(watson_moments, static_argnums=0)
 
 
 def align_axes(draws: ArrayLike, *, sample_ndims: int = 2) -> np.ndarray:
@@ -27,9 +25,10 @@ def align_axes(draws: ArrayLike, *, sample_ndims: int = 2) -> np.ndarray:
     [[[ 1.   0.1]
       [ 1.  -0.1]]]
     """
-    axes = unit_draws("draws", draws, sample_ndims)
+    given = real_array("draws", draws)
+    axes = unit_draws("draws", given, sample_ndims)
     mean = mean_axis(axes.reshape(-1, *axes.shape[sample_ndims:]))
-    given = np.asarray(real_array("draws", draws))
+    given = np.asarray(given)
     given = given if given.dtype.kind == "f" else given.astype(float)  # unsigned ones would wrap
     return np.where(np.sum(axes * mean, axis=-1, keepdims=True) < 0, -given, given)
 
@@ -113,7 +112,7 @@ def _per_component(
 def _match(axes: np.ndarray, kappa: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """For each draw and each place, which of the draw's components goes there."""
     dim = axes.shape[-1]
-    moments = _moments(dim, kappa)
+    moments = compiled(watson_moments, LITTLE, 0)(dim, kappa)  # little beside the loop below
     g, rest = np.asarray(moments.mean, float), np.asarray(moments.complement, float)
     level = np.log(np.maximum(weights, 1e-300)) - np.asarray(moments.log_integral_scaled, float)
     draws = np.arange(len(axes))[:, None]

@@ -1,12 +1,12 @@
 """Summaries of draws of an axis, which ignore each draw's sign."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
 
 from numpyro_watson.geometry import canonical_sign
-from numpyro_watson.inputs.arrays import check_directions, check_probability, real_array
+from numpyro_watson.inputs.arrays import AnyArray, check_directions, check_probability, real_array
 from numpyro_watson.inputs.checks import check_count, is_traced
 
 
@@ -37,7 +37,7 @@ def summarize_axes(draws: ArrayLike, *, prob: float = 0.95, sample_ndims: int = 
     [0.92 0.38] 22.5
     """
     prob = check_probability(prob)
-    axes = unit_draws("draws", draws, sample_ndims)
+    axes = unit_draws("draws", real_array("draws", draws), sample_ndims)
     axes = axes.reshape(-1, *axes.shape[sample_ndims:])
     mean = mean_axis(axes)
     cos = np.sum(axes * mean, axis=-1, keepdims=True)
@@ -45,9 +45,8 @@ def summarize_axes(draws: ArrayLike, *, prob: float = 0.95, sample_ndims: int = 
     return AxisSummary(mean, np.degrees(np.quantile(angles, prob, axis=0)))
 
 
-def unit_draws(name: str, draws: Any, sample_ndims: int) -> np.ndarray:
+def unit_draws(name: str, axes: AnyArray, sample_ndims: int) -> np.ndarray:
     """Check draws of axes, and scale them to unit length in float64."""
-    axes = real_array(name, draws)
     if is_traced(axes):
         raise ValueError(
             f"{name} must be concrete, since draws are summarised outside jit and vmap"

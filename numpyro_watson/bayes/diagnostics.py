@@ -7,7 +7,6 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 # Two chains are in different modes when their medians' squared distance is this many times the sum
 # of their variances: 2.8 deviations, which chains that mix, however slowly, do not reach.
@@ -40,13 +39,21 @@ def mixing(draws: np.ndarray) -> tuple[float, float]:
     if draws.shape[1] < 4:
         return np.nan, np.nan
     flat = draws.reshape(draws.shape[0] * draws.shape[1], -1)
-    scores = ndtri((rankdata(flat, axis=0) - 0.5) / len(flat)).reshape(*draws.shape[:2], -1)
+    scores = ndtri(np.apply_along_axis(_mid_ranks, 0, flat) / len(flat)).reshape(
+        *draws.shape[:2], -1
+    )
     scores = scores[..., np.ptp(flat, axis=0) > 0]  # a coordinate can be constant to rounding
     if not scores.size:
         return np.nan, np.nan
     with np.errstate(divide="ignore", invalid="ignore"):
         ess, r_hat = np.abs(effective_sample_size(scores)), split_gelman_rubin(scores)
     return float(np.min(ess)), float(np.max(r_hat))
+
+
+def _mid_ranks(values: np.ndarray) -> np.ndarray:
+    """From 1/2 up, with ties averaged. SciPy's ``rankdata`` would add a quarter to our import."""
+    _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.where(np.isnan(values), np.nan, (np.cumsum(counts) - counts / 2)[place])
 
 
 def describe_modes(modes: np.ndarray, log_likelihood: np.ndarray) -> str:

@@ -9,6 +9,7 @@ from numpyro.distributions import Distribution
 from numpyro_watson.bayes.likelihoods import WatsonMixtureRow, WatsonRows
 from numpyro_watson.bayes.problem import Problem, set_up
 from numpyro_watson.distributions import Watson
+from numpyro_watson.families.watson_density import Parameters
 from numpyro_watson.inputs.checks import check_count, check_flag
 
 
@@ -86,16 +87,22 @@ def mixture_model(
         concentration_prior=concentration_prior,
         shape=shape,
     )
+    weights, loc, kappa = sample_parameters(problem)
+    if problem.num_components == 1:
+        _observe_one(problem, loc[0], kappa[0], subsample_size, pointwise)
+    else:
+        check_flag("pointwise", pointwise)  # a mixture's rows always are
+        _observe_rows(problem, WatsonMixtureRow(weights, loc, kappa), subsample_size)
+
+
+def sample_parameters(problem: Problem) -> Parameters:
+    """The mixture's latent sites."""
     with numpyro.plate("components", problem.num_components):
         loc = numpyro.sample("loc", problem.loc_prior)
         kappa = numpyro.sample("concentration", problem.concentration_prior)
     if problem.num_components == 1:
-        numpyro.deterministic("weights", jnp.ones(1))
-        _observe_one(problem, loc[0], kappa[0], subsample_size, pointwise)
-    else:
-        check_flag("pointwise", pointwise)  # a mixture's rows always are
-        weights = numpyro.sample("weights", problem.weights_prior)
-        _observe_rows(problem, WatsonMixtureRow(weights, loc, kappa), subsample_size)
+        return Parameters(numpyro.deterministic("weights", jnp.ones(1)), loc, kappa)
+    return Parameters(numpyro.sample("weights", problem.weights_prior), loc, kappa)
 
 
 def _observe_one(

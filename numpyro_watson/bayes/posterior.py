@@ -11,7 +11,7 @@ from jax import Array, lax
 from numpyro_watson.bayes.axis_summary import AxisSummary, summarize_axes
 from numpyro_watson.bayes.diagnostics import describe_modes, mixing
 from numpyro_watson.bayes.problem import SITES
-from numpyro_watson.em.model import Components
+from numpyro_watson.families.watson_density import Parameters
 from numpyro_watson.fit.prediction import map_for_each, responsibilities
 from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.tables.rows import Rows
@@ -111,14 +111,14 @@ class Posterior:
         return arviz.from_dict(groups, dims=dims)
 
 
-def pooled(samples: dict[str, Any]) -> Components:
+def pooled(samples: dict[str, Any]) -> Parameters:
     """The draws of all chains along one first dimension."""
     leaves = (samples[name] for name in SITES)
-    return Components(*(leaf.reshape(-1, *leaf.shape[2:]) for leaf in leaves))
+    return Parameters(*(leaf.reshape(-1, *leaf.shape[2:]) for leaf in leaves))
 
 
-def _mean_responsibilities(rows: Rows, good: Array, draws: Components) -> Array:
-    def add(total: Array, components: Components) -> tuple[Array, None]:
+def _mean_responsibilities(rows: Rows, good: Array, draws: Parameters) -> Array:
+    def add(total: Array, components: Parameters) -> tuple[Array, None]:
         return total + responsibilities(rows, good, components), None
 
     zeros = jnp.zeros((len(good), draws.weights.shape[1]), jnp.result_type(rows[0], draws.loc))

@@ -14,7 +14,7 @@ from numpyro.distributions.util import validate_sample
 
 from numpyro_watson.distributions.arguments import check_sample_shape
 from numpyro_watson.families.concentration import KINDS
-from numpyro_watson.inputs.arrays import AnyArray, float_dtype, real_array, to_common_float
+from numpyro_watson.inputs.arrays import AnyArray, Reals, float_dtype
 from numpyro_watson.inputs.checks import check_count, check_key, check_option, is_traced
 
 _SIGNS = {"auto": 0, "bipolar": 1, "girdle": -1}
@@ -63,7 +63,7 @@ class ConcentrationPrior(Distribution):
 
 
 def _as_floats(value: Any) -> AnyArray:
-    return to_common_float({"value": real_array("value", value)}, [value])[0]
+    return Reals(value=value).floats()[0]
 
 
 def log_cosh(u: Array) -> Array:

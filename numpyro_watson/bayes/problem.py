@@ -1,6 +1,5 @@
 """The checked data and priors that the models and both samplers share."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +14,7 @@ from numpyro_watson.families.concentration import (
     KINDS,
     MAX_CONCENTRATION,
     MIN_GIRDLE_SPREAD,
+    Concentration,
     effective_kind,
     solve,
 )
@@ -23,8 +23,10 @@ from numpyro_watson.inputs.arrays import AnyArray, float_dtype
 from numpyro_watson.inputs.checks import check_count, check_option, is_traced
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.tables import check_enough_rows, check_table
+from numpyro_watson.runtime.host import to_host
+from numpyro_watson.runtime.programs import LITTLE, compiled
 
-SITES = ("weights", "loc", "concentration")  # in the order of `Components`
+SITES = ("weights", "loc", "concentration")  # in the order of `Parameters`
 _DECISIVE_LOG_ODDS = 30.0
 
 
@@ -39,7 +41,7 @@ class Problem(NamedTuple):
     concentration_prior: Distribution
 
     def allows(self, kappa: Array) -> Array:
-        """Whether the Gibbs kernel may visit κ: inside its prior's support, and within the cap."""
+        """Whether the Gibbs kernel may visit κ: inside its prior's support and the limit."""
         return self.concentration_prior.support(kappa) & (jnp.abs(kappa) <= MAX_CONCENTRATION)
 
 
@@ -132,13 +134,12 @@ def _kind_for(x: AnyArray | None, dim: int, num_components: int) -> str:
         return "auto"
     t = values[[-1, 0]]
     with jax.ensure_compile_time_eval():
-        kappa, fit = map(np.asarray, _fit_both_signs(dim, t, 1 - t))
+        kappa, fit, *_ = to_host(compiled(_fit_both_signs, LITTLE, 0)(dim, t, 1 - t))
     # A mode's volume is at least about (n |κ|)^(−p/2), so this margin is twice what it can undo.
     margin = _DECISIVE_LOG_ODDS + dim * np.log(len(x) * (1 + np.abs(kappa).max()))
     lead = len(x) * (fit[0] - fit[1])
     return "bipolar" if lead > margin else "girdle" if lead < -margin else "auto"
 
 
-@partial(jax.jit, static_argnums=0)
-def _fit_both_signs(dim: int, t: Array, s: Array) -> tuple[Array, Array]:
+def _fit_both_signs(dim: int, t: Array, s: Array) -> Concentration:
     return solve(dim, "exact", jnp.array([False, True]), t, s)

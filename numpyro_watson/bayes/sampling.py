@@ -1,31 +1,27 @@
 """One call from a table to a posterior that can be read."""
 
 import warnings
-from functools import partial
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution, biject_to
-from numpyro.infer import MCMC, NUTS
+from numpyro.distributions import Distribution
 
 from numpyro_watson.bayes.alignment import align_axes, align_components
+from numpyro_watson.bayes.chains import check_chain_method, run_chains
 from numpyro_watson.bayes.diagnostics import chain_modes, describe_modes, mixing
-from numpyro_watson.bayes.gibbs.kernel import MixtureGibbs, gibbs_obstacle, require_continuous_kappa
-from numpyro_watson.bayes.likelihoods import mixture_log_density
-from numpyro_watson.bayes.models import mixture_model
+from numpyro_watson.bayes.gibbs.kernel import gibbs_obstacle, require_continuous_kappa
+from numpyro_watson.bayes.likelihoods import WeightedRows
 from numpyro_watson.bayes.posterior import Posterior, pooled
 from numpyro_watson.bayes.problem import SITES, Problem, set_up
-from numpyro_watson.bayes.starts import chain_starts, is_exchangeable
-from numpyro_watson.em.model import Components
+from numpyro_watson.bayes.starts import is_exchangeable
 from numpyro_watson.families.concentration import MAX_CONCENTRATION
+from numpyro_watson.families.watson_density import Parameters
 from numpyro_watson.fit.diagnostics import ConvergenceWarning, warn_of_centred_rows
 from numpyro_watson.inputs.arrays import float_dtype
 from numpyro_watson.inputs.checks import check_count, check_flag, check_key, check_option, is_traced
 from numpyro_watson.inputs.memory import require_memory
+from numpyro_watson.runtime.programs import Work, compiled
 
 SAMPLERS = ("auto", "gibbs", "nuts")
 _COPIES_OF_DRAWS = 4  # at the least, while they are aligned
@@ -66,6 +62,7 @@ def sample_posterior(
     Returns:
         A :class:`Posterior`, whose samples have shapes ``(chain, draw, K, ...)``.
 
+    >>> import jax, jax.numpy as jnp
     >>> from numpyro_watson import Watson
     >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (100,)).reshape(-1, 3)
     >>> posterior = sample_posterior(jax.random.key(1), x, 2, progress_bar=False)
@@ -98,11 +95,6 @@ def sample_posterior(
     size = _COPIES_OF_DRAWS * num_chains * num_samples * problem.num_components * (problem.dim + 2)
     request = f"num_samples={num_samples}, in {num_chains} chains,"
     require_memory(request, size, np.dtype(float), "lower it")
-    if chain_method is None:
-        chain_method = "parallel" if jax.local_device_count() >= num_chains else "sequential"
-    if not callable(chain_method):
-        check_option("chain_method", chain_method, ("parallel", "sequential", "vectorized"))
-
     samples, diverging = run_chains(
         key,
         problem,
@@ -110,7 +102,7 @@ def sample_posterior(
         num_chains=num_chains,
         num_warmup=check_count("num_warmup", num_warmup, minimum=0),
         num_samples=num_samples,
-        chain_method=chain_method,
+        chain_method=check_chain_method(chain_method, num_chains),
         progress_bar=check_flag("progress_bar", progress_bar),
     )
     posterior, faults = assess(problem, samples, diverging, sampler)
@@ -119,30 +111,6 @@ def sample_posterior(
     kappa = np.median(posterior.samples["concentration"], axis=(0, 1))
     warn_of_centred_rows(posterior.axes().loc, kappa, kind, _occupied(problem, posterior.samples))
     return posterior
-
-
-def run_chains(
-    key: Array, problem: Problem, sampler: str, starts: Components | None = None, **settings: Any
-) -> tuple[dict[str, Array], Array]:
-    """Unaligned draws and divergences, each (chain, draw, ...). `settings` go to ``MCMC``."""
-    start_key, run_key = jax.random.split(key)
-    starts = starts or chain_starts(start_key, problem, settings["num_chains"])
-    priors = {f"{name}_prior": getattr(problem, f"{name}_prior") for name in SITES}
-    init = dict(zip(SITES, starts, strict=True))
-    if sampler == "nuts":
-        init = {
-            name: biject_to(priors[f"{name}_prior"].support).inv(value.astype(float))
-            for name, value in init.items()
-            if name != "weights" or problem.num_components > 1
-        }
-    if settings["num_chains"] == 1:
-        init = {name: value[0] for name, value in init.items()}
-    kernel = NUTS(partial(mixture_model, **priors)) if sampler == "nuts" else MixtureGibbs(**priors)
-    mcmc = MCMC(kernel, **settings)
-    mcmc.run(run_key, problem.x, problem.num_components, init_params=init)
-    samples = mcmc.get_samples(group_by_chain=True)
-    none = jnp.zeros(samples["weights"].shape[:2], bool)
-    return samples, mcmc.get_extra_fields(group_by_chain=True).get("diverging", none)
 
 
 def assess(
@@ -154,7 +122,9 @@ def assess(
     else:
         samples = {name: np.asarray(draws[name]) for name in SITES}
         samples["loc"] = align_axes(samples["loc"])
-    log_likelihood = np.asarray(_log_likelihood(pooled(samples), problem.x))
+    table = WeightedRows.padded(problem.x)
+    work = Work(len(table.x), problem.dim, problem.num_components, is_repeated=True)
+    log_likelihood = np.asarray(compiled(_log_likelihoods, work)(pooled(samples), table))
     log_likelihood = log_likelihood.reshape(diverging.shape)
 
     occupied = _occupied(problem, samples)
@@ -178,7 +148,7 @@ def assess(
     if np.any(diverging):
         faults.append(f'{np.sum(diverging)} transitions diverged; try sampler="gibbs" or float64')
     if np.any(np.median(np.abs(watched["concentration"]), axis=1) > MAX_CONCENTRATION / 10):
-        faults.append("κ runs to its cap: a component sits on repeated rows or in a hyperplane")
+        faults.append("κ runs to its limit: a component sits on repeated rows or in a hyperplane")
     posterior = Posterior(
         samples, log_likelihood, np.asarray(diverging), modes, not faults, sampler
     )
@@ -191,6 +161,5 @@ def _occupied(problem: Problem, samples: dict[str, np.ndarray]) -> np.ndarray:
     return rows >= min(1, rows.max())
 
 
-@jax.jit
-def _log_likelihood(draws: Components, x: Array) -> Array:
-    return lax.map(lambda components: jnp.sum(mixture_log_density(components, x)), draws)
+def _log_likelihoods(draws: Parameters, table: WeightedRows) -> Array:
+    return lax.map(table.log_likelihood, draws)

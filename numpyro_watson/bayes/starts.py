@@ -1,6 +1,6 @@
 """Starting points for chains: EM solutions, spread out to about twice the posterior's width."""
 
-from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,74 +10,86 @@ from numpyro.distributions import Distribution, biject_to
 from scipy.optimize import linear_sum_assignment
 
 from numpyro_watson.bayes.problem import Problem
-from numpyro_watson.distributions.sampler import sample_watson
-from numpyro_watson.em.model import Components
+from numpyro_watson.families.watson_density import Parameters
 from numpyro_watson.fit.mixture import fit_each, with_defaults
-from numpyro_watson.fit.selection import best_candidate
+from numpyro_watson.fit.results import as_parameters
+from numpyro_watson.fit.selection import compare, padded_fit
+from numpyro_watson.geometry import renormalize
 from numpyro_watson.inputs.checks import is_traced
+from numpyro_watson.runtime.constants import Constant
+from numpyro_watson.runtime.draws import as_normal, uniforms
+from numpyro_watson.runtime.host import namespace, to_host
+from numpyro_watson.runtime.programs import LITTLE, compiled
 from numpyro_watson.special.kummer import axis_information, watson_moments
+from numpyro_watson.tables.dense import DenseSource
 
 _DISPERSION = 4.0  # in variance
 _NEGLIGIBLE_BIC = 20.0  # an EM solution this far behind the best has about e^−10 of its mass
 _MAX_START = 1e6  # a collapsed component's κ says nothing about where the posterior lies
+_MIN_AXIS_KAPPA_PER_DIM = 5.0  # a looser start would lose the axis
 
 
-def chain_starts(key: Array, problem: Problem, num_chains: int) -> Components:
-    """Components with a first dimension over chains.
+def chain_starts(key: Array, problem: Problem, num_chains: int) -> Parameters:
+    """Parameters with a first dimension over chains.
 
     Each chain has its own EM search, so that rival modes show. One that found only a negligible
     mode starts from the best instead.
     """
-    x = problem.x
-    assert x is not None
-    search_key, spread_key = jax.random.split(key)
+    spread_key, *search_keys = split_key(key, 1 + num_chains)
+    solutions, bic = _stacked([_search(key, problem) for key in search_keys])
+    xp = namespace(bic)
+    chosen = xp.where(bic > bic.min() + _NEGLIGIBLE_BIC, bic.argmin(), xp.arange(num_chains))
+    solutions = jax.tree.map(lambda leaf: leaf[chosen], solutions)
+    prior = Constant(problem.concentration_prior)
+    return compiled(_disperse, LITTLE)(spread_key, solutions, problem.num_rows, prior)
+
+
+def split_key(key: Array, number: int) -> list[Array]:
+    """``jax.random.split``, as a list, and quicker to compile."""
+    return compiled(_split, LITTLE, 1)(key, number)
+
+
+def _split(key: Array, number: int) -> list[Array]:
+    return list(jax.random.split(key, number))
+
+
+def _search(key: Array, problem: Problem) -> tuple[Parameters, Any]:
+    """One chain's EM solution and its BIC, which is infinite if the solution is degenerate."""
+    assert problem.x is not None
     size = problem.num_components
-    # Under a sparse prior, a cluster that EM has split takes very many sweeps to join again.
+    # Under a sparse prior, a cluster that EM has split takes very many sweeps to join again. So
+    # BIC chooses how many components start with rows.
     alpha = getattr(problem.weights_prior, "concentration", 1)
     is_sparse = not is_traced(alpha) and np.max(np.asarray(alpha)) < 1
     sizes = tuple(range(1, size + 1)) if is_sparse else (size,)
     options = with_defaults(kind=problem.kind, tol=1e-6)
-
-    def search(key: Array) -> tuple[Components, Array]:
-        fits = fit_each(key, x, "num_components", sizes, **options)
-        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *fits)
-        best = best_candidate(stacked.bic, stacked.degenerate)
-        fit = jax.tree.map(lambda leaf: leaf[best], stacked)
-        score = jnp.where(fit.degenerate, jnp.inf, fit.bic)
-        return _in_priors_order(problem, Components(fit.weights, fit.loc, fit.concentration)), score
-
-    found = [search(key) for key in jax.random.split(search_key, num_chains)]
-    solutions, scores = jax.tree.map(lambda *leaves: jnp.stack(leaves), *found)
-
-    @jax.jit
-    def disperse(solutions: Components, scores: Array) -> Components:
-        negligible = scores > jnp.min(scores) + _NEGLIGIBLE_BIC
-        source = jnp.where(negligible, jnp.argmin(scores), jnp.arange(num_chains))
-        chosen = jax.tree.map(lambda leaf: leaf[source], solutions)
-        keys = jax.random.split(spread_key, num_chains)
-        return jax.vmap(lambda key, fit: _disperse(key, problem, fit))(keys, chosen)
-
-    return disperse(solutions, scores)
+    fits = to_host(fit_each(key, DenseSource(problem.x, None), "num_components", sizes, **options))
+    _, best = compare(fits, "bic")
+    fit = jax.tree.map(lambda leaf: leaf[best], _stacked([padded_fit(f, size) for f in fits]))
+    bic = namespace(fit).where(fit.degenerate, np.inf, fit.bic)
+    return _in_priors_order(problem, as_parameters(fit)), bic
 
 
-def _disperse(key: Array, problem: Problem, fit: Components) -> Components:
-    weight_key, axis_key, kappa_key, prior_key = jax.random.split(key, 4)
-    dtype, shape = fit.kappa.dtype, fit.kappa.shape
-    rows = fit.weights * problem.num_rows / _DISPERSION
-    # Normal approximations do here, and compile far faster than a Dirichlet draw.
-    noise = jnp.sqrt(1 / (rows + 4))
-    weights = (rows + 0.1) * jnp.exp(noise * jax.random.normal(weight_key, shape, dtype))
+def _stacked(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *trees)
 
-    kappa = jnp.where(jnp.abs(fit.kappa) < _MAX_START, fit.kappa, jnp.sign(fit.kappa) * _MAX_START)
-    moments = watson_moments(problem.dim, kappa)
-    information = axis_information(problem.dim, kappa, moments.mean, moments.complement)
-    # Never so loose that a chain loses the axis, as it would with few rows in many dimensions.
-    tightness = jnp.maximum(rows * information / 2, 5.0 * problem.dim)
-    loc = sample_watson(axis_key, fit.loc, tightness, shape)
 
-    kappa *= jnp.exp(noise * jax.random.normal(kappa_key, shape, dtype))
-    kappa, _ = _within_prior(prior_key, problem.concentration_prior.expand(shape), kappa)
-    return Components(weights / jnp.sum(weights), loc, kappa)
+def _disperse(key: Array, fit: Parameters, num_rows: Array, prior: Constant) -> Parameters:
+    """Move each chain's solution by normal noise, which serves here and is quick to compile."""
+    (*shape, dim), dtype = fit.loc.shape, fit.loc.dtype
+    (prior_key,), (levels,) = uniforms(key, dtype, (*shape, dim + 2))
+    normal, rows = as_normal(levels), fit.weights * (num_rows / _DISPERSION)
+    factors = jnp.exp(normal[..., :2] / jnp.sqrt(rows[..., None] + 4))
+    weights = (rows + 0.1) * factors[..., 0]
+
+    kappa = jnp.clip(fit.kappa, -_MAX_START, _MAX_START)
+    moments = watson_moments(dim, kappa)
+    information = rows * axis_information(dim, kappa, moments.mean, moments.complement)
+    precision = jnp.maximum(information, 2 * _MIN_AXIS_KAPPA_PER_DIM * dim)
+    loc = renormalize(fit.loc + normal[..., 2:] / jnp.sqrt(precision)[..., None])
+
+    kappa, _ = _within_prior(prior_key, prior.value.expand(shape), kappa * factors[..., 1])
+    return Parameters(weights / jnp.sum(weights, axis=-1, keepdims=True), loc, kappa)
 
 
 def _within_prior(key: Array, prior: Distribution, kappa: Array) -> tuple[Array, Array]:
@@ -100,19 +112,21 @@ def is_exchangeable(problem: Problem) -> bool:
     return all(np.ptp(np.asarray(leaf)) == 0 for leaf in jax.tree.leaves(problem.weights_prior))
 
 
-def _in_priors_order(problem: Problem, fit: Components) -> Components:
+def _in_priors_order(problem: Problem, fit: Parameters) -> Parameters:
     """Give each component to the prior that suits it, where components have their own."""
     priors = problem.weights_prior, problem.loc_prior, problem.concentration_prior
     if is_traced(fit, priors) or is_exchangeable(problem):
         return fit
-    prior = problem.concentration_prior
-    # Compiled, so that NumPyro does not warn of the values that are outside.
-    kappa, inside = jax.jit(partial(_within_prior, jax.random.key(0), prior))(fit.kappa[:, None])
-    suits = problem.loc_prior.log_prob(fit.loc[:, None]) + jnp.where(
-        inside, prior.log_prob(kappa), -1e6
-    )
-    alpha = getattr(problem.weights_prior, "concentration", 1)
-    suits += alpha * jnp.log(fit.weights[:, None] + 1e-6)
-    size = problem.num_components
-    _, order = linear_sum_assignment(np.broadcast_to(suits, (size, size)).T, maximize=True)
-    return Components(*(leaf[order] for leaf in fit))
+    suits = compiled(_log_priors, LITTLE)(fit, Constant(priors))
+    _, order = linear_sum_assignment(np.asarray(suits).T, maximize=True)
+    return Parameters(*(leaf[order] for leaf in fit))
+
+
+def _log_priors(fit: Parameters, priors: Constant) -> Array:
+    """Of each component (K, K) under each place's priors."""
+    weights_prior, loc_prior, kappa_prior = priors.value
+    kappa, inside = _within_prior(jax.random.key(0), kappa_prior, fit.kappa[:, None])
+    total = loc_prior.log_prob(fit.loc[:, None])
+    total += jnp.where(inside, kappa_prior.log_prob(kappa), -1e6)
+    total += getattr(weights_prior, "concentration", 1) * jnp.log(fit.weights[:, None] + 1e-6)
+    return jnp.broadcast_to(total, (len(fit.loc),) * 2)

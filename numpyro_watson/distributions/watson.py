@@ -1,5 +1,6 @@
 """The Watson distribution."""
 
+import math
 from functools import partial
 from typing import ClassVar
 
@@ -19,9 +20,13 @@ from numpyro_watson.distributions.constraints import projective
 from numpyro_watson.distributions.sampler import sample_watson
 from numpyro_watson.distributions.transforms import refuse_mean_as_start
 from numpyro_watson.geometry import renormalize, squared_cos_sin
-from numpyro_watson.inputs.arrays import real_array, to_common_float
-from numpyro_watson.inputs.checks import check_key, require, require_broadcastable
+from numpyro_watson.inputs.arrays import Reals
+from numpyro_watson.inputs.checks import check_key, is_traced, require, require_broadcastable
+from numpyro_watson.runtime.host import namespace, to_host
+from numpyro_watson.runtime.programs import Work, compiled
 from numpyro_watson.special.kummer import log_density, watson_moments
+
+_HALF_PRECISION = jnp.float16, jnp.bfloat16
 
 
 class Watson(Distribution):
@@ -52,14 +57,13 @@ class Watson(Distribution):
     def __init__(
         self, loc: ArrayLike, concentration: ArrayLike, *, validate_args: bool | None = None
     ) -> None:
-        given = {"loc": loc, "concentration": concentration}
-        arrays = {name: real_array(name, value) for name, value in given.items()}
-        axis, kappa = to_common_float(arrays, given.values())
+        reals = Reals(loc=loc, concentration=concentration)
+        given, (axis, kappa) = reals.arrays["loc"], reals.floats()
         batch_shape, event_shape = self.infer_shapes(axis.shape, kappa.shape)
         # Equal ranks keep the two aligned when vmap or scan adds a leading dimension.
         with jax.ensure_compile_time_eval():
-            if arrays["loc"].dtype.itemsize == 2:  # once widened, its length would be judged harder
-                axis = jnp.where(projective(arrays["loc"])[..., None], _unit(axis), axis)
+            if given.dtype in _HALF_PRECISION:  # once widened, its length would be judged harder
+                axis = jnp.where(projective(given)[..., None], _unit(axis), axis)
             self.loc = axis.reshape((1,) * (len(batch_shape) + 1 - axis.ndim) + axis.shape)
             self.concentration = kappa.reshape((1,) * (len(batch_shape) - kappa.ndim) + kappa.shape)
         super().__init__(batch_shape, event_shape, validate_args=validate_args)
@@ -77,11 +81,11 @@ class Watson(Distribution):
     def validate_args(self, strict: bool = True) -> None:
         """NumPyro's check of the parameters, with the cause in its message."""
         invalid = "Watson distribution got invalid {} parameter: it"
-        with jax.ensure_compile_time_eval():
-            unit, finite = projective(self.loc), jnp.isfinite(self.concentration)
+        loc, kappa = to_host(self.loc), to_host(self.concentration)
+        unit, finite = projective(loc), namespace(kappa).isfinite(kappa)
         require(invalid.format("loc"), unit, "must be finite and of unit length")
         require(invalid.format("concentration"), finite, "must be finite")
-        if strict:
+        if strict and is_traced(loc, kappa):  # NumPyro then says that it cannot check them
             super().validate_args(strict)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -90,7 +94,8 @@ class Watson(Distribution):
         Their shape is ``sample_shape + batch_shape + (p,)``.
         """
         shape = check_sample_shape(self, sample_shape, self.loc.dtype)
-        return sample_watson(check_key(key), _unit(self.loc), self.concentration, shape)
+        draw = compiled(_sample, Work(math.prod(shape), self.loc.shape[-1]), 3)
+        return draw(check_key(key), self.loc, self.concentration, shape)
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
@@ -131,6 +136,10 @@ class Watson(Distribution):
 
 # Removes the error in length that the support tolerates, which a large κ would magnify.
 _unit = jax.jit(renormalize)
+
+
+def _sample(key: Array, loc: Array, kappa: Array, shape: tuple[int, ...]) -> Array:
+    return sample_watson(key, renormalize(loc), kappa, shape)
 
 
 @jax.jit

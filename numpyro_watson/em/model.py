@@ -1,21 +1,12 @@
-"""What one EM run is asked to fit, and the parameters that it updates."""
+"""What EM is asked to fit, and when it is asked to stop."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from numpyro_watson.families.concentration import is_capped
-
-ASSIGNMENTS = ("soft", "hard", "stochastic")
-
-# Up to this p, one product with the rows' outer products gives every scatter matrix.
-MAX_PACKED_DIM = 6
-# Beyond this p a scatter matrix costs as much as many iterations, and a random girdle is too far
-# from any real one to find it. Girdles are then looked for only at the ends of a run.
-MAX_GIRDLE_SEARCH_DIM = 128
+from numpyro_watson.families.family import Family
 
 
 @jax.tree_util.register_static
@@ -23,34 +14,19 @@ MAX_GIRDLE_SEARCH_DIM = 128
 class Model:
     """The choices that shape the compiled program."""
 
-    dim: int  # of the sphere, which may exceed the number of coordinates that rows are held in
-    kind: str = "bipolar"
-    assignment: str = "hard"
-    method: str = "exact"
-    shared_concentration: bool = False
+    family: Family
+    assignment: str = "soft"  # one of the rules in em/assignment.py
     equal_weights: bool = False
-    diametrical: bool = False  # score rows by (μ·x)² alone, with no κ and no weights
-    packed: bool = False  # the E-step adds up whole scatter matrices
 
-    @property
-    def seeks_girdles(self) -> bool:
-        """Whether girdles are looked for throughout, and not only at the end of a run."""
-        return self.kind == "girdle" or (self.kind == "auto" and self.dim <= MAX_GIRDLE_SEARCH_DIM)
+    def num_parameters(self, num_components: Any) -> Any:
+        """The free ones, as AIC and BIC count them."""
+        weights = 0 if self.equal_weights else num_components - 1
+        return self.family.num_parameters(num_components) + weights
 
 
-class Limits(NamedTuple):
-    """The numbers that can change without compiling again."""
+class Stopping(NamedTuple):
+    """The options of `fit_mixture` with these names. They can change without compiling again."""
 
     max_iter: Array
     tol: Array
     min_weight: Array
-
-
-class Components(NamedTuple):
-    weights: Array  # (K,); zero marks a component that is empty, dropped or padding
-    loc: Array  # (K, p)
-    kappa: Array  # (K,)
-
-    @property
-    def degenerate(self) -> Array:
-        return jnp.any(is_capped(self.kappa), axis=-1)

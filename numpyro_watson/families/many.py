@@ -15,9 +15,10 @@ from jax import Array, lax
 from numpyro_watson.families.concentration import (
     MAX_CONCENTRATION,
     MIN_SPREAD,
+    Concentration,
     Solver,
     constrain,
-    is_capped,
+    is_at_limit,
 )
 from numpyro_watson.special.inverse import invert
 from numpyro_watson.special.kummer import log_density, watson_shape
@@ -67,7 +68,7 @@ def tabulated_solver(dim: int, dtype: np.dtype) -> Solver:
     table = kappa * t * s, log_density(dim, kappa, t, s)
     offsets = range(1 - size // 2, 1 + size // 2)
 
-    def solve(is_girdle: Array, t: Array, s: Array) -> tuple[Array, Array]:
+    def solve(is_girdle: Array, t: Array, s: Array) -> Concentration:
         safe_t, safe_s = jnp.maximum(t, MIN_SPREAD), jnp.maximum(s, MIN_SPREAD)
         place, fraction = jnp.divmod(jnp.log(safe_t / safe_s) / _SPACING, 1)
         place = middle + place.astype(jnp.int32)
@@ -76,7 +77,9 @@ def tabulated_solver(dim: int, dtype: np.dtype) -> Solver:
         }
         scaled, fit = (sum(lagrange[i] * column[place + i] for i in offsets) for column in table)
         kappa = constrain(is_girdle, scaled / (safe_t * safe_s))
-        cap = jnp.where(is_girdle, -MAX_CONCENTRATION, MAX_CONCENTRATION).astype(dtype)
-        return kappa, jnp.where(is_capped(kappa), log_density(dim, cap, t, s), fit)
+        limit = jnp.where(is_girdle, -MAX_CONCENTRATION, MAX_CONCENTRATION).astype(dtype)
+        return Concentration(
+            kappa, jnp.where(is_at_limit(kappa), log_density(dim, limit, t, s), fit)
+        )
 
     return solve

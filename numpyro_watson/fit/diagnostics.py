@@ -8,10 +8,11 @@ import numpy as np
 from numpyro_watson.inputs.checks import is_traced
 
 _SAME_AXIS = 0.999  # cos² between axes, an angle of under 2°
+_FLAT_GIRDLE_PER_DIM = -10.0  # κ/p of rows with a twentieth of the usual variance along the axis
 _THIN_GIRDLE_PER_DIM = -100.0  # κ/p of rows that are centred to within rounding
 
 
-ROUGH_AXIS = (
+APPROXIMATE_AXIS = (
     "the fit is approximate, or has passed over a better girdle, since a scatter matrix has "
     'eigenvalues too close to tell apart; pass a dense x, or kind="bipolar" if girdles are allowed'
 )
@@ -41,7 +42,9 @@ def warn_unless_converged(
             f"the fit did not converge in max_iter={max_iter} iterations; raise max_iter or tol"
         )
         warnings.warn(
-            ROUGH_AXIS if fit.num_iter < max_iter else cut_short, category, stacklevel=2 + depth
+            APPROXIMATE_AXIS if fit.num_iter < max_iter else cut_short,
+            category,
+            stacklevel=2 + depth,
         )
 
 
@@ -54,7 +57,8 @@ def warn_of_centred_rows(loc: Any, kappa: Any, kind: str, weights: Any = 1.0) ->
     if not kappa.size:
         return
     dim = loc.shape[1]
-    all_alike = len(loc) > 1 and np.all((kappa < 0) & ((loc @ loc[0]) ** 2 > _SAME_AXIS))
+    is_flat = kappa < _FLAT_GIRDLE_PER_DIM * dim
+    all_alike = len(loc) > 1 and np.all(is_flat & ((loc @ loc[0]) ** 2 > _SAME_AXIS))
     # Any other girdle is an ordinary result, unless it is thin and its rows sum to zero.
     centred = (loc.sum(axis=1) ** 2 > _SAME_AXIS * dim) & (kappa < _THIN_GIRDLE_PER_DIM * dim)
     if all_alike or (kind == "auto" and centred.any()):

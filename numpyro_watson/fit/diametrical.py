@@ -1,22 +1,22 @@
 """Diametrical clustering (Sra and Karp, Algorithm 2): k-means for axes."""
 
-import dataclasses
 from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_watson.em.model import Components, Model
+from numpyro_watson.em.model import Model
+from numpyro_watson.families.diametrical import DiametricalFamily
+from numpyro_watson.families.watson_density import Parameters
 from numpyro_watson.fit.diagnostics import warn_unless_converged
-from numpyro_watson.fit.options import check_limits, check_start
+from numpyro_watson.fit.options import check_start, check_stopping
 from numpyro_watson.fit.prediction import nearest_axes
 from numpyro_watson.fit.results import DiametricalFit, MixtureFit
 from numpyro_watson.inputs.checks import check_count, check_flag, check_key, spoil_unless
 from numpyro_watson.inputs.tables import check_enough_rows
+from numpyro_watson.runtime.host import namespace, to_device
 from numpyro_watson.search.engine import Engine, Fitted
 from numpyro_watson.tables.sources import Source, TableLike, open_table
 
@@ -49,6 +49,7 @@ def diametrical_clustering(
     Returns:
         A :class:`DiametricalFit`, with ``loc`` of shape ``(K, p)`` and ``labels`` of ``(n,)``.
 
+    >>> import jax
     >>> x = [[1.0, 0.1], [-1.0, 0.1], [2.0, 0.0], [0.1, 1.0], [0.0, -3.0]]
     >>> print(diametrical_clustering(jax.random.key(0), x, 2).labels)
     [0 0 0 1 1]
@@ -56,11 +57,12 @@ def diametrical_clustering(
     key, num_clusters = check_key(key), check_count("num_clusters", num_clusters)
     source = open_table(x, sample_weight)
     check_enough_rows("num_clusters", num_clusters, source.shape[0], source.num_counted)
-    limits = check_limits(max_iter, tol, 0, source.dtype)
+    stopping = check_stopping(max_iter, tol, 0, source.dtype)
     show = check_flag("progress_bar", progress_bar)
     start = check_start(_as_start(init), num_restarts, num_swaps, num_clusters, source)
-    engine = Engine(source, Model(source.shape[1], diametrical=True), start, num_clusters)
-    fit = engine.fit(key, np.ones(num_clusters, bool), limits, partial(_present, source), show)
+    model = Model(DiametricalFamily(source.shape[1]), "nearest", equal_weights=True)
+    engine = Engine(source, model, start, num_clusters)
+    fit = engine.fit(key, num_clusters, stopping, partial(_present, source), show)
     warn_unless_converged(fit, max_iter, tol)
     return fit
 
@@ -68,23 +70,19 @@ def diametrical_clustering(
 def _as_start(init: Any) -> Any:
     if not isinstance(init, DiametricalFit | MixtureFit):
         return init
-    ones = jnp.ones(len(init.loc))
-    return Components(ones, init.loc, ones)
+    ones: Any = np.ones(len(init.loc))
+    return Parameters(ones, init.loc, ones)
 
 
 def _present(source: Source, fitted: Fitted) -> DiametricalFit:
-    fit = _without_labels(fitted)
-    return dataclasses.replace(fit, labels=nearest_axes(source, fit.loc))
-
-
-@jax.jit
-def _without_labels(fitted: Fitted) -> DiametricalFit:
-    run, valid = fitted.outcome, fitted.totals.valid
-    loc = run.components.loc[jnp.argsort(-run.sizes, stable=True)]
-    return DiametricalFit(
-        loc=spoil_unless(valid, loc),
-        labels=jnp.zeros(0, int),
-        homogeneity=spoil_unless(valid, run.score),
-        num_iter=run.step,
-        converged=valid & run.converged,
+    solution, _, valid = fitted
+    order = namespace(fitted).argsort(-solution.mass, stable=True)
+    loc = spoil_unless(valid, solution.mixture.components.loc[order])
+    fit = DiametricalFit(
+        loc=loc,
+        labels=source.map(nearest_axes, loc),
+        homogeneity=spoil_unless(valid, solution.score),
+        num_iter=solution.num_iter,
+        converged=valid & solution.converged,
     )
+    return to_device(fit)

@@ -28,7 +28,7 @@ from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.tables import check_table, check_weights_are_counts
 from numpyro_watson.linalg.scatter import scatter_matrix
 from numpyro_watson.special.host import by_scipy
-from numpyro_watson.tables.dense import prepare
+from numpyro_watson.tables.weighted import prepare
 
 _BATCH_SIZE = 2**20  # numbers in the replicates that are fitted at once
 
@@ -60,7 +60,7 @@ def bingham_test(x: ArrayLike, *, sample_weight: ArrayLike | None = None) -> Sig
     7.2 0.027
     """
     x, weight = check_table(x, sample_weight)
-    check_weights_are_counts(sample_weight, 2)
+    check_weights_are_counts(weight, 2)
     return _bingham_test(x, weight)
 
 

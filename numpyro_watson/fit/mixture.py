@@ -3,17 +3,17 @@
 from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_watson.em.model import ASSIGNMENTS, Model
-from numpyro_watson.families.concentration import KINDS, effective_kind
+from numpyro_watson.em.assignment import MIXTURE_ASSIGNMENTS
+from numpyro_watson.em.model import Model
+from numpyro_watson.families.concentration import KINDS, is_at_limit
+from numpyro_watson.families.watson import WatsonFamily
 from numpyro_watson.fit.diagnostics import warn_of_centred_rows, warn_unless_converged
-from numpyro_watson.fit.options import check_limits, check_start
-from numpyro_watson.fit.results import DiametricalFit, MixtureFit, WatsonFit, as_components
+from numpyro_watson.fit.options import check_start, check_stopping
+from numpyro_watson.fit.results import DiametricalFit, MixtureFit, WatsonFit, as_parameters
 from numpyro_watson.inputs.checks import (
     check_count,
     check_flag,
@@ -22,10 +22,10 @@ from numpyro_watson.inputs.checks import (
     spoil_unless,
 )
 from numpyro_watson.inputs.tables import check_enough_rows
+from numpyro_watson.runtime.host import namespace, to_device
 from numpyro_watson.search.engine import Engine, Fitted
 from numpyro_watson.special.inverse import METHODS
-from numpyro_watson.special.kummer import log_ring_area
-from numpyro_watson.tables.sources import TableLike, open_table
+from numpyro_watson.tables.sources import Source, TableLike, open_table
 
 
 def fit_mixture(
@@ -81,6 +81,7 @@ def fit_mixture(
     Returns:
         A :class:`MixtureFit`, with ``loc`` of shape ``(K, p)``.
 
+    >>> import jax, jax.numpy as jnp
     >>> from numpyro_watson import Watson
     >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (200,)).reshape(-1, 3)
     >>> fit = fit_mixture(jax.random.key(1), x, 2)
@@ -88,12 +89,12 @@ def fit_mixture(
     [0.5 0.5] True
     """
     num_components = check_count("num_components", num_components)
+    key, source = check_key(key), open_table(x, sample_weight)
     (fit,) = fit_each(
         key,
-        x,
+        source,
         "num_components",
         (num_components,),
-        sample_weight=sample_weight,
         kind=kind,
         assignment=assignment,
         method=method,
@@ -121,60 +122,53 @@ def with_defaults(**options: Any) -> dict[str, Any]:
 
 
 def fit_each(
-    key: Array, x: TableLike, name: str, sizes: tuple[int, ...], **options: Any
+    key: Array, source: Source, name: str, sizes: tuple[int, ...], **options: Any
 ) -> list[MixtureFit]:
-    """Check all of `fit_mixture`'s options and fit each size, padded so as to compile once."""
-    key = check_key(key)
+    """Check all of `fit_mixture`'s options, and fit each size in the program for the largest."""
     check_option("kind", options["kind"], KINDS)
-    check_option("assignment", options["assignment"], ASSIGNMENTS)
+    check_option("assignment", options["assignment"], MIXTURE_ASSIGNMENTS)
     check_option("method", options["method"], METHODS)
-    source = open_table(x, options["sample_weight"])
-    check_enough_rows(name, max(sizes), source.shape[0], source.num_counted)
+    largest = max(sizes)
+    check_enough_rows(name, largest, source.shape[0], source.num_counted)
+    shared = check_flag("shared_concentration", options["shared_concentration"])
     model = Model(
-        source.shape[1],
-        effective_kind(options["kind"], *source.shape),
+        WatsonFamily.for_table(source, options["kind"], options["method"], shared),
         options["assignment"],
-        options["method"],
-        check_flag("shared_concentration", options["shared_concentration"]),
         check_flag("equal_weights", options["equal_weights"]),
     )
-    limits = check_limits(options["max_iter"], options["tol"], options["min_weight"], source.dtype)
+    stopping = check_stopping(
+        options["max_iter"], options["tol"], options["min_weight"], source.dtype
+    )
     show = check_flag("progress_bar", options["progress_bar"])
     init = _as_start(options["init"])
-    start = check_start(init, options["num_restarts"], options["num_swaps"], max(sizes), source)
-    engine, present = Engine(source, model, start, max(sizes)), partial(_present, model)
-    return [engine.fit(key, np.arange(max(sizes)) < size, limits, present, show) for size in sizes]
+    start = check_start(init, options["num_restarts"], options["num_swaps"], largest, source)
+    engine, present = Engine(source, model, start, largest), partial(_present, model)
+    return [engine.fit(key, size, stopping, present, show) for size in sizes]
 
 
 def _as_start(init: Any) -> Any:
     if isinstance(init, MixtureFit | WatsonFit):
-        return as_components(init)
+        return as_parameters(init)
     return init.labels if isinstance(init, DiametricalFit) else init
 
 
-@jax.jit
+@np.errstate(all="ignore")
 def _present(model: Model, fitted: Fitted) -> MixtureFit:
-    run, (total_weight, _, valid) = fitted
-    order = jnp.argsort(-run.components.weights, stable=True)
-    weights, loc, kappa = (spoil_unless(valid, leaf[order]) for leaf in run.components)
-    mean_log_likelihood = spoil_unless(valid, run.score - log_ring_area(model.dim))
-    log_likelihood = mean_log_likelihood * total_weight
-    size = num_parameters(model, jnp.sum(weights > 0)).astype(weights.dtype)
-    return MixtureFit(
-        weights=weights,
-        loc=loc,
-        concentration=kappa,
+    xp, (solution, total_weight, valid) = namespace(fitted), fitted
+    weights, components = solution.mixture
+    kappa = xp.where(weights > 0, components.kappa, 0)
+    order = xp.argsort(-weights, stable=True)
+    log_likelihood = spoil_unless(valid, model.family.report(solution.score)[1]) * total_weight
+    num_parameters = xp.asarray(model.num_parameters(xp.sum(weights > 0)), weights.dtype)
+    fit = MixtureFit(
+        weights=spoil_unless(valid, weights[order]),
+        loc=spoil_unless(valid, components.loc[order]),
+        concentration=spoil_unless(valid, kappa[order]),
         log_likelihood=log_likelihood,
-        num_iter=run.step,
-        converged=valid & run.converged,
-        degenerate=valid & run.components.degenerate,
-        aic=2 * size - 2 * log_likelihood,
-        bic=size * jnp.log(total_weight) - 2 * log_likelihood,
+        num_iter=solution.num_iter,
+        converged=valid & solution.converged,
+        degenerate=valid & is_at_limit(kappa).any(),
+        aic=2 * num_parameters - 2 * log_likelihood,
+        bic=num_parameters * xp.log(total_weight) - 2 * log_likelihood,
     )
-
-
-def num_parameters(model: Model, num_components: Any) -> Any:
-    """The free ones, as AIC and BIC count them."""
-    concentrations = 1 if model.shared_concentration else num_components
-    weights = 0 if model.equal_weights else num_components - 1
-    return num_components * (model.dim - 1) + concentrations + weights
+    return to_device(fit)

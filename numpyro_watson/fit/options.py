@@ -7,19 +7,20 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_watson.em.model import Components, Limits
+from numpyro_watson.em.model import Stopping
+from numpyro_watson.families.watson_density import Parameters
 from numpyro_watson.inputs.arrays import cast, check_number, real_array
 from numpyro_watson.inputs.checks import check_count, check_option, is_traced, require
 from numpyro_watson.search.engine import Start
 from numpyro_watson.search.seeds import STRATEGIES
-from numpyro_watson.search.stages import Seeding, Strategy
+from numpyro_watson.search.stages import Trials
 from numpyro_watson.tables.sources import Source
 
 _RESTARTS, _RESTARTS_IF_SMALL = 8, 32
 _SMALL_TABLE = 100_000  # numbers; trials on so few cost little, and noise makes many optima
 
 
-def check_limits(max_iter: Any, tol: Any, min_weight: Any, dtype: np.dtype) -> Limits:
+def check_stopping(max_iter: Any, tol: Any, min_weight: Any, dtype: np.dtype) -> Stopping:
     """Return the stopping rules as arrays, so that new values do not compile again."""
     if is_traced(max_iter):
         check_number("max_iter", max_iter, 0, np.inf)
@@ -29,14 +30,14 @@ def check_limits(max_iter: Any, tol: Any, min_weight: Any, dtype: np.dtype) -> L
     if not is_traced(tol) and tol > 0:
         tol = np.maximum(np.asarray(tol, float), jnp.finfo(dtype).tiny)  # must not round to zero
     min_weight = check_number("min_weight", min_weight, 0, 1)
-    limits: Any = cast(max_iter, np.dtype(np.int32)), cast(tol, dtype), cast(min_weight, dtype)
-    return Limits(*limits)
+    fields: Any = cast(max_iter, np.dtype(np.int32)), cast(tol, dtype), cast(min_weight, dtype)
+    return Stopping(*fields)
 
 
 def check_start(
     init: Any, num_restarts: Any, num_swaps: Any, num_components: int, source: Source
 ) -> Start:
-    """Return either how to search, or the given components or labels."""
+    """Return either how to search, or the given parameters or labels."""
     given = {"num_restarts": (num_restarts, 1), "num_swaps": (num_swaps, 0)}
     counts = {
         name: check_count(name, value, least)
@@ -46,16 +47,17 @@ def check_start(
     if isinstance(init, str) or init is None:
         check_option("init", init, STRATEGIES)
         is_small = math.prod(source.shape) <= _SMALL_TABLE
-        restarts = _RESTARTS_IF_SMALL if is_small else _RESTARTS
-        numbers = counts.get("num_restarts", restarts), counts.get("num_swaps", -1)
-        return Seeding(Strategy(str(init)), *(np.int32(min(number, 2**24)) for number in numbers))
+        usual = _RESTARTS_IF_SMALL if is_small else _RESTARTS
+        numbers = counts.get("num_restarts", usual), counts.get("num_swaps", -1)
+        restarts, swaps = (np.int32(min(number, 2**24)) for number in numbers)
+        return Start(trials=Trials(restarts, swaps, spread=np.bool_(init == "spread")))
     for name, value in counts.items():
         if value > given[name][1]:
             warnings.warn(f"init gives one start, so {name}={value} is unused", stacklevel=4)
-    if not isinstance(init, Components):
-        return source.check_labels("init", init, num_components)
+    if not isinstance(init, Parameters):
+        return Start(labels=source.check_labels("init", init, num_components))
     leaves: Any = [cast(real_array("init", leaf), source.dtype) for leaf in init]
-    start = Components(*leaves)
+    start = Parameters(*leaves)
     expected = (num_components, source.shape[1])
     if start.loc.shape != expected:
         raise ValueError(f"init has axes of shape {start.loc.shape}, but this fit needs {expected}")
@@ -67,4 +69,4 @@ def check_start(
         require("init", loc.any(axis=1), "has an axis of zeros")
         require("init", weights >= 0, "has a negative weight")
         require("init", weights.any(), "has no component of positive weight")
-    return start
+    return Start(parameters=start)

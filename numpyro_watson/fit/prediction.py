@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_watson.em.e_step import log_joint_density
-from numpyro_watson.em.model import Components, Model
+from numpyro_watson.families.watson_density import Parameters, as_mixture, log_joint
 from numpyro_watson.inputs.arrays import AnyArray
 from numpyro_watson.inputs.checks import spoil_unless
 from numpyro_watson.inputs.memory import require_memory
@@ -40,17 +39,15 @@ def map_for_each(source: Source, size: int, function: Callable[..., Array], argu
     return source.map(function, argument)
 
 
-def responsibilities(rows: Rows, good: Array, components: Components) -> Array:
+def responsibilities(rows: Rows, good: Array, parameters: Parameters) -> Array:
     """Probabilities (n, K), or NaN for a row that is not `good`."""
-    logits = _logits(rows, Model(components.loc.shape[1]), components)
-    return spoil_unless(good[:, None], jax.nn.softmax(logits, axis=0).T)
+    return spoil_unless(good[:, None], jax.nn.softmax(_logits(rows, parameters), axis=0).T)
 
 
-def log_prob(rows: Rows, good: Array, components: Components) -> Array:
+def log_prob(rows: Rows, good: Array, parameters: Parameters) -> Array:
     """The mixture's log-density (n,), or NaN."""
-    dim = components.loc.shape[1]
-    logits = _logits(rows, Model(dim), components)
-    return spoil_unless(good, jax.nn.logsumexp(logits, axis=0) - log_ring_area(dim))
+    log_total = jax.nn.logsumexp(_logits(rows, parameters), axis=0)
+    return spoil_unless(good, log_total - log_ring_area(parameters.loc.shape[1]))
 
 
 def angles(rows: Rows, good: Array, loc: Array) -> Array:
@@ -59,18 +56,21 @@ def angles(rows: Rows, good: Array, loc: Array) -> Array:
     return spoil_unless(good[:, None], jnp.arctan2(jnp.sqrt(s), jnp.sqrt(t)).T)
 
 
-def labels(rows: Rows, good: Array, model: Model, components: Components) -> Array:
+def labels(rows: Rows, good: Array, parameters: Parameters) -> Array:
     """The most probable components (n,), or −1."""
-    logits = _logits(rows, model, components)
-    return jnp.where(good & ~jnp.any(jnp.isnan(logits), axis=0), jnp.argmax(logits, axis=0), -1)
+    return _highest(_logits(rows, parameters), good)
 
 
-def nearest_axes(source: Source, loc: Array) -> Array:
-    """The axis (n,) with the largest (μ·x)² for each row, or −1."""
-    ones = jnp.ones(len(loc), loc.dtype)
-    return source.map(labels, Model(loc.shape[1], diametrical=True), Components(ones, loc, ones))
+def nearest_axes(rows: Rows, good: Array, loc: Array) -> Array:
+    """The axes (n,) with the largest (μ·x)², or −1."""
+    return _highest(rows.cos(loc.astype(jnp.result_type(rows[0], loc))) ** 2, good)
 
 
-def _logits(rows: Rows, model: Model, components: Components) -> Array:
-    dtype = jnp.result_type(rows[0], components.loc)
-    return log_joint_density(model, Components(*(leaf.astype(dtype) for leaf in components)))(rows)
+def _highest(values: Array, good: Array) -> Array:
+    return jnp.where(good & ~jnp.any(jnp.isnan(values), axis=0), jnp.argmax(values, axis=0), -1)
+
+
+def _logits(rows: Rows, parameters: Parameters) -> Array:
+    dtype = jnp.result_type(rows[0], parameters.loc)
+    mixture = as_mixture(Parameters(*(leaf.astype(dtype) for leaf in parameters)))
+    return log_joint(parameters.loc.shape[1], mixture, rows)

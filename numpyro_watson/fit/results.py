@@ -10,7 +10,7 @@ from jax import Array
 from numpyro.distributions import CategoricalLogits, MixtureSameFamily
 
 from numpyro_watson.distributions import Watson
-from numpyro_watson.em.model import Components, Model
+from numpyro_watson.families.watson_density import Parameters
 from numpyro_watson.fit.prediction import (
     labels,
     log_prob,
@@ -19,6 +19,7 @@ from numpyro_watson.fit.prediction import (
     open_for,
     responsibilities,
 )
+from numpyro_watson.runtime.host import namespace, to_host
 from numpyro_watson.tables.sources import TableLike
 
 
@@ -51,7 +52,7 @@ class WatsonFit(Result):
         loc: the axis, shape ``(p,)``, with its largest coordinate in magnitude positive.
         concentration: κ.
         log_likelihood: the weighted sum over the rows.
-        degenerate: whether the likelihood is unbounded, so that κ stands at its cap of ±1e8.
+        degenerate: whether the likelihood is unbounded, so that κ stands at its limit of ±1e8.
         converged: false, with NaN in the other fields, if traced input was bad. For a sparse
             table, also false if the axis was not found to full accuracy.
         distribution: the fitted :class:`Watson`.
@@ -87,7 +88,7 @@ class MixtureFit(Result):
         log_likelihood: the mixture's, as a weighted sum over the rows, whatever the assignment.
         num_iter: the iterations that the winning run took.
         converged: whether that run met `tol`, and found its axes to full accuracy.
-        degenerate: whether the likelihood is unbounded, so that some κ stands at its cap of ±1e8.
+        degenerate: whether the likelihood is unbounded, so that some κ stands at its limit of ±1e8.
         aic, bic: lower is better. They count components of positive weight, and take the sum of
             the sample weights as the number of rows.
         distribution: the fitted law, as NumPyro's ``MixtureSameFamily``.
@@ -118,26 +119,26 @@ class MixtureFit(Result):
     def responsibilities(self, x: TableLike) -> Array:
         """The probability ``(n, K)`` that each row of `x` belongs to each component."""
         source = open_for(x, self.loc)
-        return map_for_each(source, len(self.loc), responsibilities, as_components(self))
+        return map_for_each(source, len(self.loc), responsibilities, as_parameters(self))
 
     def log_prob(self, x: TableLike) -> Array:
         """The log-density ``(n,)`` of each row's direction."""
-        return open_for(x, self.loc).map(log_prob, as_components(self))
+        return open_for(x, self.loc).map(log_prob, as_parameters(self))
 
     def predict(self, x: TableLike) -> Array:
         """The most probable component ``(n,)`` of each row; −1 for a bad row under tracing."""
-        source = open_for(x, self.loc)
-        return source.map(labels, Model(source.shape[1]), as_components(self))
+        return open_for(x, self.loc).map(labels, as_parameters(self))
 
 
-def as_components(fit: WatsonFit | MixtureFit) -> Components:
+def as_parameters(fit: WatsonFit | MixtureFit) -> Parameters:
     """A single fit is a mixture of one."""
     if isinstance(fit, MixtureFit):
-        return Components(fit.weights, fit.loc, fit.concentration)
+        return Parameters(fit.weights, fit.loc, fit.concentration)
     if not isinstance(fit, WatsonFit):
         raise ValueError(f"fit must come from fit_watson or fit_mixture, got {type(fit).__name__}")
-    kappa = fit.concentration[..., None]
-    return Components(jnp.ones_like(kappa), fit.loc[..., None, :], kappa)
+    loc, kappa = to_host((fit.loc, fit.concentration))
+    kappa = kappa[..., None]
+    return Parameters(namespace(kappa).ones_like(kappa), loc[..., None, :], kappa)
 
 
 @jax.tree_util.register_dataclass
@@ -166,4 +167,4 @@ class DiametricalFit(Result):
 
     def predict(self, x: TableLike) -> Array:
         """The nearest axis ``(n,)`` to each row; −1 for a bad row under tracing."""
-        return nearest_axes(open_for(x, self.loc), self.loc)
+        return open_for(x, self.loc).map(nearest_axes, self.loc)

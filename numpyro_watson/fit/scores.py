@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_watson.em.e_step import one_hot
+from numpyro_watson.em.assignment import one_hot
 from numpyro_watson.fit.prediction import open_for
 from numpyro_watson.geometry import unit_rows
 from numpyro_watson.inputs.arrays import real_array
@@ -14,9 +14,8 @@ from numpyro_watson.inputs.checks import is_traced, require, spoil_unless
 from numpyro_watson.inputs.labels import check_labels
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.tables import check_table, check_weights
-from numpyro_watson.search.engine import num_unknown_labels
-from numpyro_watson.tables.blocks import BLOCK_ROWS, Block
-from numpyro_watson.tables.shards import on_this_host
+from numpyro_watson.runtime.host import to_device, to_host
+from numpyro_watson.tables.blocks import BLOCK_ROWS, Block, num_unknown_labels
 from numpyro_watson.tables.sources import AnyBlocks, TableLike
 
 
@@ -37,7 +36,7 @@ def homogeneity(
     axes, _ = check_table(loc, name="loc")
     source = open_for(x, axes, sample_weight, needs_rows=True)
     blocks = source.blocks(labels=source.check_labels("labels", labels, len(axes)))
-    return on_this_host(blocks.run(_homogeneity, axes))
+    return to_device(to_host(blocks.run(_homogeneity, len(axes), axes)))
 
 
 def separation(

@@ -1,20 +1,22 @@
 """The choice of the number of components by an information criterion."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from numpyro_watson.fit.diagnostics import warn_of_centred_rows, warn_unless_converged
 from numpyro_watson.fit.mixture import fit_each, with_defaults
 from numpyro_watson.fit.results import MixtureFit, Result
-from numpyro_watson.inputs.checks import check_count, check_option, is_traced
+from numpyro_watson.inputs.checks import check_count, check_key, check_option, is_traced
 from numpyro_watson.inputs.tables import check_weights_are_counts
-from numpyro_watson.tables.sources import TableLike
+from numpyro_watson.runtime.host import namespace, to_device, to_host
+from numpyro_watson.tables.sources import TableLike, open_table
 
 CRITERIA = ("bic", "aic")
 _MAX_CANDIDATES = 1000
@@ -30,7 +32,7 @@ class MixtureSelection(Result):
         criterion: ``"bic"`` or ``"aic"``.
         scores: each candidate's value of the criterion; lower is better.
         best_index: the place of the lowest score among the fits that are not degenerate, or among
-            all if none is sound.
+            all if every one is.
         fits: each candidate's fit.
 
     >>> from numpyro_watson import Watson
@@ -57,7 +59,7 @@ class MixtureSelection(Result):
             index = self.best_index.reshape(1, *batch, *(1,) * (leaves[0].ndim - len(batch)))
             return jnp.take_along_axis(jnp.stack(leaves), index, axis=0)[0]
 
-        return jax.tree.map(pick, *(_resized(fit, max(self.candidates)) for fit in self.fits))
+        return jax.tree.map(pick, *(padded_fit(fit, max(self.candidates)) for fit in self.fits))
 
 
 def select_mixture(
@@ -65,7 +67,7 @@ def select_mixture(
 ) -> MixtureSelection:
     """Fit a mixture for each candidate number of components, and choose by BIC or AIC.
 
-    A degenerate fit never beats a sound one. All candidates share one compiled program.
+    A degenerate fit wins only if all are degenerate. The candidates share one compiled program.
 
     Args:
         key, x: as for :func:`fit_mixture`.
@@ -87,11 +89,10 @@ def select_mixture(
     if not isinstance(options["init"], str):
         raise ValueError("init must name a strategy, since labels or a fit suit only one candidate")
 
-    check_weights_are_counts(options["sample_weight"], max(*sizes, 2))
-    padded = fit_each(key, x, "the largest of candidates", sizes, **options)
-    fits = tuple(_resized(fit, size) for fit, size in zip(padded, sizes, strict=True))
-    scores = jnp.stack([getattr(fit, criterion) for fit in fits])
-    best_index = best_candidate(scores, jnp.stack([fit.degenerate for fit in fits]))
+    key, source = check_key(key), open_table(x, options.pop("sample_weight"))
+    check_weights_are_counts(source.weight, max(*sizes, 2))
+    fits = tuple(fit_each(key, source, "the largest of candidates", sizes, **options))
+    scores, best_index = to_device(compare(fits, criterion))
     selection = MixtureSelection(sizes, criterion, scores, best_index, fits)
     if not is_traced(best_index):
         best = selection.best
@@ -100,9 +101,12 @@ def select_mixture(
     return selection
 
 
-def best_candidate(scores: Array, degenerate: Array) -> Array:
-    """The place of the lowest score, among sound fits if there are any."""
-    return jnp.lexsort((scores, degenerate, jnp.isnan(scores)))[0]
+def compare(fits: Sequence[MixtureFit], criterion: str) -> tuple[Array, Array]:
+    """The scores, and the place of the lowest, passing over degenerate fits if there are others."""
+    pairs = to_host([(getattr(fit, criterion), fit.degenerate) for fit in fits])
+    xp = namespace(pairs)
+    scores, degenerate = map(xp.stack, zip(*pairs, strict=True))
+    return scores, xp.lexsort((scores, degenerate, xp.isnan(scores)))[0]
 
 
 def _check_candidates(candidates: Any) -> tuple[int, ...]:
@@ -118,13 +122,13 @@ def _check_candidates(candidates: Any) -> tuple[int, ...]:
     return sizes
 
 
-def _resized(fit: MixtureFit, size: int) -> MixtureFit:
-    """Cut off or add components of weight zero at the end."""
-    place = jnp.arange(size)
-    source = jnp.minimum(place, fit.weights.shape[-1] - 1)
+def padded_fit(fit: MixtureFit, size: int) -> MixtureFit:
+    """Add components of weight zero at the end."""
+    xp, place = namespace(fit), np.arange(size)
+    source = np.minimum(place, fit.weights.shape[-1] - 1)
     return dataclasses.replace(
         fit,
-        weights=jnp.where(place == source, fit.weights[..., source], 0),
+        weights=xp.where(place == source, fit.weights[..., source], 0),
         loc=fit.loc[..., source, :],
-        concentration=jnp.where(place == source, fit.concentration[..., source], 0),
+        concentration=xp.where(place == source, fit.concentration[..., source], 0),
     )

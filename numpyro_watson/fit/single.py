@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 from jax.typing import ArrayLike
@@ -17,13 +16,17 @@ from numpyro_watson.families.concentration import (
     KINDS,
     Solver,
     choose,
-    effective_kind,
-    is_capped,
+    is_at_limit,
     solve,
 )
 from numpyro_watson.families.many import jacobi_axes, tabulated_solver
-from numpyro_watson.fit.diagnostics import ROUGH_AXIS, ConvergenceWarning, warn_of_centred_rows
-from numpyro_watson.fit.options import check_limits
+from numpyro_watson.families.watson import WatsonFamily
+from numpyro_watson.fit.diagnostics import (
+    APPROXIMATE_AXIS,
+    ConvergenceWarning,
+    warn_of_centred_rows,
+)
+from numpyro_watson.fit.options import check_stopping
 from numpyro_watson.fit.results import WatsonFit
 from numpyro_watson.geometry import MAX_UNROLLED_DIM, canonical_sign, normalize, squared_cos_sin
 from numpyro_watson.inputs.checks import check_option, is_traced, spoil_unless
@@ -35,11 +38,13 @@ from numpyro_watson.linalg.scatter import (
     thinnest_axis,
 )
 from numpyro_watson.runtime.batching import vmapped_in_pieces
-from numpyro_watson.search.engine import Engine, Fitted
+from numpyro_watson.runtime.host import to_device
+from numpyro_watson.runtime.programs import Work, compiled
+from numpyro_watson.search.engine import Engine, Fitted, Start
 from numpyro_watson.special.inverse import METHODS
-from numpyro_watson.special.kummer import log_ring_area
-from numpyro_watson.tables.dense import DenseSource, prepare
+from numpyro_watson.tables.dense import DenseSource
 from numpyro_watson.tables.sources import TableLike, open_table
+from numpyro_watson.tables.weighted import prepare
 
 # The axis, κ, the mean log-likelihood, and the side: 1 for a cap and −1 for a girdle.
 Estimate = tuple[Array, Array, Array, Array]
@@ -76,22 +81,21 @@ def fit_watson(
     check_option("kind", kind, KINDS)
     check_option("method", method, METHODS)
     source = open_table(x, sample_weight)
-    model = Model(source.shape[1], effective_kind(kind, *source.shape), "soft", method)
+    family = WatsonFamily.for_table(source, kind, method, shared=False)
     if isinstance(source, DenseSource):
-        fit = _fit_watson(*source, kind=model.kind, method=method)
+        x, weight = source.padded()
+        fit = compiled(_fit_watson, Work(*x.shape), 2, 3)(x, weight, family.kind, method)
     else:  # one exact M-step
-        limits, present = check_limits(0, 0, 0, source.dtype), partial(_present, model)
-        fit = Engine(source, model, None, 1).fit(
-            jax.random.key(0), np.ones(1, bool), limits, present
-        )
+        engine = Engine(source, Model(family), Start(), 1)
+        stopping = check_stopping(0, 0, 0, source.dtype)
+        fit = engine.fit(jax.random.key(0), 1, stopping, partial(_present, family))
         if not is_traced(fit) and not fit.converged:
-            warnings.warn(ROUGH_AXIS, ConvergenceWarning, stacklevel=2)
+            warnings.warn(APPROXIMATE_AXIS, ConvergenceWarning, stacklevel=2)
     warn_of_centred_rows(fit.loc, fit.concentration, kind)
     return fit
 
 
-@partial(jax.jit, static_argnames=("kind", "method"))
-def _fit_watson(x: Array, weight: Array | None, *, kind: str, method: str) -> WatsonFit:
+def _fit_watson(x: Array, weight: Array | None, kind: str, method: str) -> WatsonFit:
     fit, dim = partial(_fit_dense, partial(_estimate, kind, method)), x.shape[1]
 
     def for_many() -> Callable[..., WatsonFit]:
@@ -113,12 +117,11 @@ def _fit_dense(
     return _result(table.valid, loc, kappa, mean_log_likelihood * table.total_weight, table.valid)
 
 
-@jax.jit
-def _present(model: Model, fitted: Fitted) -> WatsonFit:
-    run, (total_weight, _, valid) = fitted
-    log_likelihood = (run.score - log_ring_area(model.dim)) * total_weight
-    _, (loc,), (kappa,) = run.components
-    return _result(valid, loc, kappa, log_likelihood, valid & ~run.rough)
+def _present(family: WatsonFamily, fitted: Fitted) -> WatsonFit:
+    solution, total_weight, valid = fitted
+    (loc,), (kappa,), _ = solution.mixture.components
+    log_likelihood = family.report(solution.score)[1] * total_weight
+    return to_device(_result(valid, loc, kappa, log_likelihood, valid & ~solution.approximate))
 
 
 def _result(
@@ -128,7 +131,7 @@ def _result(
         loc=spoil_unless(valid, canonical_sign(loc)),
         concentration=spoil_unless(valid, kappa),
         log_likelihood=spoil_unless(valid, log_likelihood),
-        degenerate=valid & is_capped(kappa),
+        degenerate=valid & is_at_limit(kappa),
         converged=converged,
     )
 
@@ -151,9 +154,9 @@ def _maximise(
     # Small eigenvalues have no correct digits, so the spread is measured from the rows.
     t, s = jnp.stack([jnp.stack(_spread(x, weight, axis)) for axis in axes], axis=1)
     eligible = jnp.count_nonzero(weight) >= dim
-    is_girdle, kappa, fit = choose(solver, kind, t, s, eligible, jnp.bool(False))
+    is_girdle, found = choose(solver, kind, t, s, eligible, jnp.bool(False))
     side = jnp.where(is_girdle, -1, 1).astype(x.dtype)
-    return jnp.where(is_girdle, axes[1], axes[0]), kappa, fit, side
+    return jnp.where(is_girdle, axes[1], axes[0]), found.kappa, found.log_likelihood, side
 
 
 def _spread(x: Array, weight: Array, loc: Array) -> tuple[Array, Array]:
@@ -175,7 +178,8 @@ def _estimate_jvp(kind: str, method: str, primals: Any, tangents: Any) -> Any:
 
     def at_fixed_axis(x: Array, weight: Array) -> tuple[Array, Array, Array]:
         # The spread is stationary in the axis, so the axis's own change adds nothing to it.
-        return pull(x, weight, loc), *solve(len(loc), method, side < 0, *_spread(x, weight, loc))
+        found = solve(len(loc), method, side < 0, *_spread(x, weight, loc))
+        return pull(x, weight, loc), found.kappa, found.log_likelihood
 
     (pulled, _, _), (d_pulled, d_kappa, d_fit) = jax.jvp(at_fixed_axis, primals, tangents)
 

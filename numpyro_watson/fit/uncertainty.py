@@ -1,40 +1,29 @@
-"""Standard errors and confidence cones, from the information at the maximum of the likelihood.
-
-A mixture's parameters are held as (K, p + 2): each component's log-weight, its κ, and a shift of
-its axis. They are scaled so that their information would be the identity if labels were known.
-"""
+"""Standard errors and confidence cones, from the information at the maximum of the likelihood."""
 
 import warnings
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 import scipy.special
-from jax import Array, lax
-from jax.scipy.linalg import block_diag
-from jax.scipy.special import logsumexp
+from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_watson.em.e_step import log_joint_density
-from numpyro_watson.em.model import Components, Model
-from numpyro_watson.families.concentration import is_capped
+from numpyro_watson.families.concentration import is_at_limit
+from numpyro_watson.families.watson_density import Parameters
+from numpyro_watson.fit.information import Information, measure
 from numpyro_watson.fit.prediction import open_for
-from numpyro_watson.fit.results import MixtureFit, WatsonFit, as_components
-from numpyro_watson.geometry import normalize
-from numpyro_watson.inputs.arrays import check_probability
+from numpyro_watson.fit.results import MixtureFit, WatsonFit, as_parameters
+from numpyro_watson.inputs.arrays import cast, check_probability
 from numpyro_watson.inputs.checks import is_traced, spoil_unless
 from numpyro_watson.inputs.tables import check_weights_are_counts
 from numpyro_watson.linalg.scatter import inverse_cholesky
+from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.special.host import by_scipy
-from numpyro_watson.special.kummer import axis_information, log_ring_area, watson_shape
-from numpyro_watson.special.moments import moments
-from numpyro_watson.special.watson_rule import watson_rule
-from numpyro_watson.tables.blocks import Block
-from numpyro_watson.tables.shards import on_this_host
-from numpyro_watson.tables.sources import AnyBlocks, TableLike
+from numpyro_watson.special.kummer import log_ring_area
+from numpyro_watson.tables.sources import TableLike
 
 _MAX_PARAMETERS = 4096  # of a mixture, whose information matrix has their square
-_COLUMNS_AT_ONCE = 32
 # A fit is off the maximum if a Newton step would move it by a standard error, and by more than
 # this squared length in the scaled parameters, which is what a loose `tol` can leave.
 _SMALL_STEP = 1e-4
@@ -91,18 +80,20 @@ def uncertainty(
     1 1
     """
     prob = check_probability(prob)
-    components = as_components(fit)
-    source = open_for(x, components.loc, sample_weight, needs_rows=True)
-    check_weights_are_counts(sample_weight, 2)
-    size, dim = components.loc.shape
+    parameters = as_parameters(fit)
+    source = open_for(x, parameters.loc, sample_weight, needs_rows=True)
+    check_weights_are_counts(source.weight, 2)
+    size, dim = parameters.loc.shape
     if size > 1 and size * (dim + 2) > _MAX_PARAMETERS:
         raise ValueError(
             f"fit has {size} components in {dim} dimensions, too many for their information "
             f"matrix: K (p + 2) must be at most {_MAX_PARAMETERS}"
         )
-    components = Components(*(leaf.astype(source.dtype) for leaf in components))
-    measured = on_this_host(source.blocks().run(_measure, components))
-    result, matches, is_maximum = _summarise(components, measured, fit.log_likelihood, prob)
+    parameters = jax.tree.map(lambda leaf: cast(leaf, source.dtype), parameters)
+    measured = source.blocks().run(measure, size, parameters)
+    parameters, measured, log_likelihood = to_host((parameters, measured, fit.log_likelihood))
+    with jax.default_matmul_precision("highest"), np.errstate(all="ignore"):
+        result, matches, is_maximum = _summarise(parameters, measured, log_likelihood, prob)
     if not is_traced(matches):
         if not matches:
             raise OtherTableError("x and sample_weight are not those that were fitted")
@@ -114,111 +105,61 @@ def uncertainty(
                 "method, or fewer components"
             )
             warnings.warn(f"errors and cones are NaN, since the fit {cause}", stacklevel=2)
-    return Uncertainty(*(leaf.reshape(fit.concentration.shape) for leaf in result))
+    shape = fit.concentration.shape
+    return to_device(Uncertainty(*(leaf.astype(source.dtype).reshape(shape) for leaf in result)))
 
 
-class _Measured(NamedTuple):
-    score: Array  # the mean log-likelihood plus log_ring_area
-    num_rows: Array  # NaN if traced input was bad
-    slope: Array  # the score's gradient
-    curvature: Array | None  # the score's Hessian; None for one component, which needs none
-
-
-def _fisher_information(components: Components) -> tuple[Array, Array]:
-    """Of one labelled row, about κ and about each direction in which the axis can turn."""
-    dim, kappa = components.loc.shape[1], components.kappa
-    _, _, g, complement, (variance,) = moments(watson_rule, 2, *watson_shape(dim, kappa), kappa)
-    return variance, axis_information(dim, kappa, g, complement)
-
-
-def _scales(components: Components) -> Array:
-    """Each parameter's unit (K, p + 2), or zero where it is held fixed."""
-    weights, loc, kappa = components
-    by_kappa, by_axis = (~is_capped(kappa) * part for part in _fisher_information(components))
-    parts = jnp.ones_like(kappa), by_kappa, by_axis[:, None] * jnp.ones_like(loc)
-    information = weights[:, None] * jnp.column_stack(parts)
-    return jnp.where(information > 0, lax.rsqrt(information), 0)
-
-
-def _measure(blocks: AnyBlocks, components: Components) -> _Measured:
-    score, *derivatives = blocks.sum(_block_terms, components, _scales(components))
-    return _Measured(score, spoil_unless(blocks.totals.valid, blocks.totals.weight), *derivatives)
-
-
-def _block_terms(block: Block, components: Components, scales: Array) -> tuple:
-    weights, loc, kappa = components
-
-    def score(step: Array) -> Array:
-        shift = step.reshape(scales.shape) * scales
-        moved = Components(weights, normalize(loc + shift[:, 2:]), kappa + shift[:, 1])
-        logits = log_joint_density(Model(loc.shape[1]), moved)(block.rows) + shift[:, :1]
-        log_total = jnp.log(weights @ jnp.exp(shift[:, 0]))
-        return block.weight @ (logsumexp(logits, axis=0) - log_total)
-
-    zero = jnp.zeros(scales.size, loc.dtype)
-    if len(loc) == 1:
-        return *jax.value_and_grad(score)(zero), None
-    values, turn = jax.linearize(jax.value_and_grad(score), zero)
-    steps = jnp.eye(len(zero), dtype=loc.dtype)
-    return *values, lax.map(lambda step: turn(step)[1], steps, batch_size=_COLUMNS_AT_ONCE)
-
-
-def _tied(components: Components, steps: Array) -> Array:
-    """Project `steps` (..., K (p + 2)) on those that keep a shared κ shared, if there is one."""
-    scales = _scales(components)
-    own, kappa = scales[:, 1], components.kappa
-    is_shared = jnp.all((kappa == kappa[0]) | (components.weights == 0)) & (own[0] > 0)
-    together = jnp.where(own > 0, own[0] / own, 0)
-    by_kappa = steps[..., 1 :: scales.shape[1]]
-    common = (by_kappa @ together)[..., None] * together / (together @ together)
-    return steps.at[..., 1 :: scales.shape[1]].set(jnp.where(is_shared, common, by_kappa))
-
-
-def _inflation(components: Components, curvature: Array) -> tuple[Array, Array, Array]:
-    """The scaled variance of each κ, and the trace of each axis's covariance and of its square."""
-    weights, loc, _ = components
-    scales = _scales(components)
-    # The likelihood ignores an axis's length and the weights' total. These terms pin them down.
-    lengths = block_diag(*jnp.pad(loc, ((0, 0), (2, 0))))
-    total = jnp.zeros_like(scales).at[:, 0].set(jnp.sqrt(weights)).ravel()
-    pinned = lengths.T @ lengths + jnp.outer(total, total) + jnp.diag(scales.ravel() == 0)
-    identity = jnp.eye(scales.size, dtype=loc.dtype)
-    free = _tied(components, identity)
-    information = free @ (pinned - curvature) @ free + (identity - free)
-    root = inverse_cholesky(information)
-    covariance = free @ root.T @ root
-    own = jnp.einsum("kikj->kij", covariance.reshape(*scales.shape, *scales.shape))
-    axis = own[:, 2:, 2:] - loc[:, :, None] * loc[:, None, :]
-    return own[:, 1, 1], jnp.trace(axis, axis1=1, axis2=2), jnp.sum(axis**2, axis=(1, 2))
-
-
-@jax.jit
 def _summarise(
-    components: Components, measured: _Measured, log_likelihood: Array, prob: float
+    parameters: Parameters, measured: Information, log_likelihood: Array, prob: float
 ) -> tuple[Uncertainty, Array, Array]:
     """Also whether the table is the fit's own, and whether the fit is a maximum."""
-    weights, loc, kappa = components
+    xp, (weights, loc, kappa) = namespace(measured), parameters
     dim, num_rows = loc.shape[1], weights * measured.num_rows
-    one = jnp.ones_like(kappa)
+    one = xp.ones_like(kappa)
     variance, trace, square = one, (dim - 1) * one, (dim - 1) * one
-    with jax.default_matmul_precision("highest"):
-        # The weights' slopes are left out, since `equal_weights` may hold them.
-        slope = _tied(components, measured.slope).reshape(len(loc), -1)[:, 1:]
-        if measured.curvature is not None:
-            variance, trace, square = _inflation(components, measured.curvature)
-    by_kappa, by_axis = _fisher_information(components)
+    # The weights' slopes are left out, since `equal_weights` may hold them.
+    slope = _tied(parameters, measured.scales, measured.slope)[:, 1:]
+    if measured.matrix is not None:
+        variance, trace, square = _inflation(parameters, measured.scales, measured.matrix)
 
     # A tight cap is a normal mean, and a thin girdle a regression. F is exact in those limits.
-    spare = num_rows - jnp.where(kappa > 0, 1, dim - 1)
-    freedom = trace**2 / square, jnp.where(kappa > 0, dim - 1, 1) * spare
-    squared_sine = trace * by_scipy(scipy.special.fdtri, *freedom, prob) / (spare * by_axis)
-    cone = jnp.degrees(jnp.arcsin(jnp.sqrt(jnp.where(spare > 0, jnp.minimum(squared_sine, 1), 1))))
-    error = jnp.sqrt(variance / (num_rows * by_kappa))
+    spare = num_rows - xp.where(kappa > 0, one, dim - 1)
+    freedom = trace**2 / square, xp.where(kappa > 0, dim - 1, one) * spare
+    quantile = by_scipy(scipy.special.fdtri, *freedom, prob)
+    squared_sine = xp.minimum(trace * quantile / (spare * measured.by_axis), 1)
+    cone = xp.degrees(xp.arcsin(xp.sqrt(xp.where(spare > 0, squared_sine, 1))))
+    error = xp.sqrt(variance / (num_rows * measured.by_kappa))
 
     mean = measured.score - log_ring_area(dim)
-    slack = _SAME_SCORE * (1 + jnp.abs(mean) + jnp.abs(measured.score))
-    matches = (jnp.abs(mean - log_likelihood / measured.num_rows) < slack) | components.degenerate
-    is_level = jnp.sum(slope**2) < jnp.maximum(1 / measured.num_rows, _SMALL_STEP)
-    is_maximum = is_level & jnp.all(jnp.isfinite(variance))
-    valid = matches & is_maximum & (num_rows > 0) & ~is_capped(kappa)
+    slack = _SAME_SCORE * (1 + abs(mean) + abs(measured.score))
+    matches = (abs(mean - log_likelihood / measured.num_rows) < slack) | is_at_limit(kappa).any()
+    is_level = xp.sum(slope**2) < xp.maximum(1 / measured.num_rows, _SMALL_STEP)
+    is_maximum = is_level & xp.all(xp.isfinite(variance))
+    valid = matches & is_maximum & (num_rows > 0) & ~is_at_limit(kappa)
     return Uncertainty(spoil_unless(valid, error), spoil_unless(valid, cone)), matches, is_maximum
+
+
+def _tied(parameters: Parameters, scales: Array, steps: Array) -> Array:
+    """Project `steps` (..., K, p + 2) on those that keep a shared κ shared, if there is one."""
+    xp, own, kappa = namespace(scales), scales[:, 1], parameters.kappa
+    is_shared = xp.all((kappa == kappa[0]) | (parameters.weights == 0)) & (own[0] > 0)
+    together = xp.where(own > 0, own[0] / own, 0)
+    common = (steps[..., 1] @ together)[..., None] * together / (together @ together)
+    return xp.where(is_shared & (np.arange(scales.shape[1]) == 1), common[..., None], steps)
+
+
+def _inflation(parameters: Parameters, scales: Array, matrix: Array) -> tuple[Array, Array, Array]:
+    """The scaled variance of each κ, and the trace of each axis's covariance and of its square."""
+    xp, (weights, loc, _) = namespace(scales), parameters
+    size, identity = len(loc), xp.eye(scales.size, dtype=loc.dtype)
+    # The likelihood ignores an axis's length and the weights' total. These terms pin them down.
+    shifts = xp.pad(loc, ((0, 0), (2, 0)))
+    lengths = (xp.eye(size, dtype=loc.dtype)[:, :, None] * shifts).reshape(size, -1)
+    total = xp.pad(xp.sqrt(weights)[:, None], ((0, 0), (0, scales.shape[1] - 1))).ravel()
+    pinned = lengths.T @ lengths + xp.outer(total, total) + identity * (scales.ravel() == 0)
+    free = _tied(parameters, scales, identity.reshape(-1, *scales.shape)).reshape(identity.shape)
+    root = inverse_cholesky(free @ (pinned + matrix) @ free + (identity - free))
+    covariance = (free @ root.T @ root).reshape(*scales.shape, *scales.shape)
+    own = xp.einsum("kikj->kij", covariance)
+    axis = own[:, 2:, 2:] - loc[:, :, None] * loc[:, None, :]
+    return own[:, 1, 1], xp.trace(axis, axis1=1, axis2=2), xp.sum(axis**2, axis=(1, 2))

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
 
@@ -88,21 +87,29 @@ def float_dtype(*values: Any) -> np.dtype:
     return jnp.promote_types(jnp.result_type(float, *values), jnp.float32)
 
 
+class Reals:
+    """Named arguments, each converted once, and the one float type to compute with them in."""
+
+    def __init__(self, **given: Any) -> None:
+        self.arrays = {name: real_array(name, value) for name, value in given.items()}
+        # A Python scalar does not widen the type.
+        typed = (name for name, value in given.items() if type(value) not in (int, float))
+        self.dtype = float_dtype(*(self.arrays[name] for name in typed))
+
+    def floats(self) -> list[AnyArray]:
+        return [_narrowed(name, array, self.dtype) for name, array in self.arrays.items()]
+
+    def elementwise(self) -> list[AnyArray]:
+        """The floats for a function that broadcasts them. Concrete ones come as NumPy's."""
+        shape = require_broadcastable(**{name: array.shape for name, array in self.arrays.items()})
+        request = f"{' and '.join(self.arrays)}, of shape {shape},"
+        require_memory(request, math.prod(shape), self.dtype, "pass fewer at a time")
+        return [array if is_traced(array) else np.asarray(array) for array in self.floats()]
+
+
 def float_arrays(**arguments: Any) -> list[AnyArray]:
-    """Convert broadcastable arguments to one float type. Python scalars do not widen it."""
-    arrays = {name: real_array(name, value) for name, value in arguments.items()}
-    shape = require_broadcastable(**{name: array.shape for name, array in arrays.items()})
-    request = f"{' and '.join(arrays)}, of shape {shape},"
-    require_memory(request, math.prod(shape), float_dtype(*arrays.values()), "pass fewer at a time")
-    floats = to_common_float(arrays, arguments.values())
-    return [array if is_traced(array) else np.asarray(array) for array in floats]
-
-
-def to_common_float(arrays: dict[str, AnyArray], given: Iterable[Any]) -> list[AnyArray]:
-    """Cast `arrays` to one float type, which those `given` as Python scalars do not widen."""
-    pairs = zip(arrays.values(), given, strict=True)
-    dtype = float_dtype(*(array for array, value in pairs if type(value) not in (int, float)))
-    return [_narrowed(name, array, dtype) for name, array in arrays.items()]
+    """Convert broadcastable arguments to one float type."""
+    return Reals(**arguments).elementwise()
 
 
 def _narrowed(name: str, array: AnyArray, dtype: np.dtype) -> AnyArray:

@@ -7,6 +7,7 @@ compiled code turns them into NaN.
 import operator
 from collections.abc import Collection
 from contextlib import suppress
+from functools import reduce
 from typing import Any
 
 import jax
@@ -29,6 +30,20 @@ def require(name: str, holds: Any, cause: str, first_row: int = 0) -> None:
         raise ValueError(f"{name} {cause}{at(first and (first_row + first[0], *first[1:]))}")
 
 
+Condition = tuple[str, Any, str]  # as for `require`: an argument's name, a mask and a cause
+
+
+def require_all(conditions: list[Condition]) -> None:
+    """Raise at the first condition that concrete values fail."""
+    for condition in conditions:
+        require(*condition)
+
+
+def all_hold(conditions: list[Condition]) -> Array:
+    """The same check for traced values, as a mask."""
+    return reduce(operator.and_, (holds for _, holds, _ in conditions))
+
+
 def at(index: tuple[int, ...]) -> str:
     """The end of a message, which says where a fault lies."""
     if len(index) == 2:
@@ -40,7 +55,8 @@ def at(index: tuple[int, ...]) -> str:
 
 def spoil_unless(valid: Any, value: Array) -> Array:
     """Make `value` NaN where the input was bad, by a product, which spoils its gradient too."""
-    return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)
+    xp: Any = jnp if isinstance(valid, Array) or isinstance(value, Array) else np
+    return value * xp.where(valid, 1, np.nan).astype(value.dtype)
 
 
 def require_broadcastable(**shapes: tuple[int, ...]) -> tuple[int, ...]:

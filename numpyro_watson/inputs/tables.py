@@ -85,16 +85,13 @@ def check_weight_scale(largest: float, dtype: np.dtype) -> None:
     require("sample_weight", 1 / limit < largest < limit, f"must be rescaled for {dtype}")
 
 
-def check_weights_are_counts(sample_weight: Any, least: int) -> None:
-    """Criteria, errors and tests count weights as rows, so a sum of one would mislead them."""
-    if sample_weight is not None and not is_traced(sample_weight):
-        with np.errstate(all="ignore"):  # weights that overflow have an error of their own
-            total = np.sum(real_array("sample_weight", sample_weight), dtype=float_dtype())
-        if 0 < total < least:
-            raise ValueError(
-                f"sample_weight sums to {total:.3g}, which is taken here as the number of rows; "
-                "scale it to the number of observations"
-            )
+def check_weights_are_counts(weight: AnyArray | None, least: int) -> None:
+    """Criteria, errors and tests count checked weights as rows, so a sum of one would mislead."""
+    if weight is not None and not is_traced(total := weight.sum()) and total < least:
+        raise ValueError(
+            f"sample_weight sums to {float(total):.3g}, which is taken here as the number of "
+            "rows; scale it to the number of observations"
+        )
 
 
 def checked_rows(name: str, table: AnyArray, weight: Any, first_row: int = 0) -> AnyArray:

@@ -21,7 +21,7 @@ Shares = Callable[[Block], Array]  # a pytree, such as a jax.tree_util.Partial
 
 _MAX_POWER_PASSES = 32
 _MAX_GRADIENT_PASSES = 300
-_ROUGH_RESIDUAL = 0.01  # of the eigenvalue: enough until the last M-step
+_LOOSE_RESIDUAL = 0.01  # of the eigenvalue: enough until the last M-step
 
 
 def _tolerance(like: Array) -> float:
@@ -110,7 +110,7 @@ class _Descent(NamedTuple):
     basis: Array
     images: Array
     moving: Array  # (2, K)
-    vague: Array  # (2, K)
+    unknown: Array  # (2, K)
     passes: Array
 
 
@@ -120,7 +120,7 @@ def solve_without_matrices(
     """Improve the `wanted` (2, K) `axes` by Knyazev's locally optimal conjugate gradients.
 
     No step makes an axis worse. Also says which still move when the passes run out, and which of
-    those have not even a rough eigenvalue.
+    those have an eigenvalue that is not yet known to 1%.
     """
 
     def step(state: _Descent) -> _Descent:
@@ -128,14 +128,14 @@ def solve_without_matrices(
         return _descend(state, image, polish)
 
     zeros = jnp.zeros((3, *axes.loc.shape), axes.loc.dtype)
-    basis, images, moving, vague, _ = blocks.loop(
+    basis, images, moving, unknown, _ = blocks.loop(
         lambda state: jnp.any(state.moving) & (state.passes < _MAX_GRADIENT_PASSES),
         step,
         _Descent(zeros.at[2].set(axes.loc), zeros, wanted, wanted, jnp.int32(0)),
     )
     t = jnp.where(wanted, jnp.sum(basis[0] * images[0], axis=-1), axes.t)
     loc = jnp.where(wanted[..., None], basis[0], axes.loc)
-    return Axis(loc, t, jnp.where(wanted, 1 - t, axes.s)), moving, vague
+    return Axis(loc, t, jnp.where(wanted, 1 - t, axes.s)), moving, unknown
 
 
 @jax.jit
@@ -145,8 +145,8 @@ def _descend(state: _Descent, image: Array, polish: Array) -> _Descent:
     small = jnp.einsum("askp,bskp->skab", basis, images)
     scale = jnp.max(jnp.abs(small), axis=(2, 3), keepdims=True)
     small *= jnp.array([1, -1], small.dtype)[:, None, None, None] / jnp.where(scale > 0, scale, 1)
-    is_void = jnp.moveaxis(jnp.all(basis == 0, axis=-1), 0, -1)
-    small -= 4 * is_void[..., None] * jnp.eye(3, dtype=small.dtype)
+    is_unused = jnp.moveaxis(jnp.all(basis == 0, axis=-1), 0, -1)
+    small -= 4 * is_unused[..., None] * jnp.eye(3, dtype=small.dtype)
     best = jnp.moveaxis(in_turn(jnp.linalg.eigh, small)[1][..., -1], -1, 0)
     # The step, made orthogonal to the new axis among the coefficients, where no digits are lost.
     turn = jnp.hypot(best[1], best[2])
@@ -162,13 +162,13 @@ def _descend(state: _Descent, image: Array, polish: Array) -> _Descent:
     for _ in range(2):
         residual -= jnp.sum(jnp.sum(kept * residual, axis=-1, keepdims=True) * kept, axis=0)
     left = jnp.linalg.norm(residual, axis=-1)
-    enough = jnp.maximum(_tolerance(size) * scale[..., 0, 0], ~polish * _ROUGH_RESIDUAL * value)
+    enough = jnp.maximum(_tolerance(size) * scale[..., 0, 0], ~polish * _LOOSE_RESIDUAL * value)
     moving = state.moving & (size > enough) & (left > size / 2)
     gradient = jnp.where(moving[..., None], residual / left[..., None], 0)
     return _Descent(
         jnp.concatenate([kept, gradient[None]]),
         images.at[:2].set(kept_images),
         moving,
-        moving & (size > _ROUGH_RESIDUAL * value),
+        moving & (size > _LOOSE_RESIDUAL * value),
         state.passes + 1,
     )

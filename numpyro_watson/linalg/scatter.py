@@ -1,7 +1,7 @@
 """Linear algebra on the scatter matrix S = Σ w x xᵀ that every fit shares."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,8 +49,13 @@ def extreme_axes(scatter: Array) -> Axis:
     return Axis(jnp.stack([vectors[..., -1], vectors[..., 0]]), t, 1 - t)
 
 
-def inverse_cholesky(matrix: Array) -> Array:
+def inverse_cholesky(matrix: Any) -> Any:
     """R (..., p, p) with RᵀR the inverse of `matrix`, or NaN if that is not positive definite."""
+    if isinstance(matrix, np.ndarray):
+        try:
+            return np.linalg.inv(np.linalg.cholesky(matrix))
+        except np.linalg.LinAlgError:
+            return np.full_like(matrix, np.nan)
 
     def factorise(matrix: Array) -> Array:
         identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from numpyro_watson.bayes.posterior import Posterior
-from numpyro_watson.em.model import Components
-from numpyro_watson.fit.results import DiametricalFit, MixtureFit, WatsonFit, as_components
+from numpyro_watson.families.watson_density import Parameters
+from numpyro_watson.fit.results import DiametricalFit, MixtureFit, WatsonFit, as_parameters
 from numpyro_watson.geometry import normalize_on_host
 from numpyro_watson.inputs.arrays import real_array
 from numpyro_watson.inputs.tables import check_table
@@ -30,7 +30,8 @@ def counted_rows(
     x: Any, sample_weight: Any, dim: int, picture: str = "the fit", name: str = "x"
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The unit rows of positive weight, their weights, and which of the given rows they are."""
-    if real_array(name, x).ndim == 1 and dim <= 3:
+    x = real_array(name, x)
+    if x.ndim == 1 and dim <= 3:
         converter = "from_angle" if dim == 2 else "from_strike_dip or from_trend_plunge"
         raise ValueError(f"{name} must have shape (rows, {dim}); convert angles with {converter}")
     table, given = check_table(x, sample_weight, name=name)
@@ -40,7 +41,7 @@ def counted_rows(
     return normalize_on_host(np.asarray(table)[weight > 0]), weight[weight > 0], weight > 0
 
 
-def read_fit(fit: Any, x: Any, dim: int | None = None) -> tuple[AnyFit, Components]:
+def read_fit(fit: Any, x: Any, dim: int | None = None) -> tuple[AnyFit, Parameters]:
     """The result, and its components on the host. A diametrical fit's κ are NaN."""
     fitted, given = getattr(fit, "feature_names_in_", None), getattr(x, "columns", None)
     if fitted is not None and given is not None and list(fitted) != list(given):
@@ -53,11 +54,11 @@ def read_fit(fit: Any, x: Any, dim: int | None = None) -> tuple[AnyFit, Componen
     elif isinstance(fit, DiametricalFit):
         parts = np.ones(len(fit.loc)), fit.loc, np.full(len(fit.loc), np.nan)
     elif isinstance(fit, WatsonFit | MixtureFit):
-        parts = as_components(fit)
+        parts = as_parameters(fit)
     else:
         raise ValueError(f"fit must be a fit, a posterior or a fitted estimator, got {fit!r:.80}")
     arrays: Any = [np.asarray(part, float) for part in parts]
-    components = Components(*arrays)
+    components = Parameters(*arrays)
     if components.loc.ndim != 2:
         raise ValueError("fit is a batch of fits; pick one, as with jax.tree.map")
     if dim not in (None, components.loc.shape[1]):
@@ -65,7 +66,7 @@ def read_fit(fit: Any, x: Any, dim: int | None = None) -> tuple[AnyFit, Componen
     return fit, components
 
 
-def read_law(fit: Any, x: Any, dim: int | None = None) -> Components:
+def read_law(fit: Any, x: Any, dim: int | None = None) -> Parameters:
     """The components of a fit that has a density."""
     fit, components = read_fit(fit, x, dim)
     if isinstance(fit, DiametricalFit):
@@ -77,7 +78,7 @@ def predicted(fit: AnyFit, rows: np.ndarray) -> np.ndarray:
     return np.zeros(len(rows), int) if isinstance(fit, WatsonFit) else np.asarray(fit.predict(rows))
 
 
-def cluster_names(names: Sequence[str] | None, components: Components) -> list[str]:
+def cluster_names(names: Sequence[str] | None, components: Parameters) -> list[str]:
     """The given names, or the clusters' numbers."""
     size = len(components.kappa)
     if names is not None and len(names) != size:
@@ -85,7 +86,7 @@ def cluster_names(names: Sequence[str] | None, components: Components) -> list[s
     return [str(name) for name in (range(size) if names is None else names)]
 
 
-def legend_entries(names: Sequence[str] | None, components: Components) -> list[str]:
+def legend_entries(names: Sequence[str] | None, components: Parameters) -> list[str]:
     """Each cluster's name and κ."""
     pairs = zip(cluster_names(names, components), components.kappa, strict=True)
     return [

@@ -4,11 +4,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from tqdm.auto import tqdm
 
 from numpyro_watson.inputs.checks import is_traced
-from numpyro_watson.search.stages import Rules, Search, advance
-from numpyro_watson.special.kummer import log_ring_area
+from numpyro_watson.runtime.host import to_host
+from numpyro_watson.search.stages import Plan, Search, advance, best_so_far
 from numpyro_watson.tables.chunks import Stream
 from numpyro_watson.tables.sources import AnyBlocks
 
@@ -43,44 +44,55 @@ class FitInterrupted(KeyboardInterrupt):
 
 def run_search(
     blocks: AnyBlocks,
-    rules: Rules,
+    plan: Plan,
     search: Search,
     pass_size: float,
     final_cost: float,
     progress_bar: bool,
 ) -> tuple[Search, bool]:
     """The finished search, or its last state and True if it was interrupted."""
-
-    def stretch(blocks: AnyBlocks, allowance: float, final_cost: float) -> Search:
-        return blocks.run(advance, rules, search, np.float32(allowance), np.float32(final_cost))
-
     if is_traced(search):
-        return stretch(blocks, np.inf, final_cost), False
+        return _all_at_once(blocks, plan, search), False
     allowance = _STRETCH / (pass_size + _PASS_OVERHEAD)
     with tqdm(desc="compiling", unit=" iterations", disable=not progress_bar) as bar:
         try:
             while not search.done:
                 if not isinstance(blocks, Stream):
-                    search = jax.block_until_ready(stretch(blocks, allowance, final_cost))
-                elif search.run.orders.final:
-                    search = stretch(blocks, 1, 1)
+                    moved = _stretch(blocks, plan, search, allowance, final_cost)
+                elif search.run.is_final:
+                    moved = _stretch(blocks, plan, search, 1, 1)
                 else:
-                    search = jax.block_until_ready(stretch(blocks.sample, allowance, 0))
+                    moved = _stretch(blocks.sample, plan, search, allowance, 0)
+                search = jax.block_until_ready(moved)
                 if progress_bar:
-                    _show(bar, search)
+                    _show(bar, plan, search)
         except KeyboardInterrupt:
             return search, True
     return search, False
 
 
-def _show(bar: Any, search: Search) -> None:
-    run, model = search.run, search.run.log_joint.model
-    stage = "all rows" if run.orders.final else f"trial {search.num_trials}"
-    bar.set_description(stage, refresh=False)
-    best = search.winner if search.done and search.num_finals else None
-    score = float(run.best_score if best is None else best.score)
+def _stretch(
+    blocks: AnyBlocks, plan: Plan, search: Search, allowance: float = np.inf, final_cost: float = 1
+) -> Search:
+    costs = np.float32(allowance), np.float32(final_cost)
+    return blocks.run(advance, len(plan.active), plan, search, *costs, iterates=True)
+
+
+def _all_at_once(blocks: AnyBlocks, plan: Plan, search: Search) -> Search:
+    """On CPU a ``vmap`` takes its searches in turn.
+
+    In step, each would take every branch that any takes, and run for as long as the slowest.
+    """
+    if jax.default_backend() != "cpu" or blocks.layout.mesh is not None:
+        return _stretch(blocks, plan, search)
+    return sequential_vmap(lambda *state: _stretch(*state))(blocks, plan, search)
+
+
+def _show(bar: Any, plan: Plan, search: Search) -> None:
+    is_final = search.run.is_final
+    bar.set_description("all rows" if is_final else f"trial {search.num_trials}", refresh=False)
+    solution = best_so_far(to_host(search.without_key)) if search.done else search.run.solution
+    name, score = plan.model.family.report(float(solution.score))
     if np.isfinite(score):
-        name = "homogeneity" if model.diametrical else "mean log-likelihood"
-        score -= 0 if model.diametrical else float(log_ring_area(model.dim))
         bar.set_postfix_str(f"{name} {score:.7g}", refresh=False)
     bar.update(int(search.passes) - bar.n)

@@ -1,108 +1,86 @@
 """The search for a good optimum, as a series of EM runs that share one compiled loop.
 
-Trials run on the sample: first from new starts, then from the best so far with a component or two
-swapped for new ones. The best trials are then finished on the whole table.
+    stage        runs                                                        on
+    new starts   trials from new seeds                                       the sample
+    swaps        trials from the best so far, with some components reseeded  the sample
+    final        the best trials, run to the end                             all rows
+
+A given start is a search of one final run.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from numpyro_watson.em.loop import SEED_STEP, Orders, Run, new_run, run_em
-from numpyro_watson.em.model import Components, Limits, Model
-from numpyro_watson.families.concentration import girdle_penalty
-from numpyro_watson.search.seeds import Dice, choose_vacancies, fill_vacancies
+from numpyro_watson.em.loop import Run, Solution, new_run, run_em
+from numpyro_watson.em.model import Model, Stopping
+from numpyro_watson.families.family import SEED_STEP
+from numpyro_watson.runtime.host import namespace
+from numpyro_watson.search.leaders import (
+    ABSENT,
+    FLAWLESS,
+    Entry,
+    admit,
+    best_of,
+    entry_for,
+    no_leaders,
+)
+from numpyro_watson.search.seeds import reseed
 from numpyro_watson.tables.blocks import Blocks
 from numpyro_watson.tables.sources import AnyBlocks
 
-_NUM_LEADERS = 4
-_NUM_FINALISTS = 2  # the other leaders are reserves
+_NUM_FINALISTS = 2  # the other leaders run only if the finalists end with a flaw
 _MAX_TRIAL_STEPS = 60
 _TRIAL_TOL = 1e-4
-_SAME_SCORE = 1e-3  # trials as close as this are taken to have found the same optimum
 _SWAPS_PER_COMPONENT = 4
 _MAX_SWAPS_PER_PATIENCE = 10
-_MIN_GIRDLE_ROWS_PER_DIM = 2
-SOUND, SPURIOUS, DEGENERATE, VOID = range(4)  # flaws: a run never beats one with a lesser flaw
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Strategy:
-    name: str
+class Trials(NamedTuple):
+    """How many trials to make, and how to seed them."""
 
-
-class Seeding(NamedTuple):
-    """How trials are made."""
-
-    strategy: Strategy
     num_restarts: Any
     num_swaps: Any  # stop after this many in a row bring nothing; negative for the default
+    spread: Any  # seed at rows far from the components in place, and not at any rows
 
 
-class Outcome(NamedTuple):
-    components: Components
-    sizes: Array  # (K,): each component's share of the rows' weight
-    score: Array
-    merit: Array  # the score less any penalty, by which runs are ranked
-    flaw: Array
-    step: Array
-    converged: Array
-    rough: Array
-    girdles_allowed: Array
-
-
-class Rules(NamedTuple):
+class Plan(NamedTuple):
     """What stays fixed during a search."""
 
-    key: Array
-    limits: Limits
+    model: Model
+    stopping: Stopping
     active: Array  # (K,); the other components are padding
-    girdles_allowed: Array
-    seeding: Seeding | None  # None for one run from a given start
+    restricted: Array  # every run must keep to the family's simplest form
+    trials: Trials | None  # None for a given start
 
 
 class Search(NamedTuple):
-    run: Run
-    leaders: Outcome  # the best distinct trials, or once the final has begun, those yet to run
-    winner: Outcome  # of the final
-    num_trials: Array
-    failures: Array  # swaps since the last that brought something
-    num_finals: Array
-    passes: Array  # in all runs
+    run: Run  # the one under way
+    leaders: Entry
     done: Array
+    num_trials: Any = np.int32(0)  # begun so far
+    num_finals: Any = np.int32(0)
+    failures: Any = np.int32(0)  # swaps since the last that brought something
+    passes: Any = np.int32(0)  # in all runs
+
+    @property
+    def without_key(self) -> "Search":
+        """For the host, which cannot hold one."""
+        return self._replace(run=self.run._replace(key=None))
 
 
-def outcome(run: Run) -> Outcome:
-    """Where a run stands."""
-    model, best = run.log_joint.model, run.best
-    # Among many rows, some p lie close to a hyperplane by chance, and make a spurious girdle.
-    few_rows = (run.sums.rows + 0.01 < _MIN_GIRDLE_ROWS_PER_DIM * model.dim) & (best.weights < 1)
-    flaw = jnp.where(best.degenerate, DEGENERATE, jnp.any(few_rows & (best.kappa < 0)) * SPURIOUS)
-    flaw = jnp.where(jnp.isfinite(run.best_score) & (run.step >= 0), flaw, VOID).astype(jnp.int32)
-    verdicts = run.step, run.converged, run.rough, run.orders.girdles_allowed
-    penalty = jnp.sum(girdle_penalty(model.dim, run.sums.rows, best.kappa))
-    merit = run.best_score - penalty / jnp.maximum(jnp.sum(run.sums.rows), 1)
-    return Outcome(best, run.sums.mass, run.best_score, merit, flaw, *verdicts)
-
-
-def new_search(model: Model, rules: Rules, start: Components, step: int, valid: Array) -> Search:
-    """With seeding, `start` only gives the shapes."""
-    is_given = jnp.bool(rules.seeding is None)
-    lowest = jnp.array(-jnp.inf, start.kappa.dtype)
-    orders = Orders(rules.key, rules.limits, rules.girdles_allowed, is_given, lowest)
-    run = new_run(model, orders, start, step)._replace(finished=~is_given)
-    nothing, zero = outcome(run), jnp.int32(0)
-    number = 1 if rules.seeding is None else _NUM_LEADERS
-    leaders = jax.tree.map(lambda leaf: jnp.stack([leaf] * number), nothing)
-    return Search(run, leaders, nothing, zero, zero, zero, zero, ~valid)
+def new_search(key: Array, plan: Plan, start: Solution, valid: Array) -> Search:
+    """If there are to be trials, `start` only gives the shapes, as a run that is over already."""
+    is_given = np.bool_(plan.trials is None)
+    run = new_run(key, plan.stopping, start, plan.restricted, is_given, start.score)
+    return Search(run._replace(finished=~is_given), no_leaders(run), ~valid)
 
 
 def advance(
-    blocks: AnyBlocks, rules: Rules, search: Search, allowance: Array, final_cost: Array
+    blocks: AnyBlocks, plan: Plan, search: Search, allowance: Array, final_cost: Array
 ) -> Search:
     """Go on until the search is done, or has used its `allowance` of passes over the sample.
 
@@ -111,120 +89,116 @@ def advance(
 
     def goes_on(state: tuple[Search, Array]) -> Array:
         search, left = state
-        return ~search.done & (left > 0) & (~search.run.orders.final | (final_cost > 0))
+        return ~search.done & (left > 0) & (~search.run.is_final | (final_cost > 0))
 
-    def leg(state: tuple[Search, Array]) -> tuple[Search, Array]:
+    def one_run(state: tuple[Search, Array]) -> tuple[Search, Array]:
         search, left = state
-        final = search.run.orders.final
-        cost = jnp.where(final, final_cost, 1)
-        table = blocks if rules.seeding is None else blocks.reading(final)
+        before, cost = search.run, jnp.where(search.run.is_final, final_cost, 1)
         affordable = jnp.minimum(jnp.ceil(left / cost), 2**29).astype(jnp.int32)
-        run = run_em(table, search.run, search.run.passes + affordable)
-        made = run.passes - search.run.passes
-        search, left = search._replace(run=run, passes=search.passes + made), left - made * cost
-        if rules.seeding is None:
+        table = blocks if plan.trials is None else blocks.reading(before.is_final)
+        run = run_em(table, plan.model, before, before.passes + affordable)
+        passes = run.passes - before.passes
+        search, left = search._replace(run=run, passes=search.passes + passes), left - passes * cost
+        if plan.trials is None:
             return search._replace(done=run.finished), left
         return blocks.cond(
-            run.finished, lambda: _next_run(blocks.sample, rules, search), lambda: search
+            run.finished, lambda: _next_run(blocks.sample, plan, search), lambda: search
         ), left
 
-    return blocks.loop(goes_on, leg, (search, allowance))[0]
-
-
-def best_so_far(search: Search) -> Outcome:
-    """The result if the search is done, and otherwise the best that it has."""
-    current, leader = outcome(search.run), _pick(search.leaders, 0)
-    unfinished = _where(search.run.orders.final | _beats(current, leader), current, leader)
-    return _where(search.winner.flaw < VOID, search.winner, unfinished)
+    return blocks.loop(goes_on, one_run, (search, allowance))[0]
 
 
 @jax.jit
-def _next_run(sample: Blocks, rules: Rules, search: Search) -> Search:
-    """Record the run that has finished, and begin another."""
-    assert rules.seeding is not None
-    model, was_final = search.run.log_joint.model, search.run.orders.final
-    last = outcome(search.run)
-    scale = 1 / model.dim if model.diametrical else 1.0
-    leader = _pick(search.leaders, 0)
-    is_progress = _beats(last._replace(merit=last.merit - _SAME_SCORE * scale), leader)
-    num_swaps = search.num_trials - rules.seeding.num_restarts
-    failures = jnp.where(is_progress | (num_swaps <= 0), 0, search.failures + 1)
-    # Once the final has begun, a void entry takes each leader's place as it runs.
-    entry = last._replace(flaw=jnp.where(was_final, VOID, last.flaw))
-    leaders = _ranked(search.leaders, entry, _SAME_SCORE * scale)
-    leader = _pick(leaders, 0)
-    winner = _where(was_final & _beats(last, search.winner), last, search.winner)
-
-    usual = _SWAPS_PER_COMPONENT * jnp.sum(rules.active) * (jnp.sum(rules.active) > 1)
-    patience = jnp.where(rules.seeding.num_swaps < 0, usual, rules.seeding.num_swaps)
-    has_searched = (failures >= patience) | (num_swaps >= _MAX_SWAPS_PER_PATIENCE * patience)
-    final = was_final | ((num_swaps >= 0) & has_searched)
-    is_finalist = search.num_finals < _NUM_FINALISTS
-    done = was_final & (leader.flaw >= jnp.minimum(winner.flaw + is_finalist, VOID))
-
-    key = jax.random.fold_in(rules.key, search.num_trials + search.num_finals)
-    # Every second new start has caps only. Finalists may turn to girdles, but reserves stay sound.
-    trial_girdles = (model.kind == "girdle") | (
-        ((num_swaps >= 0) | (search.num_trials % 2 == 1)) & model.seeks_girdles
+def _next_run(sample: Blocks, plan: Plan, search: Search) -> Search:
+    search = _record(plan, search)
+    best_trial, place = best_of(search.leaders, ~search.leaders.is_final)
+    return lax.cond(
+        _trials_are_over(plan, search),
+        lambda: _begin_final(plan, search, best_trial, place),
+        lambda: _begin_trial(sample, plan, search, best_trial),
     )
-    girdles = rules.girdles_allowed & jnp.where(
-        final, is_finalist | leader.girdles_allowed, trial_girdles
+
+
+def _record(plan: Plan, search: Search) -> Search:
+    """Rank the run that has finished, and count it if it was a swap that brought nothing."""
+    leaders, is_progress = admit(plan.model, search.leaders, entry_for(plan.model, search.run))
+    has_failed = (_num_swaps(plan, search) > 0) & ~is_progress
+    return search._replace(leaders=leaders, failures=jnp.where(has_failed, search.failures + 1, 0))
+
+
+def _trials_are_over(plan: Plan, search: Search) -> Array:
+    assert plan.trials is not None
+    size, asked = jnp.sum(plan.active), plan.trials.num_swaps
+    patience = jnp.where(asked < 0, _SWAPS_PER_COMPONENT * size * (size > 1), asked)
+    swaps = _num_swaps(plan, search)
+    has_swapped = (search.failures >= patience) | (swaps >= _MAX_SWAPS_PER_PATIENCE * patience)
+    return search.run.is_final | ((swaps >= 0) & has_swapped)
+
+
+def _begin_trial(sample: Blocks, plan: Plan, search: Search, best: Entry) -> Search:
+    """A new start, or once those are over, a swap in the `best` trial."""
+    assert plan.trials is not None
+    family, (max_iter, tol, min_weight) = plan.model.family, plan.stopping
+    is_swap = _num_swaps(plan, search) >= 0
+    # Every second new start keeps to the simplest form, so that some leader is unlikely to overfit.
+    is_free = family.tries_every_form & (is_swap | (search.num_trials % 2 == 1))
+    restricted = plan.restricted | ~is_free
+    key, seeds = reseed(
+        search.run.key,
+        family,
+        sample,
+        best.solution.mixture,
+        plan.active,
+        is_swap=is_swap,
+        restricted=restricted,
+        spread=plan.trials.spread,
     )
-    start = lax.cond(
-        final,
-        lambda: leader.components,
-        lambda: _trial_start(key, model, sample, rules, leader.components, num_swaps >= 0, girdles),
+    stopping = Stopping(
+        jnp.minimum(max_iter // 2, _MAX_TRIAL_STEPS),
+        jnp.maximum(tol, _TRIAL_TOL * family.score_unit),
+        min_weight,
     )
-    limits = rules.limits
-    trial_limits = limits._replace(
-        max_iter=jnp.minimum(limits.max_iter // 2, _MAX_TRIAL_STEPS),
-        tol=jnp.maximum(limits.tol, _TRIAL_TOL * scale),
+    start = Solution.unscored(seeds, SEED_STEP)
+    run = new_run(key, stopping, start, restricted, np.False_, _score_to_beat(best))
+    return search._replace(run=run, num_trials=search.num_trials + 1)
+
+
+def _begin_final(plan: Plan, search: Search, best: Entry, place: Array) -> Search:
+    """Take the `best` trial from its `place` among the leaders, unless the search is done."""
+    leaders, is_finalist = search.leaders, search.num_finals < _NUM_FINALISTS
+    winner, _ = best_of(leaders, leaders.is_final)
+    could_win = best.flaw < jnp.minimum(winner.flaw + is_finalist, ABSENT)
+    # A finalist may take any form. A later run is there to avoid a flaw, and keeps the form it had.
+    restricted = plan.restricted | (~is_finalist & best.restricted)
+    rival = _score_to_beat(winner)
+    return search._replace(
+        run=new_run(search.run.key, plan.stopping, best.solution, restricted, np.True_, rival),
+        leaders=leaders._replace(
+            flaw=jnp.where(jnp.arange(len(leaders.flaw)) == place, ABSENT, leaders.flaw)
+        ),
+        num_finals=search.num_finals + 1,
+        done=search.run.is_final & ~could_win,
     )
-    rival = _where(final, winner, leader)
-    bar = jnp.where(rival.flaw == SOUND, rival.merit, -jnp.inf)
-    orders = Orders(key, _where(final, limits, trial_limits), girdles, final, bar)
-    run = new_run(model, orders, start, jnp.where(final, leader.step, SEED_STEP))
-    run = run._replace(best_score=jnp.where(final, leader.score, run.best_score))
-    leaders = leaders._replace(flaw=leaders.flaw.at[0].set(jnp.where(final, VOID, leader.flaw)))
-    counts = search.num_trials + ~final, failures, search.num_finals + final, search.passes
-    return Search(run, leaders, winner, *counts, done)
 
 
-def _trial_start(
-    key: Array,
-    model: Model,
-    sample: Blocks,
-    rules: Rules,
-    best: Components,
-    is_swap: Array,
-    girdles_allowed: Array,
-) -> Components:
-    assert rules.seeding is not None
-    dice = Dice.roll(key, best.loc)
-    vacant = rules.active & (~is_swap | (best.weights == 0))
-    vacant |= is_swap & choose_vacancies(dice, model, sample, best)
-    strategy = rules.seeding.strategy.name
-    return fill_vacancies(dice, model, sample, best, vacant, girdles_allowed, strategy)
+def _num_swaps(plan: Plan, search: Search) -> Array:
+    """Those begun so far; negative while new starts remain."""
+    assert plan.trials is not None
+    return search.num_trials - plan.trials.num_restarts
 
 
-def _ranked(leaders: Outcome, entry: Outcome, same_score: float) -> Outcome:
-    """The leaders with `entry` among them, best first, and only the better of any two alike."""
-    pool = jax.tree.map(lambda old, new: jnp.concatenate([old, new[None]]), leaders, entry)
-    index, (flaw, score) = jnp.arange(_NUM_LEADERS + 1), (pool.flaw, jnp.nan_to_num(pool.merit))
-    ahead = (score > score[:, None]) | ((score == score[:, None]) & (index < index[:, None]))
-    alike = (flaw == flaw[:, None]) & (jnp.abs(score - score[:, None]) < same_score)
-    flaw = jnp.where(jnp.any(ahead & alike, axis=1), VOID, flaw)
-    place = jnp.sum((flaw < flaw[:, None]) | ((flaw == flaw[:, None]) & ahead), axis=1)
-    return _pick(pool._replace(flaw=flaw), jnp.argmax(place == index[:-1, None], axis=1))
+def _score_to_beat(entry: Entry) -> Array:
+    return jnp.where(entry.flaw == FLAWLESS, entry.merit, -jnp.inf)
 
 
-def _beats(one: Outcome, other: Outcome) -> Array:
-    return (one.flaw < other.flaw) | ((one.flaw == other.flaw) & (one.merit > other.merit))
-
-
-def _pick(stacked: Outcome, index: Array | int) -> Outcome:
-    return jax.tree.map(lambda leaf: leaf[index], stacked)
-
-
-def _where(condition: Array, one: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
+def best_so_far(search: Search) -> Solution:
+    """The result if the search is done, and otherwise the best that it has."""
+    xp, leaders = namespace(search), search.leaders
+    has_winner = (leaders.is_final & (leaders.flaw < ABSENT)).any()
+    best, _ = best_of(leaders, leaders.is_final | ~(has_winner | search.run.is_final))
+    solution = jax.tree.map(
+        lambda kept, current: xp.where(best.flaw < ABSENT, kept, current),
+        best.solution,
+        search.run.solution,
+    )
+    return solution._replace(converged=solution.converged & search.done & ~solution.approximate)

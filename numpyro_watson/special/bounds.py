@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from numpyro_watson.inputs.arrays import AnyArray, cast, float_arrays, real_array
-from numpyro_watson.inputs.checks import is_traced, require, spoil_unless
-from numpyro_watson.special.kummer import are_shape_parameters, check_shape_parameters
+from numpyro_watson.inputs.arrays import AnyArray, Reals, cast
+from numpyro_watson.inputs.checks import Condition, all_hold, is_traced, require_all, spoil_unless
+from numpyro_watson.special.kummer import shape_conditions
 
 
 class KappaBounds(NamedTuple):
@@ -51,22 +51,21 @@ def kappa_bounds(a: ArrayLike, c: ArrayLike, r: ArrayLike) -> KappaBounds:
 
 def ratio_arguments(a: ArrayLike, c: ArrayLike, r: ArrayLike) -> list[AnyArray]:
     """Convert and check the arguments of the equation g(a, c; κ) = r, and add 1 − r."""
-    a, c, rounded = float_arrays(a=a, c=c, r=r)
-    check_shape_parameters(a, c)
+    reals = Reals(a=a, c=c, r=r)
+    a, c, rounded = reals.elementwise()
     # Rounding to float32 could turn an r just below one, or just above, into one.
-    given = rounded if is_traced(rounded) else np.asarray(real_array("r", r), float)
-    require("r", (given >= 0) & (given <= 1), "must lie in [0, 1]")
+    given = rounded if is_traced(rounded) else np.asarray(reals.arrays["r"], float)
+    require_all(ratio_conditions(a, c, given))
     return [a, c, rounded, cast(1 - given, rounded.dtype)]
 
 
-def are_ratio_arguments(a: Array, c: Array, r: Array) -> Array:
-    """The same check, for traced values."""
-    return are_shape_parameters(a, c) & (r >= 0) & (r <= 1)
+def ratio_conditions(a: AnyArray, c: AnyArray, r: AnyArray) -> list[Condition]:
+    return [*shape_conditions(a, c), ("r", (r >= 0) & (r <= 1), "must lie in [0, 1]")]
 
 
 @jax.jit
 def _kappa_bounds(a: Array, c: Array, r: Array, q: Array) -> KappaBounds:
-    valid = are_ratio_arguments(a, c, r)
+    valid = all_hold(ratio_conditions(a, c, r))
     return KappaBounds(*(spoil_unless(valid, bound) for bound in bounds(a, c - a, r, q)))
 
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from numpyro_watson.inputs.checks import check_option, spoil_unless
+from numpyro_watson.inputs.checks import all_hold, check_option, spoil_unless
 from numpyro_watson.special.beta_rule import beta_rule
 from numpyro_watson.special.bounds import (
-    are_ratio_arguments,
     bbg,
     bounds,
     ratio_arguments,
+    ratio_conditions,
     sra_karp,
 )
 from numpyro_watson.special.moments import moments, refuse_shape_tangents
@@ -50,7 +50,9 @@ def inverse_kummer_ratio(a: ArrayLike, c: ArrayLike, r: ArrayLike, method: str =
 
 @partial(jax.jit, static_argnames="method")
 def _inverse_kummer_ratio(a: Array, c: Array, r: Array, q: Array, *, method: str) -> Array:
-    return spoil_unless(are_ratio_arguments(a, c, r), invert(beta_rule, method, a, c - a, r, q))
+    return spoil_unless(
+        all_hold(ratio_conditions(a, c, r)), invert(beta_rule, method, a, c - a, r, q)
+    )
 
 
 def invert(rule: Rule, method: str, a: Array, b: Array, r: Array, q: Array) -> Array:
@@ -60,16 +62,26 @@ def invert(rule: Rule, method: str, a: Array, b: Array, r: Array, q: Array) -> A
     return {"sra_karp": sra_karp, "bbg": bbg}[method](a, b, r, q)
 
 
-class Search(NamedTuple):
+class Root(NamedTuple):
+    """The state of Halley's method."""
+
     kappa: Array
     lower: Array
     upper: Array
     done: Array
     steps: Array
+    # At κ, by Taylor's series from the last point tried. They are accurate once it is done.
+    log_integral_scaled: Array
+    variance: Array
 
 
-def search(rule: Rule, a: Array, b: Array, r: Array, q: Array) -> Search:
-    """Halley's method on logit g, which is far closer to linear in κ than g is."""
+def halley(
+    rule: Rule, a: Array, b: Array, r: Array, q: Array, allowed: tuple[Any, Any] | None = None
+) -> Root:
+    """Halley's method on logit g, which is far closer to linear in κ than g is.
+
+    If the root lies outside the interval `allowed`, the result is that interval's nearer end.
+    """
     eps = jnp.finfo(r.dtype).eps
     # Convergence is cubic, so the step taken from a residual this small is the last one needed.
     last_residual = eps ** (1 / 3) / 2
@@ -77,39 +89,43 @@ def search(rule: Rule, a: Array, b: Array, r: Array, q: Array) -> Search:
     def is_tight(lower: Array, upper: Array) -> Array:
         return ~(upper - lower > 2 * eps * jnp.abs(upper))  # true of NaN and ±∞ too
 
-    def step(state: Search) -> Search:
-        _, _, g, complement, (variance, third) = moments(rule, 3, a, b, state.kappa)
+    def step(state: Root) -> Root:
+        _, log_integral, g, complement, (variance, third) = moments(rule, 3, a, b, state.kappa)
         residual = jnp.log(g / r * (q / complement))
         slope = variance / (g * complement)
         bend = third / variance / slope - (complement - g)
-        halley = state.kappa - residual / slope / jnp.clip(1 - residual * bend / 2, 0.25, 4)
+        guess = state.kappa - residual / slope / jnp.clip(1 - residual * bend / 2, 0.25, 4)
 
         lower = jnp.where(residual < 0, state.kappa, state.lower)
         upper = jnp.where(residual > 0, state.kappa, state.upper)
         final = jnp.abs(residual) < last_residual
         # A closed-form bound can be the root to rounding, so the first step may land on one.
-        usable = (final | (state.steps == 0)) & jnp.isfinite(halley)
-        usable |= (lower < halley) & (halley < upper)
+        usable = (final | (state.steps == 0)) & jnp.isfinite(guess)
+        usable |= (lower < guess) & (guess < upper)
         midpoint = jnp.sign(lower + upper) * jnp.sqrt(jnp.abs(lower)) * jnp.sqrt(jnp.abs(upper))
-        kappa = jnp.where(usable, jnp.clip(halley, lower, upper), midpoint)
+        kappa = jnp.where(usable, jnp.clip(guess, lower, upper), midpoint)
+        kappa = jnp.where(state.done, state.kappa, kappa)
         done = state.done | (final & usable) | is_tight(lower, upper)
-        return Search(
-            jnp.where(state.done, state.kappa, kappa), lower, upper, done, state.steps + 1
-        )
+
+        move, rise = kappa - state.kappa, jnp.where(lower + upper > 0, -complement, g)
+        log_integral += move * (rise + move * (variance / 2 + move * third / 6))
+        return Root(kappa, lower, upper, done, state.steps + 1, log_integral, variance)
 
     lower, middle, upper = bounds(a, b, r, q)
     lower, upper = jnp.where(middle > 0, lower, middle), jnp.where(middle > 0, middle, upper)
+    if allowed is not None:
+        lower, upper = jnp.clip(lower, *allowed), jnp.clip(upper, *allowed)
     start = jnp.clip(sra_karp(a, b, r, q), lower, upper)
     return lax.while_loop(
-        lambda state: ~jnp.all(state.done) & (state.steps < MAX_STEPS),
+        lambda state: (state.steps == 0) | (~jnp.all(state.done) & (state.steps < MAX_STEPS)),
         step,
-        Search(start, lower, upper, is_tight(lower, upper), jnp.int32(0)),
+        Root(start, lower, upper, is_tight(lower, upper), jnp.int32(0), start, start),
     )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _root(rule: Rule, a: Array, b: Array, r: Array, q: Array) -> Array:
-    return search(rule, a, b, r, q).kappa
+    return halley(rule, a, b, r, q).kappa
 
 
 @partial(_root.defjvp, symbolic_zeros=True)

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from numpyro_watson.geometry import log_sphere_area
 from numpyro_watson.inputs.arrays import AnyArray, float_arrays
-from numpyro_watson.inputs.checks import require, spoil_unless
+from numpyro_watson.inputs.checks import Condition, all_hold, require, require_all, spoil_unless
 from numpyro_watson.special.beta_rule import beta_rule
 from numpyro_watson.special.moments import Moments, moments
 from numpyro_watson.special.quadrature import tilt
@@ -92,20 +92,18 @@ def log_ring_area(dim: int | Array) -> float | Array:
     return math.log(2) + log_sphere_area(dim - 1)
 
 
-def check_shape_parameters(a: AnyArray, c: AnyArray) -> None:
-    """Raise unless c > a > 0."""
-    require("a", a > 0, "must be positive")
-    require("c", (c > a) & (c < math.inf), "must be finite and greater than a")
-
-
-def are_shape_parameters(a: Array, c: Array) -> Array:
-    """The same check, for traced values."""
-    return (a > 0) & (c > a) & (c < jnp.inf)
+def shape_conditions(a: AnyArray, c: AnyArray) -> list[Condition]:
+    """c > a > 0."""
+    is_greater = (c > a) & (c < math.inf)
+    return [
+        ("a", a > 0, "must be positive"),
+        ("c", is_greater, "must be finite and greater than a"),
+    ]
 
 
 def _arguments(a: ArrayLike, c: ArrayLike, kappa: ArrayLike) -> list[AnyArray]:
     a, c, kappa = float_arrays(a=a, c=c, kappa=kappa)
-    check_shape_parameters(a, c)
+    require_all(shape_conditions(a, c))
     require("kappa", kappa == kappa, "is NaN")
     return [a, c, kappa]
 
@@ -118,7 +116,7 @@ def _is_dimension(dim: AnyArray) -> AnyArray:
 def _log_kummer_and_ratio(a: Array, c: Array, kappa: Array) -> tuple[Array, Array]:
     infinite = jnp.isinf(kappa)
     result = moments(beta_rule, 1, a, c - a, jnp.where(infinite, 0, kappa))
-    valid = are_shape_parameters(a, c)
+    valid = all_hold(shape_conditions(a, c))
     return (
         spoil_unless(valid, jnp.where(infinite, kappa, result.log_integral)),
         spoil_unless(valid, jnp.where(infinite, kappa > 0, result.mean)),

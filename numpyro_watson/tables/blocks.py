@@ -13,12 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
+from jax.tree_util import Partial
 
-from numpyro_watson.tables.rows import Rows, SparseRows
+from numpyro_watson.runtime.programs import Work, compiled
+from numpyro_watson.tables.rows import FEW_ROWS, Rows, SparseRows
 
 BLOCK_ROWS = 2048
 ROW_MULTIPLE = 16  # of a dense block's rows
 SUBTOTAL = 64  # terms; one running total of thousands loses two of float32's digits
+GATHER_COST = 10  # of a sparse entry, in multiplications
 
 add = jax.jit(partial(jax.tree.map, jnp.add))
 
@@ -28,15 +31,26 @@ class Block(NamedTuple):
     weight: Array  # (n,); zero in the padding. The table's total one, and so do the sample's.
     labels: Array | None  # (n,)
     number: Array  # tells the blocks apart, for random draws
-    common_weight: Array | None = None  # of every row but the padding, if there is known to be one
+    common_weight: Array | None = None  # of every row but the padding; None or 0 if they differ
 
     def weighted_log(self, values: Array) -> Array:
         """Σ weight · log(values), for values between 1 and K."""
-        if self.common_weight is None or values.dtype != jnp.float64:
+
+        def by_products(weight: Array) -> Array:
+            factors = jnp.split(jnp.where(self.weight > 0, values, 1), ROW_MULTIPLE)
+            return weight * jnp.sum(jnp.log(reduce(jnp.multiply, factors)))
+
+        if values.dtype != jnp.float64:
             return self.weight @ jnp.log(values)
         # XLA's float64 logarithm is not vectorised, and would be a quarter of a pass at p = 3.
-        factors = jnp.split(jnp.where(self.weight > 0, values, 1), ROW_MULTIPLE)
-        return self.common_weight * jnp.sum(jnp.log(reduce(jnp.multiply, factors)))
+        return self.if_even(by_products, lambda: self.weight @ jnp.log(values))
+
+    def if_even(self, shortcut: Callable[[Array], Array], otherwise: Callable[[], Array]) -> Array:
+        """``shortcut(the weight)`` if all the rows have the same one."""
+        weight = self.common_weight
+        if weight is None:
+            return otherwise()
+        return lax.cond(weight > 0, lambda: shortcut(weight), otherwise)
 
 
 class Totals(NamedTuple):
@@ -59,6 +73,7 @@ class Blocks(NamedTuple):
 
     stack: Block  # with a first dimension over blocks
     sample_stop: Array  # (1,): how many of this device's sample blocks have rows
+    stop: Array  # the blocks from this one on are padding, and are never read
     totals: Totals
     layout: Layout
     whole: Array | None = None  # whether passes read the table, as with None, or its sample
@@ -84,12 +99,22 @@ class Blocks(NamedTuple):
         return self._replace(whole=whole) if self.layout.num_sample_blocks else self
 
     def block(self, index: Array | int) -> Block:
-        return jax.tree.map(lambda leaf: leaf[index], self.stack)
+        if len(self.stack.weight) == 1:
+            return jax.tree.map(lambda leaf: lax.squeeze(leaf, [0]), self.stack)
+        pick = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+        return jax.tree.map(lambda leaf: pick(leaf, index), self.stack)
+
+    def work(self, num_axes: int) -> Work:
+        """Of a pass over the whole table."""
+        rows, num_rows = self.stack.rows, self.stack.weight.size
+        if isinstance(rows, SparseRows):
+            return Work(num_rows, GATHER_COST * rows.values.size / num_rows, num_axes)
+        return Work(num_rows, self.layout.dim, num_axes)
 
     def sum(self, term: Callable[..., Any], *arguments: Any) -> Any:
         """Add up ``term(block, *arguments)`` over all devices' blocks."""
         start: Any = self.layout.num_sample_blocks
-        stop: Any = len(self.stack.weight)
+        stop = self.stop
         if self.whole is not None:
             start, stop = start * self.whole, jnp.where(self.whole, stop, self.sample_stop[0])
         term = jax.jit(term)  # traced once, for its shape and for the loop
@@ -109,22 +134,34 @@ class Blocks(NamedTuple):
             return self.across_devices(lax.fori_loop(start, stop, add_block, zeros))
         return self.across_devices(lax.fori_loop(0, -(-stop // SUBTOTAL), add_subtotal, zeros))
 
+    def remember(self, function: Partial) -> Partial:
+        """The same function of a block. For a table of few rows, it is worked out just once."""
+        if len(self.stack.weight) > 1 or self.stack.weight.size > FEW_ROWS:
+            return function
+        return Partial(_constant, function(self.block(0)))
+
     def across_devices(self, value: Any) -> Any:
         return lax.psum(value, self.layout.axes) if self.layout.axes else value
 
-    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def run(
+        self, function: Callable[..., Any], num_axes: int, *arguments: Any, iterates: bool = False
+    ) -> Any:
         """``function(self, *arguments)``, compiled, with each device given its own blocks."""
-        return _run(function, self, arguments)
+        work = self.work(num_axes)._replace(is_repeated=iterates)
+        return compiled(_run, work, 0)(function, self, arguments)
 
     @staticmethod
     def partition(layout: Layout) -> Any:
         """Which fields are spread over the devices, in the form that ``shard_map`` takes."""
         spread: Any = PartitionSpec(layout.axes)
         shared: Any = PartitionSpec()
-        return Blocks(spread, spread, shared, layout)
+        return Blocks(spread, spread, shared, shared, layout)
 
 
-@partial(jax.jit, static_argnums=0)
+def _constant(value: Any, block: Block) -> Any:
+    return value
+
+
 def _run(function: Callable[..., Any], blocks: Blocks, arguments: tuple) -> Any:
     def apply(blocks: Blocks, arguments: tuple) -> Any:
         with jax.default_matmul_precision("highest"):
@@ -146,3 +183,9 @@ def running_total(value: Array, axes: tuple[str, ...]) -> tuple[Array, Array, Ar
     each = lax.psum(jnp.where(jnp.arange(lax.axis_size(axes) + 1) == place + 1, value, 0), axes)
     totals = jnp.cumsum(each)
     return totals[place], totals[place + 1], totals[-1]
+
+
+def num_unknown_labels(block: Block, num_groups: Any) -> Array:
+    """Among a block's rows of positive weight."""
+    labels = 0 if block.labels is None else block.labels
+    return jnp.sum((block.weight > 0) & ((labels < 0) | (labels >= num_groups)))

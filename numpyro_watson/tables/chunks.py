@@ -21,6 +21,10 @@ from numpyro_watson.inputs.tables import (
     check_weight_values,
     checked_rows,
 )
+from numpyro_watson.runtime.host import to_device
+from numpyro_watson.runtime.padding import capacity
+from numpyro_watson.runtime.programs import is_tracing
+from numpyro_watson.tables.arranging import arrange, block_rows
 from numpyro_watson.tables.blocks import (
     BLOCK_ROWS,
     ROW_MULTIPLE,
@@ -30,7 +34,7 @@ from numpyro_watson.tables.blocks import (
     Totals,
     add,
 )
-from numpyro_watson.tables.dense import DenseSource, arrange, block_rows, map_rows
+from numpyro_watson.tables.dense import DenseSource, map_pieces
 from numpyro_watson.tables.sample import pick_on_host
 
 _BATCH_SIZE = 2**20  # numbers
@@ -43,7 +47,7 @@ def chunk_reader(x: Any) -> Reader | None:
     """A function that starts `x`'s chunks from the first, or None if it is an ordinary table."""
     if isinstance(x, np.memmap):
         is_large = x.ndim == 2 and x.size > _BATCH_SIZE
-        return partial(_slices, x) if is_large and not _is_tracing() else None
+        return partial(_slices, x) if is_large and not is_tracing() else None
     if isinstance(x, Iterator):
         raise ValueError(
             "x is an iterator, which can be read only once; pass a list of chunks, or a function "
@@ -69,10 +73,6 @@ def _slices(x: np.memmap) -> Iterator[np.ndarray]:
             pages.madvise(mmap.MADV_DONTNEED)  # else every page once read counts as ours
 
 
-def _is_tracing() -> bool:
-    return is_traced(jnp.negative(np.zeros(())))
-
-
 class ChunkedSource(NamedTuple):
     read: Reader
     shape: tuple[int, int]
@@ -84,7 +84,7 @@ class ChunkedSource(NamedTuple):
     @classmethod
     def open(cls, read: Reader, sample_weight: Any, dim: int | None) -> "ChunkedSource":
         """Count and check the rows, in a first pass."""
-        if _is_tracing() or is_traced(sample_weight):
+        if is_tracing() or is_traced(sample_weight):
             raise ValueError(_NOT_TRACEABLE)
         weight = sample_weight
         weight = None if weight is None else np.asarray(real_array("sample_weight", weight))
@@ -101,6 +101,10 @@ class ChunkedSource(NamedTuple):
             check_weight_scale(float(weight.max()), dtype)
         return cls(read, (num_rows, columns), dtype, weight, float(total), int(counted))
 
+    @property
+    def row_cost(self) -> float:
+        return self.shape[1]
+
     def check_labels(self, name: str, labels: Any, num_groups: int) -> np.ndarray:
         if is_traced(labels):
             raise ValueError(_NOT_TRACEABLE)
@@ -115,12 +119,12 @@ class ChunkedSource(NamedTuple):
         return Stream(self, labels, sample_size)
 
     def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
-        results = [map_rows(function, x, arguments) for _, x, _ in self.batches(self.batch_rows(1))]
-        return jnp.concatenate(results)[: self.shape[0]]
+        pieces = (x for _, x, _ in self.batches(self.batch_rows(1)))
+        return to_device(map_pieces(function, pieces, self.shape[0], arguments))
 
     def batch_rows(self, multiple: int) -> int:
         most = max(_BATCH_SIZE // (multiple * self.shape[1]), 1)
-        return multiple * max(min(most, -(-self.shape[0] // multiple)), 1)
+        return multiple * max(min(most, -(-capacity(*self.shape) // multiple)), 1)
 
     def batches(self, size: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """The first row's number, `size` rows and their weights, whatever sizes the chunks have."""
@@ -187,7 +191,7 @@ class Stream:
         weight = jnp.asarray(source.total_weight, source.dtype)
         self.totals = Totals(weight, jnp.int32(min(source.num_counted, 2**31 - 1)), jnp.bool(True))
         most = ROW_MULTIPLE * max(_BATCH_SIZE // (ROW_MULTIPLE * source.shape[1]), 1)
-        self._block_rows = min(block_rows(source.shape[0], sample_size > 0), most)
+        self._block_rows = min(block_rows(capacity(*source.shape), sample_size > 0), most)
         self._sample: Blocks | None = None
 
     @property
@@ -234,6 +238,10 @@ class Stream:
             yield part
 
     @staticmethod
+    def remember(function: Any) -> Any:
+        return function
+
+    @staticmethod
     def loop(goes_on: Callable[[Any], Array], step: Callable[[Any], Any], state: Any) -> Any:
         while goes_on(state):
             state = step(state)
@@ -243,7 +251,10 @@ class Stream:
     def cond(holds: Array, if_so: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
         return if_so() if holds else otherwise()
 
-    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def run(
+        self, function: Callable[..., Any], num_axes: int, *arguments: Any, iterates: bool = False
+    ) -> Any:
+        del num_axes, iterates
         if is_traced(arguments):
             raise ValueError(_NOT_TRACEABLE)
         with jax.default_matmul_precision("highest"):

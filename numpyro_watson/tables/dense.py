@@ -1,51 +1,26 @@
 """A dense table in memory, concrete or traced."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from numpyro_watson.geometry import unit_rows
 from numpyro_watson.inputs.arrays import AnyArray
 from numpyro_watson.inputs.labels import check_labels
 from numpyro_watson.inputs.tables import count_rows
 from numpyro_watson.runtime.batching import in_pieces
-from numpyro_watson.tables.blocks import (
-    BLOCK_ROWS,
-    ROW_MULTIPLE,
-    Block,
-    Blocks,
-    Layout,
-    Totals,
-    running_total,
-)
+from numpyro_watson.runtime.host import beside, namespace, to_host
+from numpyro_watson.runtime.padding import capacity, padded
+from numpyro_watson.runtime.programs import Work, compiled, is_plain_call
+from numpyro_watson.tables.arranging import arrange, arrange_on_host
+from numpyro_watson.tables.blocks import BLOCK_ROWS, Blocks, Layout
 from numpyro_watson.tables.rows import DenseRows
-from numpyro_watson.tables.sample import chances, levels, sample_weights
 
 _MAPPED_ROWS = 2**14  # at a time, so that labels need no n × K array
-
-
-class Table(NamedTuple):
-    """Data made safe to compute with, whatever it held."""
-
-    x: Array  # (n, p) unit rows; a bad row is replaced by a constant one
-    weight: Array  # (n,), summing to one
-    total_weight: Array
-    valid: Array  # false where the checks on the host would have raised
-
-
-def prepare(x: Array, weight: Array | None) -> Table:
-    """Scale the rows and the weights."""
-    x, good = unit_rows(x)
-    weight = jnp.ones(len(x), x.dtype) if weight is None else weight
-    total = jnp.sum(weight)
-    valid = jnp.all((weight == 0) | (good & (weight > 0))) & (total > 0) & (total < jnp.inf)
-    weight = jnp.where(good, weight, 0)
-    return Table(x, jnp.where(valid, weight / jnp.where(valid, total, 1), 1 / len(x)), total, valid)
 
 
 class DenseSource(NamedTuple):
@@ -64,15 +39,49 @@ class DenseSource(NamedTuple):
     def num_counted(self) -> int:
         return count_rows(len(self.x), self.weight)
 
+    @property
+    def row_cost(self) -> float:
+        return self.shape[1]
+
     def check_labels(self, name: str, labels: Any, num_groups: int) -> AnyArray:
         return check_labels(name, labels, len(self.x), num_groups, self.weight)
 
+    def padded(self) -> "DenseSource":
+        """In a plain call, the same table with rows of weight zero up to its capacity."""
+        if not is_plain_call(self):
+            return self
+        size = capacity(*self.shape)
+        weight = np.ones(len(self.x), self.dtype) if self.weight is None else self.weight
+        return DenseSource(*beside(self.x, (padded(self.x, size), padded(weight, size))))
+
     def blocks(self, sample_size: int = 0, labels: Any = None) -> Blocks:
         layout = Layout(self.x.shape[1], sample_size // BLOCK_ROWS)
+        if is_plain_call(self, labels):
+            x, weight, labels = to_host((self.x, self.weight, labels))
+            return beside(self.x, arrange_on_host(x, weight, labels, layout))
         return arrange(self.x, self.weight, labels, layout)
 
     def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
-        return map_rows(function, self.x, arguments)
+        if not is_plain_call(self.x, arguments):
+            return map_rows(function, self.x, arguments)
+        x, (num_rows, dim) = np.asarray(self.x), self.shape
+        size = min(capacity(num_rows, dim), _MAPPED_ROWS)
+        pieces = (padded(x[start : start + size], size) for start in range(0, num_rows or 1, size))
+        return beside(self.x, map_pieces(function, pieces, num_rows, arguments))
+
+
+def map_pieces(
+    function: Callable[..., Array], pieces: Iterable[np.ndarray], num_rows: int, arguments: tuple
+) -> Any:
+    """`map_rows` over pieces of one shape, of which the last is padded beyond `num_rows`."""
+    numbers = sum(np.size(leaf) for leaf in jax.tree.leaves(arguments))
+
+    def one(x: np.ndarray) -> Any:
+        work = Work(len(x), x.shape[1], max(numbers // x.shape[1], 1))
+        return to_host(compiled(map_rows, work, 0)(function, x, arguments))
+
+    results = list(map(one, pieces))
+    return namespace(results).concatenate(results)[:num_rows]
 
 
 @partial(jax.jit, static_argnums=0)
@@ -85,70 +94,3 @@ def map_rows(function: Callable[..., Array], x: Array, arguments: tuple) -> Arra
 
     with jax.default_matmul_precision("highest"):
         return in_pieces(piece, x, len(x), _MAPPED_ROWS)
-
-
-def block_rows(num_rows: int, has_sample: bool) -> int:
-    """The rows in each of a table's blocks. A sample's blocks must be full."""
-    num_blocks = -(-num_rows // BLOCK_ROWS)
-    return BLOCK_ROWS if has_sample else ROW_MULTIPLE * -(-num_rows // (num_blocks * ROW_MULTIPLE))
-
-
-@partial(jax.jit, static_argnums=4)
-def arrange(
-    x: Array, weight: Array | None, labels: Array | None, layout: Layout, size: int | None = None
-) -> Blocks:
-    """Scale this device's rows and weights, and cut them into blocks behind their sample."""
-
-    def total(value: Array) -> Array:
-        return running_total(jnp.sum(value), layout.axes)[2]
-
-    size = size or block_rows(len(x), layout.num_sample_blocks > 0)
-    given = jnp.ones(len(x), x.dtype) if weight is None else weight
-    total_weight, num_counted = total(given), total(given > 0)
-    share = given / total_weight
-
-    index = jnp.arange(-(-len(x) // size) * size)
-    weights = jnp.pad(share, (0, len(index) - len(x)))
-    sample_stop = jnp.int32(0)
-    if layout.num_sample_blocks:
-        picked, count = _pick(share, weight is None, num_counted, layout)
-        relative = sample_weights(jnp, share[picked], num_counted, picked)
-        relative = jnp.where(jnp.arange(len(picked)) < count, relative, 0)
-        index = jnp.concatenate([picked, index])
-        weights = jnp.concatenate([relative / total(relative), weights])
-        sample_stop = (-(-count // size)).astype(jnp.int32)
-    index, weights = jnp.minimum(index, len(x) - 1).reshape(-1, size), weights.reshape(-1, size)
-
-    def unit_block(index: Array) -> tuple[DenseRows, Array]:
-        rows, good = unit_rows(x[index].T, axis=0)
-        return DenseRows(rows), good
-
-    rows, good = lax.map(unit_block, index)  # a block at a time, so that no copy of x is made
-    valid = total(~((weights == 0) | (good & (weights > 0)))) == 0
-    valid &= (total_weight > 0) & (total_weight < jnp.inf)
-    first = running_total(jnp.int32(len(index)), layout.axes)[0]
-    stack = Block(
-        rows,
-        weights,
-        None if labels is None else labels[index],
-        first + jnp.arange(len(index), dtype=jnp.int32),
-        jnp.max(weights, axis=1) if weight is None else None,
-    )
-    return Blocks(stack, sample_stop[None], Totals(total_weight, num_counted, valid), layout)
-
-
-def _pick(share: Array, is_even: bool, num_counted: Array, layout: Layout) -> tuple[Array, Array]:
-    """The sample's rows on this device, moved to the front, and how many they are."""
-    wanted = levels(layout.num_sample_blocks * BLOCK_ROWS)
-    if is_even:  # in whole numbers, since float32 cannot count a long table's rows
-        devices = lax.axis_size(layout.axes) if layout.axes else 1
-        owner, picked = np.divmod((wanted * devices * len(share)).astype(int), len(share))
-        mine = jnp.asarray(owner) == (lax.axis_index(layout.axes) if layout.axes else 0)
-    else:
-        cumulative = jnp.cumsum(chances(share, num_counted))
-        before, after, whole = running_total(cumulative[-1], layout.axes)
-        targets = wanted.astype(share.dtype) * whole
-        picked = jnp.searchsorted(cumulative, targets - before, side="right")
-        mine = (before <= targets) & (targets < after)
-    picked = jnp.roll(picked, -jnp.argmax(mine)) if layout.axes else jnp.asarray(picked)
-    return picked, jnp.sum(mine)

@@ -4,6 +4,7 @@ Axes are (K, p), and whatever has a value for each axis and row is (K, n).
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from numpyro_watson.geometry import squared_cos_sin
+from numpyro_watson.geometry import MAX_UNROLLED_DIM, squared_cos_sin
+
+FEW_ROWS = 512  # in a block this short, a shortcut takes longer to compile than it saves
 
 
 class DenseRows(NamedTuple):
@@ -22,6 +25,10 @@ class DenseRows(NamedTuple):
 
     def squared_cos_sin(self, loc: Array) -> tuple[Array, Array]:
         """Both to full relative precision."""
+        if len(self.x) <= MAX_UNROLLED_DIM:
+            pairs = list(zip(self.x, loc.T[:, :, None], strict=True))
+            cos = reduce(jnp.add, (x * mu for x, mu in pairs))
+            return cos**2, reduce(jnp.add, ((x - cos * mu) ** 2 for x, mu in pairs))
         return lax.map(lambda axis: squared_cos_sin(self.x, axis[:, None], axis=0), loc)
 
     def combine(self, coefficients: Array, dim: int) -> Array:
@@ -31,9 +38,11 @@ class DenseRows(NamedTuple):
 
     def packed_scatter(self, odds: Array, scale: Array) -> Array:
         """The upper triangles (K, p (p + 1) / 2) of Σ odds · scale · x xᵀ, for small p."""
+        pairs = zip(*np.triu_indices(len(self.x)), strict=True)
+        if len(scale) <= FEW_ROWS:
+            return odds @ jnp.stack([scale * self.x[i] * self.x[j] for i, j in pairs], axis=1)
         # One product for each entry is quicker than a single one with so few rows and columns.
         scaled = lax.optimization_barrier(self.x * scale)
-        pairs = zip(*np.triu_indices(len(self.x)), strict=True)
         return jnp.stack([odds @ (scaled[i] * self.x[j]) for i, j in pairs], axis=1)
 
 

@@ -10,15 +10,18 @@ import numpy as np
 
 from numpyro_watson.tables.blocks import BLOCK_ROWS
 
-_ROWS_PER_CAP = 400, 1000  # the least and the most
-_ROWS_PER_DIM_FOR_CAP, _ROWS_PER_DIM_FOR_GIRDLE = 2, 8
+_ROWS_PER_AXIS = 400, 1000  # the least and the most
+_ROWS_PER_DIM = 2
 
 
-def sample_size(num_rows: int, dim: int, num_components: int, has_girdles: bool) -> int:
-    """A whole number of blocks, or 0 if the table is hardly larger than that."""
-    each = int(np.clip(_ROWS_PER_DIM_FOR_CAP * dim, *_ROWS_PER_CAP))
-    each = max(each, _ROWS_PER_DIM_FOR_GIRDLE * dim * has_girdles)
-    size = BLOCK_ROWS * -(-each * num_components // BLOCK_ROWS)
+def rows_for_an_axis(dim: int) -> int:
+    """Enough to find a cluster's axis."""
+    return int(np.clip(_ROWS_PER_DIM * dim, *_ROWS_PER_AXIS))
+
+
+def sample_size(num_rows: int, wanted: int) -> int:
+    """The `wanted` rows in whole blocks, or 0 if the table is hardly larger than that."""
+    size = BLOCK_ROWS * -(-wanted // BLOCK_ROWS)
     return size if num_rows > 2 * size else 0
 
 
@@ -40,6 +43,11 @@ def sample_weights(xp: Any, share: Any, num_counted: Any, picked: Any) -> Any:
     is_new = xp.diff(picked, prepend=-1) != 0
     presence = xp.minimum(len(picked) * chances(share, num_counted), 1)
     return xp.where(is_new & (share > 0), share / xp.where(share > 0, presence, 1), 0)
+
+
+def pick_evenly(num_rows: int, size: int) -> np.ndarray:
+    """The sample's rows, if all have one weight."""
+    return (levels(size) * num_rows).astype(int)
 
 
 def pick_on_host(

@@ -19,8 +19,9 @@ from numpyro_watson.inputs.tables import (
     check_table_shape,
     check_weight_scale,
 )
+from numpyro_watson.tables.arranging import arrange
 from numpyro_watson.tables.blocks import BLOCK_ROWS, Blocks, Layout, running_total
-from numpyro_watson.tables.dense import arrange, map_rows
+from numpyro_watson.tables.dense import map_rows
 
 
 def is_sharded(x: Any) -> bool:
@@ -62,6 +63,10 @@ class ShardedSource(NamedTuple):
     @property
     def dtype(self) -> np.dtype:
         return self.x.dtype
+
+    @property
+    def row_cost(self) -> float:
+        return self.shape[1]
 
     def check_labels(self, name: str, labels: Any, num_groups: int) -> Array:
         labels = self._spread(check_label_form(name, labels, len(self.x)))
@@ -107,15 +112,6 @@ class ShardedSource(NamedTuple):
 
     def _first(self, flags: Array) -> int:
         return int(_first_row(self.mesh, self.axes, flags))
-
-
-def on_this_host(tree: Any) -> Any:
-    """Turn results that every device holds into ordinary arrays, which a host can save."""
-
-    def local(leaf: Array) -> Array:
-        return jnp.asarray(np.asarray(leaf)) if not is_traced(leaf) and is_sharded(leaf) else leaf
-
-    return jax.tree.map(local, tree)
 
 
 def _on_each(function: Callable[..., Any], mesh: Any, inputs: Any, outputs: Any) -> Any:

@@ -1,7 +1,8 @@
 """The kinds of table that the fits take, behind one interface.
 
-A source has a ``shape``, a ``dtype``, and ``num_counted`` rows of positive weight. It can
-``check_labels``, give its ``blocks`` for sums over the rows, and ``map`` a function over them.
+A source has a ``shape``, a ``dtype``, ``num_counted`` rows of positive weight, and a ``row_cost``:
+the multiplications in a row's product with an axis. It can ``check_labels``, give its ``blocks``
+for sums over the rows, and ``map`` a function over them.
 """
 
 from collections.abc import Callable, Iterable

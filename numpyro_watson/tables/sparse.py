@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
@@ -15,7 +14,9 @@ from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.inputs.labels import check_labels
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.tables import check_table_shape, check_weights, count_rows, refuse_row
-from numpyro_watson.tables.blocks import Block, Blocks, Layout, Totals
+from numpyro_watson.runtime.host import to_device, to_host
+from numpyro_watson.runtime.padding import capacity
+from numpyro_watson.tables.blocks import GATHER_COST, Block, Blocks, Layout, Totals
 from numpyro_watson.tables.rows import SparseRows
 from numpyro_watson.tables.sample import pick_on_host
 
@@ -70,6 +71,10 @@ class SparseSource(NamedTuple):
     def num_counted(self) -> int:
         return count_rows(self.shape[0], self.weight)
 
+    @property
+    def row_cost(self) -> float:
+        return GATHER_COST * self.x.nnz / self.shape[0]
+
     def check_labels(self, name: str, labels: Any, num_groups: int) -> AnyArray:
         return check_labels(name, labels, self.shape[0], num_groups, self.weight)
 
@@ -100,16 +105,15 @@ class SparseSource(NamedTuple):
         num_sample_blocks = len(cuts[0]) + 1 if sample_size else 0
         totals: Any = self.dtype.type(given.sum()), np.int32(self.num_counted), np.True_
         layout = Layout(self.shape[1], num_sample_blocks)
-        return jax.device_put(
-            Blocks(stack, jnp.int32([num_sample_blocks]), Totals(*totals), layout)
-        )
+        stops: Any = np.array([num_sample_blocks], np.int32), np.int32(len(groups))
+        return jax.device_put(Blocks(stack, stops[0], stops[1], Totals(*totals), layout))
 
     def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
         index = np.arange(self.shape[0])
         groups = np.split(index, self._cut(index))
-        results = _map(function, self._stack(groups), arguments)
+        results = to_host(_map(function, self._stack(groups), arguments))
         place = np.concatenate([np.arange(len(group)) for group in groups])
-        return results[np.repeat(np.arange(len(groups)), list(map(len, groups))), place]
+        return to_device(results[np.repeat(np.arange(len(groups)), list(map(len, groups))), place])
 
     def _num_strips(self, index: np.ndarray) -> np.ndarray:
         return np.maximum(-(-np.diff(self.x.indptr)[index] // _STRIP_WIDTH), 1)
@@ -123,8 +127,8 @@ class SparseSource(NamedTuple):
 
     def _stack(self, groups: list[np.ndarray]) -> SparseRows:
         """One block for each group of rows, all of one shape."""
-        num_rows = _rounded_up(max(map(len, groups)))
-        num_strips = _rounded_up(max(self._num_strips(group).sum() for group in groups))
+        num_rows = capacity(max(map(len, groups)), _STRIP_WIDTH)
+        num_strips = capacity(max(self._num_strips(group).sum() for group in groups), _STRIP_WIDTH)
         values = np.zeros((len(groups), num_strips * _STRIP_WIDTH), self.dtype)
         columns = np.zeros(values.shape, np.int32)
         owner = np.full((len(groups), num_strips), num_rows - 1, np.int32)
@@ -140,12 +144,6 @@ class SparseSource(NamedTuple):
         shape = (len(groups), num_strips, _STRIP_WIDTH)
         fields: Any = values.reshape(shape).mT, columns.reshape(shape).mT, owner, present
         return SparseRows(*fields)
-
-
-def _rounded_up(size: int) -> int:
-    """To five leading bits, so that similar tables share a compiled program."""
-    step = 2 ** max(int(size).bit_length() - 5, 0)
-    return max(-(-int(size) // step) * step, 1)
 
 
 def _padded(pieces: list[np.ndarray], size: int, dtype: Any) -> Any:

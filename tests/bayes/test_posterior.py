@@ -11,11 +11,12 @@ from samples import random_axes, sine, unit, watson
 from scipy.special import softmax
 
 import numpyro_watson as nw
+from numpyro_watson.bayes.chains import run_chains
 from numpyro_watson.bayes.diagnostics import chain_modes
 from numpyro_watson.bayes.problem import set_up
-from numpyro_watson.bayes.sampling import assess, run_chains
+from numpyro_watson.bayes.sampling import assess
 from numpyro_watson.bayes.starts import chain_starts
-from numpyro_watson.em.model import Components
+from numpyro_watson.families.watson_density import Parameters
 
 KEY = jax.random.key(0)
 X, LABELS, LOC = samples.mixture(3, (20.0, -50.0, 60.0), (300, 200, 100))
@@ -104,7 +105,7 @@ def test_alignment_does_not_hide_equally_good_modes():
     cluster = watson(np.eye(3)[0], 60.0, 200)
     problem = set_up(np.concatenate([np.roll(cluster, k, axis=1) for k in range(3)]), 2)
     alone = np.eye(3, dtype=np.float32)[[0, 1, 0]]
-    starts = Components(
+    starts = Parameters(
         np.tile([1 / 3, 2 / 3], (3, 1)), np.stack([alone, alone], 1), np.tile([60.0, -50], (3, 1))
     )
     settings = QUICK | {"num_chains": 3, "chain_method": "vectorized"}
@@ -149,7 +150,7 @@ def test_a_prior_that_gibbs_cannot_serve_goes_to_nuts():
 
 @pytest.mark.slow
 def test_repeated_rows_are_reported():
-    with pytest.warns(nw.ConvergenceWarning, match="runs to its cap"):
+    with pytest.warns(nw.ConvergenceWarning, match="runs to its limit"):
         nw.sample_posterior(KEY, np.tile(LOC[0], (300, 1)), 1, **QUICK)
 
 

@@ -69,7 +69,7 @@ def test_centred_rows_saved_to_few_decimals_warn(decimals, dtype):
         nw.fit_mixture(KEY, (x - x.mean(axis=1, keepdims=True)).round(decimals), 3)
 
 
-def test_a_sound_restart_beats_a_collapsed_one_of_higher_likelihood(dtype):
+def test_an_ordinary_restart_beats_a_collapsed_one_of_higher_likelihood(dtype):
     x, labels, _ = caps(3)
     x[:12] = unit([1, -1, 1])
     collapsed = nw.fit_mixture(KEY, x, 3, init=np.where(np.arange(300) < 12, 2, labels > 0))
@@ -118,3 +118,14 @@ def test_one_dominant_weight_does_not_give_copies_of_one_component(dtype):
     x, _, _ = caps(3)
     fit = nw.fit_mixture(KEY, x, 3, sample_weight=np.r_[1e6, np.ones(299)])
     assert fit.weights[0] > 0.99
+
+
+def test_only_thin_girdles_about_one_axis_are_taken_for_a_hyperplane():
+    # Each class is a copy of the same rows, so all three components are one girdle.
+    options = {"init": np.repeat(np.arange(3), 100), "max_iter": 1, "tol": 0}
+    weak, thin = (np.tile(samples.watson(unit([1, 2, 3]), k, 100), (3, 1)) for k in (-4.0, -200.0))
+    fit = nw.fit_mixture(KEY, weak, 3, **options)  # a warning would be an error
+    assert np.all(fit.concentration < 0)
+    assert np.all(sine(fit.loc, fit.loc[0]) < 1e-3)
+    with pytest.warns(UserWarning, match="every component is the same girdle"):
+        nw.fit_mixture(KEY, thin, 3, **options)

@@ -20,7 +20,7 @@ def test_the_table_inverts_mpmaths_ratio(dim, dtype, tol):
     kappa = np.concatenate([kappa, np.linspace(-45, 45, 200)])
     log_m, t, s, _ = oracle.reference(0.5, dim / 2, kappa)
     solve = jax.jit(lambda *spread: tabulated_solver(dim, np.dtype(dtype))(kappa < 0, *spread))
-    found, fit = solve(t, s)
+    found, fit, *_ = solve(t, s)
     assert_allclose(found, kappa, rtol=tol(1e-5, 1e-13), atol=tol(2e-6, 1e-14))
     modest = kappa < 50  # beyond, the reference itself cancels
     expected = kappa * t - log_m - oracle.log_area(dim)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import numpyro_watson as nw
 from numpyro_watson.special.beta_rule import beta_rule
-from numpyro_watson.special.inverse import search
+from numpyro_watson.special.inverse import halley
 
 pytestmark = pytest.mark.optimised
 
@@ -28,7 +28,7 @@ def test_the_inverse_is_as_precise_as_r_allows(dtype):
 def test_four_steps_suffice(dtype):
     expected = oracle.reference(A, C, KAPPA)
     arguments = map(jnp.asarray, (A, C - A, expected.g, expected.complement))
-    result = jax.jit(search, static_argnums=0)(beta_rule, *arguments)
+    result = jax.jit(halley, static_argnums=0)(beta_rule, *arguments)
     assert result.done.all()
     assert result.steps <= 4
 

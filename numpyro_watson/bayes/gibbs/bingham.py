@@ -15,37 +15,40 @@ from jax import Array, lax
 from numpyro_watson.geometry import renormalize
 from numpyro_watson.linalg.scatter import inverse_cholesky
 from numpyro_watson.runtime.batching import in_turn
+from numpyro_watson.runtime.draws import as_normal, uniforms
 
 _NEWTON_STEPS = 4
+_MAX_DIM_FOR_EIGENVECTORS = 6  # up to here, Cholesky factors are no quicker
 _MAX_ROUNDS = 1000
 _MAX_ROUNDS_FROM_GUESS = 12
 
 
 class Envelope(NamedTuple):
-    """In E's eigenbasis, where the precisions are 1 + 2 · decay / b. Arrays are (K, p)."""
+    """In E's eigenbasis, where the precisions are 1 + 2 · decay / b. Arrays are (..., p)."""
 
     decay: Array  # the largest eigenvalue less each
-    b: Array  # (K,)
+    b: Array  # (...)
 
     @classmethod
     def around(cls, exponent: Array) -> "Envelope":
         """The tightest one for these eigenvalues, whose b solves Σ 1 / (b + 2 · decay) = 1."""
-        top = jnp.max(exponent, axis=1, keepdims=True)
+        top = jnp.max(exponent, axis=-1, keepdims=True)
         # Fused with the product that made it, the largest would not differ from itself by zero.
         decay = jnp.where(exponent >= top, 0, top - exponent)
-        b = jnp.ones_like(decay[:, 0])
-        for _ in range(_NEWTON_STEPS):  # on the sum's reciprocal, which is nearly linear
-            terms = 1 / (b[:, None] + 2 * decay)
-            total = jnp.sum(terms, axis=1)
-            b += total * (total - 1) / jnp.sum(terms**2, axis=1)
-        return cls(decay, b)
+
+        def newton(_: Array, b: Array) -> Array:  # on the sum's reciprocal, which is nearly linear
+            terms = 1 / (b[..., None] + 2 * decay)
+            total = jnp.sum(terms, axis=-1)
+            return b + total * (total - 1) / jnp.sum(terms**2, axis=-1)
+
+        return cls(decay, lax.fori_loop(0, _NEWTON_STEPS, newton, jnp.ones_like(decay[..., 0])))
 
     @property
     def precision(self) -> Array:
-        return 1 + 2 * self.decay / self.b[:, None]
+        return 1 + 2 * self.decay / self.b[..., None]
 
     def direction(self, normal: Array) -> Array:
-        """Turn standard normal vectors (..., K, p) into draws."""
+        """Turn standard normal vectors (..., p) into draws."""
         return renormalize(normal * lax.rsqrt(self.precision))
 
     def log_density(self, y: Array) -> Array:
@@ -59,6 +62,8 @@ def sample_bingham(key: Array, matrix: Array, near: Array) -> Array:
 
     `near` holds typical draws, from which c is guessed. They affect only the time taken.
     """
+    if near.shape[1] <= _MAX_DIM_FOR_EIGENVECTORS:
+        return sample_by_eigenvectors(key, matrix)
     guess_key, key = jax.random.split(key)
     draws = sample_by_cholesky(guess_key, matrix, near)
     return lax.cond(
@@ -98,22 +103,20 @@ def _reject(key: Array, root: Array, max_rounds: int) -> Array:
     tries = 2 + 2 * math.isqrt(dim)  # the acceptance rate falls as 1/√p
     usable = jnp.all(jnp.isfinite(root), axis=(1, 2))
 
-    def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        draws, turn = state
-        normal = jax.random.normal(
-            jax.random.fold_in(key, turn), (size, tries, dim + 2), root.dtype
-        )
-        y = normal[..., :dim] @ root.mT
+    def propose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        draws, key, turn = state
+        (key,), (levels, level) = uniforms(key, root.dtype, (size, tries, dim), (size, tries))
+        normal = as_normal(levels)
+        y = normal @ root.mT
         squared_length = jnp.sum(y**2, axis=-1)
-        ratio = 2 / dim * jnp.sum(normal[..., :dim] ** 2, axis=-1) / squared_length
-        # The two spare normals make −2 log(uniform).
-        accept = jnp.sum(normal[..., dim:] ** 2, axis=-1) > dim * (ratio - 1 - jnp.log(ratio))
+        ratio = 2 / dim * jnp.sum(normal**2, axis=-1) / squared_length
+        accept = -2 * jnp.log(level) > dim * (ratio - 1 - jnp.log(ratio))
         first = (y * lax.rsqrt(squared_length)[..., None])[jnp.arange(size), jnp.argmax(accept, 1)]
         fill = jnp.isnan(draws[:, 0]) & jnp.any(accept, axis=1)
-        return jnp.where(fill[:, None], first, draws), turn + 1
+        return jnp.where(fill[:, None], first, draws), key, turn + 1
 
     return lax.while_loop(
-        lambda state: jnp.any(jnp.isnan(state[0][:, 0]) & usable) & (state[1] < max_rounds),
+        lambda state: jnp.any(jnp.isnan(state[0][:, 0]) & usable) & (state[2] < max_rounds),
         propose,
-        (jnp.full((size, dim), jnp.nan, root.dtype), jnp.int32(0)),
+        (jnp.full((size, dim), jnp.nan, root.dtype), key, jnp.int32(0)),
     )[0]

@@ -8,21 +8,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_watson.runtime.draws import as_normal
 from numpyro_watson.special.quadrature import log1pmx
 
 _TRIES = 14  # each fails less than 5% of the time, so all do less often than 1e-18
+NUM_LEVELS = 2 * _TRIES + 1
 
 
-def sample_dirichlet(key: Array, alpha: Array) -> Array:
-    """Weights (K,), by Marsaglia and Tsang's Gamma method. None is below the least normal float."""
-    normal = jax.random.normal(key, (3, _TRIES + 1, len(alpha)), alpha.dtype)
-    z, exponential = normal[0, 1:], (normal[1] ** 2 + normal[2] ** 2) / 2
+def sample_dirichlet(levels: Array, alpha: Array) -> Array:
+    """Weights (K,) from uniform `levels` (NUM_LEVELS, K), by Marsaglia and Tsang's Gamma method.
+
+    None is below the least normal float.
+    """
+    z, log_levels = as_normal(levels[:_TRIES]), jnp.log(levels[_TRIES:])
     # Gamma(α) is Gamma(α + 1) · U^(1/α), in logarithms because a small α underflows.
     d = alpha + 2 / 3
     y = z / jnp.sqrt(9 * d)
     # Their log acceptance ratio z²/2 + d (1 − v + log v), v = (1 + y)³, without its large terms.
     log_ratio = 3 * d * (log1pmx(y, 1 + y) + y**2 / 2 - y**3 / 3)
-    first = jnp.argmax((y > -1) & (log_ratio > -exponential[1:]), axis=0)
-    log_gamma = jnp.log(d) + 3 * jnp.log1p(y[first, jnp.arange(len(alpha))])
-    weights = jax.nn.softmax(log_gamma - exponential[0] / alpha)
+    first = jnp.argmax((y > -1) & (log_ratio > log_levels[1:]), axis=0)
+    accepted = jnp.sum(jnp.where(jnp.arange(_TRIES)[:, None] == first, y, 0), axis=0)
+    weights = jax.nn.softmax(jnp.log(d) + 3 * jnp.log1p(accepted) + log_levels[0] / alpha)
     return jnp.maximum(weights, jnp.finfo(alpha.dtype).tiny)

@@ -9,9 +9,11 @@ from jax import Array, lax
 from numpyro_watson.bayes.gibbs.bingham import Envelope
 from numpyro_watson.bayes.priors import log_cosh
 from numpyro_watson.bayes.problem import Problem
+from numpyro_watson.families.watson_density import Watsons
 from numpyro_watson.runtime.batching import in_turn
+from numpyro_watson.runtime.draws import as_normal, uniforms
 from numpyro_watson.special.bounds import sra_karp
-from numpyro_watson.special.kummer import watson_moments, watson_shape
+from numpyro_watson.special.kummer import watson_shape
 from numpyro_watson.special.quadrature import tilt
 
 # Given n rows, asinh(κ/p) has a deviation of √(2/n) or less. The slice's window is this over √n.
@@ -19,15 +21,15 @@ _WINDOW = 16.0
 _MAX_SHRINKS = 200
 
 
-def log_conditional(problem: Problem, kappa: Array, rows: Array, t: Array, s: Array) -> Array:
-    """log prior + log-likelihood, up to a constant, where t and s sum cos² and sin² over `rows`."""
-    prior = problem.concentration_prior
-    normalizer = watson_moments(problem.dim, kappa).log_integral_scaled
-    value = prior.log_prob(kappa) + tilt(kappa, t, s) - rows * normalizer
+def log_conditional(problem: Problem, law: Watsons, rows: Array, t: Array, s: Array) -> Array:
+    """κ's log prior + log-likelihood, up to a constant. t and s sum cos² and sin² over `rows`."""
+    kappa, prior = law.kappa, problem.concentration_prior
+    value = prior.log_prob(kappa) + tilt(kappa, t, s) - rows * law.log_normalizer
     return jnp.where(problem.allows(kappa), value, -jnp.inf).astype(kappa.dtype)
 
 
 class _Slice(NamedTuple):
+    key: Array
     low: Array
     high: Array
     kappa: Array
@@ -36,73 +38,75 @@ class _Slice(NamedTuple):
 
 
 def slice_step(
-    key: Array, problem: Problem, kappa: Array, rows: Array, t: Array, s: Array
+    key: Array, levels: Array, problem: Problem, old: Watsons, rows: Array, t: Array, s: Array
 ) -> Array:
-    """Neal's slice sampler in u = asinh(κ/p), shrinking a window that is placed at random."""
+    """Neal's slice sampler in u = asinh(κ/p), shrinking a window that is placed at random.
 
-    def log_target(u: Array) -> Array:
-        return log_conditional(problem, problem.dim * jnp.sinh(u), rows, t, s) + log_cosh(u)
-
-    def uniform(turn: Array | int, *shape: int) -> Array:
-        return jax.random.uniform(jax.random.fold_in(key, turn), (*shape, len(kappa)), kappa.dtype)
-
-    here = jnp.arcsinh(kappa / problem.dim)
-    height, offset = uniform(0, 2)
-    current, width = log_target(here), _WINDOW * lax.rsqrt(rows + 2)
+    The uniform `levels` (2, K) give the slice's height and the window's place.
+    """
+    dim, here = problem.dim, jnp.arcsinh(old.kappa / problem.dim)
+    current = log_conditional(problem, old, rows, t, s) + log_cosh(here)
+    height, width = jnp.log(levels[0]), _WINDOW * lax.rsqrt(rows + 2)
 
     def shrink(state: _Slice) -> _Slice:
-        u = state.low + uniform(state.shrinks + 1) * (state.high - state.low)
-        accept = ~state.done & (log_target(u) - current >= jnp.log(height))
+        (key,), (level,) = uniforms(state.key, here.dtype, here.shape)
+        u = state.low + level * (state.high - state.low)
+        new = Watsons.of(dim, old.loc, dim * jnp.sinh(u))
+        gain = log_conditional(problem, new, rows, t, s) + log_cosh(u) - current
+        accept = ~state.done & (gain >= height)
         return _Slice(
+            key,
             jnp.where(u < here, u, state.low),
             jnp.where(u < here, state.high, u),
-            jnp.where(accept, problem.dim * jnp.sinh(u), state.kappa),
+            jnp.where(accept, new.kappa, state.kappa),
             state.done | accept | (u == here),
             state.shrinks + 1,
         )
 
-    low = here - offset * width
+    low = here - levels[1] * width
     return lax.while_loop(
         lambda state: ~jnp.all(state.done) & (state.shrinks < _MAX_SHRINKS),
         shrink,
-        _Slice(low, low + width, kappa, jnp.isnan(current), jnp.int32(0)),
+        _Slice(key, low, low + width, old.kappa, jnp.isnan(current), jnp.int32(0)),
     ).kappa
 
 
 def flip_sign(
-    key: Array, problem: Problem, loc: Array, kappa: Array, rows: Array, scatter: Array
-) -> Array:
+    levels: Array, problem: Problem, old: Watsons, rows: Array, scatter: Array
+) -> Watsons:
     """A Metropolis–Hastings jump of (axis, κ) between the cap's mode and the girdle's.
 
-    Steps in one parameter at a time cannot cross between them. Only κ is returned, since the
-    axis is drawn afresh next.
+    Steps in one parameter at a time cannot cross between them. The axis is left as it was, since it
+    is drawn afresh next. `levels` (K, p + 2) are uniform.
     """
-    values, vectors = in_turn(jnp.linalg.eigh, scatter)
+    dim, (values, vectors) = problem.dim, in_turn(jnp.linalg.eigh, scatter)
     values = jnp.maximum(values, 0)
-    size_key, axis_key, accept_key = jax.random.split(key, 3)
     spread = jnp.minimum(1.5 * lax.rsqrt(rows + 1), 1)
 
-    def typical_log_size(positive: Array) -> Array:
-        r = jnp.where(positive, values[:, -1], values[:, 0]) / jnp.maximum(rows, 1)
-        r = jnp.clip(r, 1e-6, 1 - 1e-6)
-        size = jnp.abs(sra_karp(*watson_shape(problem.dim, r), r, 1 - r))
-        return jnp.log(jnp.where(rows > problem.dim, size + spread, 2.0 * problem.dim))
+    # Pairs (2, K, ...) hold the proposal and then the present state. log |κ| is proposed from a
+    # logistic law about the value that suits its sign.
+    is_cap = jnp.stack([old.kappa <= 0, old.kappa > 0])
+    r = jnp.where(is_cap, values[:, -1], values[:, 0]) / jnp.maximum(rows, 1)
+    r = jnp.clip(r, 1e-6, 1 - 1e-6)
+    size = jnp.abs(sra_karp(*watson_shape(dim, r), r, 1 - r))
+    centre = jnp.log(jnp.where(rows > dim, size + spread, 2.0 * dim))
+    logistic = jnp.log(levels[:, 0] / (1 - levels[:, 0]))
+    kappa = jnp.where(is_cap[0], 1, -1) * jnp.exp(centre[0] + spread * logistic)
+    new = Watsons.of(dim, old.loc, kappa)
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), new, old)
+    envelope = Envelope.around(both.kappa[..., None] * values)
+    # The axes, in the eigenbasis.
+    y = envelope.direction(as_normal(levels[:, 2:]))[0]
+    y = jnp.stack([y, jnp.einsum("kij,ki->kj", vectors, old.loc)])
 
-    def log_weight(kappa: Array, envelope: Envelope, y: Array) -> Array:
-        """Target over proposal, for an axis y in the eigenbasis."""
-        t = jnp.sum(values * y**2, axis=1)
-        target = log_conditional(problem, kappa, rows, t, rows - t)
-        target += problem.loc_prior.log_prob(jnp.einsum("kij,kj->ki", vectors, y))
-        log_size = jnp.log(jnp.abs(kappa))
-        standard = (log_size - typical_log_size(kappa > 0)) / spread
-        return target - (-2 * log_cosh(standard / 2) - log_size) - envelope.log_density(y)
-
-    logistic = jax.random.logistic(size_key, kappa.shape, kappa.dtype)
-    new = jnp.where(kappa > 0, -1, 1) * jnp.exp(typical_log_size(kappa <= 0) + spread * logistic)
-    there, here = (Envelope.around(k[:, None] * values) for k in (new, kappa))
-    y = there.direction(jax.random.normal(axis_key, loc.shape, loc.dtype))
-    gain = log_weight(new, there, y) - log_weight(
-        kappa, here, jnp.einsum("kij,ki->kj", vectors, loc)
+    t = jnp.sum(values * y**2, axis=-1)
+    target = jax.vmap(lambda law, t: log_conditional(problem, law, rows, t, rows - t))(both, t)
+    target += jax.vmap(problem.loc_prior.log_prob)(jnp.einsum("kij,akj->aki", vectors, y))
+    log_size = jnp.log(jnp.abs(both.kappa))
+    proposal = envelope.log_density(y) - 2 * log_cosh((log_size - centre) / spread / 2) - log_size
+    there, here = target - proposal
+    accept = jnp.log(levels[:, 1]) < there - here
+    return old._replace(
+        kappa=jnp.where(accept, new.kappa, old.kappa),
+        log_normalizer=jnp.where(accept, new.log_normalizer, old.log_normalizer),
     )
-    accept = jnp.log(jax.random.uniform(accept_key, kappa.shape, kappa.dtype)) < gain
-    return jnp.where(accept, new, kappa)

@@ -1,6 +1,7 @@
 """A blocked Gibbs sampler for the Watson mixture, as a NumPyro kernel."""
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,24 +9,17 @@ from jax import Array
 from numpyro.distributions import Delta, Dirichlet, Distribution
 from numpyro.infer.mcmc import MCMCKernel
 
-from numpyro_watson.bayes.gibbs.classes import Classes
-from numpyro_watson.bayes.gibbs.sweep import sweep
+from numpyro_watson.bayes.gibbs.classes import Classes, Observations
+from numpyro_watson.bayes.gibbs.sweep import GibbsState, sweep
 from numpyro_watson.bayes.problem import SITES, Problem, set_up, unexpanded
 from numpyro_watson.bayes.starts import chain_starts
 from numpyro_watson.distributions import ProjectiveUniform, Watson
-from numpyro_watson.em.model import Components
 from numpyro_watson.geometry import normalize
 from numpyro_watson.inputs.arrays import float_dtype
-from numpyro_watson.inputs.checks import is_traced, require
+from numpyro_watson.inputs.checks import check_flag, is_traced, require
 from numpyro_watson.inputs.memory import memory_shortage
 
 _COPIES_OF_SCATTER = 4  # at the least: the matrices, the exponents, and their factors
-
-
-class GibbsState(NamedTuple):
-    z: dict[str, Array]
-    classes: Classes
-    rng_key: Array
 
 
 class MixtureGibbs(MCMCKernel):
@@ -89,18 +83,13 @@ class MixtureGibbs(MCMCKernel):
     def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
         problem = _problem(*model_args, **self._options | model_kwargs)
 
-        def step(state: GibbsState) -> GibbsState:
-            key, next_key = jax.random.split(state.rng_key)
-            old = Components(*(state.z[name] for name in SITES))
-            with jax.default_matmul_precision("highest"):
-                new, classes = sweep(key, problem, old, state.classes)
-            return GibbsState(dict(zip(SITES, new, strict=True)), classes, next_key)
-
+        assert problem.x is not None
+        step = partial(sweep, problem, Observations.of(problem.x))
         return jax.vmap(step)(state) if state.z["weights"].ndim > 1 else step(state)
 
 
 def _problem(x: Any, num_components: int, **options: Any) -> Problem:
-    options.pop("pointwise", None)  # it changes nothing in the posterior
+    check_flag("pointwise", options.pop("pointwise", False))  # it changes nothing in the posterior
     if x is None or options.pop("subsample_size", None) is not None:
         raise ValueError("the Gibbs kernel needs all the rows: x, and no subsample_size")
     if is_traced(num_components):

@@ -1,25 +1,22 @@
 """One sweep of the blocked Gibbs sampler."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_watson.bayes.gibbs.bingham import sample_bingham
-from numpyro_watson.bayes.gibbs.classes import Classes
-from numpyro_watson.bayes.gibbs.dirichlet import sample_dirichlet
+from numpyro_watson.bayes.gibbs.classes import Classes, Observations
+from numpyro_watson.bayes.gibbs.dirichlet import NUM_LEVELS, sample_dirichlet
 from numpyro_watson.bayes.gibbs.kappa_moves import flip_sign, slice_step
-from numpyro_watson.bayes.problem import Problem, unexpanded
+from numpyro_watson.bayes.problem import SITES, Problem, unexpanded
 from numpyro_watson.distributions import Watson
-from numpyro_watson.em.e_step import (
-    FLOAT32_RESOLUTION,
-    column_max,
-    draw_labels,
-    log_joint_density,
-    one_hot,
-)
-from numpyro_watson.em.model import Components, Model
-from numpyro_watson.geometry import normalize, squared_cos_sin
-from numpyro_watson.inputs.checks import spoil_unless
+from numpyro_watson.em.assignment import column_max, draw_labels, one_hot
+from numpyro_watson.families.watson_density import Parameters, as_mixture, log_joint
+from numpyro_watson.geometry import FLOAT32_RESOLUTION, normalize, squared_cos_sin
+from numpyro_watson.inputs.checks import check_key, spoil_unless
+from numpyro_watson.runtime.draws import uniforms
 from numpyro_watson.tables.rows import DenseRows
 
 # A thorough sweep adds up the scatter matrices afresh, and takes their eigenvectors to try a jump
@@ -30,57 +27,69 @@ _FEW_ROWS_PER_DIM = 3
 _MIN_CHANCE_OF_THOROUGH = 0.005
 
 
-def sweep(
-    key: Array, problem: Problem, old: Components, classes: Classes
-) -> tuple[Components, Classes]:
+class GibbsState(NamedTuple):
+    z: dict[str, Array]
+    classes: Classes
+    rng_key: Array  # of either style
+
+
+@jax.default_matmul_precision("highest")
+def sweep(problem: Problem, table: Observations, state: GibbsState) -> GibbsState:
     """Update the labels, the weights, the axes and κ, each given the rest."""
-    assert problem.x is not None
-    x = jnp.asarray(problem.x)
-    label_key, weight_key, coin_key, flip_key, axis_key, kappa_key = jax.random.split(key, 6)
-    logits = log_joint_density(Model(problem.dim), old)(DenseRows(x.T))
-    labels = draw_labels(label_key, jnp.exp(logits - column_max(logits))).astype(jnp.int32)
-    members = one_hot(labels, logits)
-    rows = jnp.sum(members, axis=1)
+    (num_rows, dim), dtype, size = table.x.shape, table.x.dtype, problem.num_components
+    shapes = (num_rows,), (NUM_LEVELS, size), (), (size, dim + 2), (2, size)
+    keys, levels = uniforms(check_key(state.rng_key), dtype, *shapes, num_keys=3)
+    axis_key, kappa_key, next_key = keys
+    for_labels, for_weights, coin, for_flip, for_slice = levels
 
-    alpha = (problem.weights_prior.concentration + rows).astype(x.dtype)
-    weights = sample_dirichlet(weight_key, alpha)
+    old = as_mixture(Parameters(*(state.z[name] for name in SITES)))
+    logits = log_joint(dim, old, DenseRows(jnp.asarray(table.columns)))
+    labels = draw_labels(for_labels, jnp.exp(logits - column_max(logits)))
+    labels = jnp.where(table.present, labels, -1).astype(jnp.int32)
+    rows = jnp.sum(one_hot(labels, logits), axis=1)
 
-    if problem.dim <= _MAX_DIM_ALWAYS_THOROUGH:
-        thorough, classes = jnp.bool(True), classes.recount(problem.x, labels)
+    alpha = (problem.weights_prior.concentration + rows).astype(dtype)
+    weights = sample_dirichlet(for_weights, alpha)
+
+    if dim <= _MAX_DIM_ALWAYS_THOROUGH:
+        thorough, classes = jnp.bool(True), state.classes.recount(table, labels)
     else:
-        chance = (_FEW_ROWS_PER_DIM * problem.dim / (jnp.min(rows) + 1)) ** 2
-        thorough = jax.random.bernoulli(coin_key, jnp.maximum(chance, _MIN_CHANCE_OF_THOROUGH))
-        classes = classes.update(problem.x, labels, thorough)
-    scatter = classes.scatter
-    kappa = old.kappa
+        chance = (_FEW_ROWS_PER_DIM * dim / (jnp.min(rows) + 1)) ** 2
+        thorough = coin < jnp.maximum(chance, _MIN_CHANCE_OF_THOROUGH)
+        classes = state.classes.update(table, labels, thorough)
+    law = old.components
     if problem.kind == "auto":
-        kappa = lax.cond(
+        law = lax.cond(
             thorough,
-            lambda: flip_sign(flip_key, problem, old.loc, old.kappa, rows, scatter),
-            lambda: old.kappa,
+            lambda: flip_sign(for_flip, problem, old.components, rows, classes.scatter),
+            lambda: old.components,
         )
-    exponent = kappa[:, None, None] * scatter
+
+    exponent = law.kappa[:, None, None] * classes.scatter
     if isinstance(prior := unexpanded(problem.loc_prior), Watson):
         centre = normalize(jnp.asarray(prior.loc))
         pull = prior.concentration[..., None, None] * centre[..., None] * centre[..., None, :]
-        exponent += pull.astype(x.dtype)
-    loc = sample_bingham(axis_key, exponent, old.loc)
+        exponent += pull.astype(dtype)
+    loc = sample_bingham(axis_key, exponent, law.loc)
 
-    t, s = _spread(x, labels, members, scatter, loc)
-    spoiled = jnp.isnan(jnp.sum(t + s))  # by a bad traced row
-    new = Components(weights, loc, slice_step(kappa_key, problem, kappa, rows, t, s))
-    return Components(*(spoil_unless(~spoiled, leaf) for leaf in new)), classes
+    t, s = _spread(table, classes, rows, loc)
+    kappa = slice_step(kappa_key, for_slice, problem, law, rows, t, s)
+
+    valid = ~jnp.isnan(jnp.sum(t + s))  # false after a bad traced row
+    z = {name: spoil_unless(valid, v) for name, v in zip(SITES, (weights, loc, kappa), strict=True)}
+    is_old_style = state.rng_key.dtype == jnp.uint32
+    return GibbsState(z, classes, jax.random.key_data(next_key) if is_old_style else next_key)
 
 
-def _spread(x: Array, labels: Array, members: Array, scatter: Array, loc: Array) -> Array:
+def _spread(table: Observations, classes: Classes, rows: Array, loc: Array) -> Array:
     """Σ cos² and Σ sin² of each component's rows about its axis, (2, K)."""
-    rows = jnp.sum(members, axis=1)
-    t = jnp.einsum("ki,kij,kj->k", loc, scatter, loc)
+    t = jnp.einsum("ki,kij,kj->k", loc, classes.scatter, loc)
     sums = jnp.stack([t, rows - t])
-    if x.dtype == jnp.float64:
+    if loc.dtype == jnp.float64:
         return sums
-    return lax.cond(
-        jnp.any(sums < FLOAT32_RESOLUTION * rows),
-        lambda: jnp.stack(squared_cos_sin(x, loc[labels])) @ members.T,
-        lambda: sums,
-    )
+
+    def by_residuals() -> Array:
+        squares = squared_cos_sin(jnp.asarray(table.x), loc[classes.labels])
+        return jnp.stack(squares) @ one_hot(classes.labels, loc).T
+
+    return lax.cond(jnp.any(sums < FLOAT32_RESOLUTION * rows), by_residuals, lambda: sums)

@@ -15,8 +15,9 @@ from scipy import stats
 
 import numpyro_watson as nw
 from numpyro_watson.bayes.gibbs.bingham import sample_bingham, sample_by_cholesky
-from numpyro_watson.bayes.gibbs.classes import Classes
-from numpyro_watson.bayes.gibbs.dirichlet import sample_dirichlet
+from numpyro_watson.bayes.gibbs.classes import Classes, Observations
+from numpyro_watson.bayes.gibbs.dirichlet import NUM_LEVELS, sample_dirichlet
+from numpyro_watson.runtime.draws import uniforms
 
 pytestmark = pytest.mark.optimised
 
@@ -53,20 +54,21 @@ def test_a_typical_guess_nearly_always_spares_the_eigenvectors(dim, kappa, dtype
 @pytest.mark.parametrize("new_table", [False, True])
 def test_scatter_matrices_follow_the_labels_and_the_table(num_moved, new_table, tol):
     x, labels = np.asarray(jnp.asarray(random_axes((640, 14)))), jnp.arange(640, dtype="int32") % 3
-    classes = Classes.unknown(x, 3).update(x, labels, False)
+    classes = Classes.unknown(x, 3).update(Observations.of(x), labels, False)
     x = x[::-1] if new_table else x
     labels = labels.at[640 - num_moved :].set((labels[640 - num_moved :] + 1) % 3)
     expected = [x[labels == k].T @ x[labels == k] for k in range(3)]
-    assert np.abs(classes.update(x, labels, False).scatter - np.array(expected)).max() < tol(
-        1e-4, 1e-13
-    )
+    assert np.abs(
+        classes.update(Observations.of(x), labels, False).scatter - np.array(expected)
+    ).max() < tol(1e-4, 1e-13)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.2, 1.0, 7.0, 1e6])
 def test_dirichlet_draws_have_beta_margins(alpha, dtype):
     shape = jnp.array([alpha, 2 * alpha + 1, 0.5])
-    weights = jax.vmap(sample_dirichlet, (0, None))(jax.random.split(KEY, 50_000), shape)
+    _, (levels,) = uniforms(KEY, dtype, (50_000, NUM_LEVELS, 3))
+    weights = jax.jit(jax.vmap(sample_dirichlet, (0, None)))(levels, shape)
     assert stats.kstest(weights[:, 0], stats.beta(alpha, 2 * alpha + 1.5).cdf).pvalue > 1e-5
 
 

@@ -1,0 +1,36 @@
+"""Moves a table with far fewer rows than columns into the span of its rows."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from numpyro_watson.geometry import unit_rows
+from numpyro_watson.inputs.arrays import AnyArray
+from numpyro_watson.linalg.scatter import row_space
+from numpyro_watson.runtime.host import to_host
+from numpyro_watson.runtime.padding import capacity, padded
+from numpyro_watson.runtime.programs import Work, compiled, is_plain_call
+from numpyro_watson.tables.dense import DenseSource
+from numpyro_watson.tables.sources import Source
+
+
+def in_own_span(
+    source: Source, axes: AnyArray | None
+) -> tuple[Source, AnyArray | None, AnyArray | None]:
+    """The rows and any given `axes` in a basis of their span, and that basis, if it halves p."""
+    (num_rows, dim), num_axes = source.shape, 0 if axes is None else len(axes)
+    most_rows = dim // 2 - num_axes - 1
+    if not isinstance(source, DenseSource) or num_rows > most_rows:
+        return source, axes, None
+    x = source.x
+    if is_plain_call(source, axes):
+        x = padded(x, min(capacity(num_rows, dim), most_rows))
+    given = np.zeros((0, dim), x.dtype) if axes is None else axes
+    x, given, basis = to_host(compiled(_coordinates, Work(len(x), dim))(x, given))
+    return source._replace(x=x[:num_rows]), None if axes is None else given, basis
+
+
+def _coordinates(x: Array, axes: Array) -> tuple[Array, Array, Array]:
+    x, good = unit_rows(x)
+    coordinates, basis = row_space(jnp.concatenate([x, axes]))
+    return jnp.where(good[:, None], coordinates[: len(x)], 0), coordinates[len(x) :], basis

@@ -1,0 +1,34 @@
+"""Lets NumPy do the last small steps of a plain call, such as sorting K components.
+
+JAX would compile each of them first. Such a step is written once, on the `namespace` of its
+arrays, so that under ``jit`` JAX runs the same lines.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_watson.inputs.checks import is_traced
+
+
+def namespace(*trees: Any) -> Any:
+    """``jax.numpy`` if any leaf is JAX's, and otherwise ``numpy``."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def to_host(tree: Any) -> Any:
+    """The same tree of NumPy arrays, unless any of it is traced."""
+    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
+
+
+def to_device(tree: Any) -> Any:
+    """The same tree of JAX arrays, as results are."""
+    return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), tree)
+
+
+def beside(given: Any, tree: Any) -> Any:
+    """`to_device`, and to the one on which the user has put the array `given`, if any."""
+    is_placed = isinstance(given, jax.Array) and given.committed and len(given.devices()) == 1
+    return jax.device_put(tree, next(iter(given.devices())) if is_placed else None)
