@@ -41,9 +41,10 @@ def diametrical_clustering(
     weights and one positive κ.
 
     Args:
-        key, x, sample_weight, init, num_restarts, num_swaps, max_iter, progress_bar: as for
-            :func:`fit_mixture`.
+        key, x, sample_weight, init, num_swaps, max_iter, progress_bar: as for :func:`fit_mixture`.
         num_clusters: K.
+        num_restarts: the number of random starts: 8 by default, or 64 for a table of up to 400,000
+            numbers.
         tol: stop when an iteration raises the mean of (μ·x)² by less. 0 runs `max_iter`.
 
     Returns:
@@ -59,7 +60,9 @@ def diametrical_clustering(
     check_enough_rows("num_clusters", num_clusters, source.shape[0], source.num_counted)
     stopping = check_stopping(max_iter, tol, 0, source.dtype)
     show = check_flag("progress_bar", progress_bar)
-    start = check_start(_as_start(init), num_restarts, num_swaps, num_clusters, source)
+    start = check_start(
+        _as_start(init), num_restarts, num_swaps, num_clusters, source, is_diametrical=True
+    )
     model = Model(DiametricalFamily(source.shape[1]), "nearest", equal_weights=True)
     engine = Engine(source, model, start, num_clusters)
     fit = engine.fit(key, num_clusters, stopping, partial(_present, source), show)

@@ -16,8 +16,12 @@ from numpyro_watson.search.seeds import STRATEGIES
 from numpyro_watson.search.stages import Trials
 from numpyro_watson.tables.sources import Source
 
-_RESTARTS, _RESTARTS_IF_SMALL = 8, 32
-_SMALL_TABLE = 100_000  # numbers; trials on so few cost little, and noise makes many optima
+
+def _default_restarts(source: Source, is_diametrical: bool) -> int:
+    """More for a small table, whose trials cost little and whose noise makes many optima."""
+    # Diametrical trials are cheaper still, and hard assignment has more optima.
+    most_numbers, restarts = (400_000, 64) if is_diametrical else (100_000, 32)
+    return restarts if math.prod(source.shape) <= most_numbers else 8
 
 
 def check_stopping(max_iter: Any, tol: Any, min_weight: Any, dtype: np.dtype) -> Stopping:
@@ -35,7 +39,12 @@ def check_stopping(max_iter: Any, tol: Any, min_weight: Any, dtype: np.dtype) ->
 
 
 def check_start(
-    init: Any, num_restarts: Any, num_swaps: Any, num_components: int, source: Source
+    init: Any,
+    num_restarts: Any,
+    num_swaps: Any,
+    num_components: int,
+    source: Source,
+    is_diametrical: bool = False,
 ) -> Start:
     """Return either how to search, or the given parameters or labels."""
     given = {"num_restarts": (num_restarts, 1), "num_swaps": (num_swaps, 0)}
@@ -46,9 +55,10 @@ def check_start(
     }
     if isinstance(init, str) or init is None:
         check_option("init", init, STRATEGIES)
-        is_small = math.prod(source.shape) <= _SMALL_TABLE
-        usual = _RESTARTS_IF_SMALL if is_small else _RESTARTS
-        numbers = counts.get("num_restarts", usual), counts.get("num_swaps", -1)
+        numbers = (
+            counts.get("num_restarts", _default_restarts(source, is_diametrical)),
+            counts.get("num_swaps", -1),
+        )
         restarts, swaps = (np.int32(min(number, 2**24)) for number in numbers)
         return Start(trials=Trials(restarts, swaps, spread=np.bool_(init == "spread")))
     for name, value in counts.items():
