@@ -1,10 +1,15 @@
+import gc
 import os
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 # The workers fill the cores, and BLAS threads that wait for one make small problems crawl.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # they are slow to write
+gc.set_threshold(50_000, 10, 100)  # tracing makes many objects, and little garbage
 
 import jax
 import numpy as np
@@ -13,7 +18,9 @@ import pytest
 # Most of the tests' time goes in compiling. The first flag makes XLA read the variable anew.
 REREAD = "--xla_flags_reset=true"
 EMITTERS, LEVEL = "--xla_cpu_use_fusion_emitters=", "--xla_backend_optimization_level="
-USUAL_AND_QUICK = {EMITTERS: ("true", "false"), LEVEL: ("3", "0")}
+PARTS = "--xla_cpu_parallel_codegen_split_count="  # the workers fill the cores already
+USUAL_AND_QUICK = {EMITTERS: ("true", "false"), LEVEL: ("3", "0"), PARTS: ("1", "1")}
+MAX_MAPS = 25_000  # of the 65,530 that Linux allows
 
 
 def pytest_addoption(parser):
@@ -24,11 +31,18 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     config.addinivalue_line("markers", "optimised: a module that is compiled as users' code is")
     config.addinivalue_line("markers", "slow: long to run or to compile, and left out by default")
-    if hasattr(config, "workerinput") or config.getoption("--optimised"):
+    if hasattr(config, "workerinput"):
+        return
+    # The workers, and the processes that tests start, share what this run compiles.
+    folder = tempfile.TemporaryDirectory()
+    config.add_cleanup(folder.cleanup)
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    if config.getoption("--optimised"):
         return
     # XLA aborts on a flag that it does not know, so they are tried in another process.
     trial = [sys.executable, "-c", "import jax; jax.numpy.ones(2) + 1"]
-    for names in ([EMITTERS, LEVEL], [LEVEL]):
+    for names in ([EMITTERS, LEVEL, PARTS], [LEVEL]):
         usual = [name + USUAL_AND_QUICK[name][0] for name in names]
         setting = {"XLA_FLAGS": " ".join([os.environ.get("XLA_FLAGS", ""), REREAD, *usual]).strip()}
         if not subprocess.run(trial, env=os.environ | setting, capture_output=True).returncode:
@@ -38,6 +52,8 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)  # before -m reads the marks
 def pytest_collection_modifyitems(config, items):
+    # Modules of one effort come together, so that they can share their programs.
+    items.sort(key=lambda item: not item.get_closest_marker("optimised"))
     for item in items:
         if isinstance(item, pytest.DoctestItem):
             item.add_marker("slow")
@@ -45,14 +61,24 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker(pytest.mark.skip(reason="slow; pass --slow"))
 
 
+@pytest.fixture(scope="session")
+def _last_flags():
+    return []
+
+
 @pytest.fixture(autouse=True, scope="module")
-def _compiler_effort(request):
+def _compiler_effort(request, _last_flags):
+    flags = os.environ.get("XLA_FLAGS", "")
+    if REREAD in flags and not request.node.get_closest_marker("optimised"):
+        for name, (usual, quick) in USUAL_AND_QUICK.items():
+            flags = flags.replace(name + usual, name + quick)
+    # Each program holds memory maps, and a process may have only so many.
+    maps = Path("/proc/self/maps")
+    if _last_flags != [flags] or not maps.exists() or maps.read_text().count("\n") > MAX_MAPS:
+        jax.clear_caches()
+    _last_flags[:] = [flags]
     with pytest.MonkeyPatch.context() as patch:
-        flags = os.environ.get("XLA_FLAGS", "")
-        if REREAD in flags and not request.node.get_closest_marker("optimised"):
-            for name, (usual, quick) in USUAL_AND_QUICK.items():
-                flags = flags.replace(name + usual, name + quick)
-            patch.setenv("XLA_FLAGS", flags)
+        patch.setenv("XLA_FLAGS", flags)
         yield
 
 
@@ -92,10 +118,3 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.clear_event_listeners()  # the oldest JAX cannot remove just one
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _release_compiled_programs():
-    # Each program holds memory maps, and a process may have only so many.
-    yield
-    jax.clear_caches()

@@ -1,5 +1,6 @@
-"""Reference values that share no method with the package: mostly Kummer's series, in mpmath."""
+"""Reference values that share no method with the package: mostly Kummer's series, to 40 digits."""
 
+from decimal import MAX_EMAX, Decimal, localcontext
 from functools import cache
 from typing import NamedTuple
 
@@ -7,6 +8,8 @@ import mpmath as mp
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.special import xlogy
+
+DIGITS = 40  # the sums are in Decimal, whose arithmetic is many times quicker than mpmath's
 
 
 class Reference(NamedTuple):
@@ -28,8 +31,8 @@ def log_area(dim):
 
 @cache
 def _point(a, c, kappa):
-    with mp.workdps(40):
-        a, c, kappa = mp.mpf(a), mp.mpf(c), mp.mpf(kappa)
+    with mp.workdps(DIGITS), localcontext(prec=DIGITS, Emax=MAX_EMAX):
+        a, c, kappa = Decimal(a), Decimal(c), Decimal(kappa)
         if kappa >= 0:
             return tuple(map(float, _series(a, c, kappa)))
         log_m, g, complement, slope = _series(c - a, c, -kappa)  # Kummer's transformation
@@ -39,12 +42,12 @@ def _point(a, c, kappa):
 def _series(a, c, kappa):
     """Term j of the series is the weight of Beta(a + j, c − a) in the tilted law."""
     log_unit, terms = _terms(a, c, kappa)
-    total = mp.fsum(term for _, term in terms)
-    first = mp.fsum(term / (c + j) for j, term in terms) / total
-    second = mp.fsum(term / ((c + j) * (c + j + 1)) for j, term in terms) / total
+    total = sum(term for _, term in terms)
+    first = sum(term / (c + j) for j, term in terms) / total
+    second = sum(term / ((c + j) * (c + j + 1)) for j, term in terms) / total
     b = c - a
     return (
-        log_unit + mp.log(total),
+        log_unit + total.ln(),
         1 - b * first,
         b * first,
         b * (b + 1) * second - (b * first) ** 2,
@@ -53,22 +56,27 @@ def _series(a, c, kappa):
 
 def _terms(a, c, kappa):
     """The terms that matter, as pairs (j, term / unit), and the logarithm of the unit."""
-    peak = (kappa - c + mp.sqrt((kappa - c) ** 2 + 4 * a * kappa)) / 2
-    width = mp.sqrt(peak / (1 - peak * (c - a) / ((a + peak) * (c + peak))))
+    peak = max((kappa - c + ((kappa - c) ** 2 + 4 * a * kappa).sqrt()) / 2, Decimal(0))
+    width = (peak / (1 - peak * (c - a) / ((a + peak) * (c + peak)))).sqrt()
     if peak > 25 * width:
         # A smooth bell far from j = 0: by Poisson summation, every few terms give the whole sum.
-        def log_term(j):
-            rising = mp.loggamma(a + j) - mp.loggamma(a) - mp.loggamma(c + j) + mp.loggamma(c)
-            return rising + j * mp.log(kappa) - mp.loggamma(j + 1)
+        log_kappa, constant = kappa.ln(), _log_gamma(c) - _log_gamma(a)
 
-        top, grid = log_term(peak), [peak + width * i / 3 for i in range(-60, 61)]
-        return top + mp.log(width / 3), [(j, mp.exp(log_term(j) - top)) for j in grid]
-    terms, term, largest, j = [], mp.mpf(1), 1, 0
-    while j <= peak + 1 or term > 1e-45 * largest:
+        def log_term(j):
+            return _log_gamma(a + j) - _log_gamma(c + j) - _log_gamma(j + 1) + j * log_kappa
+
+        top, grid = log_term(peak), [peak + width * i / 2 for i in range(-30, 31)]
+        return constant + top + (width / 2).ln(), [(j, (log_term(j) - top).exp()) for j in grid]
+    terms, term, largest, j = [], Decimal(1), 1, 0
+    while j <= peak + 1 or term.scaleb(45) > largest:
         terms.append((j, term))
         term *= (a + j) * kappa / ((c + j) * (j + 1))
         largest, j = max(largest, term), j + 1
     return 0, terms
+
+
+def _log_gamma(value):
+    return Decimal(str(mp.loggamma(str(value))))
 
 
 def random_points(size, seed=0):

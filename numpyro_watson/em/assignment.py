@@ -16,7 +16,10 @@ Shared = tuple[Array, Array, Array]
 
 def soft(logits: Array, block: Block, key: Array | None) -> Shared:
     """Equation (4.3). The score is the mixture's log-likelihood, equation (4.1)."""
-    top = column_max(logits)
+    return _shared_by_odds(logits, column_max(logits), block)
+
+
+def _shared_by_odds(logits: Array, top: Array, block: Block) -> Shared:
     odds = jnp.exp(logits - top)
     total = jnp.ones(len(odds), odds.dtype) @ odds  # faster than a sum over the short axis
     return odds, total, block.weight @ top + block.weighted_log(total)
@@ -24,7 +27,9 @@ def soft(logits: Array, block: Block, key: Array | None) -> Shared:
 
 def hard(logits: Array, block: Block, key: Array) -> Shared:
     """Equation (4.6): the most probable component takes all. The score is still the mixture's."""
-    return *nearest(logits, block, key)[:2], soft(logits, block, key)[2]
+    top = column_max(logits)
+    _, _, score = _shared_by_odds(logits, top, block)
+    return one_hot(first_at(logits, top), logits), jnp.ones_like(top), score
 
 
 def stochastic(logits: Array, block: Block, key: Array) -> Shared:

@@ -20,10 +20,10 @@ def capacity(num_rows: int, dim: int) -> int:
     return next(size for step in _SIZES if (size := round(step * power)) >= least)
 
 
-def padded(values: Any, num_rows: int) -> np.ndarray:
-    """Concrete `values`, and then zeros up to `num_rows` along the first dimension."""
+def padded(values: Any, num_rows: int, fill: float = 0) -> np.ndarray:
+    """Concrete `values`, and then `fill` up to `num_rows` along the first dimension."""
     result = aligned_zeros((num_rows, *values.shape[1:]), values.dtype)
-    result[: len(values)] = values
+    result[: len(values)], result[len(values) :] = values, fill
     return result
 
 

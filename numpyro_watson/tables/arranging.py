@@ -69,12 +69,12 @@ def arrange_on_host(x: np.ndarray, weight: Any, labels: Any, layout: Layout) -> 
         picked, relative, _ = pick_on_host(share, num_counted, first * size)
         fill(0, picked, relative / relative.sum())
 
-    stop = first + -(-num_rows // size)
+    stop: Any = np.int32(first + -(-num_rows // size))
     common = weights[:, 0] * (weight is None) if size > FEW_ROWS else None
     fields: Any = weights, groups, np.arange(num_blocks, dtype=np.int32), common
-    stops: Any = np.array([first], np.int32), np.int32(stop)
+    sample_stop: Any = np.array([first], np.int32)
     totals: Any = x.dtype.type(total), np.int32(num_counted), np.True_
-    return Blocks(Block(DenseRows(rows), *fields), stops[0], stops[1], Totals(*totals), layout)
+    return Blocks(Block(DenseRows(rows), *fields), sample_stop, Totals(*totals), layout, stop)
 
 
 @partial(jax.jit, static_argnums=4)
@@ -119,7 +119,7 @@ def arrange(
         jnp.max(weights, axis=1) if weight is None else None,
     )
     totals = Totals(total_weight, num_counted, valid)
-    return Blocks(stack, sample_stop[None], jnp.int32(len(index)), totals, layout)
+    return Blocks(stack, sample_stop[None], totals, layout)
 
 
 def _pick(share: Array, is_even: bool, num_counted: Array, layout: Layout) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jax.tree_util import Partial
 
+from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.runtime.programs import Work, compiled
 from numpyro_watson.tables.rows import FEW_ROWS, Rows, SparseRows
 
@@ -73,9 +74,9 @@ class Blocks(NamedTuple):
 
     stack: Block  # with a first dimension over blocks
     sample_stop: Array  # (1,): how many of this device's sample blocks have rows
-    stop: Array  # the blocks from this one on are padding, and are never read
     totals: Totals
     layout: Layout
+    stop: Array | None = None  # the blocks from this one on are padding, and need not be read
     whole: Array | None = None  # whether passes read the table, as with None, or its sample
 
     @staticmethod
@@ -114,7 +115,7 @@ class Blocks(NamedTuple):
     def sum(self, term: Callable[..., Any], *arguments: Any) -> Any:
         """Add up ``term(block, *arguments)`` over all devices' blocks."""
         start: Any = self.layout.num_sample_blocks
-        stop = self.stop
+        stop: Any = len(self.stack.weight) if self.stop is None else self.stop
         if self.whole is not None:
             start, stop = start * self.whole, jnp.where(self.whole, stop, self.sample_stop[0])
         term = jax.jit(term)  # traced once, for its shape and for the loop
@@ -148,14 +149,16 @@ class Blocks(NamedTuple):
     ) -> Any:
         """``function(self, *arguments)``, compiled, with each device given its own blocks."""
         work = self.work(num_axes)._replace(is_repeated=iterates)
-        return compiled(_run, work, 0)(function, self, arguments)
+        # Reverse-mode derivatives need a loop of fixed length.
+        blocks = self._replace(stop=None) if is_traced(arguments) else self
+        return compiled(_run, work, 0)(function, blocks, arguments)
 
     @staticmethod
     def partition(layout: Layout) -> Any:
         """Which fields are spread over the devices, in the form that ``shard_map`` takes."""
         spread: Any = PartitionSpec(layout.axes)
         shared: Any = PartitionSpec()
-        return Blocks(spread, spread, shared, shared, layout)
+        return Blocks(spread, spread, shared, layout)
 
 
 def _constant(value: Any, block: Block) -> Any:

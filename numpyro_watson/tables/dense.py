@@ -66,7 +66,9 @@ class DenseSource(NamedTuple):
             return map_rows(function, self.x, arguments)
         x, (num_rows, dim) = np.asarray(self.x), self.shape
         size = min(capacity(num_rows, dim), _MAPPED_ROWS)
-        pieces = (padded(x[start : start + size], size) for start in range(0, num_rows or 1, size))
+        # Padded with ones, since zeros would give NaN and stop a run under jax_debug_nans.
+        starts = range(0, num_rows or 1, size)
+        pieces = (padded(x[start : start + size], size, fill=1) for start in starts)
         return beside(self.x, map_pieces(function, pieces, num_rows, arguments))
 
 

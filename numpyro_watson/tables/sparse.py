@@ -105,8 +105,8 @@ class SparseSource(NamedTuple):
         num_sample_blocks = len(cuts[0]) + 1 if sample_size else 0
         totals: Any = self.dtype.type(given.sum()), np.int32(self.num_counted), np.True_
         layout = Layout(self.shape[1], num_sample_blocks)
-        stops: Any = np.array([num_sample_blocks], np.int32), np.int32(len(groups))
-        return jax.device_put(Blocks(stack, stops[0], stops[1], Totals(*totals), layout))
+        sample_stop: Any = np.array([num_sample_blocks], np.int32)
+        return jax.device_put(Blocks(stack, sample_stop, Totals(*totals), layout))
 
     def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
         index = np.arange(self.shape[0])

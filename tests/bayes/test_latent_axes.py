@@ -119,14 +119,17 @@ import jax, numpy as np, numpyro_watson as nw
 from numpyro.infer import MCMC, NUTS
 x = nw.Watson([0.6, 0, 0.8], 20.0).sample(jax.random.key(0), (100,))
 for method in ("sequential", "vectorized", "parallel"):
-    # Other tests run the Gibbs kernel in sequence, and the last line runs it in parallel.
+    # Other tests run the Gibbs kernel in sequence, and the last lines run it in parallel.
     for kernel in [NUTS(nw.mixture_model)] + [nw.MixtureGibbs()] * (method == "vectorized"):
         mcmc = MCMC(kernel, num_warmup=200, num_samples=100, num_chains=2, chain_method=method)
         mcmc.run(jax.random.PRNGKey(1), x, 1)
         loc = mcmc.get_samples(group_by_chain=True)["loc"]
         assert loc.shape == (2, 100, 1, 3) and not np.allclose(loc[0], loc[1])
         assert np.all(np.abs(loc @ nw.fit_watson(x).loc) > 0.99)
-assert nw.sample_posterior(jax.random.key(2), x, 1, num_chains=2).converged
+parallel = nw.sample_posterior(jax.random.key(2), x, 1, num_chains=2)
+assert parallel.converged
+mapped = nw.sample_posterior(jax.random.key(2), x, 1, num_chains=2, chain_method=jax.pmap)
+assert mapped.converged and mapped.samples["loc"].shape == (2, 1000, 1, 3)
 """
 
 

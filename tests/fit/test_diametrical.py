@@ -88,3 +88,11 @@ def test_separation_counts_weights_as_repeated_rows():
     loc = samples.random_axes((3, 4))
     weighted = nw.separation([0, 1, 2, -1, 0], loc, sample_weight=[1, 2, 3, 0, 0])
     assert_allclose(weighted, nw.separation([0, 1, 1, 2, 2, 2], loc), rtol=1e-6)
+
+
+def test_homogeneity_has_a_gradient_in_the_axes_of_a_long_table():
+    x, labels, loc = samples.mixture(3, (20.0, 30.0), (3000, 1600))
+    gradient = jax.grad(lambda loc: nw.homogeneity(x, labels, loc))(loc)
+    cos = np.sum(x * loc[labels], axis=1, keepdims=True)
+    pull = np.eye(2)[labels].T @ (2 * cos * (x - cos * loc[labels])) / len(x)
+    assert_allclose(gradient, pull, atol=1e-5)

@@ -1,6 +1,7 @@
 """Results pickled by a release open whole, and still do their work.
 
-Format 1 is a dict of results for its rows "x", with NumPy leaves, which bind it to no JAX.
+Format 1 is a dict of results for its rows "x", with NumPy leaves, which bind it to no JAX. Beside
+it are a Gibbs kernel with its last state, and an interrupted fit, from the first release.
 """
 
 import pickle
@@ -39,3 +40,13 @@ def test_clusters_and_draws_label_their_rows_as_they_did(stored):
     assert stored["uncertainty"].cone_degrees.shape == (2,)
     assert stored["significance"].p_value < 0.01
     assert stored["bounds"].lower < stored["bounds"].upper
+
+
+def test_a_gibbs_chain_and_an_interrupted_fit_can_be_taken_up():
+    stored = pickle.loads(Path(__file__).with_name("format_1_resumable.pickle").read_bytes())
+    x, fit = stored["x"], stored["interrupted"].fit
+    assert isinstance(stored["interrupted"], nw.FitInterrupted)
+    state = jax.jit(lambda state: stored["kernel"].sample(state, (x, 2), {}))(stored["state"])
+    assert np.all(sine(state.z["loc"], stored["state"].z["loc"]) < 0.2)
+    assert np.all(state.z["concentration"] != stored["state"].z["concentration"])
+    assert_allclose(fit.log_prob(x).sum(), fit.log_likelihood, atol=1e-2)
