@@ -9,11 +9,12 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # they are slow to write
-gc.set_threshold(50_000, 10, 100)  # tracing makes many objects, and little garbage
 
 import jax
 import numpy as np
 import pytest
+
+gc.set_threshold(50_000, 10, 100)  # tracing makes many objects, and little garbage
 
 # Most of the tests' time goes in compiling. The first flag makes XLA read the variable anew.
 REREAD = "--xla_flags_reset=true"

@@ -40,7 +40,7 @@ class Uncertainty(NamedTuple):
     Each is a scalar for :func:`fit_watson`'s result, and has shape ``(K,)`` for a mixture.
 
     >>> from numpyro_watson import Watson, fit_watson
-    >>> x = Watson(jnp.array([0.0, 0.0, 1.0]), 20.0).sample(jax.random.key(0), (400,))
+    >>> x = Watson([0.0, 0.0, 1.0], 20.0).sample(jax.random.key(0), (400,))
     >>> print(f"{uncertainty(x, fit_watson(x), prob=0.99).cone_degrees:.0f}")
     1
     """
@@ -74,7 +74,7 @@ def uncertainty(
         A cone of 90° says nothing of the axis. Both are NaN for an empty or degenerate component.
 
     >>> from numpyro_watson import Watson, fit_watson
-    >>> x = Watson(jnp.array([0.0, 0.0, 1.0]), 20.0).sample(jax.random.key(0), (400,))
+    >>> x = Watson([0.0, 0.0, 1.0], 20.0).sample(jax.random.key(0), (400,))
     >>> error, cone = uncertainty(x, fit_watson(x))
     >>> print(f"{error:.0f} {cone:.0f}")
     1 1

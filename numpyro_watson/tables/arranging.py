@@ -63,10 +63,12 @@ def arrange_on_host(x: np.ndarray, weight: Any, labels: Any, layout: Layout) -> 
     total = num_rows if weight is None else weight.sum(dtype=float)
     share = 1 / total if weight is None else weight.astype(float) / total
     fill(first, slice(None), share)
-    if first and weight is None:
-        fill(0, pick_evenly(num_rows, first * size), 1 / (first * size))
-    elif first:
-        picked, relative, _ = pick_on_host(share, num_counted, first * size)
+    if first:
+        if weight is None:
+            picked = pick_evenly(num_rows, first * size)
+            relative = sample_weights(np, np.full(len(picked), share), num_rows, picked)
+        else:
+            picked, relative, _ = pick_on_host(share, num_counted, first * size)
         fill(0, picked, relative / relative.sum())
 
     stop: Any = np.int32(first + -(-num_rows // size))
