@@ -22,6 +22,7 @@ EMITTERS, LEVEL = "--xla_cpu_use_fusion_emitters=", "--xla_backend_optimization_
 PARTS = "--xla_cpu_parallel_codegen_split_count="  # the workers fill the cores already
 USUAL_AND_QUICK = {EMITTERS: ("true", "false"), LEVEL: ("3", "0"), PARTS: ("1", "1")}
 MAX_MAPS = 25_000  # of the 65,530 that Linux allows
+LAST = pytest.StashKey()  # the last test's effort and file
 
 
 def pytest_addoption(parser):
@@ -30,7 +31,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "optimised: a module that is compiled as users' code is")
+    config.addinivalue_line("markers", "optimised: compiled as users' code is")
     config.addinivalue_line("markers", "slow: long to run or to compile, and left out by default")
     if hasattr(config, "workerinput"):
         return
@@ -53,7 +54,7 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)  # before -m reads the marks
 def pytest_collection_modifyitems(config, items):
-    # Modules of one effort come together, so that they can share their programs.
+    # Tests of one effort come together, so that they can share their programs.
     items.sort(key=lambda item: not item.get_closest_marker("optimised"))
     for item in items:
         if isinstance(item, pytest.DoctestItem):
@@ -62,25 +63,23 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker(pytest.mark.skip(reason="slow; pass --slow"))
 
 
-@pytest.fixture(scope="session")
-def _last_flags():
-    return []
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _compiler_effort(request, _last_flags):
-    flags = os.environ.get("XLA_FLAGS", "")
-    if REREAD in flags and not request.node.get_closest_marker("optimised"):
-        for name, (usual, quick) in USUAL_AND_QUICK.items():
-            flags = flags.replace(name + usual, name + quick)
-    # Each program holds memory maps, and a process may have only so many.
-    maps = Path("/proc/self/maps")
-    if _last_flags != [flags] or not maps.exists() or maps.read_text().count("\n") > MAX_MAPS:
+@pytest.hookimpl(tryfirst=True)  # before any fixture
+def pytest_runtest_setup(item):
+    is_optimised = bool(item.get_closest_marker("optimised"))
+    was_optimised, last_path = item.config.stash.get(LAST, (None, None))
+    item.config.stash[LAST] = is_optimised, item.path
+    if REREAD in (flags := os.environ.get("XLA_FLAGS", "")):
+        for name, pair in USUAL_AND_QUICK.items():
+            flags = flags.replace(name + pair[is_optimised], name + pair[not is_optimised])
+        os.environ["XLA_FLAGS"] = flags
+    if is_optimised != was_optimised or (item.path != last_path and _has_many_maps()):
         jax.clear_caches()
-    _last_flags[:] = [flags]
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XLA_FLAGS", flags)
-        yield
+
+
+def _has_many_maps():
+    """Each program holds memory maps, and a process may have only so many."""
+    maps = Path("/proc/self/maps")
+    return not maps.exists() or maps.read_text().count("\n") > MAX_MAPS
 
 
 def _with_precision(dtype):

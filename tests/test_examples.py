@@ -35,6 +35,7 @@ def test_voxels(picture):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_fibre_regression(picture):
     draws = fibre_regression.main(picture)
     assert_covers(draws["log_kappa"], fibre_regression.TRUTH["log_kappa"])

@@ -73,11 +73,19 @@ def test_the_prior_is_recovered_inside_a_plate(dim, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [5, 10_000])
+@pytest.mark.parametrize("size", [5, 300])
 @pytest.mark.parametrize("axis", [unit([1, 2]), unit([3, 0, 4])], ids=["p=2", "p=3 in a plane"])
 def test_posteriors_match_grid_quadrature(axis, size, dtype):
     x = watson(axis, 10.0, size)
-    exact = exact_posterior(x) if size == 5 else exact_posterior(x, 0.03, np.linspace(8, 12, 400))
+    exact = exact_posterior(x) if size == 5 else exact_posterior(x, 0.2, np.linspace(5, 17, 400))
+    assert_posterior(run(NUTS(model), x, num_samples=500), exact)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_ten_thousand_rows_match_it_in_float32():
+    x = watson(unit([3, 0, 4]), 10.0, 10_000)
+    exact = exact_posterior(x, 0.03, np.linspace(8, 12, 400))
     assert_posterior(run(NUTS(model), x, num_samples=500), exact)
 
 

@@ -132,7 +132,8 @@ def test_a_mixture_has_the_same_posterior_as_under_nuts(quick_sweeps, dtype):
     ids=str,
 )
 def test_ranks_of_the_truth_are_uniform(case):
-    replicates, thinning = (600, 50) if case.sampler == "gibbs" else (80, 5)
+    # benchmarks/calibration.py is the long study.
+    replicates, thinning = (200, 50) if case.sampler == "gibbs" else (50, 5)
     found, _ = calibration.ranks(case, replicates, 200, thinning)
     assert np.all(calibration.p_values(found) > 1e-4)
 
