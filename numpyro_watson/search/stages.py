@@ -171,11 +171,11 @@ def _begin_final(plan: Plan, search: Search, best: Entry, place: Array) -> Searc
     # A finalist may take any form. A later run is there to avoid a flaw, and keeps the form it had.
     restricted = plan.restricted | (~is_finalist & best.restricted)
     rival = _score_to_beat(winner)
+    # If no trial is left, `place` means nothing, and may be the winner's.
+    is_taken = (jnp.arange(len(leaders.flaw)) == place) & ~leaders.is_final
     return search._replace(
         run=new_run(search.run.key, plan.stopping, best.solution, restricted, np.True_, rival),
-        leaders=leaders._replace(
-            flaw=jnp.where(jnp.arange(len(leaders.flaw)) == place, ABSENT, leaders.flaw)
-        ),
+        leaders=leaders._replace(flaw=jnp.where(is_taken, ABSENT, leaders.flaw)),
         num_finals=search.num_finals + 1,
         done=search.run.is_final & ~could_win,
     )

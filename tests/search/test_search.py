@@ -81,3 +81,19 @@ def test_a_girdle_of_few_rows_is_found_only_where_there_is_one(kappa, size):
         planted = nw.fit_mixture(jax.random.key(0), x, 2, init=labels, max_iter=0)
         assert np.any(fit.concentration < 0) == (kappa < 0)
         assert fit.log_likelihood > planted.log_likelihood - 0.01
+
+
+def test_a_second_start_never_displaces_a_better_first():
+    x, _, _ = samples.mixture(3, (30.0, 20.0, 50.0, 40.0, 60.0), (50, 40, 30, 20, 10), seed=3)
+    options = {"num_swaps": 0, "kind": "bipolar"}
+    one, two = (
+        np.array(
+            [
+                nw.fit_mixture(jax.random.key(seed), x, 4, num_restarts=n, **options).log_likelihood
+                for seed in range(20)
+            ]
+        )
+        for n in (1, 2)
+    )
+    assert np.all(two > one - 0.2)  # trials within 0.001 a row are taken for one optimum
+    assert np.any(two > one + 1)
