@@ -43,6 +43,14 @@ def renormalize(x: Array) -> Array:
     return x / jnp.where(is_moderate, length, jnp.nan)
 
 
+def orthonormalize(axes: Array, num_steps: int = 3) -> Array:
+    """The orthonormal rows nearest to `axes` (..., k, p), if those are within 1% of being so."""
+    for _ in range(num_steps):  # each of Newton and Schulz's steps squares the error
+        overlap = jnp.matmul(axes, axes.mT, precision="highest")
+        axes = 1.5 * axes - 0.5 * jnp.matmul(overlap, axes, precision="highest")
+    return axes
+
+
 def normalize_on_host(x: Any) -> np.ndarray:
     """`normalize` for concrete vectors with a direction, in float64 whatever JAX's setting."""
     x = np.asarray(x, float)

@@ -1,8 +1,9 @@
 """NumPyro distributions on the projective space."""
 
 from numpyro_watson.distributions import kl
+from numpyro_watson.distributions.bingham import Bingham
 from numpyro_watson.distributions.constraints import projective
 from numpyro_watson.distributions.uniform import ProjectiveUniform
 from numpyro_watson.distributions.watson import Watson
 
-__all__ = ["ProjectiveUniform", "Watson", "kl", "projective"]
+__all__ = ["Bingham", "ProjectiveUniform", "Watson", "kl", "projective"]

@@ -50,3 +50,9 @@ class _Projective(ParameterFreeConstraint):
 
 
 projective = _Projective()
+
+
+def are_orthonormal(axes: AnyArray) -> AnyArray:
+    """Which of `axes` (..., k, p) have orthonormal rows, to within rounding to four decimals."""
+    overlap = axes @ axes.mT - np.eye(axes.shape[-2], dtype=axes.dtype)
+    return (abs(overlap) <= 2 * _TOLERANCE_PER_COORDINATE * math.sqrt(axes.shape[-1])).all((-2, -1))

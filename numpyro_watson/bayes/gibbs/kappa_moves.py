@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from numpyro_watson.bayes.gibbs.bingham import Envelope
 from numpyro_watson.bayes.priors import log_cosh
 from numpyro_watson.bayes.problem import Problem
+from numpyro_watson.distributions.bingham_sampler import Envelope
 from numpyro_watson.families.watson_density import Watsons
 from numpyro_watson.runtime.batching import in_turn
 from numpyro_watson.runtime.draws import as_normal, uniforms

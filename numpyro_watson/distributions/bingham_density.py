@@ -1,0 +1,125 @@
+"""The Bingham log-density and second moment, from a matrix or from axes.
+
+A matrix's eigenvectors have no derivative at ties, but the density has. So its derivatives in the
+matrix are given here directly, up to the second.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from numpyro_watson.geometry import dot
+from numpyro_watson.special.bingham import (
+    BinghamMoments,
+    below_top,
+    bingham_moments,
+    log_integral,
+)
+from numpyro_watson.special.spectral import from_spectrum, in_basis, principal_axes
+
+
+class Spectrum(NamedTuple):
+    """A symmetric matrix, as k ≤ p of its eigenvectors. Across them all, its eigenvalue is zero."""
+
+    values: Array  # (..., k)
+    axes: Array  # (..., k, p)
+
+    @property
+    def is_complete(self) -> bool:
+        return self.axes.shape[-2] == self.axes.shape[-1]
+
+    @property
+    def gaps(self) -> Array:
+        """Of all p eigenvalues, below the largest."""
+        size, dim = self.axes.shape[-2:]
+        zeros = jnp.zeros((*self.values.shape[:-1], dim - size), self.values.dtype)
+        return below_top(jnp.concatenate([self.values, zeros], axis=-1))[1]
+
+    @property
+    def moments(self) -> BinghamMoments:
+        return bingham_moments(self.gaps)
+
+    @property
+    def basis(self) -> Array:
+        """The axes, and then others to make up p."""
+        if self.is_complete:
+            return self.axes
+        others = principal_axes(-from_spectrum(jnp.ones_like(self.axes[..., 0]), self.axes))[1]
+        return jnp.concatenate([self.axes, others[..., : -self.axes.shape[-2], :]], axis=-2)
+
+    def log_density(self, x: Array) -> Array:
+        """At unit vectors. Each term is a gap times a small square, so none cancels another."""
+        gaps, cos = self.gaps, dot(x[..., None, :], self.axes)
+        fall = jnp.sum(gaps[..., : cos.shape[-1]] * cos**2, axis=-1)
+        if not self.is_complete:
+            rest = x - dot(cos[..., None, :], self.axes.mT)
+            fall += jnp.mean(gaps[..., cos.shape[-1] :], axis=-1) * jnp.sum(rest**2, axis=-1)
+        return -fall - self.moments.log_integral
+
+    def _along_and_across(self) -> tuple[Array, Array]:
+        """E[x xᵀ] is across · I, plus `along` (..., k) on each axis."""
+        mean, size = self.moments.mean, self.axes.shape[-2]
+        across = jnp.zeros_like(mean[..., :1]) if self.is_complete else mean[..., -1:]
+        return mean[..., :size] - across, across
+
+    def second_moment(self) -> Array:
+        along, across = self._along_and_across()
+        identity = jnp.eye(self.axes.shape[-1], dtype=along.dtype)
+        return from_spectrum(along, self.axes) + across[..., None] * identity
+
+    def variance(self) -> Array:
+        along, across = self._along_and_across()
+        return jnp.sum(along[..., None] * self.axes**2, axis=-2) + across
+
+    def entropy(self) -> Array:
+        law = self.moments
+        return law.log_integral + jnp.sum(self.gaps * law.mean, axis=-1)
+
+
+def spectrum_of(matrix: Array) -> Spectrum:
+    return Spectrum(*principal_axes(matrix))
+
+
+@jax.custom_jvp
+def log_density(matrix: Array, x: Array) -> Array:
+    """For a symmetric `matrix` (..., p, p), at unit vectors (..., p)."""
+    return spectrum_of(matrix).log_density(x)
+
+
+@log_density.defjvp
+def _log_density_jvp(primals: Any, tangents: Any) -> Any:
+    def plainly(matrix: Array, x: Array) -> Array:
+        return dot(x, dot(matrix, x[..., None, :])) - _log_normalizer(matrix)
+
+    return log_density(*primals), jax.jvp(plainly, primals, tangents)[1]
+
+
+@jax.custom_jvp
+def _log_normalizer(matrix: Array) -> Array:
+    return log_integral(principal_axes(matrix)[0])
+
+
+@_log_normalizer.defjvp
+def _log_normalizer_jvp(primals: Any, tangents: Any) -> Any:
+    slope = jnp.sum(second_moment(*primals) * tangents[0], axis=(-2, -1))
+    return _log_normalizer(*primals), slope
+
+
+@jax.custom_jvp
+def second_moment(matrix: Array) -> Array:
+    """E[x xᵀ], for a symmetric `matrix` (..., p, p)."""
+    return spectrum_of(matrix).second_moment()
+
+
+@second_moment.defjvp
+def _second_moment_jvp(primals: Any, tangents: Any) -> Any:
+    # It is the covariance of x xᵀ with xᵀ dA x, in which only even powers survive.
+    spectrum = spectrum_of(*primals)
+    law, change = spectrum.moments, in_basis(spectrum.axes, tangents[0])
+    own = jnp.diagonal(change, axis1=-2, axis2=-1)[..., None, :]
+    identity = jnp.eye(own.shape[-1], dtype=own.dtype)
+    response = 2 * law.pairs * change * (1 - identity)
+    response += dot(law.covariance, own)[..., None] * identity
+    return second_moment(*primals), in_basis(spectrum.axes.mT, response)
