@@ -1,4 +1,4 @@
-"""The largest errors of Kummer's function and the Watson normaliser, against mpmath."""
+"""The largest errors of Kummer's function and the two normalisers, against mpmath."""
 
 import argparse
 import sys
@@ -60,6 +60,16 @@ def main() -> None:
         curves = [normalizer, slope(normalizer), slope(slope(normalizer))]
         exact = [values[watson] for values in (log_normalizer, g, g_slope)]
         report(f"float{bits} log_normalizer", curves, kappa[watson], exact, c[watson])
+
+    cases = list(oracle.bingham_cases(arguments.points // 7, seed=1))
+    print(f"log_bingham_normalizer at {len(cases)} points, by p")
+    for bits in (64, 32):
+        jax.config.update("jax_enable_x64", bits == 64)
+        worst: dict[int, float] = {}
+        for values, truth in cases:
+            error = abs(float(nw.log_bingham_normalizer(values)) - truth) / max(abs(truth), 1)
+            worst[len(values)] = max(worst.get(len(values), 0), error)
+        print(f"float{bits}", *(f"{dim}: {error:.1e}" for dim, error in sorted(worst.items())))
 
 
 if __name__ == "__main__":

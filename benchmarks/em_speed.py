@@ -1,7 +1,9 @@
 """EM beside the R package watson and a plain NumPy EM, with either sign of κ allowed."""
 
+import itertools
 from collections.abc import Callable
 from functools import cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,9 +30,9 @@ def table(name: str) -> tuple[np.ndarray, np.ndarray]:
     return draw(WORKLOADS[name])
 
 
-def from_labels(x: np.ndarray, labels: np.ndarray, num_iter: int) -> nw.MixtureFit:
+def from_labels(x: np.ndarray, labels: np.ndarray, num_iter: int, **options: Any) -> nw.MixtureFit:
     key, size = jax.random.key(0), labels.max() + 1
-    return nw.fit_mixture(key, x, size, init=labels, max_iter=num_iter, tol=0)
+    return nw.fit_mixture(key, x, size, init=labels, max_iter=num_iter, tol=0, **options)
 
 
 def score(x: np.ndarray, fit: nw.MixtureFit | r_watson.Fit) -> float:
@@ -80,6 +82,20 @@ def iterations(names: list[str], has_r: bool) -> None:
             f" {r / double:10.1f} {r / single:10.1f}",
             flush=True,
         )
+
+
+def oval_iterations() -> None:
+    print("One iteration at p = 3, in ms")
+    print("workload type       Watson  Bingham   ratio")
+    for name, dtype in itertools.product(("small", "tall"), TYPES):
+        x, labels = table(name)
+        runs = [
+            partial(from_labels, x.astype(dtype), labels, length, family=family)
+            for family in ("watson", "bingham")
+            for length in (SHORT, SHORT + EXTRA[name])
+        ]
+        watson, bingham = 1000 * np.diff(least_seconds(*runs))[::2] / EXTRA[name]
+        print(f"{name:8} {dtype.__name__} {watson:9.3f} {bingham:8.3f} {bingham / watson:7.2f}")
 
 
 def fewest(is_enough: Callable[[int], bool], limit: int = 256) -> int:

@@ -46,6 +46,7 @@ WORK = {
     "fit_watson": ("", "nw.fit_watson(x)"),
     "Watson.sample": ("", "nw.Watson(x[0], 20.0).sample(key, (len(x),))"),
     "fit_mixture": ("", FIT),
+    "Bingham components": ("", "nw.fit_mixture(key, x, size, family='bingham')"),
     "diametrical_clustering": ("", "nw.diametrical_clustering(key, x, size)"),
     "select_mixture": ("", "nw.select_mixture(key, x, range(1, 9))"),
     "uncertainty": (f"last = {FIT}", "nw.uncertainty(x, last)"),

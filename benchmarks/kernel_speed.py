@@ -50,6 +50,9 @@ def groups(has_r: bool) -> None:
     print(f"vmap of fit_watson over {NUM_GROUPS} groups of 50 × 3")
     print(f"  float64 {double:.3f} s, float32 {single:.3f} s")
     print(f"  float64 from NumPy, which JAX first copies, {from_host:.3f} s")
+    oval = jax.jit(jax.vmap(nw.fit_bingham))
+    times = least_seconds(*(partial(oval, table) for table in tables[:2]))
+    print("  fit_bingham: float64 {:.3f} s, float32 {:.3f} s".format(*times))
     if has_r:
         r, kappa = min(
             (r_watson.fit_groups(x[:R_GROUPS]) for _ in range(2)), key=lambda run: run[0]

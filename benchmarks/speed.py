@@ -10,7 +10,7 @@ import r_watson
 import scipy
 from workloads import WORKLOADS
 
-PARTS = ("iteration", "labels", "default", "sampling", "groups", "mixtures", "normalizer")
+PARTS = ("iteration", "oval", "labels", "default", "sampling", "groups", "mixtures", "normalizer")
 
 
 def main() -> None:
@@ -29,6 +29,7 @@ def main() -> None:
     large = [name for name in names if name != "small"]
     parts = {
         "iteration": lambda: em_speed.iterations(names, has_r),
+        "oval": em_speed.oval_iterations,
         "labels": lambda: em_speed.to_same_likelihood(large, has_r),
         "default": lambda: em_speed.default_calls(names, has_r),
         "sampling": lambda: kernel_speed.sampling(has_r),

@@ -10,16 +10,17 @@ from numpyro_watson.bayes.models import mixture_model, watson_model
 from numpyro_watson.bayes.posterior import Posterior
 from numpyro_watson.bayes.priors import ConcentrationPrior
 from numpyro_watson.bayes.sampling import sample_posterior
-from numpyro_watson.distributions import ProjectiveUniform, Watson, projective
+from numpyro_watson.distributions import Bingham, ProjectiveUniform, Watson, projective
+from numpyro_watson.fit.bingham import fit_bingham
 from numpyro_watson.fit.diagnostics import ConvergenceWarning
 from numpyro_watson.fit.diametrical import diametrical_clustering
-from numpyro_watson.fit.hypotheses import Significance, bingham_test, equality_test
+from numpyro_watson.fit.hypotheses import Significance, bingham_test, equality_test, symmetry_test
 from numpyro_watson.fit.mixture import fit_mixture
-from numpyro_watson.fit.results import DiametricalFit, MixtureFit, WatsonFit
+from numpyro_watson.fit.results import BinghamFit, DiametricalFit, MixtureFit, WatsonFit
 from numpyro_watson.fit.scores import homogeneity, separation
 from numpyro_watson.fit.selection import MixtureSelection, select_mixture
 from numpyro_watson.fit.single import fit_watson
-from numpyro_watson.fit.uncertainty import Uncertainty, uncertainty
+from numpyro_watson.fit.uncertainty import OvalUncertainty, Uncertainty, uncertainty
 from numpyro_watson.orientations import (
     from_angle,
     from_dip_direction,
@@ -31,12 +32,15 @@ from numpyro_watson.orientations import (
     to_trend_plunge,
 )
 from numpyro_watson.search.progress import FitInterrupted
+from numpyro_watson.special.bingham import log_bingham_normalizer
 from numpyro_watson.special.bounds import KappaBounds, kappa_bounds
 from numpyro_watson.special.inverse import inverse_kummer_ratio
 from numpyro_watson.special.kummer import kummer_ratio, log_kummer, log_normalizer
 
 __all__ = [
     "AxisSummary",
+    "Bingham",
+    "BinghamFit",
     "ConcentrationPrior",
     "ConvergenceWarning",
     "DiametricalFit",
@@ -45,6 +49,7 @@ __all__ = [
     "MixtureFit",
     "MixtureGibbs",
     "MixtureSelection",
+    "OvalUncertainty",
     "Posterior",
     "ProjectiveUniform",
     "Significance",
@@ -56,6 +61,7 @@ __all__ = [
     "bingham_test",
     "diametrical_clustering",
     "equality_test",
+    "fit_bingham",
     "fit_mixture",
     "fit_watson",
     "from_angle",
@@ -66,6 +72,7 @@ __all__ = [
     "inverse_kummer_ratio",
     "kappa_bounds",
     "kummer_ratio",
+    "log_bingham_normalizer",
     "log_kummer",
     "log_normalizer",
     "mixture_model",
@@ -74,6 +81,7 @@ __all__ = [
     "select_mixture",
     "separation",
     "summarize_axes",
+    "symmetry_test",
     "to_angle",
     "to_dip_direction",
     "to_strike_dip",

@@ -11,14 +11,15 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from numpyro_watson.distributions import Watson
 from numpyro_watson.em.model import Model
+from numpyro_watson.families.bingham import BinghamFamily
 from numpyro_watson.families.watson import WatsonFamily
 from numpyro_watson.fit.diagnostics import ConvergenceWarning, warn_unless_converged
 from numpyro_watson.fit.diametrical import diametrical_clustering
+from numpyro_watson.fit.laws import components_law, take
 from numpyro_watson.fit.mixture import fit_mixture
-from numpyro_watson.fit.prediction import angles, labels, log_prob, map_for_each, open_for
-from numpyro_watson.fit.results import DiametricalFit, as_parameters
+from numpyro_watson.fit.prediction import angles, log_prob, map_for_each, open_for
+from numpyro_watson.fit.results import DiametricalFit, as_parameters, labeller
 from numpyro_watson.inputs.arrays import refuse_masked
 from numpyro_watson.inputs.checks import check_count
 from numpyro_watson.inputs.memory import require_memory
@@ -96,22 +97,23 @@ class _AxialEstimator(base.BaseEstimator):
 
 
 class WatsonMixture(base.DensityMixin, _AxialEstimator):
-    """A mixture of Watson distributions, used like ``GaussianMixture``.
+    """A mixture of Watson or Bingham distributions, used like ``GaussianMixture``.
 
     Rows are scaled to unit length, and their signs are ignored. They may be sparse.
 
     Args:
         n_components: K.
         n_init, n_swaps: `num_restarts` and `num_swaps` of :func:`fit_mixture`, or ``"auto"``.
-        kind, assignment, method, shared_concentration, equal_weights, init, max_iter, tol,
-            min_weight: as for :func:`fit_mixture`.
+        family, background, kind, assignment, method, shared_concentration, equal_weights, init,
+            max_iter, tol, min_weight: as for :func:`fit_mixture`.
         warm_start: start each fit after the first from the last one's result.
         random_state: a seed or a ``RandomState``, for the starts and for :meth:`sample`.
         verbose: show a progress bar.
 
     Attributes:
-        weights_, concentration_: shape ``(K,)``, in order of falling weight.
+        weights_: shape ``(K,)``, falling.
         loc_: the axes, shape ``(K, p)``.
+        concentration_, axes_, background_weight_: as for :class:`MixtureFit`.
         lower_bound_: the mean log-likelihood of the rows that were fitted.
         n_iter_, converged_, degenerate_: as for :class:`MixtureFit`.
         result_: the :class:`MixtureFit` itself, which :func:`uncertainty` takes.
@@ -121,10 +123,14 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
     [0 0 0 1 1]
     """
 
+    family, background = "watson", False  # for an estimator that was pickled without them
+
     def __init__(
         self,
         n_components: int = 1,
         *,
+        family: str = "watson",
+        background: bool = False,
         kind: str = "auto",
         assignment: str = "soft",
         method: str = "exact",
@@ -141,6 +147,8 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
         verbose: int = 0,
     ) -> None:
         self.n_components = n_components
+        self.family = family
+        self.background = background
         self.kind = kind
         self.assignment = assignment
         self.method = method
@@ -163,6 +171,8 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
             X,
             "n_components",
             sample_weight,
+            family=self.family,
+            background=self.background,
             kind=self.kind,
             assignment=self.assignment,
             method=self.method,
@@ -173,22 +183,24 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
         )
         fit = self.result_
         self.weights_, self.loc_, self.concentration_ = fit.weights, fit.loc, fit.concentration
+        self.axes_, self.background_weight_ = fit.axes, fit.background_weight
         self.lower_bound_ = float(fit.log_likelihood / weight.sum())
         self.degenerate_ = bool(fit.degenerate)
-        family = WatsonFamily(self.n_features_in_, shared_concentration=self.shared_concentration)
-        model = Model(family, equal_weights=self.equal_weights)
+        form = WatsonFamily if fit.axes is None else BinghamFamily
+        family = form(self.n_features_in_, shared_concentration=self.shared_concentration)
+        model = Model(family, equal_weights=self.equal_weights, background=self.background)
         self._num_parameters = int(model.num_parameters(np.count_nonzero(fit.weights)))
         return self
 
     def fit_predict(
         self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None
     ) -> np.ndarray:
-        """Fit, and return each row's most probable component, or −1 if it is an ignored bad row."""
+        """Fit, and label each row; −1 is for the background, and for an ignored bad row."""
         self.fit(X, y, sample_weight)
-        return self._each_row(labels, X, sample_weight)
+        return self._each_row(labeller(self.result_), X, sample_weight)
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
-        """The probability ``(n, K)`` that each row belongs to each component."""
+        """The probability ``(n, K)`` that each row is in each component, then any background."""
         X = self._rows(X)
         return np.array(self.result_.responsibilities(X))
 
@@ -214,16 +226,17 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
         return float(-2 * self.score_samples(X).sum(dtype=float) + 2 * self._num_parameters)
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """Draws ``(n_samples, p)`` in order of their components, and those components."""
+        """Draws ``(n_samples, p)`` in order of their components, and their labels."""
         check_is_fitted(self)
-        rng, weights = check_random_state(self.random_state), self.weights_.astype(float)
+        rng, parameters = check_random_state(self.random_state), as_parameters(self.result_)
+        weights = np.asarray(parameters.weights, float)
         n_samples = check_count("n_samples", n_samples)
-        size = 3 * n_samples * self.n_features_in_  # each draw, a copy, and its axis
+        size = n_samples * sum(leaf[0].size for leaf in (*parameters, self.loc_, self.loc_))
         require_memory(f"n_samples={n_samples}", size, self.loc_.dtype, "draw fewer at a time")
         sizes = rng.multinomial(n_samples, weights / weights.sum())
         owners = np.repeat(np.arange(len(sizes)), sizes)
-        law = Watson(self.loc_[owners], self.concentration_[owners])
-        return np.array(law.sample(_key(rng))), owners
+        draws = components_law(take(parameters, owners)).sample(_key(rng))
+        return np.array(draws), np.where(owners < len(self.weights_), owners, -1)
 
     def _each_row(self, function: Callable[..., Any], X: ArrayLike, weight: Any) -> np.ndarray:
         """Unlike the fit's own methods, this lets a row of weight zero be a bad one."""

@@ -108,3 +108,44 @@ def angle_law(dim, kappa):
         low, high = angle[max(inside[0] - 1, 0)], angle[min(inside[-1] + 1, len(angle) - 1)]
     cdf = cumulative_trapezoid(np.exp(log_density - log_density.max()), angle, initial=0)
     return angle, cdf / cdf[-1]
+
+
+def bingham_paired(values):
+    """The Bingham log-normaliser when each of these distinct `values` is taken twice."""
+    with mp.workdps(DIGITS + 10 * len(values)):
+        values = [mp.mpf(float(value)) for value in values]
+        terms = (mp.exp(a) / mp.fprod(a - b for b in values if b != a) for a in values)
+        return float(mp.log(2 * mp.pi ** len(values) * mp.fsum(terms)))
+
+
+def bingham_on_the_sphere(values):
+    """The same at p = 3, as an integral of Bessel's I₀ along the axis of the least value."""
+    with mp.workdps(20):
+        low, middle, top = (mp.mpf(float(value)) for value in sorted(values))
+
+        def ring(height):
+            half = (top - middle) * (1 - height**2) / 2
+            return mp.exp((low - top) * height**2 - half) * mp.besseli(0, half)
+
+        cuts = sorted({min(mp.mpf(2) ** n / mp.sqrt(1 + top - low), 1) for n in range(5)} | {0, 1})
+        return float(top + mp.log(4 * mp.pi * mp.quad(ring, cuts)))
+
+
+def bingham_cases(number, seed=0):
+    """Pairs of eigenvalues, exact in float32, and their log-normaliser. Gaps reach 10⁸."""
+    rng = np.random.default_rng(seed)
+
+    def gaps(size):
+        return np.float32(10 ** rng.uniform(-2, rng.uniform(0, 8), size)).astype(float)
+
+    for _ in range(number):
+        values = np.r_[0, -gaps(2)]
+        yield rng.permutation(values), bingham_on_the_sphere(values)
+        for half in (2, 15):
+            values = np.r_[1, -gaps(half - 1)]
+            yield np.repeat(values, 2), bingham_paired(values)
+        for dim in (2, 3, 5, 1000):  # two values, taken any number of times each
+            times = rng.choice([1, rng.integers(1, dim)])
+            kappa = rng.choice([-1, 1]) * float(np.float32(gaps(1)[0] * rng.choice([1, dim**0.5])))
+            exact = reference(times / 2, dim / 2, kappa).log_m + log_area(dim)
+            yield np.where(np.arange(dim) < times, kappa, 0), float(exact)

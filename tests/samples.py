@@ -45,3 +45,27 @@ def changed(array, index, value):
     array = array.copy()
     array[index] = value
     return array
+
+
+def frame(dim, seed=0):
+    """Random orthonormal rows."""
+    return np.linalg.qr(np.random.default_rng([seed, 2]).normal(size=(dim, dim)))[0]
+
+
+def oval(deviations, size, seed=0):
+    """Rows about `frame(p, seed)[0]`, normal on its tangent plane along the other rows."""
+    rng = np.random.default_rng([seed, 3])
+    local = np.c_[np.ones(size), rng.normal(size=(size, len(deviations))) * deviations]
+    return unit(local) @ frame(len(deviations) + 1, seed) * rng.choice([-1, 1], (size, 1))
+
+
+def sphere_grid(dim):
+    """Points and weights of a product rule on the circle or the sphere."""
+    turn = np.arange(200) * np.pi / 100
+    if dim == 2:
+        return np.column_stack([np.cos(turn), np.sin(turn)]), np.full(200, np.pi / 100)
+    heights, weights = np.polynomial.legendre.leggauss(100)
+    z, turn = np.repeat(heights, 200), np.tile(turn, 100)
+    ring = np.sqrt(1 - z**2)
+    points = np.column_stack([ring * np.cos(turn), ring * np.sin(turn), z])
+    return points, np.repeat(weights, 200) * np.pi / 100

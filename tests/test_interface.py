@@ -30,6 +30,7 @@ LAYERS = [
     "families",
     "em",
     "search",
+    "errors",
     "fit",
     "bayes",
 ]
@@ -51,7 +52,7 @@ def lines(name, value):
             for member, item in vars(owner).items():
                 if isinstance(item, property) and not member.startswith("_"):
                     found.append(f"{name}.{member}")
-                elif inspect.isfunction(item) and member[0] != "_":
+                elif inspect.isfunction(item := inspect.unwrap(item)) and member[0] != "_":
                     found.append(f"{name}.{member}{signature(item)}")
     return found
 
@@ -65,7 +66,10 @@ def test_names_and_signatures_are_those_released():
 @pytest.mark.parametrize(
     ("estimator", "own"),
     [
-        (estimators.WatsonMixture, "weights_ loc_ concentration_ lower_bound_ degenerate_"),
+        (
+            estimators.WatsonMixture,
+            "weights_ loc_ concentration_ axes_ background_weight_ lower_bound_ degenerate_",
+        ),
         (estimators.DiametricalClustering, "cluster_centers_ labels_ inertia_"),
     ],
 )

@@ -1,6 +1,7 @@
 """One call from a table to a posterior that can be read."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from jax import Array, lax
@@ -109,7 +110,8 @@ def sample_posterior(
     for fault in faults:
         warnings.warn(fault, ConvergenceWarning, stacklevel=2)
     kappa = np.median(posterior.samples["concentration"], axis=(0, 1))
-    warn_of_centred_rows(posterior.axes().loc, kappa, kind, _occupied(problem, posterior.samples))
+    parts: Any = _occupied(problem, posterior.samples), posterior.axes().loc, kappa
+    warn_of_centred_rows(Parameters(*parts), kind)
     return posterior
 
 

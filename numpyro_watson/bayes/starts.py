@@ -11,8 +11,9 @@ from scipy.optimize import linear_sum_assignment
 
 from numpyro_watson.bayes.problem import Problem
 from numpyro_watson.families.watson_density import Parameters
+from numpyro_watson.fit.laws import as_round
 from numpyro_watson.fit.mixture import fit_each, with_defaults
-from numpyro_watson.fit.results import as_parameters
+from numpyro_watson.fit.results import components_of
 from numpyro_watson.fit.selection import compare, padded_fit
 from numpyro_watson.geometry import renormalize
 from numpyro_watson.inputs.checks import is_traced
@@ -67,7 +68,7 @@ def _search(key: Array, problem: Problem) -> tuple[Parameters, Any]:
     _, best = compare(fits, "bic")
     fit = jax.tree.map(lambda leaf: leaf[best], _stacked([padded_fit(f, size) for f in fits]))
     bic = namespace(fit).where(fit.degenerate, np.inf, fit.bic)
-    return _in_priors_order(problem, as_parameters(fit)), bic
+    return _in_priors_order(problem, as_round(components_of(fit))), bic
 
 
 def _stacked(trees: list[Any]) -> Any:

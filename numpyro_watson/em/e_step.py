@@ -25,7 +25,7 @@ class Assignment(NamedTuple):
     def odds(self, block: Block) -> Shared:
         logits = self.model.family.log_joint(self.mixture, block.rows)
         if block.labels is not None:
-            allowed = ~self.by_labels | (block.labels == jnp.arange(len(logits))[:, None])
+            allowed = ~self.by_labels | (block.labels == self.model.labels(len(logits))[:, None])
             logits = jnp.where(allowed, logits, _RULED_OUT)
         return RULES[self.model.assignment](logits, block, self.key)
 

@@ -101,7 +101,7 @@ def _judge(model: Model, run: Run, sums: Sums, step: Array) -> tuple[Run, Stage]
     new = Solution(
         run.mixture, sums.score, sums.mass, sums.rows, step, old.converged, run.approximate
     )
-    is_admissible = (run.passes > 0) & ~jnp.any(too_light(run.mixture.weights, min_weight))
+    is_admissible = (run.passes > 0) & ~jnp.any(too_light(model, run.mixture.weights, min_weight))
     stale = run.stale
     if model.assignment == "stochastic":
         new, stale = _better(model, run, new, is_admissible)

@@ -5,9 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_watson.em.model import Model, Stopping
-from numpyro_watson.families.family import Mixture, Stage, Sums, Update, is_filled
+from numpyro_watson.families.family import SEED_STEP, Mixture, Stage, Sums, Update, is_filled
 from numpyro_watson.linalg.eigenvectors import Shares
 from numpyro_watson.tables.sources import AnyBlocks
+
+FIRST_BACKGROUND_WEIGHT = 0.1  # for a start that has none
 
 
 def m_step(
@@ -25,29 +27,44 @@ def m_step(
         The new mixture, whether it is approximate, and its squared distance from the old one in
         the Fisher metric.
     """
-    update = model.family.m_step(blocks, shares, sums, old.components, stage)
-    is_last = stage.step + 1 >= stopping.max_iter
-    return _weigh(model, old.weights, sums.mass, update, stopping.min_weight, is_last)
+    is_component = model.is_component(len(old.weights))  # the family takes the rest for empty
+    own = sums._replace(mass=sums.mass * is_component, rows=sums.rows * is_component)
+    update = model.family.m_step(blocks, shares, own, old.components, stage)
+    return _weigh(model, old, sums.mass, update, stage, stopping)
 
 
 @jax.jit
 def _weigh(
-    model: Model, old: Array, mass: Array, update: Update, min_weight: Array, is_last: Array
+    model: Model, old: Mixture, mass: Array, update: Update, stage: Stage, stopping: Stopping
 ) -> tuple[Mixture, Array, Array]:
-    weights = (old > 0).astype(mass.dtype) if model.equal_weights else mass * is_filled(mass)
+    is_component, is_last = model.is_component(len(mass)), stage.step + 1 >= stopping.max_iter
+    weights = mass * is_filled(mass)
+    if model.equal_weights:
+        present = (old.weights > 0) & is_component
+        even = present * (jnp.sum(mass * is_component) / jnp.maximum(jnp.sum(present), 1))
+        weights = jnp.where(is_component, even, weights)
+    # EM cannot raise a weight from zero, which is the background's if no label names it.
+    is_unnamed = ~is_component & ((weights == 0) & (stage.step == SEED_STEP) & ~is_last)
+    weights = jnp.where(is_unnamed, FIRST_BACKGROUND_WEIGHT, weights)
     # Only the lightest goes while there are iterations left, since its rows may lift the others.
-    light = too_light(weights, min_weight)
+    light = too_light(model, weights, stopping.min_weight)
     is_lightest = jnp.arange(len(light)) == jnp.argmin(jnp.where(light, weights, jnp.inf))
     weights = jnp.where(light & (is_last | is_lightest), 0, weights)
     weights /= jnp.sum(weights)
-    by_weights = (weights - old) ** 2 / jnp.where(weights > 0, weights, 1)
-    distance = jnp.sum(weights * update.distance + by_weights)
-    return Mixture(weights, update.components), update.approximate, distance
+
+    def fitted(new: Array, held: Array) -> Array:
+        return jnp.where(is_component.reshape(-1, *[1] * (new.ndim - 1)), new, held)
+
+    components = jax.tree.map(fitted, update.components, old.components)
+    by_weights = (weights - old.weights) ** 2 / jnp.where(weights > 0, weights, 1)
+    distance = jnp.sum(weights * jnp.where(is_component, update.distance, 0) + by_weights)
+    return Mixture(weights, components), update.approximate, distance
 
 
-def too_light(weights: Array, min_weight: Array) -> Array:
+def too_light(model: Model, weights: Array, min_weight: Array) -> Array:
     """The components that must go, lightest first, before the rest all reach `min_weight`."""
-    index = jnp.arange(len(weights))
+    index, is_component = jnp.arange(len(weights)), model.is_component(len(weights))
     ties = (weights == weights[:, None]) & (index <= index[:, None])
-    remaining = jnp.sum(jnp.where((weights > weights[:, None]) | ties, weights, 0), axis=1)
-    return (weights > 0) & (weights < min_weight * remaining)
+    stays = (weights > weights[:, None]) | ties | ~is_component
+    remaining = jnp.sum(jnp.where(stays, weights, 0), axis=1)
+    return is_component & (weights > 0) & (weights < min_weight * remaining)

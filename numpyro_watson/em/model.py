@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from numpyro_watson.families.family import Family
@@ -17,11 +18,23 @@ class Model:
     family: Family
     assignment: str = "soft"  # one of the rules in em/assignment.py
     equal_weights: bool = False
+    # A mixture's last place then holds a uniform law, of which only the weight is fitted. Its label
+    # is −1, and it does not count among the components.
+    background: bool = False
+
+    def labels(self, num_places: int) -> np.ndarray:
+        """That of each of a mixture's places."""
+        places = np.arange(num_places, dtype=np.int32)
+        return np.where(places < num_places - self.background, places, -1)
+
+    def is_component(self, num_places: int) -> np.ndarray:
+        """False for the background's place."""
+        return self.labels(num_places) >= 0
 
     def num_parameters(self, num_components: Any) -> Any:
         """The free ones, as AIC and BIC count them."""
         weights = 0 if self.equal_weights else num_components - 1
-        return self.family.num_parameters(num_components) + weights
+        return self.family.num_parameters(num_components) + weights + self.background
 
 
 class Stopping(NamedTuple):

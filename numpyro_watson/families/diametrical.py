@@ -69,7 +69,7 @@ class DiametricalFamily:
         return jnp.zeros(len(components.loc), bool)
 
     def overfit(self, mixture: Mixture, rows: Array) -> tuple[Array, Array]:
-        return jnp.bool(False), jnp.zeros((), rows.dtype)
+        return jnp.zeros(len(rows), bool), jnp.zeros((), rows.dtype)
 
     @property
     def score_unit(self) -> float:

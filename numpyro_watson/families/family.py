@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -9,6 +10,8 @@ from numpyro_watson.linalg.eigenvectors import Shares
 from numpyro_watson.tables.rows import Rows
 from numpyro_watson.tables.sources import AnyBlocks
 
+_SPLINTER_SHARE = 0.1  # of the mean component's rows
+_SPLINTER_ROWS_PER_DIM = 0.5
 SEED_STEP = -1  # the M-step that turns seeds or labels into components is not an iteration
 
 
@@ -59,7 +62,7 @@ class Family(Protocol):
         """From the parameters that a user gave as a start."""
 
     def blank(self, loc: Array) -> Any:
-        """Components about these axes (K, p), to which an M-step has yet to give values."""
+        """K uniform components. `loc` (K, p) is where a search for their axes may start."""
 
     def log_joint(self, mixture: Mixture, rows: Rows) -> Array:
         """log(weight × density) (K, n), up to a constant that `report` takes away."""
@@ -93,7 +96,7 @@ class Family(Protocol):
         """Which components (K,) have collapsed, so that the likelihood has no maximum."""
 
     def overfit(self, mixture: Mixture, rows: Array) -> tuple[Array, Array]:
-        """Whether a component has too few `rows` to trust, and the log-likelihood due to chance."""
+        """Which components (K,) have too few `rows` to trust, and the log-likelihood of chance."""
 
     @property
     def score_unit(self) -> float:
@@ -125,6 +128,22 @@ class Family(Protocol):
 
     def least_log_joint(self, log_weight: Array) -> Array:
         """A floor under `screen`, that of the broadest candidate, so that outliers do not rule."""
+
+
+def is_splinter(dim: int, weights: Array, rows: Array) -> Array:
+    """Which components (K,) have far fewer `rows` than the others, and than they have dimensions.
+
+    At large p, such a handful of near-duplicates adds more to the likelihood than a real cluster.
+    """
+    present = weights > 0
+    is_rare = rows * present.sum() < _SPLINTER_SHARE * rows.sum()
+    return present & is_rare & (rows + 0.01 < _SPLINTER_ROWS_PER_DIM * dim)
+
+
+def pooling_shares(mass: Array) -> Array:
+    """Each component's part in a shared estimate; equal parts if a background has all the rows."""
+    mass = jnp.where(is_filled(mass), mass, ~jnp.any(is_filled(mass)))
+    return mass / jnp.sum(mass)
 
 
 def is_filled(mass: Array) -> Array:

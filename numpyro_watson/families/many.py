@@ -30,7 +30,26 @@ _STENCIL = {4: 4, 8: 10}  # points to interpolate between, by bytes of a float
 
 
 def jacobi_axes(scatter: Array) -> Array:
-    """The top and bottom eigenvectors (2, p) of a tiny matrix, by Jacobi's rotations.
+    """The top and bottom eigenvectors (2, p) of a tiny matrix."""
+    values, vectors = _rotate(scatter)
+    return vectors[jnp.stack([jnp.argmax(values), jnp.argmin(values)])]
+
+
+def by_jacobi(scatter: Array) -> tuple[Array, Array]:
+    """All its eigenvalues in falling order, and their eigenvectors as rows."""
+    values, vectors = (list(part) for part in _rotate(scatter))
+    for i, j in itertools.combinations(range(len(values)), 2):
+        swaps = values[i] < values[j]
+        for part in (values, vectors):
+            part[i], part[j] = (
+                jnp.where(swaps, part[j], part[i]),
+                jnp.where(swaps, part[i], part[j]),
+            )
+    return jnp.stack(values), jnp.stack(vectors)
+
+
+def _rotate(scatter: Array) -> tuple[Array, Array]:
+    """The same in no order, by Jacobi's rotations.
 
     Each entry is an array of its own, so that under ``vmap`` every operation runs along the batch.
     """
@@ -54,8 +73,7 @@ def jacobi_axes(scatter: Array) -> Array:
     identity = jnp.eye(len(scatter), dtype=scatter.dtype)
     start = [[list(row) for row in part] for part in (scatter, identity)]
     matrix, vectors = lax.fori_loop(0, _SWEEPS, sweep, start)
-    values = jnp.stack([matrix[i][i] for i in places])
-    return jnp.array(vectors).T[jnp.stack([jnp.argmax(values), jnp.argmin(values)])]
+    return jnp.stack([matrix[i][i] for i in places]), jnp.array(vectors).T
 
 
 def tabulated_solver(dim: int, dtype: np.dtype) -> Solver:

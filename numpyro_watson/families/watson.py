@@ -23,7 +23,16 @@ from numpyro_watson.families.concentration import (
     is_at_limit,
     solve,
 )
-from numpyro_watson.families.family import SEED_STEP, Mixture, Stage, Sums, Update, is_filled
+from numpyro_watson.families.family import (
+    SEED_STEP,
+    Mixture,
+    Stage,
+    Sums,
+    Update,
+    is_filled,
+    is_splinter,
+    pooling_shares,
+)
 from numpyro_watson.families.watson_density import Parameters, Watsons
 from numpyro_watson.geometry import log_sphere_area, renormalize, squared_cos_sin
 from numpyro_watson.linalg.eigenvectors import Shares, power_method
@@ -70,7 +79,7 @@ class WatsonFamily:
 
     def blank(self, loc: Array) -> Watsons:
         zeros = jnp.zeros(len(loc), loc.dtype)
-        return Watsons(loc, zeros, zeros)
+        return Watsons(loc, zeros, zeros + (log_sphere_area(self.dim) - log_ring_area(self.dim)))
 
     def log_joint(self, mixture: Mixture, rows: Rows) -> Array:
         return watson_density.log_joint(self.dim, mixture, rows)
@@ -121,7 +130,8 @@ class WatsonFamily:
         weights, kappa = mixture.weights, mixture.components.kappa
         is_few = rows + 0.01 < _MIN_GIRDLE_ROWS_PER_DIM * self.dim
         is_spurious = is_few & (kappa < 0) & (weights > 0) & (weights < 1)
-        return jnp.any(is_spurious), jnp.sum(girdle_penalty(self.dim, rows, kappa))
+        is_spurious |= is_splinter(self.dim, weights, rows)
+        return is_spurious, jnp.sum(girdle_penalty(self.dim, rows, kappa))
 
     @property
     def score_unit(self) -> float:
@@ -233,7 +243,7 @@ def _estimate(
         return penalty / jnp.maximum(rows, 1)
 
     if family.shared_concentration:
-        share = jnp.where(filled, sums.mass, 0) / jnp.sum(sums.mass)
+        share = pooling_shares(sums.mass)
         t, s = (t @ share)[:, None], (s @ share)[:, None]
         eligible, established = jnp.all(eligible | ~filled), jnp.all(established | ~filled)
     solver = partial(solve, dim, family.method)

@@ -5,7 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from numpyro_watson.families.bingham_density import BinghamParameters
+from numpyro_watson.families.family import is_splinter
+from numpyro_watson.fit.laws import AnyParameters
+from numpyro_watson.fit.results import MixtureFit
 from numpyro_watson.inputs.checks import is_traced
+from numpyro_watson.runtime.host import to_host
 
 _SAME_AXIS = 0.999  # cos² between axes, an angle of under 2°
 _FLAT_GIRDLE_PER_DIM = -10.0  # κ/p of rows with a twentieth of the usual variance along the axis
@@ -48,12 +53,17 @@ def warn_unless_converged(
         )
 
 
-def warn_of_centred_rows(loc: Any, kappa: Any, kind: str, weights: Any = 1.0) -> None:
+def warn_of_centred_rows(parts: AnyParameters, kind: str) -> None:
     """Warn when the fit has found a linear constraint on the rows, not a cluster."""
-    if is_traced(loc, kappa):
+    if is_traced(parts):
         return
-    active = np.atleast_1d(weights) > 0
-    loc, kappa = np.atleast_2d(loc)[active], np.atleast_1d(kappa)[active]
+    parts = to_host(parts)
+    weights, loc, kappa = parts[:3]
+    advice = 'pass kind="bipolar"'
+    if isinstance(parts, BinghamParameters):  # the direction that each component avoids most
+        loc, kappa = parts.axes[:, -1], np.diff(kappa)[:, -1]
+        advice = "give the rows' coordinates within that hyperplane"
+    loc, kappa = loc[weights > 0], kappa[weights > 0]
     if not kappa.size:
         return
     dim = loc.shape[1]
@@ -65,6 +75,20 @@ def warn_of_centred_rows(loc: Any, kappa: Any, kind: str, weights: Any = 1.0) ->
         finding = "every component is the same girdle" if all_alike else "the fit has a thin girdle"
         warnings.warn(
             f"{finding}: its rows lie near one hyperplane, as centred rows saved to a few "
-            'decimals do. To look past it, pass kind="bipolar"',
+            f"decimals do. To look past it, {advice}",
+            stacklevel=3,
+        )
+
+
+def warn_of_splinters(fit: MixtureFit, num_rows: int) -> None:
+    """Warn if a search, which avoids such components, found no fit without one."""
+    if is_traced(fit) or fit.degenerate:
+        return
+    weights = to_host(fit.weights)
+    if (found := is_splinter(fit.loc.shape[1], weights, weights * num_rows)).any():
+        warnings.warn(
+            f"component {found.argmax()} has only {weights[found.argmax()]:.2%} of the weight, "
+            "too few rows for so many columns, and may be a handful of near-duplicates; remove "
+            "those, or pass fewer components or a min_weight",
             stacklevel=3,
         )

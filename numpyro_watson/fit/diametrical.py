@@ -11,7 +11,7 @@ from numpyro_watson.em.model import Model
 from numpyro_watson.families.diametrical import DiametricalFamily
 from numpyro_watson.families.watson_density import Parameters
 from numpyro_watson.fit.diagnostics import warn_unless_converged
-from numpyro_watson.fit.options import check_start, check_stopping
+from numpyro_watson.fit.options import check_start, check_start_shapes, check_stopping
 from numpyro_watson.fit.prediction import nearest_axes
 from numpyro_watson.fit.results import DiametricalFit, MixtureFit
 from numpyro_watson.inputs.checks import check_count, check_flag, check_key, spoil_unless
@@ -61,7 +61,12 @@ def diametrical_clustering(
     stopping = check_stopping(max_iter, tol, 0, source.dtype)
     show = check_flag("progress_bar", progress_bar)
     start = check_start(
-        _as_start(init), num_restarts, num_swaps, num_clusters, source, is_diametrical=True
+        _as_start(init, num_clusters, source),
+        num_restarts,
+        num_swaps,
+        range(num_clusters),
+        source,
+        is_diametrical=True,
     )
     model = Model(DiametricalFamily(source.shape[1]), "nearest", equal_weights=True)
     engine = Engine(source, model, start, num_clusters)
@@ -70,11 +75,13 @@ def diametrical_clustering(
     return fit
 
 
-def _as_start(init: Any) -> Any:
+def _as_start(init: Any, size: int, source: Source) -> Any:
     if not isinstance(init, DiametricalFit | MixtureFit):
         return init
     ones: Any = np.ones(len(init.loc))
-    return Parameters(ones, init.loc, ones)
+    start = Parameters(ones, init.loc, ones)
+    check_start_shapes(start, size, source.shape[1])
+    return start
 
 
 def _present(source: Source, fitted: Fitted) -> DiametricalFit:

@@ -1,4 +1,4 @@
-"""Tests of whether axes are uniform, and of whether groups of them share one Watson law."""
+"""Tests of whether axes are uniform, their scatter is round, or groups of them are alike."""
 
 import warnings
 from functools import partial
@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from numpyro_watson.distributions.sampler import sample_watson
-from numpyro_watson.families.concentration import KINDS
+from numpyro_watson.families.concentration import KINDS, MAX_CONCENTRATION
 from numpyro_watson.fit.single import fit_watson
 from numpyro_watson.inputs.arrays import AnyArray
 from numpyro_watson.inputs.checks import (
@@ -27,9 +27,14 @@ from numpyro_watson.inputs.labels import group_rows
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.tables import check_table, check_weights_are_counts
 from numpyro_watson.linalg.scatter import scatter_matrix
+from numpyro_watson.runtime.host import to_device, to_host
+from numpyro_watson.runtime.programs import Work, compiled
 from numpyro_watson.special.host import by_scipy
+from numpyro_watson.tables.dense import DenseSource
 from numpyro_watson.tables.weighted import prepare
 
+EQUALITY_METHODS = ("bootstrap", "permutation")
+_SAME_STATISTIC = 100  # roundings of the log-likelihood
 _BATCH_SIZE = 2**20  # numbers in the replicates that are fitted at once
 
 
@@ -78,15 +83,71 @@ def _bingham_test(x: Array, weight: Array | None) -> Significance:
     return Significance(statistic, by_scipy(scipy.special.chdtrc, freedom, statistic))
 
 
+def symmetry_test(
+    x: ArrayLike, *, sample_weight: ArrayLike | None = None, kind: str = "auto"
+) -> Significance:
+    """The test that the rows scatter evenly about their axis, as under one Watson law.
+
+    Rejection speaks for an oval law, or for several components. The statistic is the squared
+    distance from round of the scatter across the fitted axis, over its mean if each row were turned
+    about that axis at random. It is compared with χ² on (p + 1)(p − 2)/2 degrees of freedom. It
+    does not ask how the density falls with the angle. It works under ``jit`` and ``vmap``.
+
+    Args:
+        x: a dense table ``(n, p)``, with p ≥ 3. Each row is scaled to unit length.
+        sample_weight: shape ``(n,)``. A weight counts as that many rows.
+        kind: whether the axis is a cap's or a girdle's, as for :func:`fit_watson`.
+
+    >>> from numpyro_watson import Bingham
+    >>> x = Bingham(jnp.diag(jnp.array([0.0, -10.0, -90.0]))).sample(jax.random.key(0), (100,))
+    >>> print(symmetry_test(x).p_value < 0.001)
+    True
+    """
+    x, weight = check_table(x, sample_weight)
+    require(
+        "x", x.shape[1] > 2, "must have at least 3 columns, since no scatter in a plane is oval"
+    )
+    check_weights_are_counts(weight, 3)
+    fit = fit_watson(x, sample_weight=weight, kind=kind)
+    x, weight = DenseSource(x, weight).padded()
+    measured = compiled(_ovalness, Work(*x.shape))(x, weight, fit.loc, fit.concentration)
+    statistic, freedom = to_host(measured), (x.shape[1] + 1) * (x.shape[1] - 2) / 2
+    if not is_traced(statistic) and np.isnan(statistic):
+        raise ValueError("x has no scatter to test, since its rows repeat one axis")
+    p_value = by_scipy(scipy.special.chdtrc, freedom, statistic)
+    return to_device(Significance(statistic, p_value.astype(statistic.dtype)))
+
+
+def _ovalness(x: Array, weight: Array | None, loc: Array, kappa: Array) -> Array:
+    x, weight, total, _ = prepare(x, weight)
+    (num_rows, dim), across = x.shape, x.shape[1] - 1
+    with jax.default_matmul_precision("highest"):
+        residual = x - jnp.outer(x @ loc, loc)
+        squares = jnp.sum(residual**2, axis=1)
+        if num_rows < dim:
+            size = weight @ (residual @ residual.T) ** 2 @ weight
+        else:
+            size = jnp.sum(scatter_matrix(residual, weight) ** 2)
+        distance = jnp.maximum(size - (weight @ squares) ** 2 / across, 0)
+        # A cap's residuals are centred by its axis, which costs them one row.
+        statistic = (total - (kappa > 0)) * across * (across + 2) / 2 * distance
+        return spoil_unless(kappa < MAX_CONCENTRATION, statistic / (weight @ squares**2))
+
+
 def equality_test(
-    key: Array, x: ArrayLike, labels: Any, *, kind: str = "auto", num_replicates: int = 999
+    key: Array,
+    x: ArrayLike,
+    labels: Any,
+    *,
+    kind: str = "auto",
+    num_replicates: int = 999,
+    method: str = "bootstrap",
 ) -> Significance:
     """The likelihood-ratio test that labelled groups share one axis and one κ.
 
-    The statistic is twice the log-likelihood gained by fitting each group alone. Its null law comes
-    from a parametric bootstrap: tables with the same groups are drawn from the pooled fit. This
-    works under ``jit`` and ``vmap`` if `labels` is a constant. It takes the Watson law as true, and
-    rejects too often if the groups are oval or have several modes.
+    The statistic is twice the log-likelihood gained by fitting each group alone. So it sees
+    differences of axis and of spread, but not of shape, such as ovals that cross. This works under
+    ``jit`` and ``vmap`` if `labels` is a constant.
 
     Args:
         key: a JAX random key.
@@ -95,6 +156,9 @@ def equality_test(
             if ``kind="girdle"``.
         kind: as for :func:`fit_watson`.
         num_replicates: the tables drawn. The p-value is at least 1 / (`num_replicates` + 1).
+        method: where they come from. ``"bootstrap"`` draws them from the pooled fit, and rejects
+            too often if the groups are oval or have several modes. ``"permutation"`` shuffles the
+            rows among the groups, and has its stated size whatever law they share.
 
     >>> from numpyro_watson import Watson
     >>> x = Watson(jnp.eye(3)[:2], 20.0).sample(jax.random.key(0), (30,)).reshape(-1, 3)
@@ -103,10 +167,11 @@ def equality_test(
     """
     key, num_replicates = check_key(key), check_count("num_replicates", num_replicates)
     check_option("kind", kind, KINDS)
+    check_option("method", method, EQUALITY_METHODS)
     x, _ = check_table(x)
     require_memory(f"num_replicates={num_replicates}", 2 * num_replicates, x.dtype, "lower it")
     members = _members(labels, x, x.shape[1] if kind == "girdle" else 2)
-    result, degenerate = _equality_test(key, x, members, kind, num_replicates)
+    result, degenerate = _equality_test(key, x, members, kind, num_replicates, method)
     if not is_traced(degenerate) and degenerate:
         warnings.warn(
             "a group's rows repeat one axis or lie in a hyperplane, so its likelihood has no "
@@ -130,25 +195,33 @@ def _members(labels: Any, x: AnyArray, least: int) -> np.ndarray:
     )
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@partial(jax.jit, static_argnums=(3, 4, 5))
 def _equality_test(
-    key: Array, x: Array, members: Array, kind: str, num_replicates: int
+    key: Array, x: Array, members: Array, kind: str, num_replicates: int, method: str
 ) -> tuple[Significance, Array]:
-    def compare(x: Array) -> tuple[Array, Array]:
+    pooled = fit_watson(x, kind=kind)
+
+    def compare(x: Array, together: Array | None = None) -> tuple[Array, Array]:
         apart = jax.vmap(lambda rows: fit_watson(x[rows], sample_weight=rows >= 0, kind=kind))(
             members
         )
-        gain = jnp.sum(apart.log_likelihood) - fit_watson(x, kind=kind).log_likelihood
-        return 2 * gain, jnp.any(apart.degenerate)
+        together = fit_watson(x, kind=kind).log_likelihood if together is None else together
+        return 2 * (jnp.sum(apart.log_likelihood) - together), jnp.any(apart.degenerate)
 
     num_batches = min(-(-num_replicates * members.size * x.shape[1] // _BATCH_SIZE), num_replicates)
     shape = -(-num_replicates // num_batches), len(x)
-    pooled = fit_watson(x, kind=kind)
 
     def replicate(key: Array) -> Array:
+        if method == "permutation":
+            order = jnp.broadcast_to(jnp.arange(len(x)), shape)
+            tables = x[jax.random.permutation(key, order, axis=1, independent=True)]
+            return jax.vmap(partial(compare, together=pooled.log_likelihood))(tables)[0]
         return jax.vmap(compare)(sample_watson(key, pooled.loc, pooled.concentration, shape))[0]
 
     null = lax.map(replicate, jax.random.split(key, num_batches)).ravel()[:num_replicates]
-    statistic, degenerate = compare(x)
-    p_value = (1 + jnp.sum(null >= statistic, dtype=x.dtype)) / (1 + num_replicates)
+    statistic, degenerate = compare(x, pooled.log_likelihood)
+    # A shuffle of a few rows often gives the same groups again, which rounding must not hide.
+    rounding = _SAME_STATISTIC * jnp.finfo(x.dtype).eps * (len(x) + jnp.abs(pooled.log_likelihood))
+    least = statistic - jnp.minimum(rounding, 0.01) * (method == "permutation")
+    p_value = (1 + jnp.sum(null >= least, dtype=x.dtype)) / (1 + num_replicates)
     return Significance(statistic, spoil_unless(pooled.converged, p_value)), degenerate

@@ -1,4 +1,4 @@
-"""Mixtures of Watson distributions, fitted by EM."""
+"""Mixtures of Watson or Bingham distributions, fitted by EM."""
 
 from functools import partial
 from typing import Any
@@ -8,12 +8,21 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from numpyro_watson.em.assignment import MIXTURE_ASSIGNMENTS
+from numpyro_watson.em.m_step import FIRST_BACKGROUND_WEIGHT
 from numpyro_watson.em.model import Model
+from numpyro_watson.families.bingham import BinghamFamily
 from numpyro_watson.families.concentration import KINDS, is_at_limit
+from numpyro_watson.families.family import Family
 from numpyro_watson.families.watson import WatsonFamily
-from numpyro_watson.fit.diagnostics import warn_of_centred_rows, warn_unless_converged
-from numpyro_watson.fit.options import check_start, check_stopping
-from numpyro_watson.fit.results import DiametricalFit, MixtureFit, WatsonFit, as_parameters
+from numpyro_watson.fit.diagnostics import (
+    warn_of_centred_rows,
+    warn_of_splinters,
+    warn_unless_converged,
+)
+from numpyro_watson.fit.laws import as_oval, as_round, with_uniform
+from numpyro_watson.fit.options import check_start, check_start_shapes, check_stopping
+from numpyro_watson.fit.results import DiametricalFit, LawFit, MixtureFit, components_of
+from numpyro_watson.geometry import canonical_sign
 from numpyro_watson.inputs.checks import (
     check_count,
     check_flag,
@@ -22,10 +31,12 @@ from numpyro_watson.inputs.checks import (
     spoil_unless,
 )
 from numpyro_watson.inputs.tables import check_enough_rows
-from numpyro_watson.runtime.host import namespace, to_device
+from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.search.engine import Engine, Fitted
 from numpyro_watson.special.inverse import METHODS
 from numpyro_watson.tables.sources import Source, TableLike, open_table
+
+FAMILIES = ("watson", "bingham")
 
 
 def fit_mixture(
@@ -34,12 +45,14 @@ def fit_mixture(
     num_components: int,
     *,
     sample_weight: ArrayLike | None = None,
+    family: str = "watson",
+    background: bool = False,
     kind: str = "auto",
     assignment: str = "soft",
     method: str = "exact",
     shared_concentration: bool = False,
     equal_weights: bool = False,
-    init: str | ArrayLike | MixtureFit | WatsonFit | DiametricalFit = "spread",
+    init: str | ArrayLike | LawFit | DiametricalFit = "spread",
     num_restarts: int | None = None,
     num_swaps: int | None = None,
     max_iter: int = 1000,
@@ -47,7 +60,7 @@ def fit_mixture(
     min_weight: float = 0.0,
     progress_bar: bool = False,
 ) -> MixtureFit:
-    """Fit a mixture of Watson distributions by compiled EM.
+    """Fit a mixture of Watson or Bingham distributions by compiled EM.
 
     Ctrl-C raises :class:`FitInterrupted`, which holds the best fit so far.
 
@@ -58,16 +71,22 @@ def fit_mixture(
             or other re-iterable of chunks, or a function that returns an iterator of chunks.
         num_components: K.
         sample_weight: shape ``(n,)``, not negative. A row of weight zero is ignored.
+        family: ``"watson"`` for round components, or ``"bingham"`` for ones that may be oval. These
+            need dense rows, and take no `kind` or `method`. So that none collapses onto a line,
+            each but a well-supported girdle is made rounder by the weight of p − 1 rows, which
+            leaves the likelihood a little below its maximum.
+        background: add a uniform component for scattered rows. It is not one of the K, and its
+            label is −1.
         kind: ``"bipolar"`` for κ ≥ 0, ``"girdle"`` for κ ≤ 0, or ``"auto"`` to let each component
             choose. ``"auto"`` passes over a girdle that rests only on missing rank.
-        assignment: ``"soft"`` shares each row among the components and never lowers the
-            likelihood. ``"hard"`` gives it to the most probable. ``"stochastic"`` draws one, and
-            returns the best iterate once 20 in a row have brought no better.
+        assignment: ``"soft"`` shares each row among the components, and never lowers a Watson
+            mixture's likelihood. ``"hard"`` gives it to the most probable. ``"stochastic"`` draws
+            one, and returns the best iterate once 20 in a row have brought no better.
         method: how κ is found; see :func:`inverse_kummer_ratio`.
-        shared_concentration: fit one κ for all components.
-        equal_weights: hold the mixing weights at 1/K.
+        shared_concentration: fit one κ for all components, or one set of them under Bingham.
+        equal_weights: hold the components' weights equal.
         init: ``"spread"`` seeds at rows far from one another, ``"random"`` at any rows. Integer
-            labels ``(n,)`` or an earlier fit give a single start.
+            labels ``(n,)`` or an earlier fit, of either family, give a single start.
         num_restarts: the number of random starts, each of which gets a short run: 8 by default, or
             32 for a table of up to 100,000 numbers.
         num_swaps: the best start is then run again with a component or two replaced, until this
@@ -95,6 +114,8 @@ def fit_mixture(
         source,
         "num_components",
         (num_components,),
+        family=family,
+        background=background,
         kind=kind,
         assignment=assignment,
         method=method,
@@ -109,7 +130,9 @@ def fit_mixture(
         progress_bar=progress_bar,
     )
     warn_unless_converged(fit, max_iter, tol)
-    warn_of_centred_rows(fit.loc, fit.concentration, kind, fit.weights)
+    warn_of_centred_rows(components_of(fit), kind)
+    if isinstance(init, str):
+        warn_of_splinters(fit, source.num_counted)
     return fit
 
 
@@ -122,53 +145,88 @@ def with_defaults(**options: Any) -> dict[str, Any]:
 
 
 def fit_each(
-    key: Array, source: Source, name: str, sizes: tuple[int, ...], **options: Any
+    key: Array,
+    source: Source,
+    name: str,
+    sizes: tuple[int, ...],
+    **options: Any,
 ) -> list[MixtureFit]:
     """Check all of `fit_mixture`'s options, and fit each size in the program for the largest."""
-    check_option("kind", options["kind"], KINDS)
     check_option("assignment", options["assignment"], MIXTURE_ASSIGNMENTS)
-    check_option("method", options["method"], METHODS)
     largest = max(sizes)
     check_enough_rows(name, largest, source.shape[0], source.num_counted)
-    shared = check_flag("shared_concentration", options["shared_concentration"])
     model = Model(
-        WatsonFamily.for_table(source, options["kind"], options["method"], shared),
+        _family(source, largest, options),
         options["assignment"],
         check_flag("equal_weights", options["equal_weights"]),
+        check_flag("background", options["background"]),
     )
     stopping = check_stopping(
         options["max_iter"], options["tol"], options["min_weight"], source.dtype
     )
     show = check_flag("progress_bar", options["progress_bar"])
-    init = _as_start(options["init"])
-    start = check_start(init, options["num_restarts"], options["num_swaps"], largest, source)
-    engine, present = Engine(source, model, start, largest), partial(_present, model)
+    init, labels = _as_start(options["init"], model, largest), range(-model.background, largest)
+    start = check_start(init, options["num_restarts"], options["num_swaps"], labels, source)
+    engine = Engine(source, model, start, largest)
+    present = partial(_present, model)
     return [engine.fit(key, size, stopping, present, show) for size in sizes]
 
 
-def _as_start(init: Any) -> Any:
-    if isinstance(init, MixtureFit | WatsonFit):
-        return as_parameters(init)
-    return init.labels if isinstance(init, DiametricalFit) else init
+def _family(source: Source, size: int, options: dict[str, Any]) -> Family:
+    check_option("family", options["family"], FAMILIES)
+    check_option("kind", options["kind"], KINDS)
+    check_option("method", options["method"], METHODS)
+    shared = check_flag("shared_concentration", options["shared_concentration"])
+    if options["family"] == "watson":
+        return WatsonFamily.for_table(source, options["kind"], options["method"], shared)
+    for option in ("kind", "method"):
+        if options[option] != with_defaults()[option]:
+            raise ValueError(
+                f"{option}={options[option]!r} is for Watson components; leave it out with "
+                'family="bingham", whose components may take any shape'
+            )
+    return BinghamFamily.for_table(source, size, shared)
+
+
+def _as_start(init: Any, model: Model, size: int) -> Any:
+    """An earlier fit becomes parameters in this model's form."""
+    if not isinstance(init, LawFit):
+        return init.labels if isinstance(init, DiametricalFit) else init
+    start = components_of(init)
+    check_start_shapes(start, size, model.family.dim)
+    start = as_oval(start) if isinstance(model.family, BinghamFamily) else as_round(start)
+    if not model.background:
+        return start
+    weight = getattr(init, "background_weight", None)
+    weight = to_host(0.0 if weight is None else weight)
+    return with_uniform(
+        start, namespace(weight).where(weight == 0, FIRST_BACKGROUND_WEIGHT, weight)
+    )
 
 
 @np.errstate(all="ignore")
 def _present(model: Model, fitted: Fitted) -> MixtureFit:
     xp, (solution, total_weight, valid) = namespace(fitted), fitted
     weights, components = solution.mixture
-    kappa = xp.where(weights > 0, components.kappa, 0)
-    order = xp.argsort(-weights, stable=True)
+    order = xp.argsort(-weights[: len(weights) - model.background], stable=True)
+    shares, (loc, kappa) = weights[order], (components.loc[order], components.kappa[order])
+    kappa = xp.where(shares > 0, kappa.T, 0).T
     log_likelihood = spoil_unless(valid, model.family.report(solution.score)[1]) * total_weight
-    num_parameters = xp.asarray(model.num_parameters(xp.sum(weights > 0)), weights.dtype)
+    num_parameters = xp.asarray(model.num_parameters(xp.sum(shares > 0)), weights.dtype)
+    axes = getattr(components, "axes", None)
+    if axes is not None:
+        axes = spoil_unless(valid, canonical_sign(axes[order]))
     fit = MixtureFit(
-        weights=spoil_unless(valid, weights[order]),
-        loc=spoil_unless(valid, components.loc[order]),
-        concentration=spoil_unless(valid, kappa[order]),
+        weights=spoil_unless(valid, shares),
+        loc=spoil_unless(valid, loc) if axes is None else axes[:, 0],
+        concentration=spoil_unless(valid, kappa),
         log_likelihood=log_likelihood,
         num_iter=solution.num_iter,
         converged=valid & solution.converged,
         degenerate=valid & is_at_limit(kappa).any(),
         aic=2 * num_parameters - 2 * log_likelihood,
         bic=num_parameters * xp.log(total_weight) - 2 * log_likelihood,
+        axes=axes,
+        background_weight=spoil_unless(valid, weights[-1]) if model.background else None,
     )
     return to_device(fit)

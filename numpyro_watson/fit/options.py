@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_watson.em.model import Stopping
-from numpyro_watson.families.watson_density import Parameters
+from numpyro_watson.fit.laws import AnyParameters
 from numpyro_watson.inputs.arrays import cast, check_number, real_array
 from numpyro_watson.inputs.checks import check_count, check_option, is_traced, require
 from numpyro_watson.search.engine import Start
@@ -38,15 +38,26 @@ def check_stopping(max_iter: Any, tol: Any, min_weight: Any, dtype: np.dtype) ->
     return Stopping(*fields)
 
 
+def check_start_shapes(start: AnyParameters, size: int, dim: int) -> None:
+    """Raise unless an earlier fit has `size` components in `dim` dimensions."""
+    if (shape := np.shape(start.loc)) != (size, dim):
+        raise ValueError(f"init has axes of shape {shape}, but this fit needs {size, dim}")
+    if not np.shape(start.weights) == np.shape(start.kappa)[:1] == (size,):
+        raise ValueError(f"init must have weights and concentration of shape {(size,)}")
+
+
 def check_start(
     init: Any,
     num_restarts: Any,
     num_swaps: Any,
-    num_components: int,
+    labels: range,
     source: Source,
     is_diametrical: bool = False,
 ) -> Start:
-    """Return either how to search, or the given parameters or labels."""
+    """Return either how to search, or the given parameters or labels.
+
+    `labels` are those of the mixture's places, with −1 for a background.
+    """
     given = {"num_restarts": (num_restarts, 1), "num_swaps": (num_swaps, 0)}
     counts = {
         name: check_count(name, value, least)
@@ -64,17 +75,12 @@ def check_start(
     for name, value in counts.items():
         if value > given[name][1]:
             warnings.warn(f"init gives one start, so {name}={value} is unused", stacklevel=4)
-    if not isinstance(init, Parameters):
-        return Start(labels=source.check_labels("init", init, num_components))
+    if not isinstance(init, AnyParameters):
+        return Start(labels=source.check_labels("init", init, labels))
     leaves: Any = [cast(real_array("init", leaf), source.dtype) for leaf in init]
-    start = Parameters(*leaves)
-    expected = (num_components, source.shape[1])
-    if start.loc.shape != expected:
-        raise ValueError(f"init has axes of shape {start.loc.shape}, but this fit needs {expected}")
-    if not start.weights.shape == start.kappa.shape == expected[:1]:
-        raise ValueError(f"init must have weights and concentration of shape {expected[:1]}")
+    start = type(init)(*leaves)
     if not is_traced(start):
-        weights, loc, _ = leaves = [np.asarray(leaf) for leaf in start]
+        weights, loc, *_ = leaves = [np.asarray(leaf) for leaf in start]
         require("init", all(np.isfinite(leaf).all() for leaf in leaves), "holds NaN or infinity")
         require("init", loc.any(axis=1), "has an axis of zeros")
         require("init", weights >= 0, "has a negative weight")

@@ -7,7 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_watson.families.watson_density import Parameters, as_mixture, log_joint
+from numpyro_watson.families import bingham_density, watson_density
+from numpyro_watson.families.bingham_density import BinghamParameters, Binghams
+from numpyro_watson.families.family import Mixture
+from numpyro_watson.fit.laws import AnyParameters
 from numpyro_watson.inputs.arrays import AnyArray
 from numpyro_watson.inputs.checks import spoil_unless
 from numpyro_watson.inputs.memory import require_memory
@@ -39,12 +42,12 @@ def map_for_each(source: Source, size: int, function: Callable[..., Array], argu
     return source.map(function, argument)
 
 
-def responsibilities(rows: Rows, good: Array, parameters: Parameters) -> Array:
+def responsibilities(rows: Rows, good: Array, parameters: AnyParameters) -> Array:
     """Probabilities (n, K), or NaN for a row that is not `good`."""
     return spoil_unless(good[:, None], jax.nn.softmax(_logits(rows, parameters), axis=0).T)
 
 
-def log_prob(rows: Rows, good: Array, parameters: Parameters) -> Array:
+def log_prob(rows: Rows, good: Array, parameters: AnyParameters) -> Array:
     """The mixture's log-density (n,), or NaN."""
     log_total = jax.nn.logsumexp(_logits(rows, parameters), axis=0)
     return spoil_unless(good, log_total - log_ring_area(parameters.loc.shape[1]))
@@ -56,9 +59,15 @@ def angles(rows: Rows, good: Array, loc: Array) -> Array:
     return spoil_unless(good[:, None], jnp.arctan2(jnp.sqrt(s), jnp.sqrt(t)).T)
 
 
-def labels(rows: Rows, good: Array, parameters: Parameters) -> Array:
+def labels(rows: Rows, good: Array, parameters: AnyParameters) -> Array:
     """The most probable components (n,), or −1."""
     return _highest(_logits(rows, parameters), good)
+
+
+def labels_with_background(rows: Rows, good: Array, parameters: AnyParameters) -> Array:
+    """The same, where the last component is the background, whose label is −1."""
+    found = labels(rows, good, parameters)
+    return jnp.where(found == len(parameters.weights) - 1, -1, found)
 
 
 def nearest_axes(rows: Rows, good: Array, loc: Array) -> Array:
@@ -70,7 +79,10 @@ def _highest(values: Array, good: Array) -> Array:
     return jnp.where(good & ~jnp.any(jnp.isnan(values), axis=0), jnp.argmax(values, axis=0), -1)
 
 
-def _logits(rows: Rows, parameters: Parameters) -> Array:
+def _logits(rows: Rows, parameters: AnyParameters) -> Array:
     dtype = jnp.result_type(rows[0], parameters.loc)
-    mixture = as_mixture(Parameters(*(leaf.astype(dtype) for leaf in parameters)))
-    return log_joint(parameters.loc.shape[1], mixture, rows)
+    law = jax.tree.map(lambda leaf: leaf.astype(dtype), parameters)
+    if isinstance(law, BinghamParameters):
+        mixture = Mixture(law.weights, Binghams.of(law.kappa, law.axes))
+        return bingham_density.log_joint(mixture, rows)
+    return watson_density.log_joint(law.loc.shape[1], watson_density.as_mixture(law), rows)

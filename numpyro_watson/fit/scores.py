@@ -35,7 +35,7 @@ def homogeneity(
     """
     axes, _ = check_table(loc, name="loc")
     source = open_for(x, axes, sample_weight, needs_rows=True)
-    blocks = source.blocks(labels=source.check_labels("labels", labels, len(axes)))
+    blocks = source.blocks(labels=source.check_labels("labels", labels, range(len(axes))))
     return to_device(to_host(blocks.run(_homogeneity, len(axes), axes)))
 
 
@@ -62,7 +62,7 @@ def separation(
     weight = check_weights(
         np.ones(size) if sample_weight is None else sample_weight, size, axes.dtype
     )
-    checked = check_labels("labels", labels, size, len(axes), weight)
+    checked = check_labels("labels", labels, size, range(len(axes)), weight)
     if not is_traced(checked, weight):
         counted = np.asarray(checked)[np.asarray(weight) > 0]
         require("labels", np.ptp(counted) > 0, "must name at least two clusters")
@@ -78,7 +78,7 @@ def _homogeneity(blocks: AnyBlocks, loc: Array) -> Array:
 def _own_squares(block: Block, loc: Array) -> tuple[Array, Array]:
     assert block.labels is not None
     own = jnp.sum(one_hot(block.labels, loc) * block.rows.cos(loc), axis=0)
-    return own**2 @ block.weight, num_unknown_labels(block, len(loc))
+    return own**2 @ block.weight, num_unknown_labels(block, np.arange(len(loc)))
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """The choice of the number of components by an information criterion."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import Any
@@ -10,11 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_watson.fit.diagnostics import warn_of_centred_rows, warn_unless_converged
+from numpyro_watson.fit.diagnostics import (
+    warn_of_centred_rows,
+    warn_of_splinters,
+    warn_unless_converged,
+)
+from numpyro_watson.fit.laws import with_uniform
 from numpyro_watson.fit.mixture import fit_each, with_defaults
-from numpyro_watson.fit.results import MixtureFit, Result
-from numpyro_watson.inputs.checks import check_count, check_key, check_option, is_traced
-from numpyro_watson.inputs.tables import check_weights_are_counts
+from numpyro_watson.fit.results import MixtureFit, Result, components_of
+from numpyro_watson.inputs.checks import check_count, check_flag, check_key, check_option, is_traced
+from numpyro_watson.inputs.tables import are_whole, check_weights_are_counts
 from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.tables.sources import TableLike, open_table
 
@@ -37,9 +43,9 @@ class MixtureSelection(Result):
 
     >>> from numpyro_watson import Watson
     >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (200,)).reshape(-1, 3)
-    >>> selection = select_mixture(jax.random.key(1), x, [1, 2])
+    >>> selection = select_mixture(jax.random.key(1), x, [1, 2, 3])
     >>> selection.candidates[selection.best_index], selection.scores.shape
-    (2, (2,))
+    (2, (3,))
     """
 
     candidates: tuple[int, ...] = dataclasses.field(metadata={"static": True})
@@ -63,16 +69,27 @@ class MixtureSelection(Result):
 
 
 def select_mixture(
-    key: Array, x: TableLike, candidates: Iterable[int], *, criterion: str = "bic", **options: Any
+    key: Array,
+    x: TableLike,
+    candidates: Iterable[int],
+    *,
+    criterion: str = "bic",
+    sampling_weights: bool | None = None,
+    **options: Any,
 ) -> MixtureSelection:
     """Fit a mixture for each candidate number of components, and choose by BIC or AIC.
 
     A degenerate fit wins only if all are degenerate. The candidates share one compiled program.
+    There is a warning if the largest wins, since a larger one might have.
 
     Args:
         key, x: as for :func:`fit_mixture`.
         candidates: the numbers of components to try, such as ``range(1, 8)``.
         criterion: ``"bic"`` or ``"aic"``.
+        sampling_weights: what `sample_weight` means. If False, a weight counts as that many rows,
+            so n is their sum, and larger weights choose more components. If True, only their
+            proportions matter: they are scaled to sum to Kish's effective n, (Σ w)² / Σ w². The
+            default takes them as counts, and warns unless they are whole numbers.
         **options: keyword arguments of :func:`fit_mixture`; `init` must name a strategy.
 
     Returns:
@@ -80,7 +97,7 @@ def select_mixture(
 
     >>> from numpyro_watson import Watson
     >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (200,)).reshape(-1, 3)
-    >>> select_mixture(jax.random.key(1), x, [1, 2]).best.loc.shape
+    >>> select_mixture(jax.random.key(1), x, [1, 2, 3]).best.loc.shape
     (2, 3)
     """
     check_option("criterion", criterion, CRITERIA)
@@ -90,15 +107,43 @@ def select_mixture(
         raise ValueError("init must name a strategy, since labels or a fit suit only one candidate")
 
     key, source = check_key(key), open_table(x, options.pop("sample_weight"))
-    check_weights_are_counts(source.weight, max(*sizes, 2))
+    if sampling_weights is not None and check_flag("sampling_weights", sampling_weights):
+        source = source if source.weight is None else open_table(x, _as_rows(source.weight))
+    else:
+        check_weights_are_counts(source.weight, max(*sizes, 2), "pass sampling_weights=True")
+        if sampling_weights is None:
+            _warn_unless_whole(source.weight)
     fits = tuple(fit_each(key, source, "the largest of candidates", sizes, **options))
     scores, best_index = to_device(compare(fits, criterion))
     selection = MixtureSelection(sizes, criterion, scores, best_index, fits)
     if not is_traced(best_index):
         best = selection.best
         warn_unless_converged(best, options["max_iter"], options["tol"])
-        warn_of_centred_rows(best.loc, best.concentration, options["kind"], best.weights)
+        warn_of_centred_rows(components_of(best), options["kind"])
+        warn_of_splinters(best, source.num_counted)
+        if np.count_nonzero(np.asarray(best.weights)) == max(sizes) > min(sizes):
+            warnings.warn(
+                f"the best number of components, {max(sizes)}, is the largest that was tried; "
+                "try larger candidates, or another family if the score goes on falling",
+                stacklevel=2,
+            )
     return selection
+
+
+def _as_rows(weight: Any) -> Any:
+    """Scaled to sum to Kish's effective number of rows."""
+    relative = weight / weight.max()
+    return relative * (relative.sum() / (relative**2).sum())
+
+
+def _warn_unless_whole(weight: Any) -> None:
+    if not is_traced(is_whole := are_whole(weight)) and not is_whole:
+        warnings.warn(
+            f"sample_weight is not whole numbers, yet its sum, {float(weight.sum()):.4g}, is taken "
+            "as the number of rows, so the choice depends on its scale; pass "
+            "sampling_weights=True for one that does not, or False if the weights are counts",
+            stacklevel=3,
+        )
 
 
 def compare(fits: Sequence[MixtureFit], criterion: str) -> tuple[Array, Array]:
@@ -124,11 +169,6 @@ def _check_candidates(candidates: Any) -> tuple[int, ...]:
 
 def padded_fit(fit: MixtureFit, size: int) -> MixtureFit:
     """Add components of weight zero at the end."""
-    xp, place = namespace(fit), np.arange(size)
-    source = np.minimum(place, fit.weights.shape[-1] - 1)
-    return dataclasses.replace(
-        fit,
-        weights=xp.where(place == source, fit.weights[..., source], 0),
-        loc=fit.loc[..., source, :],
-        concentration=xp.where(place == source, fit.concentration[..., source], 0),
-    )
+    longer = with_uniform(components_of(fit), 0, size - fit.weights.shape[-1])
+    fields = dict(zip(("weights", "loc", "concentration", "axes"), longer, strict=False))
+    return dataclasses.replace(fit, **fields)

@@ -27,7 +27,7 @@ from numpyro_watson.fit.diagnostics import (
     warn_of_centred_rows,
 )
 from numpyro_watson.fit.options import check_stopping
-from numpyro_watson.fit.results import WatsonFit
+from numpyro_watson.fit.results import WatsonFit, components_of
 from numpyro_watson.geometry import MAX_UNROLLED_DIM, canonical_sign, normalize, squared_cos_sin
 from numpyro_watson.inputs.checks import check_option, is_traced, spoil_unless
 from numpyro_watson.linalg.scatter import (
@@ -91,7 +91,7 @@ def fit_watson(
         fit = engine.fit(jax.random.key(0), 1, stopping, partial(_present, family))
         if not is_traced(fit) and not fit.converged:
             warnings.warn(APPROXIMATE_AXIS, ConvergenceWarning, stacklevel=2)
-    warn_of_centred_rows(fit.loc, fit.concentration, kind)
+    warn_of_centred_rows(components_of(fit), kind)
     return fit
 
 
@@ -104,8 +104,7 @@ def _fit_watson(x: Array, weight: Array | None, kind: str, method: str) -> Watso
         solver = tabulated_solver(dim, x.dtype)
         return partial(_fit_dense, partial(_maximise, jacobi_axes, solver, kind))
 
-    is_on_one_device = jax.typeof(x).sharding.mesh.empty  # pieces would cut across shards
-    return (vmapped_in_pieces(fit, for_many) if is_on_one_device else fit)(x, weight)
+    return vmapped_in_pieces(fit, for_many)(x, weight)
 
 
 def _fit_dense(

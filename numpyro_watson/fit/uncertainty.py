@@ -1,29 +1,31 @@
 """Standard errors and confidence cones, from the information at the maximum of the likelihood."""
 
+import dataclasses
 import warnings
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.special
 from jax import Array
 from jax.typing import ArrayLike
 
+from numpyro_watson.errors import bingham, watson
+from numpyro_watson.errors.information import Information, Request
+from numpyro_watson.families.bingham import check_table
+from numpyro_watson.families.bingham_density import BinghamParameters
 from numpyro_watson.families.concentration import is_at_limit
-from numpyro_watson.families.watson_density import Parameters
-from numpyro_watson.fit.information import Information, measure
+from numpyro_watson.fit.laws import AnyParameters
 from numpyro_watson.fit.prediction import open_for
-from numpyro_watson.fit.results import MixtureFit, WatsonFit, as_parameters
+from numpyro_watson.fit.results import LawFit, MixtureFit, Result, as_parameters, has_background
 from numpyro_watson.inputs.arrays import cast, check_probability
-from numpyro_watson.inputs.checks import is_traced, spoil_unless
+from numpyro_watson.inputs.checks import check_flag, is_traced, spoil_unless
 from numpyro_watson.inputs.tables import check_weights_are_counts
-from numpyro_watson.linalg.scatter import inverse_cholesky
 from numpyro_watson.runtime.host import namespace, to_device, to_host
-from numpyro_watson.special.host import by_scipy
 from numpyro_watson.special.kummer import log_ring_area
 from numpyro_watson.tables.sources import TableLike
 
-_MAX_PARAMETERS = 4096  # of a mixture, whose information matrix has their square
+_MAX_PARAMETERS = 4096  # whose information matrix has their square
 # A fit is off the maximum if a Newton step would move it by a standard error, and by more than
 # this squared length in the scaled parameters, which is what a loose `tol` can leave.
 _SMALL_STEP = 1e-4
@@ -49,29 +51,63 @@ class Uncertainty(NamedTuple):
     cone_degrees: Array
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class OvalUncertainty(Result):
+    """The errors of a Bingham fit. Like :class:`Uncertainty`, it unpacks as its first two fields.
+
+    The shapes are for :func:`fit_bingham`'s result. A mixture's have a first dimension of K.
+
+    Attributes:
+        concentration_error: shape ``(p,)``. The first is zero, as that concentration is.
+        cone_degrees: the half-angle of a round confidence cone about the mode.
+        ellipse_degrees: the half-angles ``(p − 1,)`` of the confidence ellipse, longest first. It
+            has the same level as the cone, and less area.
+        ellipse_axes: the direction ``(p − 1, p)`` in which each of them runs from the mode.
+
+    >>> from numpyro_watson import Bingham, fit_bingham
+    >>> x = Bingham(jnp.diag(jnp.array([0.0, -6.0, -50.0]))).sample(jax.random.key(0), (400,))
+    >>> print(uncertainty(x, fit_bingham(x)).ellipse_degrees.round())
+    [2. 1.]
+    """
+
+    concentration_error: Array
+    cone_degrees: Array
+    ellipse_degrees: Array
+    ellipse_axes: Array
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.concentration_error, self.cone_degrees))
+
+
 def uncertainty(
     x: TableLike,
-    fit: WatsonFit | MixtureFit,
+    fit: LawFit,
     *,
     sample_weight: ArrayLike | None = None,
     prob: float = 0.95,
-) -> Uncertainty:
+    robust: bool = False,
+) -> Uncertainty | OvalUncertainty:
     """The standard error of each κ and a confidence cone for each axis, without MCMC.
 
-    These are large-sample results, which take the Watson law as true. A mixture's allow for the
-    doubt about which row belongs to which component. This works under ``jit`` and ``vmap``.
+    These are large-sample results. A mixture's allow for the doubt about which row belongs to which
+    component. This works under ``jit`` and ``vmap``.
 
     Args:
         x: the rows that were fitted, shape ``(n, p)``, in any form that the fits take.
-        fit: the result of :func:`fit_watson`, or of :func:`fit_mixture`. One that is not at a
-            maximum, as hard assignment or an approximate `method` can leave it, gets NaN.
-        sample_weight: those that were fitted, shape ``(n,)``. A weight counts as that many rows, so
-            weights that correct a sampling bias give errors that are too small.
+        fit: the result of :func:`fit_watson`, :func:`fit_bingham` or :func:`fit_mixture`. One that
+            is not at a maximum, as hard assignment or an approximate `method` can leave it, gets
+            NaN.
+        sample_weight: those that were fitted, shape ``(n,)``.
         prob: the chance that a cone holds the true axis.
+        robust: if False, the fitted law is taken as true, and a weight counts as that many rows. If
+            True, the errors are Huber's sandwich, which holds for any law from which the rows are
+            drawn independently, and the weights are sampling weights, of any scale.
 
     Returns:
-        ``concentration_error`` and ``cone_degrees``, each of the shape of ``fit.concentration``.
-        A cone of 90° says nothing of the axis. Both are NaN for an empty or degenerate component.
+        An :class:`Uncertainty`, or for Bingham laws an :class:`OvalUncertainty`, which adds an
+        ellipse. A cone of 90° says nothing of the axis. All are NaN for an empty or degenerate
+        component.
 
     >>> from numpyro_watson import Watson, fit_watson
     >>> x = Watson([0.0, 0.0, 1.0], 20.0).sample(jax.random.key(0), (400,))
@@ -79,87 +115,71 @@ def uncertainty(
     >>> print(f"{error:.0f} {cone:.0f}")
     1 1
     """
-    prob = check_probability(prob)
+    prob, request = (
+        check_probability(prob),
+        Request(check_flag("robust", robust), has_background(fit)),
+    )
     parameters = as_parameters(fit)
     source = open_for(x, parameters.loc, sample_weight, needs_rows=True)
-    check_weights_are_counts(source.weight, 2)
-    size, dim = parameters.loc.shape
-    if size > 1 and size * (dim + 2) > _MAX_PARAMETERS:
+    if not robust:
+        check_weights_are_counts(source.weight, 2, "pass robust=True")
+    (size, dim), is_oval = parameters.loc.shape, isinstance(parameters, BinghamParameters)
+    family: Any = bingham if is_oval else watson
+    if is_oval:
+        check_table(source, size)
+    if (order := family.matrix_size(size, dim, request)) > _MAX_PARAMETERS:
         raise ValueError(
             f"fit has {size} components in {dim} dimensions, too many for their information "
-            f"matrix: K (p + 2) must be at most {_MAX_PARAMETERS}"
+            f"matrix: it would have {order} rows, and may have at most {_MAX_PARAMETERS}"
         )
     parameters = jax.tree.map(lambda leaf: cast(leaf, source.dtype), parameters)
-    measured = source.blocks().run(measure, size, parameters)
+    measured = source.blocks().run(family.measure, size, parameters, request)
     parameters, measured, log_likelihood = to_host((parameters, measured, fit.log_likelihood))
     with jax.default_matmul_precision("highest"), np.errstate(all="ignore"):
-        result, matches, is_maximum = _summarise(parameters, measured, log_likelihood, prob)
+        fields = family.summarise(parameters, measured, prob)
+        matches = _is_same_table(parameters, measured, log_likelihood)
+        is_usable = (parameters.weights > 0) & ~is_at_limit(parameters.kappa).reshape(size, -1).any(
+            1
+        )
+        is_maximum = _is_maximum(
+            family.free_slope(parameters, measured), measured, fields[0], is_usable
+        )
+        fields = [spoil_unless(matches & is_maximum & is_usable, field.T).T for field in fields]
     if not is_traced(matches):
-        if not matches:
-            raise OtherTableError("x and sample_weight are not those that were fitted")
-        if fit.degenerate or not is_maximum:
-            cause = (
-                "is degenerate; try fewer components"
-                if is_maximum
-                else "is no clear maximum of the likelihood; try soft assignment with the exact "
-                "method, or fewer components"
-            )
-            warnings.warn(f"errors and cones are NaN, since the fit {cause}", stacklevel=2)
-    shape = fit.concentration.shape
-    return to_device(Uncertainty(*(leaf.astype(source.dtype).reshape(shape) for leaf in result)))
+        _report(fit, matches, is_maximum, sample_weight is not None and not robust)
+    kept = slice(size - request.background) if isinstance(fit, MixtureFit) else 0
+    fields = [field.astype(source.dtype)[kept] for field in fields]
+    return to_device(OvalUncertainty(*fields) if is_oval else Uncertainty(*fields))
 
 
-def _summarise(
-    parameters: Parameters, measured: Information, log_likelihood: Array, prob: float
-) -> tuple[Uncertainty, Array, Array]:
-    """Also whether the table is the fit's own, and whether the fit is a maximum."""
-    xp, (weights, loc, kappa) = namespace(measured), parameters
-    dim, num_rows = loc.shape[1], weights * measured.num_rows
-    one = xp.ones_like(kappa)
-    variance, trace, square = one, (dim - 1) * one, (dim - 1) * one
-    # The weights' slopes are left out, since `equal_weights` may hold them.
-    slope = _tied(parameters, measured.scales, measured.slope)[:, 1:]
-    if measured.matrix is not None:
-        variance, trace, square = _inflation(parameters, measured.scales, measured.matrix)
-
-    # A tight cap is a normal mean, and a thin girdle a regression. F is exact in those limits.
-    spare = num_rows - xp.where(kappa > 0, one, dim - 1)
-    freedom = trace**2 / square, xp.where(kappa > 0, dim - 1, one) * spare
-    quantile = by_scipy(scipy.special.fdtri, *freedom, prob)
-    squared_sine = xp.minimum(trace * quantile / (spare * measured.by_axis), 1)
-    cone = xp.degrees(xp.arcsin(xp.sqrt(xp.where(spare > 0, squared_sine, 1))))
-    error = xp.sqrt(variance / (num_rows * measured.by_kappa))
-
-    mean = measured.score - log_ring_area(dim)
+def _is_same_table(
+    parameters: AnyParameters, measured: Information, log_likelihood: Array
+) -> Array:
+    """Sampling weights may have been rescaled, to Kish's total as `select_mixture` does."""
+    mean = measured.score - log_ring_area(parameters.loc.shape[1])
     slack = _SAME_SCORE * (1 + abs(mean) + abs(measured.score))
-    matches = (abs(mean - log_likelihood / measured.num_rows) < slack) | is_at_limit(kappa).any()
+    as_given, rescaled = (
+        abs(mean - log_likelihood / total) < slack
+        for total in (measured.total_weight, measured.num_rows)
+    )
+    return as_given | rescaled | (is_at_limit(parameters.kappa).any() & (measured.num_rows > 0))
+
+
+def _is_maximum(slope: Array, measured: Information, errors: Array, is_usable: Array) -> Array:
+    xp = namespace(measured)
     is_level = xp.sum(slope**2) < xp.maximum(1 / measured.num_rows, _SMALL_STEP)
-    is_maximum = is_level & xp.all(xp.isfinite(variance))
-    valid = matches & is_maximum & (num_rows > 0) & ~is_at_limit(kappa)
-    return Uncertainty(spoil_unless(valid, error), spoil_unless(valid, cone)), matches, is_maximum
+    return is_level & xp.all(xp.isfinite(errors.T) | ~is_usable)
 
 
-def _tied(parameters: Parameters, scales: Array, steps: Array) -> Array:
-    """Project `steps` (..., K, p + 2) on those that keep a shared κ shared, if there is one."""
-    xp, own, kappa = namespace(scales), scales[:, 1], parameters.kappa
-    is_shared = xp.all((kappa == kappa[0]) | (parameters.weights == 0)) & (own[0] > 0)
-    together = xp.where(own > 0, own[0] / own, 0)
-    common = (steps[..., 1] @ together)[..., None] * together / (together @ together)
-    return xp.where(is_shared & (np.arange(scales.shape[1]) == 1), common[..., None], steps)
-
-
-def _inflation(parameters: Parameters, scales: Array, matrix: Array) -> tuple[Array, Array, Array]:
-    """The scaled variance of each κ, and the trace of each axis's covariance and of its square."""
-    xp, (weights, loc, _) = namespace(scales), parameters
-    size, identity = len(loc), xp.eye(scales.size, dtype=loc.dtype)
-    # The likelihood ignores an axis's length and the weights' total. These terms pin them down.
-    shifts = xp.pad(loc, ((0, 0), (2, 0)))
-    lengths = (xp.eye(size, dtype=loc.dtype)[:, :, None] * shifts).reshape(size, -1)
-    total = xp.pad(xp.sqrt(weights)[:, None], ((0, 0), (0, scales.shape[1] - 1))).ravel()
-    pinned = lengths.T @ lengths + xp.outer(total, total) + identity * (scales.ravel() == 0)
-    free = _tied(parameters, scales, identity.reshape(-1, *scales.shape)).reshape(identity.shape)
-    root = inverse_cholesky(free @ (pinned + matrix) @ free + (identity - free))
-    covariance = (free @ root.T @ root).reshape(*scales.shape, *scales.shape)
-    own = xp.einsum("kikj->kij", covariance)
-    axis = own[:, 2:, 2:] - loc[:, :, None] * loc[:, None, :]
-    return own[:, 1, 1], xp.trace(axis, axis1=1, axis2=2), xp.sum(axis**2, axis=(1, 2))
+def _report(fit: LawFit, matches: Array, is_maximum: Array, weights_count: bool) -> None:
+    if not matches:
+        hint = ", or the fit took sampling weights and needs robust=True" * weights_count
+        raise OtherTableError(f"x and sample_weight are not those that were fitted{hint}")
+    if fit.degenerate or not is_maximum:
+        cause = (
+            "is degenerate; try fewer components"
+            if is_maximum
+            else "is no clear maximum of the likelihood; try soft assignment with the exact "
+            "method, or fewer components"
+        )
+        warnings.warn(f"errors and cones are NaN, since the fit {cause}", stacklevel=3)

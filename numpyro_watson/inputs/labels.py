@@ -21,18 +21,20 @@ def check_label_form(name: str, labels: Any, num_rows: int) -> AnyArray:
 
 
 def check_labels(
-    name: str, labels: Any, num_rows: int, num_groups: int, weight: Any = None, first_row: int = 0
+    name: str, labels: Any, num_rows: int, allowed: range, weight: Any = None, first_row: int = 0
 ) -> AnyArray:
-    """Return one integer label a row, each naming one of `num_groups` unless its row is ignored."""
+    """Return one integer label a row, each among those `allowed` unless its row is ignored."""
     labels = check_label_form(name, labels, num_rows)
     if is_traced(labels):
         return labels
     labels = np.asarray(labels)
-    known = (labels >= 0) & (labels < num_groups)
+    known = (labels >= allowed.start) & (labels < allowed.stop)
     if not is_traced(weight):
         ignored = False if weight is None else np.asarray(weight) == 0
-        require(name, known | ignored, f"must hold labels from 0 to {num_groups - 1}", first_row)
-    return np.where(known, labels.astype(np.int32), -1)
+        require(
+            name, known | ignored, f"must hold labels from {allowed[0]} to {allowed[-1]}", first_row
+        )
+    return np.where(known, labels.astype(np.int32), allowed.start - 1)
 
 
 def group_rows(labels: Any, num_rows: int, counted: Any = slice(None)) -> dict[Any, np.ndarray]:

@@ -85,12 +85,17 @@ def check_weight_scale(largest: float, dtype: np.dtype) -> None:
     require("sample_weight", 1 / limit < largest < limit, f"must be rescaled for {dtype}")
 
 
-def check_weights_are_counts(weight: AnyArray | None, least: int) -> None:
+def are_whole(weight: AnyArray | None) -> Any:
+    """Whether the weights could be counts of rows."""
+    return np.True_ if weight is None else (weight == weight.round()).all()
+
+
+def check_weights_are_counts(weight: AnyArray | None, least: int, remedy: str = "") -> None:
     """Criteria, errors and tests count checked weights as rows, so a sum of one would mislead."""
     if weight is not None and not is_traced(total := weight.sum()) and total < least:
         raise ValueError(
             f"sample_weight sums to {float(total):.3g}, which is taken here as the number of "
-            "rows; scale it to the number of observations"
+            f"rows; scale it to the number of observations{remedy and ', or '}{remedy}"
         )
 
 

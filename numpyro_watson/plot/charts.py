@@ -14,8 +14,11 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 from numpy.typing import ArrayLike
 
+from numpyro_watson.families.watson_density import Parameters
+from numpyro_watson.fit.laws import AnyParameters, as_round, components_law, take
 from numpyro_watson.fit.prediction import angles, map_for_each, open_for, responsibilities
 from numpyro_watson.fit.selection import MixtureSelection
+from numpyro_watson.geometry import normalize_on_host
 from numpyro_watson.plot.common import (
     cluster_names,
     counted_rows,
@@ -32,6 +35,7 @@ from numpyro_watson.tables.sources import TableLike
 
 _MAX_QUANTILES = 500
 _MAX_TICKS = 30
+_NUM_DRAWS = 20_000
 
 
 def quantiles(
@@ -45,7 +49,8 @@ def quantiles(
     """The quantiles of the rows' angles from each axis, against those of the fitted law.
 
     A good fit follows the diagonal. In a mixture, a row counts toward each component by its
-    probability of belonging there. The plot cannot show a cluster that is oval about its axis.
+    probability of belonging there. The plot cannot show whether a cluster is oval. A Bingham
+    component's axis is its mode, or its normal if it is a girdle.
 
     Args:
         x: rows ``(n, p)``, in any form that :func:`fit_mixture` takes.
@@ -58,18 +63,19 @@ def quantiles(
     >>> x = np.random.default_rng(0).normal(size=(50, 4)) * [1, 1, 1, 5]
     >>> ax = quantiles(x, fit_watson(x), ax=Figure().subplots())
     """
-    law = read_law(fit, x)
-    entries, source = legend_entries(names, law), open_for(x, law.loc, sample_weight, True)
+    components, whole = read_law(fit, x)
+    entries, law = legend_entries(names, components), as_round(components)
+    source = open_for(x, law.loc, sample_weight, True)
     weight = np.ones(source.shape[0]) if sample_weight is None else np.asarray(sample_weight, float)
     observed = np.degrees(map_for_each(source, len(law.loc), angles, law.loc))[weight > 0]
-    shares = np.asarray(source.map(responsibilities, law))[weight > 0]
+    shares = np.asarray(source.map(responsibilities, whole))[weight > 0, : len(law.loc)]
     ax = new_axes(ax, (5, 5))
     for k, own in enumerate(shares.T):
         if size := min(round(own.sum()), _MAX_QUANTILES):
             levels, order = (np.arange(size) + 0.5) / size, np.argsort(observed[:, k])
             mass = (own * weight[weight > 0])[order]
             found = np.interp(levels, (np.cumsum(mass) - mass / 2) / mass.sum(), observed[order, k])
-            fitted = np.interp(levels, *_angle_law(law.loc.shape[1], law.kappa[k]))
+            fitted = _fitted_angles(take(components, k), law.loc[k], levels)
             ax.plot(fitted, found, label=entries[k], **point_style(k))
     low, high = min(*ax.get_xlim(), *ax.get_ylim()), max(*ax.get_xlim(), *ax.get_ylim())
     ax.plot([low, high], [low, high], color="0.3", linewidth=0.8, zorder=1)
@@ -77,6 +83,15 @@ def quantiles(
     ax.set(xlabel="fitted angle from the axis (°)", ylabel="observed angle from the axis (°)")
     ax.legend(loc="upper left")
     return ax
+
+
+def _fitted_angles(component: AnyParameters, axis: Any, levels: np.ndarray) -> np.ndarray:
+    """Quantiles in degrees. An oval law's have no simple form, and are taken from its draws."""
+    if isinstance(component, Parameters):
+        return np.interp(levels, *_angle_law(len(axis), component.kappa))
+    draws = components_law(component).sample(jax.random.key(0), (_NUM_DRAWS,))
+    cos = np.abs(normalize_on_host(draws) @ normalize_on_host(axis))
+    return np.quantile(np.degrees(np.arccos(cos.clip(max=1))), levels)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -114,13 +129,14 @@ def heat_map(
     >>> ax = heat_map(x, fit_watson(x), ax=Figure().subplots())
     """
     fit, components = read_fit(fit, x)
-    dim, titles = components.loc.shape[1], cluster_names(names, components)
+    dim, titles = components.loc.shape[1], [*cluster_names(names, components), "background"]
     rows, _, _ = counted_rows(x, None, dim)
     columns = getattr(x, "columns", None) if columns is None else columns
     if columns is not None and len(columns) != dim:
         raise ValueError(f"columns has {len(columns)} entries, but x has {dim} columns")
     labels = predicted(fit, rows)
-    cos = np.sum(rows * components.loc[labels], axis=1)
+    cos = np.sum(rows * components.loc[labels], axis=1) * (labels >= 0)  # a background has no axis
+    labels = labels % len(titles)
     order = np.lexsort((-cos, labels))
     aligned, cos = (rows * np.where(cos < 0, -1, 1)[:, None])[order] * np.sqrt(dim), cos[order]
 
@@ -178,7 +194,7 @@ def scores(selection: MixtureSelection, *, ax: Axes | None = None) -> Axes:
     >>> from matplotlib.figure import Figure
     >>> from numpyro_watson import Watson, select_mixture
     >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (200,)).reshape(-1, 3)
-    >>> ax = scores(select_mixture(jax.random.key(1), x, [1, 2]), ax=Figure().subplots())
+    >>> ax = scores(select_mixture(jax.random.key(1), x, [1, 2, 3]), ax=Figure().subplots())
     """
     if not isinstance(selection, MixtureSelection) or selection.scores.ndim != 1:
         raise ValueError("selection must be one result of select_mixture")

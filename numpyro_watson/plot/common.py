@@ -3,17 +3,26 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
 
 from numpyro_watson.bayes.posterior import Posterior
 from numpyro_watson.families.watson_density import Parameters
-from numpyro_watson.fit.results import DiametricalFit, MixtureFit, WatsonFit, as_parameters
+from numpyro_watson.fit.laws import AnyParameters
+from numpyro_watson.fit.results import (
+    BinghamFit,
+    DiametricalFit,
+    LawFit,
+    WatsonFit,
+    as_parameters,
+    components_of,
+)
 from numpyro_watson.geometry import normalize_on_host
 from numpyro_watson.inputs.arrays import real_array
 from numpyro_watson.inputs.tables import check_table
 
-AnyFit = WatsonFit | MixtureFit | DiametricalFit | Posterior
+AnyFit = LawFit | DiametricalFit | Posterior
 DIAL_REACH = 1.2  # room for the labels around a circle of radius one
 CIRCLE = np.linspace(0, 2 * np.pi, 721)
 
@@ -41,24 +50,25 @@ def counted_rows(
     return normalize_on_host(np.asarray(table)[weight > 0]), weight[weight > 0], weight > 0
 
 
-def read_fit(fit: Any, x: Any, dim: int | None = None) -> tuple[AnyFit, Parameters]:
-    """The result, and its components on the host. A diametrical fit's κ are NaN."""
+def read_fit(fit: Any, x: Any, dim: int | None = None) -> tuple[AnyFit, AnyParameters]:
+    """The result, and its components with no background. A diametrical fit's κ are NaN."""
     fitted, given = getattr(fit, "feature_names_in_", None), getattr(x, "columns", None)
     if fitted is not None and given is not None and list(fitted) != list(given):
         raise ValueError("x must have the columns that the estimator was fitted on, in their order")
     fit = getattr(fit, "result_", fit)
-    parts: Any
+    parts: AnyParameters
     if isinstance(fit, Posterior):
         weights, kappa = fit.samples["weights"], fit.samples["concentration"]
-        parts = np.mean(weights, axis=(0, 1)), fit.axes().loc, np.median(kappa, axis=(0, 1))
+        centres: Any = weights.mean((0, 1)), fit.axes().loc, np.median(kappa, axis=(0, 1))
+        parts = Parameters(*centres)
     elif isinstance(fit, DiametricalFit):
-        parts = np.ones(len(fit.loc)), fit.loc, np.full(len(fit.loc), np.nan)
-    elif isinstance(fit, WatsonFit | MixtureFit):
-        parts = as_parameters(fit)
+        ones: Any = np.ones(len(fit.loc))
+        parts = Parameters(ones, fit.loc, np.nan * ones)
+    elif isinstance(fit, LawFit):
+        parts = components_of(fit)
     else:
         raise ValueError(f"fit must be a fit, a posterior or a fitted estimator, got {fit!r:.80}")
-    arrays: Any = [np.asarray(part, float) for part in parts]
-    components = Parameters(*arrays)
+    components = _in_float64(parts)
     if components.loc.ndim != 2:
         raise ValueError("fit is a batch of fits; pick one, as with jax.tree.map")
     if dim not in (None, components.loc.shape[1]):
@@ -66,19 +76,25 @@ def read_fit(fit: Any, x: Any, dim: int | None = None) -> tuple[AnyFit, Paramete
     return fit, components
 
 
-def read_law(fit: Any, x: Any, dim: int | None = None) -> Parameters:
-    """The components of a fit that has a density."""
+def read_law(fit: Any, x: Any, dim: int | None = None) -> tuple[AnyParameters, AnyParameters]:
+    """The components of a fit that has a density, and then the same with any background."""
     fit, components = read_fit(fit, x, dim)
     if isinstance(fit, DiametricalFit):
         raise ValueError("fit is a diametrical clustering, which has no density; fit a mixture")
-    return components
+    return components, _in_float64(as_parameters(fit)) if isinstance(fit, LawFit) else components
+
+
+def _in_float64(parameters: AnyParameters) -> AnyParameters:
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float), parameters)
 
 
 def predicted(fit: AnyFit, rows: np.ndarray) -> np.ndarray:
-    return np.zeros(len(rows), int) if isinstance(fit, WatsonFit) else np.asarray(fit.predict(rows))
+    if isinstance(fit, WatsonFit | BinghamFit):
+        return np.zeros(len(rows), int)
+    return np.asarray(fit.predict(rows))
 
 
-def cluster_names(names: Sequence[str] | None, components: Parameters) -> list[str]:
+def cluster_names(names: Sequence[str] | None, components: AnyParameters) -> list[str]:
     """The given names, or the clusters' numbers."""
     size = len(components.kappa)
     if names is not None and len(names) != size:
@@ -86,19 +102,21 @@ def cluster_names(names: Sequence[str] | None, components: Parameters) -> list[s
     return [str(name) for name in (range(size) if names is None else names)]
 
 
-def legend_entries(names: Sequence[str] | None, components: Parameters) -> list[str]:
-    """Each cluster's name and κ."""
-    pairs = zip(cluster_names(names, components), components.kappa, strict=True)
-    return [
-        name if np.isnan(kappa) else f"{name}: κ = {float(f'{kappa:.3g}'):g}".replace("-", "−")
-        for name, kappa in pairs
-    ]
+def legend_entries(names: Sequence[str] | None, components: AnyParameters) -> list[str]:
+    """Each cluster's name and κ. An oval one has its second and its last."""
+
+    def entry(name: str, kappa: np.ndarray) -> str:
+        values = kappa[sorted({1, len(kappa) - 1})] if kappa.ndim else [kappa]
+        text = ", ".join(f"{float(f'{value:.3g}'):g}" for value in values).replace("-", "−")
+        return name if np.isnan(kappa).any() else f"{name}: κ = {text}"
+
+    return list(map(entry, cluster_names(names, components), np.asarray(components.kappa)))
 
 
 def point_style(cluster: int) -> dict[str, Any]:
-    """Matplotlib's colours repeat after ten, so the marker changes then."""
-    marker = "os^vD"[cluster // 10 % 5]
-    return {"color": f"C{cluster}", "marker": marker, "markersize": 3.5, "linestyle": "none"}
+    """Matplotlib's colours repeat after ten, so the marker changes then. The background is −1."""
+    colour, marker = ("0.35", "+") if cluster < 0 else (f"C{cluster}", "os^vD"[cluster // 10 % 5])
+    return {"color": colour, "marker": marker, "markersize": 3.5, "linestyle": "none"}
 
 
 def on_page(angle: Any, radius: Any) -> tuple[Any, Any]:

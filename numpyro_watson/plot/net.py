@@ -13,8 +13,10 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from numpyro_watson.bayes.posterior import Posterior
+from numpyro_watson.fit.laws import as_round
 from numpyro_watson.fit.results import DiametricalFit
-from numpyro_watson.fit.uncertainty import OtherTableError, uncertainty
+from numpyro_watson.fit.uncertainty import OtherTableError, OvalUncertainty, uncertainty
+from numpyro_watson.geometry import normalize_on_host
 from numpyro_watson.inputs.arrays import check_number, real_array
 from numpyro_watson.inputs.checks import check_flag, require
 from numpyro_watson.inputs.labels import group_rows
@@ -46,6 +48,7 @@ def stereonet(
     labels: Any = None,
     sample_weight: ArrayLike | None = None,
     prob: float | None = 0.95,
+    robust: bool = False,
     names: Sequence[str] | None = None,
     ax: Axes | None = None,
     **style: Any,
@@ -56,11 +59,14 @@ def stereonet(
 
     Args:
         x: rows ``(n, 3)``.
-        fit: its clusters colour the points. Each axis is a diamond, and each girdle a great circle.
+        fit: its clusters colour the points. Each axis or mode is a diamond, and each girdle a great
+            circle. The rows of a background are grey crosses.
         labels: numbers or names ``(n,)`` to colour the points by instead.
         sample_weight: shape ``(n,)``. A row of weight zero is not drawn.
         prob: the level of a posterior's credible cones, or of the confidence cones from
-            :func:`uncertainty`, which need the `x` that was fitted. None draws no cones.
+            :func:`uncertainty`, which need the `x` that was fitted. An oval set gets an ellipse.
+            None draws neither.
+        robust: as for :func:`uncertainty`.
         names: of the fit's clusters, for the legend.
         **style: for the points, as ``Axes.plot`` takes it.
 
@@ -74,31 +80,34 @@ def stereonet(
         groups = {None: np.arange(len(rows))}
         if labels is not None:
             groups = group_rows(labels, len(counted), counted)
-    radii = None
+    outlines = None
     if fit is not None:
         fit, components = read_fit(fit, x, 3)
         entries = legend_entries(names, components)
-        radii = None if prob is None else _cone_degrees(fit, x, sample_weight, prob)
+        if prob is not None:
+            outlines = _outlines(fit, components.loc, x, sample_weight, prob, robust)
     ax = _net(ax)
 
     by_cluster = fit is not None and labels is None and x is not None
     if by_cluster:
         clusters = predicted(fit, rows)
         for k in np.unique(clusters):
-            _draw_points(ax, rows[clusters == k], point_style(k) | style)
+            named = {"label": "background"} if k < 0 else {}
+            _draw_points(ax, rows[clusters == k], point_style(k) | named | style)
     else:
         for label, members in groups.items():
             own = style if label is None else style | {"label": str(label)}
             _draw_points(ax, rows[members], _layer_style(ax, own))
     if fit is not None:
+        _, normals, kappa = as_round(components)
         for k in np.flatnonzero(components.weights):
             axis, colour = components.loc[k], f"C{k}" if labels is None else "0.4"
             marker: Any = _AXIS_STYLE | {"color": colour, "label": entries[k], "linestyle": "none"}
             ax.plot(*_project(np.array([axis])), **marker)
-            if components.kappa[k] < 0:
-                cones(axis, 90, ax=ax, color=colour)
-            if radii is not None and radii[k] < 90:
-                cones(axis, radii[k], ax=ax)
+            if kappa[k] < 0:
+                cones(normals[k], 90, ax=ax, color=colour)
+            if outlines is not None and (outline := outlines[k]) is not None:
+                ax.plot(*_lines([outline]), **_CONE_STYLE)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False)
     return ax
@@ -183,13 +192,24 @@ def _project(axes: np.ndarray) -> np.ndarray:
 
 
 def _rings(axes: np.ndarray, degrees: np.ndarray) -> np.ndarray:
-    """One line (2, m) for all these circles, with gaps between them and across the rim."""
+    """One line (2, m) for all the circles of these half-angles."""
+    return _lines([_ellipse(*circle) for circle in zip(axes, degrees, strict=True)])
+
+
+def _ellipse(axis: np.ndarray, degrees: Any, across: np.ndarray | None = None) -> np.ndarray:
+    """Points (m, 3) about `axis`, with one half-angle, or with two along the rows of `across`."""
+    across = np.linalg.svd([axis])[2][1:] if across is None else across
+    turn, angles = np.stack([np.cos(CIRCLE), np.sin(CIRCLE)], axis=1), np.radians(degrees)
+    height = np.linalg.norm(turn * np.cos(angles), axis=1, keepdims=True)
+    return height * axis + (turn * np.sin(angles)) @ across
+
+
+def _lines(curves: list[np.ndarray]) -> np.ndarray:
+    """One line (2, m) for all these curves, with gaps between them and across the rim."""
     pieces = []
-    for axis, angle in zip(axes, np.radians(degrees), strict=True):
-        around = np.stack([np.cos(CIRCLE), np.sin(CIRCLE)], axis=1) @ np.linalg.svd([axis])[2][1:]
-        ring = np.cos(angle) * axis + np.sin(angle) * around
-        gaps = 1 + np.flatnonzero(np.diff(ring[:, 2] > _LEVEL))
-        pieces.append(np.insert(ring, [*gaps, len(ring)], np.nan, axis=0))
+    for curve in curves:
+        gaps = 1 + np.flatnonzero(np.diff(curve[:, 2] > _LEVEL))
+        pieces.append(np.insert(curve, [*gaps, len(curve)], np.nan, axis=0))
     return _project(np.concatenate(pieces))
 
 
@@ -224,12 +244,27 @@ def _draw_points(ax: Axes, rows: np.ndarray, style: dict[str, Any]) -> None:
     ax.plot(*_project(rows), **_POINT_STYLE | style)
 
 
-def _cone_degrees(fit: AnyFit, x: Any, sample_weight: Any, prob: float) -> np.ndarray | None:
+def _outlines(
+    fit: AnyFit, loc: Any, x: Any, sample_weight: Any, prob: float, robust: bool
+) -> list[np.ndarray | None] | None:
+    """Each axis's cone or ellipse, unless it says nothing of the axis."""
+    errors: Any
     if isinstance(fit, Posterior):
-        return fit.axes(prob=prob).cone_degrees
-    if x is None or isinstance(fit, DiametricalFit):
+        errors = fit.axes(prob=prob)
+    elif x is None or isinstance(fit, DiametricalFit):
         return None
-    try:
-        return np.atleast_1d(uncertainty(x, fit, sample_weight=sample_weight, prob=prob)[1])
-    except OtherTableError as error:
-        raise ValueError(f"{error}; to draw other rows with no cones, pass prob=None") from None
+    else:
+        try:
+            errors = uncertainty(x, fit, sample_weight=sample_weight, prob=prob, robust=robust)
+        except OtherTableError as error:
+            raise ValueError(f"{error}; to draw other rows with no cones, pass prob=None") from None
+    degrees, across = errors.cone_degrees, [None] * len(loc)
+    if isinstance(errors, OvalUncertainty):
+        degrees, across = errors.ellipse_degrees, list(np.reshape(errors.ellipse_axes, (-1, 2, 3)))
+    shapes = zip(
+        normalize_on_host(loc),
+        np.asarray(degrees, float).reshape(len(loc), -1),
+        across,
+        strict=True,
+    )
+    return [_ellipse(*shape) if shape[1].max() < 90 else None for shape in shapes]

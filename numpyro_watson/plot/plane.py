@@ -9,7 +9,7 @@ from matplotlib.patches import Polygon
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from numpyro_watson.distributions import Watson
+from numpyro_watson.fit.laws import components_law
 from numpyro_watson.inputs.checks import check_count, require
 from numpyro_watson.orientations import to_angle
 from numpyro_watson.plot.common import (
@@ -59,9 +59,9 @@ def rose(
     counts = np.bincount(((angle + _EDGE_SLACK) * bins // 180).astype(int) % bins, weight, bins)
     expected = np.zeros_like(CIRCLE)
     if fit is not None:
-        weights, loc, kappa = read_law(fit, x, 2)
-        log_density = Watson(loc, kappa).log_prob(np.stack(on_page(CIRCLE, 1), axis=1)[:, None])
-        expected = np.exp(log_density) @ weights * weight.sum() * 2 * np.pi / bins
+        _, law = read_law(fit, x, 2)
+        log_density = components_law(law).log_prob(np.stack(on_page(CIRCLE, 1), axis=1)[:, None])
+        expected = np.exp(log_density) @ law.weights * weight.sum() * 2 * np.pi / bins
     top = 1.05 * np.clip(expected.max(), counts.max(), 2 * counts.max())
 
     ax = new_axes(ax, (5.5, 5.5))

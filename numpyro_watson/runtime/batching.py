@@ -54,7 +54,12 @@ def vmapped_in_pieces(
 
     whole = jax.custom_jvp(batched)  # custom_vmap has no reverse mode
     whole.defjvp(partial(jax.jvp, function))
-    return whole
+
+    def call(*arguments: Any) -> Any:
+        is_on_one_device = jax.typeof(arguments[0]).sharding.mesh.empty  # pieces would cut shards
+        return (whole if is_on_one_device else function)(*arguments)
+
+    return call
 
 
 def in_pieces(function: Callable[[Any], Any], batch: Any, size: int, step: int) -> Any:

@@ -65,7 +65,7 @@ class Engine:
         num_sampled = sample_size(num_rows, size * model.family.sample_rows) if start.trials else 0
         is_little = Work(capacity(num_rows, width), source.row_cost, _FEW_COMPONENTS).is_little
         is_padded = start.trials and is_little and is_plain_call(source)
-        self._room = max(size, _FEW_COMPONENTS) if is_padded else size
+        self._room = (max(size, _FEW_COMPONENTS) if is_padded else size) + model.background
         self._model, self._start = model, start._replace(labels=None)
         self._blocks = source.blocks(num_sampled, start.labels)
         self._final_cost = num_rows / (num_sampled or num_rows)
@@ -82,7 +82,7 @@ class Engine:
         progress_bar: bool = False,
     ) -> Fit:
         """Fit `size` components. `present` makes the result, also after Ctrl-C."""
-        blocks, active = self._blocks, np.arange(self._room) < size
+        blocks, active = self._blocks, self._model.labels(self._room) < size
         plan, search = blocks.run(
             _begin, len(active), key, self._model, active, stopping, self._start
         )
@@ -90,7 +90,7 @@ class Engine:
             blocks, plan, search, self._pass_size, self._final_cost, progress_bar
         )
         search, total_weight = to_host((search.without_key, blocks.totals.weight))
-        fitted = _finish(search, total_weight, self._basis, size)
+        fitted = _finish(search, total_weight, self._basis, active)
         if interrupted:
             raise FitInterrupted(present(fitted) if fitted.valid else None)
         return present(fitted)
@@ -101,7 +101,7 @@ def _begin(
 ) -> tuple[Plan, Search]:
     """The search before its first step. It is over at once if traced input is bad."""
     family, (max_iter, tol, min_weight) = model.family, stopping
-    valid = blocks.totals.valid & (jnp.sum(active) <= blocks.totals.rows)
+    valid = blocks.totals.valid & (jnp.sum(active) - model.background <= blocks.totals.rows)
     valid &= (max_iter >= 0) & (tol >= 0) & (min_weight >= 0) & (min_weight < 1)
     if (given := start.parameters) is not None:
         weights = given.weights / jnp.abs(jnp.sum(given.weights))
@@ -111,7 +111,7 @@ def _begin(
         solution = Solution.unscored(Mixture(weights, family.components(given)), 0)
     else:
         if start.trials is None and not isinstance(blocks, Stream):  # whose labels are never traced
-            valid &= blocks.sum(num_unknown_labels, len(active)) == 0
+            valid &= blocks.sum(num_unknown_labels, model.labels(len(active))) == 0
         weights = jnp.asarray(active, tol.dtype)
         loc = general_position(len(active), blocks.layout.dim, tol.dtype)
         solution = Solution.unscored(Mixture(weights, family.blank(loc)), SEED_STEP)
@@ -119,8 +119,10 @@ def _begin(
     return plan, new_search(key, plan, solution, valid)
 
 
-def _finish(search: Search, total_weight: Array, basis: AnyArray | None, size: int) -> Fitted:
-    solution = jax.tree.map(lambda leaf: leaf[:size] if leaf.ndim else leaf, best_so_far(search))
+def _finish(
+    search: Search, total_weight: Array, basis: AnyArray | None, active: np.ndarray
+) -> Fitted:
+    solution = jax.tree.map(lambda leaf: leaf[active] if leaf.ndim else leaf, best_so_far(search))
     weights, components = solution.mixture
     with jax.default_matmul_precision("highest"), np.errstate(all="ignore"):
         loc = components.loc if basis is None else components.loc @ basis

@@ -36,6 +36,7 @@ def no_leaders(run: Run) -> Entry:
 def entry_for(model: Model, run: Run) -> Entry:
     solution = run.solution
     is_spurious, penalty = model.family.overfit(solution.mixture, solution.rows)
+    is_spurious = jnp.any(is_spurious & model.is_component(len(is_spurious)))
     flaw = jnp.where(is_degenerate(model, solution.mixture), DEGENERATE, is_spurious * SPURIOUS)
     flaw = jnp.where(is_scored(solution), flaw, ABSENT)
     merit = solution.score - penalty / jnp.maximum(jnp.sum(solution.rows), 1)

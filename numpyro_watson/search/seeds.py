@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_watson.em.assignment import column_max, first_at, one_hot
+from numpyro_watson.em.loop import Solution
+from numpyro_watson.em.model import Model
 from numpyro_watson.families.family import Family, Mixture
 from numpyro_watson.runtime.draws import uniforms
 from numpyro_watson.tables.blocks import Block, Blocks, running_total
@@ -31,26 +33,29 @@ class _Filling(NamedTuple):
 
 def reseed(
     key: Array,
-    family: Family,
+    model: Model,
     sample: Blocks,
-    base: Mixture,
+    best: Solution,
     active: Array,
     *,
     is_swap: Array,
     restricted: Array,
     spread: Array,
 ) -> tuple[Array, Mixture]:
-    """A new key, and `base` with all its `active` components replaced, or one or two in a swap."""
+    """A new key, and `best` with all its `active` components replaced, or one or two in a swap."""
+    base = best.mixture
     (size, width), dtype = base.components.loc.shape, base.weights.dtype
     shapes = (3,), (width,), (size, 2 + 2 * _NUM_CANDIDATES)
     (key,), (removal, direction, draws) = uniforms(key, dtype, *shapes)
-    vacant = active & (~is_swap | (base.weights == 0))
-    vacant |= is_swap & _least_missed(removal, family, sample, base)
+    family, is_component = model.family, model.is_component(size)
+    vacant = active & is_component & (~is_swap | (base.weights == 0))
+    vacant |= is_swap & _least_missed(removal, family, sample, best, is_component)
 
-    # The new components get equal shares of the weight, and the others keep their proportions.
-    kept = jnp.where(vacant, 0, base.weights)
-    weight = 1 / jnp.sum(vacant | (kept > 0)).astype(dtype)
-    kept *= (1 - weight * jnp.sum(vacant)) / jnp.maximum(jnp.sum(kept), jnp.finfo(dtype).tiny)
+    # New components and the background get equal weights, and the others keep their proportions.
+    afresh = vacant | ~is_component
+    kept = jnp.where(afresh, 0, base.weights)
+    weight = 1 / jnp.sum(afresh | (kept > 0)).astype(dtype)
+    kept *= (1 - weight * jnp.sum(afresh)) / jnp.maximum(jnp.sum(kept), jnp.finfo(dtype).tiny)
     log_weight = jnp.log(weight)
 
     def fill(state: _Filling) -> _Filling:
@@ -77,11 +82,15 @@ def reseed(
     filled = lax.while_loop(
         lambda state: jnp.any(state.vacant), fill, _Filling(base.components, vacant, top, distance)
     )
-    return key, Mixture(jnp.where(vacant, weight, kept), filled.components)
+    return key, Mixture(jnp.where(afresh, weight, kept), filled.components)
 
 
-def _least_missed(levels: Array, family: Family, sample: Blocks, mixture: Mixture) -> Array:
+def _least_missed(
+    levels: Array, family: Family, sample: Blocks, best: Solution, among: Any
+) -> Array:
     """One of the components whose rows would miss them least, and half the time any other too."""
+    mixture = best.mixture
+    is_flawed = family.is_degenerate(mixture.components) | family.overfit(mixture, best.rows)[0]
 
     def loss(block: Block) -> Array:
         logits, _ = family.screen(mixture.components, jnp.log(mixture.weights), block.rows)
@@ -90,8 +99,8 @@ def _least_missed(levels: Array, family: Family, sample: Blocks, mixture: Mixtur
         second = column_max(jnp.where(mine > 0, -jnp.inf, logits))
         return mine @ (block.weight * jnp.minimum(top - second, family.dim))
 
-    present = mixture.weights > 0
-    cost = jnp.where(family.is_degenerate(mixture.components), -1, sample.sum(loss))
+    present = among & (mixture.weights > 0)
+    cost = jnp.where(is_flawed, -1, sample.sum(loss))
     rank = jnp.sum(jnp.where(present, cost, jnp.inf) < cost[:, None], axis=1)
     number = jnp.sum(present).astype(cost.dtype)
     first = rank == jnp.floor(levels[0] ** 3 * number)

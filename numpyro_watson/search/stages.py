@@ -52,7 +52,7 @@ class Plan(NamedTuple):
 
     model: Model
     stopping: Stopping
-    active: Array  # (K,); the other components are padding
+    active: Array  # (K,); the other places are padding
     restricted: Array  # every run must keep to the family's simplest form
     trials: Trials | None  # None for a given start
 
@@ -145,9 +145,9 @@ def _begin_trial(sample: Blocks, plan: Plan, search: Search, best: Entry) -> Sea
     restricted = plan.restricted | ~is_free
     key, seeds = reseed(
         search.run.key,
-        family,
+        plan.model,
         sample,
-        best.solution.mixture,
+        best.solution,
         plan.active,
         is_swap=is_swap,
         restricted=restricted,

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from numpyro_watson.geometry import unit_rows
+from numpyro_watson.inputs.tables import are_whole
 from numpyro_watson.runtime.padding import aligned_zeros, capacity
 from numpyro_watson.tables.blocks import (
     BLOCK_ROWS,
@@ -75,7 +76,7 @@ def arrange_on_host(x: np.ndarray, weight: Any, labels: Any, layout: Layout) -> 
     common = weights[:, 0] * (weight is None) if size > FEW_ROWS else None
     fields: Any = weights, groups, np.arange(num_blocks, dtype=np.int32), common
     sample_stop: Any = np.array([first], np.int32)
-    totals: Any = x.dtype.type(total), np.int32(num_counted), np.True_
+    totals: Any = x.dtype.type(total), np.int32(num_counted), np.True_, are_whole(weight)
     return Blocks(Block(DenseRows(rows), *fields), sample_stop, Totals(*totals), layout, stop)
 
 
@@ -120,7 +121,7 @@ def arrange(
         first + jnp.arange(len(index), dtype=jnp.int32),
         jnp.max(weights, axis=1) if weight is None else None,
     )
-    totals = Totals(total_weight, num_counted, valid)
+    totals = Totals(total_weight, num_counted, valid, total(~are_whole(given)) == 0)
     return Blocks(stack, sample_stop[None], totals, layout)
 
 

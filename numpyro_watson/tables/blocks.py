@@ -58,6 +58,7 @@ class Totals(NamedTuple):
     weight: Array  # as given, before it is scaled to one
     rows: Array  # of positive weight
     valid: Array  # false where the checks on the host would have raised
+    are_counts: Array  # the weights are whole numbers
 
 
 @jax.tree_util.register_static
@@ -188,7 +189,7 @@ def running_total(value: Array, axes: tuple[str, ...]) -> tuple[Array, Array, Ar
     return totals[place], totals[place + 1], totals[-1]
 
 
-def num_unknown_labels(block: Block, num_groups: Any) -> Array:
-    """Among a block's rows of positive weight."""
+def num_unknown_labels(block: Block, allowed: Any) -> Array:
+    """Among a block's rows of positive weight. Those `allowed` are consecutive numbers."""
     labels = 0 if block.labels is None else block.labels
-    return jnp.sum((block.weight > 0) & ((labels < 0) | (labels >= num_groups)))
+    return jnp.sum((block.weight > 0) & ((labels < allowed.min()) | (labels > allowed.max())))

@@ -15,6 +15,7 @@ from numpyro_watson.inputs.arrays import real_array
 from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.inputs.labels import check_label_form, check_labels
 from numpyro_watson.inputs.tables import (
+    are_whole,
     check_length,
     check_table_shape,
     check_weight_scale,
@@ -80,6 +81,7 @@ class ChunkedSource(NamedTuple):
     weight: np.ndarray | None  # may be a memory map itself
     total_weight: float
     num_counted: int
+    are_counts: bool
 
     @classmethod
     def open(cls, read: Reader, sample_weight: Any, dim: int | None) -> "ChunkedSource":
@@ -89,7 +91,9 @@ class ChunkedSource(NamedTuple):
         weight = sample_weight
         weight = None if weight is None else np.asarray(real_array("sample_weight", weight))
         num_rows, columns, dtype, total, counted = 0, dim, np.dtype(np.float32), 0.0, 0
+        are_counts = True
         for chunk, part in _checked(read, weight, dim):
+            are_counts &= bool(are_whole(part))
             num_rows, columns = num_rows + len(chunk), chunk.shape[1]
             dtype = np.promote_types(dtype, chunk.dtype)
             total, counted = total + part.sum(), counted + int(np.count_nonzero(part))
@@ -99,20 +103,20 @@ class ChunkedSource(NamedTuple):
         if weight is not None:
             check_length("sample_weight", weight, num_rows)
             check_weight_scale(float(weight.max()), dtype)
-        return cls(read, (num_rows, columns), dtype, weight, float(total), int(counted))
+        return cls(read, (num_rows, columns), dtype, weight, float(total), int(counted), are_counts)
 
     @property
     def row_cost(self) -> float:
         return self.shape[1]
 
-    def check_labels(self, name: str, labels: Any, num_groups: int) -> np.ndarray:
+    def check_labels(self, name: str, labels: Any, allowed: range) -> np.ndarray:
         if is_traced(labels):
             raise ValueError(_NOT_TRACEABLE)
         labels = np.asarray(check_label_form(name, labels, self.shape[0]))
         for start in range(0, len(labels), _BATCH_SIZE):
             part = slice(start, start + _BATCH_SIZE)
             weight = None if self.weight is None else self.weight[part]
-            check_labels(name, labels[part], len(labels[part]), num_groups, weight, start)
+            check_labels(name, labels[part], len(labels[part]), allowed, weight, start)
         return labels
 
     def blocks(self, sample_size: int = 0, labels: Any = None) -> "Stream":
@@ -189,7 +193,8 @@ class Stream:
         self._source, self._labels, self._sample_size = source, labels, sample_size
         self.layout = Layout(source.shape[1], 0)
         weight = jnp.asarray(source.total_weight, source.dtype)
-        self.totals = Totals(weight, jnp.int32(min(source.num_counted, 2**31 - 1)), jnp.bool(True))
+        rows = jnp.int32(min(source.num_counted, 2**31 - 1))
+        self.totals = Totals(weight, rows, jnp.bool(True), jnp.bool(source.are_counts))
         most = ROW_MULTIPLE * max(_BATCH_SIZE // (ROW_MULTIPLE * source.shape[1]), 1)
         self._block_rows = min(block_rows(capacity(*source.shape), sample_size > 0), most)
         self._sample: Blocks | None = None

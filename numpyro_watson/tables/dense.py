@@ -43,8 +43,8 @@ class DenseSource(NamedTuple):
     def row_cost(self) -> float:
         return self.shape[1]
 
-    def check_labels(self, name: str, labels: Any, num_groups: int) -> AnyArray:
-        return check_labels(name, labels, len(self.x), num_groups, self.weight)
+    def check_labels(self, name: str, labels: Any, allowed: range) -> AnyArray:
+        return check_labels(name, labels, len(self.x), allowed, self.weight)
 
     def padded(self) -> "DenseSource":
         """In a plain call, the same table with rows of weight zero up to its capacity."""

@@ -68,12 +68,12 @@ class ShardedSource(NamedTuple):
     def row_cost(self) -> float:
         return self.shape[1]
 
-    def check_labels(self, name: str, labels: Any, num_groups: int) -> Array:
+    def check_labels(self, name: str, labels: Any, allowed: range) -> Array:
         labels = self._spread(check_label_form(name, labels, len(self.x)))
-        unknown = (labels < 0) | (labels >= num_groups)
+        unknown = (labels < allowed.start) | (labels >= allowed.stop)
         if self.weight is not None:
             unknown &= self.weight > 0
-        self._refuse(unknown, f"{name} must hold labels from 0 to {num_groups - 1}")
+        self._refuse(unknown, f"{name} must hold labels from {allowed[0]} to {allowed[-1]}")
         return labels
 
     def blocks(self, sample_size: int = 0, labels: Any = None) -> Blocks:

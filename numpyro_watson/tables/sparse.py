@@ -13,7 +13,13 @@ from numpyro_watson.inputs.arrays import AnyArray, float_dtype, real_array
 from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.inputs.labels import check_labels
 from numpyro_watson.inputs.memory import require_memory
-from numpyro_watson.inputs.tables import check_table_shape, check_weights, count_rows, refuse_row
+from numpyro_watson.inputs.tables import (
+    are_whole,
+    check_table_shape,
+    check_weights,
+    count_rows,
+    refuse_row,
+)
 from numpyro_watson.runtime.host import to_device, to_host
 from numpyro_watson.runtime.padding import capacity
 from numpyro_watson.tables.blocks import GATHER_COST, Block, Blocks, Layout, Totals
@@ -75,8 +81,8 @@ class SparseSource(NamedTuple):
     def row_cost(self) -> float:
         return GATHER_COST * self.x.nnz / self.shape[0]
 
-    def check_labels(self, name: str, labels: Any, num_groups: int) -> AnyArray:
-        return check_labels(name, labels, self.shape[0], num_groups, self.weight)
+    def check_labels(self, name: str, labels: Any, allowed: range) -> AnyArray:
+        return check_labels(name, labels, self.shape[0], allowed, self.weight)
 
     def blocks(self, sample_size: int = 0, labels: Any = None) -> Blocks:
         given = np.ones(self.shape[0]) if self.weight is None else np.asarray(self.weight, float)
@@ -103,7 +109,12 @@ class SparseSource(NamedTuple):
             np.arange(len(groups), dtype=np.int32),  # type: ignore[arg-type]
         )
         num_sample_blocks = len(cuts[0]) + 1 if sample_size else 0
-        totals: Any = self.dtype.type(given.sum()), np.int32(self.num_counted), np.True_
+        totals: Any = (
+            self.dtype.type(given.sum()),
+            np.int32(self.num_counted),
+            np.True_,
+            are_whole(given),
+        )
         layout = Layout(self.shape[1], num_sample_blocks)
         sample_stop: Any = np.array([num_sample_blocks], np.int32)
         return jax.device_put(Blocks(stack, sample_stop, Totals(*totals), layout))

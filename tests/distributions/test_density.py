@@ -6,33 +6,28 @@ import oracle
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from numpyro.distributions import kl_divergence
-from samples import random_axes, unit, watson
+from samples import frame, random_axes, sphere_grid, unit, watson
 
 import numpyro_watson as nw
 
 pytestmark = pytest.mark.optimised
-
-
-def grid(dim):
-    """Points and weights of a product rule on the circle or the sphere."""
-    turn = np.arange(200) * np.pi / 100
-    if dim == 2:
-        return np.column_stack([np.cos(turn), np.sin(turn)]), np.full(200, np.pi / 100)
-    heights, weights = np.polynomial.legendre.leggauss(100)
-    z, turn = np.repeat(heights, 200), np.tile(turn, 100)
-    ring = np.sqrt(1 - z**2)
-    points = np.column_stack([ring * np.cos(turn), ring * np.sin(turn), z])
-    return points, np.repeat(weights, 200) * np.pi / 100
+OVAL_PAIRS = [
+    pytest.param(pair, marks=pytest.mark.slow) for pair in [("matrix", "axes"), (-5, "matrix")]
+]
 
 
 def law(dim, kappa, seed=0):
+    if kappa == "matrix":
+        return nw.Bingham(8 * np.random.default_rng(seed).normal(size=(dim, dim)))
+    if kappa == "axes":
+        return nw.Bingham.from_axes(frame(dim, seed)[1:], [-40.0, 6.0][: dim - 1])
     return nw.ProjectiveUniform(dim) if kappa is None else nw.Watson(random_axes(dim, seed), kappa)
 
 
-@pytest.mark.parametrize("kappa", [-60.0, -2.0, 0.0, None, 0.3, 40.0])
+@pytest.mark.parametrize("kappa", [-60.0, -2.0, 0.0, None, 0.3, 40.0, "matrix", "axes"])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_total_mass_moments_and_entropy_match_quadrature(dim, kappa, tol):
-    x, weight = grid(dim)
+    x, weight = sphere_grid(dim)
     d = law(dim, kappa)
     log_density = np.asarray(d.log_prob(x), float)
     mass = weight * np.exp(log_density)
@@ -46,11 +41,11 @@ def test_total_mass_moments_and_entropy_match_quadrature(dim, kappa, tol):
 
 
 @pytest.mark.parametrize(
-    "kappas", [(8, 3), (-20, 5), (5, -20), (6, None), (None, -9), (None, None)]
+    "kappas", [(8, 3), (-20, 5), (5, -20), (6, None), (None, -9), (None, None), *OVAL_PAIRS]
 )
 @pytest.mark.parametrize("dim", [2, 3])
 def test_kl_divergence_matches_quadrature(dim, kappas, tol):
-    x, weight = grid(dim)
+    x, weight = sphere_grid(dim)
     p, q = law(dim, kappas[0], 1), law(dim, kappas[1], 2)
     log_p, log_q = (np.asarray(d.log_prob(x), float) for d in (p, q))
     expected = (weight * np.exp(log_p)) @ (log_p - log_q)

@@ -1,4 +1,4 @@
-"""Both laws behave like NumPyro's own."""
+"""The laws behave like NumPyro's own."""
 
 import pickle
 
@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from numpyro.infer import MCMC, NUTS, Predictive
 from numpyro.infer.util import log_density
-from samples import random_axes, watson
+from samples import frame, random_axes, watson
 from scipy.special import logsumexp
 
 import numpyro_watson as nw
@@ -22,6 +22,8 @@ CASES = {
     "many axes": (lambda: nw.Watson(random_axes((4, 3)), -5.0), (4,)),
     "many kappas": (lambda: nw.Watson(random_axes(3), jnp.array([-3.0, 3.0])), (2,)),
     "crossed": (lambda: nw.Watson(random_axes((4, 1, 3)), np.array([-3.0, 3.0])), (4, 2)),
+    "matrices": (lambda: nw.Bingham(9 * random_axes((2, 3, 3))), (2,)),
+    "from axes": (lambda: nw.Bingham.from_axes(frame(3)[:2], [[[-3, 8]], [[1, 0]]]), (2, 1)),
     "uniform": (lambda: nw.ProjectiveUniform(3), ()),
 }
 
@@ -36,7 +38,8 @@ def case(request, dtype):
 def test_shapes_and_types(case, dtype):
     d, batch = case
     x = d.sample(KEY, (5,))
-    assert (d.batch_shape, d.event_shape, d.has_rsample) == (batch, (3,), True)
+    assert (d.batch_shape, d.event_shape) == (batch, (3,))
+    assert d.has_rsample != isinstance(d, nw.Bingham)
     assert np.all(d.support(x))
     for value, shape in [
         (x, (5, *batch, 3)),

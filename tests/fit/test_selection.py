@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -55,3 +57,23 @@ def test_bad_arguments_are_named(candidates, options, message):
 def test_an_unknown_option_is_not_ignored():
     with pytest.raises(TypeError, match="maxiter"):
         nw.select_mixture(KEY, X, [2], maxiter=3)
+
+
+def test_the_largest_candidate_wins_with_a_warning():
+    with pytest.warns(UserWarning, match="2, is the largest that was tried"):
+        nw.select_mixture(KEY, X, [1, 2], tol=1e-5)
+
+
+def test_weights_that_cannot_be_counts_warn_or_are_taken_in_proportion():
+    weight = np.random.default_rng(0).uniform(1, 4, len(X))
+    select = partial(nw.select_mixture, KEY, X, range(2, 6), tol=1e-5)
+    with pytest.warns(UserWarning, match="depends on its scale.*sampling_weights=True"):
+        select(sample_weight=weight)
+    kish = weight * weight.sum() / (weight @ weight)
+    expected = select(sample_weight=kish, sampling_weights=False)
+    for scale in (1e-6, 1e6):
+        found = select(sample_weight=scale * weight, sampling_weights=True)
+        assert found.best_index == expected.best_index == 1
+        assert_allclose(found.best.bic, expected.best.bic, rtol=1e-4)
+    errors = nw.uncertainty(X, found.best, sample_weight=scale * weight, robust=True)
+    assert np.isfinite(errors).all()

@@ -57,6 +57,7 @@ def joint(model, x, *arguments, sites):
 
 FITS = {
     "fit_watson": nw.fit_watson,
+    "fit_bingham": nw.fit_bingham,
     "fit_mixture": lambda x, **o: nw.fit_mixture(KEY, x, 2, **o),
     "select_mixture": lambda x, **o: nw.select_mixture(KEY, x, [2], **o).best,
     "diametrical_clustering": lambda x, **o: nw.diametrical_clustering(KEY, x, 2, **o),
@@ -65,6 +66,7 @@ WEIGHTED = FITS | {
     "homogeneity": lambda x, **o: nw.homogeneity(x, LABELS, LOC, **o),
     "uncertainty": lambda x, **o: nw.uncertainty(x, fit(), **o),
     "bingham_test": nw.bingham_test,
+    "symmetry_test": nw.symmetry_test,
 }
 WEIGHTED_FRONTS = {
     "WatsonMixture": lambda x, **o: estimators.WatsonMixture(2, random_state=0).fit(x, **o).loc_,

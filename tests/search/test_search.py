@@ -7,6 +7,7 @@ import numpy as np
 import numpy_em
 import pytest
 import samples
+import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp
 
@@ -97,3 +98,32 @@ def test_a_second_start_never_displaces_a_better_first():
     )
     assert np.all(two > one - 0.2)  # trials within 0.001 a row are taken for one optimum
     assert np.any(two > one + 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_a_few_near_duplicates_get_no_component_of_their_own(form):
+    x, labels, _ = samples.mixture(200, (130.0, 130.0, 130.0), (140, 140, 140))
+    x = np.vstack([x, samples.watson(x[0], 1e7, 5)])
+    # They would buy more likelihood than the third cluster does.
+    options = {"kind": "bipolar", "init": np.r_[labels.clip(max=1), [2] * 5], "max_iter": 0}
+    tempting = nw.fit_mixture(KEY, form(x), 3, **options)
+    fit = nw.fit_mixture(KEY, form(x), 3, kind="bipolar")
+    assert tempting.log_likelihood > fit.log_likelihood
+    assert_allclose(fit.weights, 1 / 3, atol=0.03)
+
+
+@pytest.mark.slow
+def test_a_fit_that_cannot_avoid_them_warns():
+    loc = np.eye(200)
+    x = np.vstack([samples.watson(loc[0], 1e5, 420), samples.watson(loc[1], 1e7, 5)])
+    with pytest.warns(UserWarning, match="component 1 has only 1.18% .* near-duplicates"):
+        nw.fit_mixture(KEY, x, 2, kind="bipolar")
+
+
+@pytest.mark.slow
+def test_a_real_small_cluster_is_found():
+    x, _, loc = samples.mixture(3, (20.0, 30.0, 2000.0), (1200, 785, 15))
+    fit = nw.fit_mixture(KEY, x, 3)
+    assert samples.sine(fit.loc[2], loc[2]) < 4.5 / np.sqrt(15 * 2000)
+    assert abs(2000 * fit.weights[2] - 15) < 4.5

@@ -1,0 +1,120 @@
+"""The errors of Bingham components.
+
+A component's parameters are a log-weight, and the entries of its matrix along its own axes: the
+p − 1 free κ, and then those above the diagonal, row by row. Such an entry, over the gap between its
+two κ, is the angle by which those axes turn. The law is an exponential family in them, so its
+information has no pole where two κ are tied.
+"""
+
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import Array
+
+from numpyro_watson.em.assignment import soft
+from numpyro_watson.errors.information import (
+    Information,
+    Request,
+    as_degrees,
+    cone_degrees,
+    covariances,
+    curvature_of,
+    gather,
+    kappa_errors,
+    scales_for,
+)
+from numpyro_watson.families.bingham_density import BinghamParameters, coordinates, exponent
+from numpyro_watson.families.concentration import is_at_limit
+from numpyro_watson.geometry import canonical_sign
+from numpyro_watson.runtime.host import namespace
+from numpyro_watson.special.bingham import BinghamMoments, bingham_moments
+from numpyro_watson.special.host import by_scipy
+from numpyro_watson.special.kummer import log_ring_area
+from numpyro_watson.special.spectral import by_lapack
+from numpyro_watson.tables.blocks import Block
+from numpyro_watson.tables.sources import AnyBlocks
+
+
+def matrix_size(size: int, dim: int, request: Request) -> int:
+    """The order of the information matrix."""
+    return size * dim * (dim + 1) // 2
+
+
+def measure(blocks: AnyBlocks, parameters: BinghamParameters, request: Request) -> Information:
+    weights, _, kappa, _ = parameters
+    law = bingham_moments(-kappa)
+    labelled = jnp.diagonal(_fisher(law), axis1=1, axis2=2)[:, 1:]
+    scales = scales_for(weights, labelled, is_at_limit(kappa).any(axis=1), request)
+    sums = blocks.sum(_block_terms, parameters, law, scales, request)
+    return gather(blocks, weights, scales, sums)
+
+
+def _fisher(law: BinghamMoments) -> Array:
+    """Of a labelled row, (K, m, m). Only the κ are correlated."""
+    dim = law.mean.shape[1]
+    first, second = np.triu_indices(dim, 1)
+    by_entries = jnp.pad(4 * law.pairs[:, first, second], ((0, 0), (dim, 0)))
+    margin = 1, len(first)
+    by_kappa = jnp.pad(law.covariance[:, 1:, 1:], ((0, 0), margin, margin))
+    return by_kappa + by_entries[:, None] * jnp.eye(dim + len(first), dtype=law.mean.dtype)
+
+
+def _block_terms(
+    block: Block,
+    parameters: BinghamParameters,
+    law: BinghamMoments,
+    scales: Array,
+    request: Request,
+) -> tuple:
+    weights, _, kappa, axes = parameters
+    dim, cos = kappa.shape[1], coordinates(axes, block.rows)
+    level = jnp.log(weights) - (law.log_integral - log_ring_area(dim))
+    odds, total, score = soft(exponent(kappa, cos) + level[:, None], block, None)
+    chance = odds / total
+    scatter = jnp.einsum("kin,kjn->kij", cos * (chance * block.weight)[:, None], cos)
+    first, second = np.triu_indices(dim, 1)
+    # Only in the angles, since the pull towards a round shape keeps the κ off their maximum.
+    slope = scales * jnp.pad(2 * scatter[:, first, second], ((0, 0), (dim, 0)))
+    labelled = partial(_labelled, law, scales)
+    return score, slope, curvature_of(labelled, weights, scales, request, block.weight, chance, cos)
+
+
+def _labelled(law: BinghamMoments, scales: Array, share: Array, cos: Array) -> tuple[Array, Array]:
+    first, second = np.triu_indices(cos.shape[1], 1)
+    by_kappa = (cos**2 - law.mean[..., None])[:, 1:]
+    parts = jnp.ones_like(cos[:, :1]), by_kappa, 2 * cos[:, first] * cos[:, second]
+    known = _fisher(law) * scales[:, :, None] * (scales * jnp.sum(share, axis=1)[:, None])[:, None]
+    return scales[:, :, None] * jnp.concatenate(parts, axis=1), known
+
+
+def free_slope(parameters: BinghamParameters, measured: Information) -> Array:
+    """The part that is zero at a maximum."""
+    return measured.slope
+
+
+def summarise(
+    parameters: BinghamParameters, measured: Information, prob: float
+) -> tuple[Array, ...]:
+    """The standard errors of the κ, and about each mode a cone, an ellipse and its directions."""
+    xp, (weights, _, kappa, axes) = namespace(measured), parameters
+    across, scales = kappa.shape[1] - 1, measured.scales
+    own = covariances(measured, weights, kappa[:, 1:])
+    variance = xp.diagonal(own, axis1=1, axis2=2)[:, : 1 + across] * (np.arange(1 + across) > 0)
+    errors = kappa_errors(measured, weights, variance, scales[:, : 1 + across], 1)
+
+    # The mode turns towards each of the other axes. At a tie it is arbitrary.
+    turns, rows = slice(1 + across, 1 + 2 * across), measured.rows_in_each(weights)
+    unit = scales[:, turns] / xp.maximum(-kappa[:, 1:], xp.finfo(kappa.dtype).eps)
+    spread = own[:, turns, turns] * unit[:, :, None] * unit[:, None] / measured.num_rows
+    trace, square = xp.trace(spread, axis1=1, axis2=2), xp.sum(spread**2, axis=(1, 2))
+    bias = rows / (rows - 1)
+    cone = cone_degrees(trace * bias, square * bias**2, trace**2 / square * (rows - 1), prob)
+
+    # Hotelling's T², which is exact for a tight set.
+    values, directions = by_lapack(xp.nan_to_num(spread, posinf=0))
+    spare = (rows - across)[:, None]
+    quantile = across * by_scipy(scipy.special.fdtri, across, spare, prob) * rows[:, None] / spare
+    ellipse = as_degrees(values.clip(0) * quantile, spare)
+    return errors, cone, ellipse, canonical_sign(directions @ axes[:, 1:])

@@ -1,0 +1,134 @@
+"""What the Bingham law has beyond the tests that it shares with Watson's."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import oracle
+import pytest
+from monte_carlo import SIGMAS, assert_mean, run
+from numpy.testing import assert_allclose
+from numpyro.infer import NUTS
+from samples import frame, oval, random_axes, sine, sphere_grid, unit, watson
+from scipy import stats
+
+import numpyro_watson as nw
+
+KEY = jax.random.key(0)
+AXES, VALUES = frame(3), np.array([2.0, -6.0, -30.0])
+MATRIX = AXES.T * VALUES @ AXES
+GRID, AREA = sphere_grid(3)
+OUTER = (GRID[:, :, None] * GRID[:, None]).reshape(-1, 9)
+
+
+def mass_of(matrix):
+    mass = AREA * np.exp(OUTER @ matrix.ravel())
+    return mass / mass.sum()
+
+
+def test_every_form_of_one_law_has_its_density(tol):
+    x, skew = random_axes((20, 3)), np.triu(np.ones((3, 3))) - np.tril(np.ones((3, 3)))
+    exact = (x @ AXES.T) ** 2 @ VALUES - oracle.bingham_on_the_sphere(VALUES)
+    for law in (
+        nw.Bingham(MATRIX + skew + 5 * np.eye(3)),
+        nw.Bingham.from_axes(AXES, VALUES),
+        nw.Bingham.from_axes(AXES[::2], VALUES[::2] - VALUES[1]),
+        nw.Bingham(nw.Bingham.from_axes(AXES, VALUES).matrix),
+    ):
+        assert_allclose(law.log_prob(x), exact, atol=tol(2e-5, 1e-12))
+
+
+@pytest.mark.parametrize("kappa", [-1e6, 1e6])
+def test_from_axes_keeps_its_digits_at_large_concentration(kappa, tol):
+    loc = random_axes(3).astype(np.float32).astype(float)
+    x = watson(unit(loc), kappa, 20).astype(np.float32).astype(float)
+    exact = kappa * (unit(x) @ unit(loc)) ** 2 - oracle.reference(0.5, 1.5, kappa).log_m
+    found = nw.Bingham.from_axes([loc], [kappa]).log_prob(x)
+    assert_allclose(found, exact - oracle.log_area(3), atol=tol(1e-3, 1e-8))
+
+
+@pytest.mark.slow
+def test_two_derivatives_in_the_matrix_are_moments_also_at_ties(tol):
+    def log_prob(matrix):
+        return nw.Bingham(matrix).log_prob(GRID[7])
+
+    both = jax.jit(lambda matrix: (jax.grad(log_prob)(matrix), jax.hessian(log_prob)(matrix)))
+    for matrix in (MATRIX, np.zeros((3, 3)), 9 * np.outer(AXES[0], AXES[0])):
+        (slope, bend), mass = both(matrix), mass_of(matrix)
+        covariance = np.cov(OUTER.T, aweights=mass, bias=True)
+        assert_allclose(slope.ravel(), OUTER[7] - mass @ OUTER, atol=tol(2e-6, 1e-12))
+        assert_allclose(bend.reshape(9, 9), -covariance, atol=tol(2e-6, 1e-12))
+
+
+@pytest.mark.slow
+def test_the_gradients_of_a_divergence_match_quadrature(x64):
+    def divergence(p, q):
+        return dist.kl_divergence(nw.Bingham(p), nw.Bingham(q))
+
+    other = np.diag([3.0, 0, 0])
+    by_other, by_matrix = jax.grad(divergence, (0, 1))(other, MATRIX)
+    covariance = np.cov(OUTER.T, aweights=mass_of(other), bias=True)
+    assert_allclose(by_other.ravel(), covariance @ (other - MATRIX).ravel(), atol=1e-11)
+    assert_allclose(by_matrix.ravel(), (mass_of(MATRIX) - mass_of(other)) @ OUTER, atol=1e-11)
+
+
+def test_draws_have_the_moments_of_quadrature(dtype):
+    x = np.asarray(nw.Bingham(MATRIX).sample(KEY, (50_000,)), float)
+    assert len(np.unique(x, axis=0)) == len(x)
+
+    def features(x):
+        y = x @ AXES.T
+        return np.c_[y, y**2, y**4, y * np.roll(y, 1, axis=1), (y * np.roll(y, 1, axis=1)) ** 2]
+
+    z = (features(x).mean(0) - mass_of(MATRIX) @ features(GRID)) / stats.sem(features(x))
+    assert np.all(np.abs(z) < SIGMAS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dim", [2, 60])
+def test_round_draws_have_watsons_angles(dim, dtype):
+    loc, kappas = random_axes(dim), np.array([-1e8, -200.0, 0.0, 40.0, 1e8])
+    x = nw.Bingham.from_axes([loc], kappas[:, None]).sample(KEY, (4000,))
+    for own, kappa in zip(np.swapaxes(x, 0, 1), kappas, strict=True):
+        angles = np.arctan2(sine(own, loc), np.abs(unit(own) @ loc))
+        assert stats.kstest(np.interp(angles, *oracle.angle_law(dim, kappa)), "uniform")[1] > 1e-4
+
+
+@pytest.mark.slow
+def test_as_a_latent_site_its_prior_is_recovered():
+    axis = run(NUTS(lambda: numpyro.sample("axis", nw.Bingham(MATRIX))))["axis"]
+    assert_mean((axis @ AXES.T) ** 2, mass_of(MATRIX) @ (GRID @ AXES.T) ** 2)
+
+
+@pytest.mark.slow
+def test_nuts_learns_the_matrix_from_a_start_at_a_tie():
+    x = oval([0.5, 0.2], 60)
+
+    def model():
+        matrix = numpyro.sample("matrix", dist.Normal(0, 20).expand([3, 3]).to_event())
+        with numpyro.plate("rows", len(x)):
+            numpyro.sample("x", nw.Bingham(matrix), obs=x)
+
+    start = numpyro.infer.init_to_value(values={"matrix": jnp.zeros((3, 3))})
+    draws = run(NUTS(model, init_strategy=start, dense_mass=True), num_samples=500)["matrix"]
+    # The score has mean zero under the posterior, and here it comes from quadrature.
+    moments = np.array([mass_of(matrix) @ OUTER for matrix in draws])
+    assert_mean((x.T @ x).ravel() - len(x) * moments - draws.reshape(-1, 9) / 400, 0)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: nw.Bingham(np.ones((2, 3))), r"matrix must have shape \(..., p, p\)"),
+        (lambda: nw.Bingham([[1, 0], [0, np.nan]]), "invalid matrix .* finite.*row 1, column 1"),
+        (lambda: nw.Bingham.from_axes([[1, 0], [0.6, 0.8]], [1, 2]), "orthonormal rows"),
+        (lambda: nw.Bingham.from_axes([1, 0], [1]), r"axes must have shape \(..., k, p\)"),
+        (lambda: nw.Bingham.from_axes(AXES, [1, 2]), "one value for each"),
+        (lambda: nw.Bingham.from_axes(AXES, [1, 2, np.inf]), "invalid concentration"),
+        (lambda: nw.Bingham(MATRIX).log_prob([1, 0]), r"value must have shape \(..., 3\)"),
+    ],
+)
+def test_bad_arguments_are_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
