@@ -1,4 +1,4 @@
-"""Fit many awkward tables with random options, and list each fit that is unsound but not flagged.
+"""Fit many awkward tables with random options, and list each fit that is wrong but not flagged.
 
 Each shape and set of options compiles once, and then fits 20 tables.
 """
@@ -47,7 +47,7 @@ def random_table(rng: np.random.Generator, num_rows: int, dim: int) -> np.ndarra
 
 def random_program(rng: np.random.Generator) -> dict[str, Any]:
     num_rows = pick(rng, 1, 2, 5, 17, 60, 300, 2500, 9000)
-    return {
+    program = {
         "function": pick(rng, "single", "mixture", "mixture", "mixture", "diametrical"),
         "shape": (num_rows, pick(rng, 2, 3, 3, 4, 6, 7, 20, 140 if num_rows < 1000 else 12)),
         "size": int(min(rng.integers(1, 7), num_rows)),
@@ -59,7 +59,14 @@ def random_program(rng: np.random.Generator) -> dict[str, Any]:
         "assignment": pick(rng, "soft", "soft", "hard", "stochastic"),
         "shared_concentration": pick(rng, False, False, True),
         "equal_weights": pick(rng, False, False, True),
+        "background": pick(rng, False, False, True),
+        "family": pick(rng, "watson", "watson", "bingham"),
     }
+    if program["form"] == "sparse" or program["shape"][1] > min(num_rows, 20):
+        program["family"] = "watson"
+    if program["family"] == "bingham":
+        program |= {"kind": "auto", "method": "exact"}
+    return program
 
 
 def fit_one(program: dict[str, Any], rng: np.random.Generator) -> tuple[Any, list[str]]:
@@ -74,24 +81,28 @@ def fit_one(program: dict[str, Any], rng: np.random.Generator) -> tuple[Any, lis
     options = {"sample_weight": weight, "init": init, "max_iter": pick(rng, 3, 100, 100)}
     law = {name: program[name] for name in ("kind", "method")}
     with warnings.catch_warnings(record=True, action="always") as caught:
-        if program["function"] == "single":
+        if program["function"] == "single" and program["family"] == "bingham":
+            fit = nw.fit_bingham(table, sample_weight=weight)
+        elif program["function"] == "single":
             fit = nw.fit_watson(table, sample_weight=weight, **law)
         elif program["function"] == "diametrical":
             fit = nw.diametrical_clustering(key, table, size, **options)
         else:
             law |= {n: program[n] for n in ("assignment", "shared_concentration", "equal_weights")}
+            law |= {n: program[n] for n in ("family", "background")}
             fit = nw.fit_mixture(
                 key, table, size, min_weight=pick(rng, 0, 0, 0.1), **options, **law
             )
+    total = np.sum(getattr(fit, "weights", 1)) + (getattr(fit, "background_weight", None) or 0)
     holds = {
         "not finite": all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(fit)),
         "no unit axes": np.allclose(np.linalg.norm(fit.loc, axis=-1), 1),
-        "weights do not sum to one": np.isclose(np.sum(getattr(fit, "weights", 1)), 1),
+        "weights do not sum to one": np.isclose(total, 1),
         "no warning": fit.converged or nw.ConvergenceWarning in [w.category for w in caught],
     }
     if not getattr(fit, "degenerate", True):
         holds["another likelihood"] = has_its_likelihood(fit, x, weight)
-    return fit, [fault for fault, is_sound in holds.items() if not is_sound]
+    return fit, [fault for fault, is_met in holds.items() if not is_met]
 
 
 def has_its_likelihood(fit: Any, x: np.ndarray, weight: np.ndarray | None) -> bool:

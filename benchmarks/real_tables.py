@@ -6,6 +6,7 @@ than 0.01 a row.
 """
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -15,6 +16,7 @@ import pandas as pd
 import numpyro_watson as nw
 
 SHORTFALL_PER_ROW = 0.01
+BEST_EXPLAINED_VARIANCE = 0.740276  # of the EEG table, from pycrostates 0.6.1
 
 
 def read_table(folder: Path, name: str) -> np.ndarray:
@@ -40,8 +42,8 @@ def main() -> int:
         x = read_table(arguments.folder, target.data)
         fits = [nw.fit_mixture(key, x, target.num_components) for key in keys]
         ours = np.array([fit.log_likelihood for fit in fits])
-        sound = ~np.array([fit.degenerate for fit in fits])
-        reached = sound & (ours >= target.log_likelihood - SHORTFALL_PER_ROW * len(x))
+        regular = ~np.array([fit.degenerate for fit in fits])
+        reached = regular & (ours >= target.log_likelihood - SHORTFALL_PER_ROW * len(x))
         all_reached &= reached.all()
         print(
             f"{target.data:17} {target.num_components} {target.log_likelihood:10.2f}"
@@ -53,7 +55,16 @@ def main() -> int:
     centred = x - x.mean(axis=1, keepdims=True)
     fits = [nw.fit_mixture(key, centred, 5) for key in keys]
     bipolar = sum(bool(~fit.degenerate & (fit.concentration > 0).all()) for fit in fits)
-    print(f"row-centred fibroblast, K = 5: sound and bipolar for {bipolar}/{len(keys)} keys")
+    print(
+        f"row-centred fibroblast, K = 5: bipolar and not degenerate for {bipolar}/{len(keys)} keys"
+    )
+
+    if (path := arguments.folder / "eeg_peaks.csv").exists():
+        x = np.loadtxt(path, delimiter=",")
+        fit = partial(nw.diametrical_clustering, x=x, num_clusters=4, sample_weight=(x**2).sum(1))
+        found = np.array([fit(jax.random.key(seed)).homogeneity for seed in range(100)])
+        near = np.sum(found > BEST_EXPLAINED_VARIANCE - 1e-4)
+        print(f"EEG, four maps: within 1e-4 of {BEST_EXPLAINED_VARIANCE} for {near}/100 keys")
     return int(not all_reached or bipolar < len(keys))
 
 

@@ -46,7 +46,7 @@ shape_parameters = st.tuples(st.floats(0.01, 0.99), powers(0, 5)).map(lambda v: 
 
 @st.composite
 def tables(draw, dims=(3, 8)):
-    """Two clusters, each stretched or squeezed along its axis, with rough labels."""
+    """Two clusters, each stretched or squeezed along its axis, with approximate labels."""
     dim = draw(st.sampled_from(dims))
     stretch = np.array([draw(powers(0.3, 1.2)) ** draw(st.sampled_from([-1, 1])) for _ in range(2)])
     seed, labels = draw(seeds), np.repeat([0, 1], [80, 40])

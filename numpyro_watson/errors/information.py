@@ -180,9 +180,9 @@ def kappa_errors(
 ) -> Array:
     """Standard errors (K, ...), from scaled variances and their units.
 
-    A κ rests on a mean of squares in some `coordinates`. Those are skewed, so a sandwich from n rows
-    is noisy and often low. It is raised by (kurtosis − 1) / n, as for normal coordinates, which is
-    about what Student's t would add to a 95% interval.
+    A κ rests on a mean of squares in some `coordinates`. Those are skewed, so a sandwich from n
+    rows is noisy and often low. It is raised by (kurtosis − 1) / n, as for normal coordinates,
+    which is about what Student's t would add to a 95% interval.
     """
     allowance = 1 + measured.is_robust * (2 + 12 / coordinates) / measured.rows_in_each(weights)
     return scale * (variance.T * allowance / measured.num_rows).T ** 0.5

@@ -109,7 +109,8 @@ def stereonet(
             if outlines is not None and (outline := outlines[k]) is not None:
                 ax.plot(*_lines([outline]), **_CONE_STYLE)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False)
+        is_oval = fit is not None and components.kappa.ndim > 1  # its entries are longer
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3 - is_oval, frameon=False)
     return ax
 
 

@@ -24,7 +24,10 @@ def law(dim, kappa, seed=0):
     return nw.ProjectiveUniform(dim) if kappa is None else nw.Watson(random_axes(dim, seed), kappa)
 
 
-@pytest.mark.parametrize("kappa", [-60.0, -2.0, 0.0, None, 0.3, 40.0, "matrix", "axes"])
+@pytest.mark.parametrize(
+    "kappa",
+    [-60.0, -2.0, 0.0, None, 0.3, 40.0, "matrix", pytest.param("axes", marks=pytest.mark.slow)],
+)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_total_mass_moments_and_entropy_match_quadrature(dim, kappa, tol):
     x, weight = sphere_grid(dim)

@@ -26,9 +26,10 @@ CASES = {
     "from axes": (lambda: nw.Bingham.from_axes(frame(3)[:2], [[[-3, 8]], [[1, 0]]]), (2, 1)),
     "uniform": (lambda: nw.ProjectiveUniform(3), ()),
 }
+SLOW = "many axes", "many kappas", "matrices"
 
 
-@pytest.fixture(params=CASES)
+@pytest.fixture(params=[pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW)) for n in CASES])
 def case(request, dtype):
     make, batch_shape = CASES[request.param]
     return make(), batch_shape

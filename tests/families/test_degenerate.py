@@ -40,7 +40,7 @@ def test_empty_collapsed_and_undersized_components(dim, dtype):
 
 @pytest.mark.parametrize("dim", [3, 12])
 @pytest.mark.parametrize("cause", ["centred", "zero column"])
-def test_rows_in_a_hyperplane_get_a_sound_bipolar_fit(cause, dim, dtype):
+def test_rows_in_a_hyperplane_get_an_ordinary_bipolar_fit(cause, dim, dtype):
     x, labels, _ = caps(dim)
     x = x - x.mean(axis=1, keepdims=True) if cause == "centred" else x * (np.arange(dim) > 0)
     fit = nw.fit_mixture(KEY, x, 3)

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.optimised
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.slow
 def test_the_table_inverts_mpmaths_ratio(dim, dtype, tol):
     kappa = np.sinh(np.linspace(-1, 1, 150) * np.arcsinh(9e7))
     kappa = np.concatenate([kappa, np.linspace(-45, 45, 200)])

@@ -40,6 +40,7 @@ def test_binghams_test_finds_a_weak_girdle():
     assert nw.bingham_test(samples.watson(samples.random_axes(3), -1.0, 900)).p_value < 1e-4
 
 
+@pytest.mark.slow
 def test_the_likelihood_ratio_is_numpys_and_large_groups_follow_wilks(dtype, tol):
     def maximum(x):
         loc, kappa = numpy_em.fit_one(x, np.ones(len(x)), "auto")

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import numpyro_watson as nw
 
 KEY = jax.random.key(0)
-X, _, _ = samples.mixture(4, (30.0, -80.0, 50.0), (300, 200, 100))
+X, _, _ = samples.mixture(4, (30.0, -80.0, 50.0), (200, 140, 80))
 
 
 def test_bic_finds_the_planted_number(dtype):
@@ -24,7 +24,7 @@ def test_bic_finds_the_planted_number(dtype):
 
 
 def test_a_degenerate_candidate_never_wins(dtype):
-    x = np.tile(np.eye(4)[:2] + 0.3, (300, 1))
+    x = np.tile(np.eye(4)[:2] + 0.3, (210, 1))
     selection = nw.select_mixture(KEY, x, np.array([5, 2, 1]), criterion="aic")
     assert_array_equal(selection.scores, [fit.aic for fit in selection.fits])
     assert selection.scores[1] < selection.scores[2]
@@ -43,10 +43,10 @@ def test_under_jit_the_best_is_padded():
         (3, {}, "candidates must be a sequence"),
         ([], {}, "candidates is empty"),
         ([0, 1], {}, "each of candidates must be at least 1"),
-        ([601], {}, "x has only 600 rows"),
+        ([421], {}, "x has only 420 rows"),
         ([2], {"criterion": "icl"}, "criterion must be one of"),
-        ([2], {"sample_weight": np.full(600, 1 / 600)}, "sums to 1, which is taken here as"),
-        ([2], {"init": np.zeros(600, int)}, "init must name a strategy"),
+        ([2], {"sample_weight": np.full(420, 1 / 420)}, "sums to 1, which is taken here as"),
+        ([2], {"init": np.zeros(420, int)}, "init must name a strategy"),
     ],
 )
 def test_bad_arguments_are_named(candidates, options, message):

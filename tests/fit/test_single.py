@@ -55,7 +55,7 @@ def test_in_the_plane_the_positive_solution_is_reported(dtype):
     assert fit.loc[1] > 0.99
 
 
-def test_one_repeated_axis_is_capped_and_flagged(dtype):
+def test_one_repeated_axis_is_at_the_limit_and_flagged(dtype):
     fit = nw.fit_watson(np.outer(np.linspace(-1, 2, 300), [1, 2, 3]))
     assert (fit.concentration, fit.degenerate) == (1e8, True)
     assert np.isfinite(fit.log_likelihood)

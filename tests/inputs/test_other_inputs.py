@@ -82,12 +82,12 @@ def test_unit_vectors_saved_coarsely_are_accepted(saved, error):
 def test_an_unchecked_vector_that_cannot_be_scaled_gives_nan(length):
     @jax.jit
     def results(bad):
-        law, sound = (nw.Watson(loc, 5.0, validate_args=False) for loc in (bad, AXES[0]))
+        law, good = (nw.Watson(loc, 5.0, validate_args=False) for loc in (bad, AXES[0]))
         return (
             law.sample(KEY),
             law.log_prob(AXES[1]),
-            sound.log_prob(bad),
-            kl_divergence(law, sound),
+            good.log_prob(bad),
+            kl_divergence(law, good),
         )
 
     assert all(np.isnan(result).all() for result in results(length * AXES[0]))

@@ -29,7 +29,7 @@ def frequentist_calls(key, x, weight=None):
         "fit_watson": lambda _: nw.fit_watson(x, **options),
         "diametrical_clustering": lambda _: nw.diametrical_clustering(key, x, 3, **options),
         "fit_mixture": lambda _: nw.fit_mixture(key, x, 3, **options),
-        "select_mixture": lambda _: nw.select_mixture(key, x, range(1, 4), **options).best,
+        "select_mixture": lambda _: nw.select_mixture(key, x, range(1, 5), **options).best,
         "uncertainty": lambda fit: (nw.uncertainty(x, fit, **options), fit)[1],
         "predict": lambda fit: fit.predict(x),
     }

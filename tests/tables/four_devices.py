@@ -88,3 +88,14 @@ def test_faults_are_named_by_their_place_in_the_whole_table():
     ]:
         with pytest.raises(ValueError, match=message):
             nw.fit_mixture(KEY, sharded(rows), 3, **options)
+
+
+def test_oval_components_with_a_background_and_their_errors(x64):
+    x, labels, _ = table(3)
+    weight = 1.0 + np.arange(len(x)) % 3
+    options = {"family": "bingham", "background": True, "init": labels - 1, "max_iter": 3, "tol": 0}
+    one, plain = (nw.fit_bingham(rows, sample_weight=weight) for rows in (sharded(x), x))
+    assert_same(one, plain, 1e-9)
+    assert_same(*(nw.fit_mixture(KEY, rows, 2, **options) for rows in (sharded(x), x)), 1e-9)
+    errors = [nw.uncertainty(r, plain, sample_weight=weight, robust=True) for r in (sharded(x), x)]
+    assert_same(*errors, 1e-7)

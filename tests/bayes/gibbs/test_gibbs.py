@@ -32,6 +32,7 @@ def assert_watson(y, loc, kappa):
 
 
 @pytest.mark.parametrize("kappa", [-1e6, -40.0, 0.0, 20.0, 1e6])
+@pytest.mark.slow
 def test_bingham_draws_of_rank_one_are_watson_whatever_the_guess(kappa, dtype):
     loc = np.eye(30)[3]
     matrix = jnp.broadcast_to(kappa * np.outer(loc, loc), (5000, 30, 30))
