@@ -42,8 +42,8 @@ def held_out(x: np.ndarray, size: int, seed: int, model: dict[str, Any]) -> floa
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", type=Path, help="CSV: dip direction, dip")
-    parser.add_argument("--trials", type=int, default=50)
-    parser.add_argument("--splits", type=int, default=10)
+    parser.add_argument("--trials", type=int, default=30)
+    parser.add_argument("--splits", type=int, default=20)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
 

@@ -118,7 +118,7 @@ def equality(source: Source, sizes: tuple[int, ...], replicates: int, method: st
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=4000)
+    parser.add_argument("--replicates", type=int, default=2000)
     parts = ["errors", "symmetry", "equality"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     arguments = parser.parse_args()
@@ -138,7 +138,7 @@ def main() -> None:
     if "symmetry" in arguments.parts:
         print("Rejections in % at the 5% level: the test of symmetry at n = 20, 50 and 500")
         for case in [(3, 100), (3, 5), (3, -5), (3, -100), (3, 1), (10, 30), (10, -100), (30, 60)]:
-            rates = [np.mean(symmetry(*case, n, number) <= 0.05) for n in (20, 50, 500)]
+            rates = [np.mean(symmetry(*case, n, 2 * number) <= 0.05) for n in (20, 50, 500)]
             show("p = {}, κ = {}".format(*case), rates)
     if "equality" in arguments.parts:
         print("The test of equality on alike oval groups, by bootstrap and by permutation")

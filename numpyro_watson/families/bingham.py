@@ -43,8 +43,10 @@ from numpyro_watson.tables.rows import Rows
 from numpyro_watson.tables.sources import AnyBlocks, Source
 from numpyro_watson.tables.sparse import SparseSource
 
-# A component is pulled towards a round shape, unless it is both long and well supported, as a real
-# girdle is. The pull fades between these mean sin² from the mode (18° and 27°), and these rows.
+# A component is pulled towards a round shape. One that is both long and well supported may be a
+# real thin girdle, so a row of the pull widens it by no more than this many of its own rows would.
+_MAX_WIDENING = 4
+# That limit comes in between these mean sin² from the mode (18° and 27°), and between these rows.
 _SHORT, _LONG = 0.1, 0.2
 _FEW_ROWS_PER_DIM, _AMPLE_ROWS_PER_DIM = 4, 8
 _COPIES_OF_MATRICES = 24  # in the search's state and in the M-step
@@ -219,12 +221,15 @@ def _rounder(spreads: Array, rows: Array, prior_rows: int) -> Array:
 
     A few rows, or rounded ones, often lie on a line, where the likelihood has no maximum.
     """
-    lesser = spreads[:, 1:]
-    total = jnp.sum(lesser, axis=1, keepdims=True)
-    is_long = (total - _SHORT) / (_LONG - _SHORT)
-    is_ample = (rows[:, None] / spreads.shape[1] - _FEW_ROWS_PER_DIM) / (
-        _AMPLE_ROWS_PER_DIM - _FEW_ROWS_PER_DIM
-    )
-    pull = prior_rows * (1 - is_long.clip(0, 1) * is_ample.clip(0, 1))
-    pull /= jnp.maximum(rows[:, None], 1) + pull
-    return jnp.concatenate([spreads[:, :1], lesser + pull * (total / lesser.shape[1] - lesser)], 1)
+    dim, lesser, rows = spreads.shape[1], spreads[:, 1:], jnp.maximum(rows[:, None], 1)
+    total, least = jnp.sum(lesser, axis=1, keepdims=True), lesser[:, -1:]
+    mean = total / (dim - 1)
+    is_long = _ramp(total, _SHORT, _LONG)
+    is_ample = _ramp(rows / dim, _FEW_ROWS_PER_DIM, _AMPLE_ROWS_PER_DIM)
+    allowed = _MAX_WIDENING * least / jnp.maximum(mean - least, MIN_GIRDLE_SPREAD)
+    pull = prior_rows * jnp.clip(allowed, 1 - is_long * is_ample, 1)
+    return jnp.concatenate([spreads[:, :1], lesser + pull / (rows + pull) * (mean - lesser)], 1)
+
+
+def _ramp(value: Array, low: float, high: float) -> Array:
+    return jnp.clip((value - low) / (high - low), 0, 1)

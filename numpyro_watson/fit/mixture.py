@@ -73,8 +73,8 @@ def fit_mixture(
         sample_weight: shape ``(n,)``, not negative. A row of weight zero is ignored.
         family: ``"watson"`` for round components, or ``"bingham"`` for ones that may be oval. These
             need dense rows, and take no `kind` or `method`. So that none collapses onto a line,
-            each but a well-supported girdle is made rounder by the weight of p − 1 rows, which
-            leaves the likelihood a little below its maximum.
+            each is made rounder by the weight of up to p − 1 rows, which leaves the likelihood a
+            little below its maximum.
         background: add a uniform component for scattered rows. It is not one of the K, and its
             label is −1.
         kind: ``"bipolar"`` for κ ≥ 0, ``"girdle"`` for κ ≤ 0, or ``"auto"`` to let each component

@@ -23,7 +23,8 @@ GRID, AREA = sphere_grid(3)
 def numpy_component(x, share, is_oval):
     """The M-step by quadrature and SciPy's root finder, and the log-density at the rows."""
     values, vectors = np.linalg.eigh((x.T * share) @ x / share.sum())
-    pull = np.interp(values[:2].sum(), [0.1, 0.2], [2, 0])  # for 24 rows or more
+    by_length = np.interp(values[:2].sum(), [0.1, 0.2], [1, 0])  # for 24 rows or more
+    pull = 2 * np.clip(4 * values[0] / (values[:2].mean() - values[0]), by_length, 1)
     lesser = values[:2] + (pull / (share.sum() + pull) if is_oval else 1) * (
         values[:2].mean() - values[:2]
     )
