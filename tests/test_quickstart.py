@@ -41,7 +41,8 @@ def test_a_users_table_with_gaps(tmp_path, capsys, monkeypatch):
     lines = ["\t".join([f"g{i}", *map(str, row)]).replace("nan", "") for i, row in enumerate(x)]
     monkeypatch.chdir(tmp_path)
     (tmp_path / "mine.tsv").write_text("\n".join([*lines, "flat" + "\t2" * 8]))
-    quickstart.main(["mine.tsv", "--no-header", "--groups", "1", "2", "--labels", "groups.csv"])
+    with pytest.warns(UserWarning, match="2, is the largest that was tried"):
+        quickstart.main(["mine.tsv", "--no-header", "--groups", "1", "2", "--labels", "groups.csv"])
     output = capsys.readouterr().out
     assert "2 empty cells in 2 rows were set to their row's mean" in output
     assert "1 empty or flat rows were left out, starting with flat" in output

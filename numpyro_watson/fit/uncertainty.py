@@ -115,10 +115,8 @@ def uncertainty(
     >>> print(f"{error:.0f} {cone:.0f}")
     1 1
     """
-    prob, request = (
-        check_probability(prob),
-        Request(check_flag("robust", robust), has_background(fit)),
-    )
+    prob = check_probability(prob)
+    request = Request(check_flag("robust", robust), has_background(fit))
     parameters = as_parameters(fit)
     source = open_for(x, parameters.loc, sample_weight, needs_rows=True)
     if not robust:
@@ -138,12 +136,10 @@ def uncertainty(
     with jax.default_matmul_precision("highest"), np.errstate(all="ignore"):
         fields = family.summarise(parameters, measured, prob)
         matches = _is_same_table(parameters, measured, log_likelihood)
-        is_usable = (parameters.weights > 0) & ~is_at_limit(parameters.kappa).reshape(size, -1).any(
-            1
-        )
-        is_maximum = _is_maximum(
-            family.free_slope(parameters, measured), measured, fields[0], is_usable
-        )
+        is_degenerate = is_at_limit(parameters.kappa).reshape(size, -1).any(axis=1)
+        is_usable = (parameters.weights > 0) & ~is_degenerate
+        slope = family.free_slope(parameters, measured)
+        is_maximum = _is_maximum(slope, measured, fields[0], is_usable)
         fields = [spoil_unless(matches & is_maximum & is_usable, field.T).T for field in fields]
     if not is_traced(matches):
         _report(fit, matches, is_maximum, sample_weight is not None and not robust)
