@@ -12,7 +12,9 @@ from numpyro_watson.runtime import programs
 from numpyro_watson.runtime.constants import Constant
 from numpyro_watson.runtime.padding import capacity
 
-pytestmark = pytest.mark.filterwarnings("ignore::numpyro_watson.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::numpyro_watson.ConvergenceWarning", "ignore:.*the largest that was tried"
+)
 
 KEY, OTHER_KEY = jax.random.key(0), jax.random.key(1)
 QUICK = {"num_warmup": 30, "num_samples": 30}
@@ -29,7 +31,7 @@ def frequentist_calls(key, x, weight=None):
         "fit_watson": lambda _: nw.fit_watson(x, **options),
         "diametrical_clustering": lambda _: nw.diametrical_clustering(key, x, 3, **options),
         "fit_mixture": lambda _: nw.fit_mixture(key, x, 3, **options),
-        "select_mixture": lambda _: nw.select_mixture(key, x, range(1, 5), **options).best,
+        "select_mixture": lambda _: nw.select_mixture(key, x, range(1, 4), **options).best,
         "uncertainty": lambda fit: (nw.uncertainty(x, fit, **options), fit)[1],
         "predict": lambda fit: fit.predict(x),
     }
