@@ -243,9 +243,11 @@ def bingham_kl(first: Array | Spectrum, second: Array | Spectrum) -> Array:
     """KL(first ‖ second). The log-density is linear in x xᵀ, so it suffices to average that."""
     # E[x xᵀ] is a weighted mean of its eigenvectors' outer products, in which no term cancels.
     law = spectrum(lax.stop_gradient(first))
-    other = jax.tree.map(lambda leaf: leaf[..., None, :, :], second)
-    if isinstance(second, Spectrum):
-        other = Spectrum(second.values[..., None, :], other.axes)
+    other = (
+        Spectrum(second.values[..., None, :], second.axes[..., None, :, :])
+        if isinstance(second, Spectrum)
+        else second[..., None, :, :]
+    )
     cross = jnp.sum(law.moments.mean * _log_prob(other, law.basis), axis=-1)
     # That holds `first` fixed. This term is zero, and has the rest of the derivative.
     moment = _second_moment(first)

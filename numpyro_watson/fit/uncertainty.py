@@ -66,7 +66,7 @@ class OvalUncertainty(Result):
         ellipse_axes: the direction ``(p − 1, p)`` in which each of them runs from the mode.
 
     >>> from numpyro_watson import Bingham, fit_bingham
-    >>> x = Bingham(jnp.diag(jnp.array([0.0, -6.0, -50.0]))).sample(jax.random.key(0), (400,))
+    >>> x = Bingham(np.diag([0.0, -6.0, -50.0])).sample(jax.random.key(0), (400,))
     >>> print(uncertainty(x, fit_bingham(x)).ellipse_degrees.round())
     [2. 1.]
     """

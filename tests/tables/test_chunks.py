@@ -63,6 +63,7 @@ def test_every_fit_takes_chunks(dtype, tol):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*the largest that was tried")
 def test_a_small_table_is_its_own_sample_and_chunks_may_come_from_jax():
     law = nw.Watson(np.eye(3)[:2], 30.0)
 
