@@ -80,10 +80,16 @@ def squared_cos_sin(x: Array, y: Array, axis: int = -1) -> tuple[Array, Array]:
     return cos.squeeze(axis) ** 2, fold(jnp.add, (x - cos * y) ** 2, axis).squeeze(axis)
 
 
-def general_position(size: int, dim: int, dtype: np.dtype) -> Array:
+def reflect(x: Array, mirror: Array) -> Array:
+    """Householder's reflection of x in the plane across `mirror`, which may have any length."""
+    overlap = fold(jnp.add, x * mirror) / fold(jnp.add, mirror * mirror)
+    return x - 2 * overlap * mirror
+
+
+def general_position(size: int, dim: int, dtype: np.dtype) -> Any:
     """Axes that are orthogonal to no eigenvector, and so can start any iteration."""
     loc = np.random.default_rng(0).normal(size=dim)
-    return jnp.broadcast_to(normalize_on_host(loc).astype(dtype), (size, dim))
+    return np.broadcast_to(normalize_on_host(loc).astype(dtype), (size, dim))
 
 
 def log_sphere_area(dim: int | Array) -> float | Array:

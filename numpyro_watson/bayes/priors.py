@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import erf, erfinv, ndtr, ndtri
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, biject_to, constraints
 from numpyro.distributions.transforms import Transform
@@ -49,7 +50,7 @@ class ConcentrationPrior(Distribution):
         return _Concentrations(self.dim, _SIGNS[self.kind])
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        shape = check_sample_shape(self, sample_shape, float_dtype())
+        shape = check_sample_shape(self, key, sample_shape, float_dtype())
         kappa = self.dim * jnp.sinh(_SPREAD * jax.random.normal(check_key(key), shape))
         return kappa if self.kind == "auto" else _SIGNS[self.kind] * jnp.abs(kappa)
 
@@ -61,6 +62,17 @@ class ConcentrationPrior(Distribution):
         )
         return -((u / _SPREAD) ** 2) / 2 - log_cosh(u) - constant
 
+    def cdf(self, value: ArrayLike) -> Array:
+        sign, z = _SIGNS[self.kind], jnp.arcsinh(_as_floats(value) / self.dim) / _SPREAD
+        if sign > 0:
+            return erf(jnp.maximum(z, 0) / math.sqrt(2))
+        return 2 * ndtr(jnp.minimum(z, 0)) if sign else ndtr(z)
+
+    def icdf(self, q: ArrayLike) -> Array:
+        sign, level = _SIGNS[self.kind], _as_floats(q)
+        z = math.sqrt(2) * erfinv(level) if sign > 0 else ndtri(level / 2 if sign else level)
+        return self.dim * jnp.sinh(_SPREAD * z)
+
 
 def _as_floats(value: Any) -> AnyArray:
     return Reals(value=value).floats()[0]
@@ -71,8 +83,11 @@ def log_cosh(u: Array) -> Array:
     return jnp.logaddexp(u, -u) - math.log(2)
 
 
-class _Concentrations(constraints.Constraint):
-    """The real line, or the half of it with this sign, with a typical size for its values."""
+class _Concentrations(constraints.ParameterFreeConstraint):
+    """The real line, or the half of it with this sign, with a typical size for its values.
+
+    Both are fixed numbers, so it has no parameter in NumPyro's sense, and can serve in a mixture.
+    """
 
     def __init__(self, scale: int, sign: int) -> None:
         self.scale, self.sign = scale, sign
@@ -90,6 +105,9 @@ class _Concentrations(constraints.Constraint):
     def eq(self, other: object, static: bool = False) -> bool:
         return isinstance(other, _Concentrations) and vars(other) == vars(self)
 
+    def __repr__(self) -> str:
+        return f"Concentrations(scale={self.scale}, sign={self.sign})"
+
 
 class _ConcentrationTransform(Transform):
     """scale · sinh x for the whole line, and ±scale · exp x for a half."""
@@ -100,6 +118,10 @@ class _ConcentrationTransform(Transform):
     @property
     def codomain(self) -> _Concentrations:
         return self.support
+
+    @property
+    def sign(self) -> int:
+        return self.support.sign or 1
 
     def __call__(self, x: Array) -> Array:
         sign = self.support.sign

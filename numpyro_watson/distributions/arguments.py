@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution
 
 from numpyro_watson.inputs.arrays import float_dtype, real_array
 from numpyro_watson.inputs.checks import check_count, require_broadcastable
-from numpyro_watson.inputs.memory import require_memory
+from numpyro_watson.inputs.memory import require_memory_to_run
 
 
 def check_value(value: Any, dim: int, batch_shape: tuple[int, ...] = ()) -> Array:
@@ -21,17 +21,20 @@ def check_value(value: Any, dim: int, batch_shape: tuple[int, ...] = ()) -> Arra
         raise ValueError(f"value must have shape (..., {dim}), got {value.shape}")
     shapes = {"value without its last dimension": value.shape[:-1], "the batch": batch_shape}
     shape, dtype = require_broadcastable(**shapes), float_dtype(value)
-    require_memory(f"log_prob, of shape {shape},", math.prod(shape), dtype, "pass fewer values")
+    request = f"log_prob, of shape {shape},"
+    require_memory_to_run(request, math.prod(shape), dtype, "pass fewer values", value)
     return jnp.asarray(value, dtype)
 
 
-def check_sample_shape(law: Distribution, sample_shape: Any, dtype: np.dtype) -> tuple[int, ...]:
+def check_sample_shape(
+    law: Distribution, key: Any, sample_shape: Any, dtype: np.dtype
+) -> tuple[int, ...]:
     """Return the shape of the draws, up to their event dimensions."""
     if not isinstance(sample_shape, Iterable) or getattr(sample_shape, "ndim", 1) != 1:
         raise ValueError(f"sample_shape must be a tuple such as (100,), got {sample_shape!r}")
     shape = tuple(check_count("each of sample_shape", size, minimum=0) for size in sample_shape)
-    size = math.prod(law.shape(shape))
-    require_memory(f"draws with sample_shape {shape}", size, dtype, "draw fewer at a time")
+    request, size = f"draws with sample_shape {shape}", math.prod(law.shape(shape))
+    require_memory_to_run(request, size, dtype, "draw fewer at a time", (law, key))
     return *shape, *law.batch_shape
 
 
@@ -39,5 +42,5 @@ def check_second_moment(law: Distribution, dtype: np.dtype) -> tuple[int, ...]:
     """Return the shape of a law's second moment, which must fit in memory."""
     shape = (*law.shape(), *law.event_shape)
     advice = "variance gives its diagonal"
-    require_memory(f"second_moment, of shape {shape},", math.prod(shape), dtype, advice)
+    require_memory_to_run(f"second_moment, of shape {shape},", math.prod(shape), dtype, advice, law)
     return shape

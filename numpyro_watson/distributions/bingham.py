@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
-from numpyro.distributions.util import lazy_property, validate_sample
+from numpyro.distributions.util import validate_sample
 
 from numpyro_watson.distributions import bingham_density
 from numpyro_watson.distributions.arguments import (
@@ -21,7 +21,7 @@ from numpyro_watson.distributions.bingham_density import Spectrum, spectrum_of
 from numpyro_watson.distributions.bingham_sampler import sample_along_axes
 from numpyro_watson.distributions.constraints import are_orthonormal, projective
 from numpyro_watson.distributions.transforms import refuse_mean_as_start
-from numpyro_watson.geometry import dot, orthonormalize, renormalize
+from numpyro_watson.geometry import canonical_sign, dot, orthonormalize, renormalize
 from numpyro_watson.inputs.arrays import Reals
 from numpyro_watson.inputs.checks import check_key, is_traced, require, require_broadcastable
 from numpyro_watson.runtime.host import namespace, to_host
@@ -94,7 +94,7 @@ class Bingham(Distribution):
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         """Exact draws, of shape ``sample_shape + batch_shape + (p,)``. They have no derivatives."""
-        shape = check_sample_shape(self, sample_shape, self._dtype)
+        shape = check_sample_shape(self, key, sample_shape, self._dtype)
         work = Work(math.prod(shape), self.event_shape[0] ** 2)
         return compiled(_sample, work, 2)(check_key(key), self._parameters, shape)
 
@@ -109,6 +109,11 @@ class Bingham(Distribution):
         """Zero, since x and −x are equally likely."""
         refuse_mean_as_start()
         return jnp.zeros(self.shape(), self._dtype)
+
+    @property
+    def mode(self) -> Array:
+        """A point of highest density: an eigenvector of A with the largest eigenvalue."""
+        return jnp.broadcast_to(_mode(self._parameters), self.shape())
 
     @property
     def variance(self) -> Array:
@@ -176,8 +181,8 @@ class BinghamAboutAxes(Bingham):
         holds = are_orthonormal(to_host(self.axes))
         require(_INVALID.format("axes"), holds, "must have orthonormal rows")
 
-    @lazy_property
-    def matrix(self) -> Array:
+    @property
+    def matrix(self) -> Array:  # type: ignore[override]
         """A, of shape ``(..., p, p)``."""
         return from_spectrum(*spectrum(self._parameters))
 
@@ -217,6 +222,13 @@ def _log_prob(parameters: Array | Spectrum, value: Array) -> Array:
     if isinstance(parameters, Spectrum):
         return spectrum(parameters).log_density(renormalize(value))
     return bingham_density.log_density(_symmetric(parameters), renormalize(value))
+
+
+@jax.jit
+def _mode(parameters: Array | Spectrum) -> Array:
+    law = spectrum(parameters)
+    is_highest = jax.nn.one_hot(jnp.argmin(law.gaps, axis=-1), law.gaps.shape[-1], dtype=bool)
+    return canonical_sign(jnp.sum(jnp.where(is_highest[..., None], law.basis, 0), axis=-2))
 
 
 @jax.jit

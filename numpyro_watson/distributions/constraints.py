@@ -1,13 +1,13 @@
 """The support of axial distributions."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions.constraints import ParameterFreeConstraint
+from numpyro.distributions.constraints import Constraint, ParameterFreeConstraint
 
 from numpyro_watson.inputs.arrays import AnyArray, cast, float_dtype, real_array
 
@@ -25,6 +25,13 @@ class _Projective(ParameterFreeConstraint):
     """
 
     event_dim = 1
+    _instance: ClassVar["_Projective"]
+
+    def __new__(cls) -> "_Projective":
+        """There is one instance, as of NumPyro's own, even after a round trip as a pytree."""
+        if "_instance" not in vars(cls):
+            cls._instance = super().__new__(cls)
+        return cls._instance
 
     def __call__(self, x: Any) -> AnyArray:
         x = real_array("value", x)
@@ -46,10 +53,17 @@ class _Projective(ParameterFreeConstraint):
         return "Projective()"
 
     def __reduce__(self) -> str:
-        return "projective"  # copies and pickles are the one instance, like NumPyro's own
+        return "projective"
 
 
 projective = _Projective()
+
+
+def is_projective(support: Constraint) -> bool:
+    """Whether this is the support of an axis, or of several that make up one event."""
+    while hasattr(support, "reinterpreted_batch_ndims"):
+        support = support.base_constraint
+    return support is projective
 
 
 def are_orthonormal(axes: AnyArray) -> AnyArray:

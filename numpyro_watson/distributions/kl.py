@@ -15,7 +15,7 @@ from numpyro_watson.distributions.uniform import ProjectiveUniform
 from numpyro_watson.distributions.watson import Watson, watson_kl
 from numpyro_watson.inputs.arrays import float_dtype
 from numpyro_watson.inputs.checks import require_broadcastable
-from numpyro_watson.inputs.memory import require_memory
+from numpyro_watson.inputs.memory import require_memory_to_run
 
 Law = Watson | Bingham | ProjectiveUniform
 _LAWS = (Watson, Bingham, ProjectiveUniform)
@@ -29,7 +29,9 @@ def _kl_divergence(p: Law, q: Law) -> Array:
     shape = require_broadcastable(p=_batch_shape(p), q=_batch_shape(q))
     is_oval = isinstance(p, Bingham) or isinstance(q, Bingham)
     size = math.prod(shape) * (p.event_shape[0] ** 2 if is_oval else 1)
-    require_memory(f"divergences of shape {shape}", size, dtype, "pass smaller batches")
+    require_memory_to_run(
+        f"divergences of shape {shape}", size, dtype, "pass smaller batches", (p, q)
+    )
     if is_oval:
         divergence = bingham_kl(_as_bingham(p, dtype), _as_bingham(q, dtype))
     else:

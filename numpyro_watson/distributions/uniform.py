@@ -42,7 +42,7 @@ class ProjectiveUniform(Distribution):
         return self.event_shape[0]
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        shape = check_sample_shape(self, sample_shape, float_dtype())
+        shape = check_sample_shape(self, key, sample_shape, float_dtype())
         return normalize(jax.random.normal(check_key(key), (*shape, self.dim)))
 
     @validate_sample

@@ -93,7 +93,7 @@ class Watson(Distribution):
 
         Their shape is ``sample_shape + batch_shape + (p,)``.
         """
-        shape = check_sample_shape(self, sample_shape, self.loc.dtype)
+        shape = check_sample_shape(self, key, sample_shape, self.loc.dtype)
         draw = compiled(_sample, Work(math.prod(shape), self.loc.shape[-1]), 3)
         return draw(check_key(key), self.loc, self.concentration, shape)
 
@@ -109,6 +109,11 @@ class Watson(Distribution):
         """Zero, since x and −x are equally likely. The axis is `loc`."""
         refuse_mean_as_start()
         return jnp.zeros(self.shape(), self.loc.dtype)
+
+    @property
+    def mode(self) -> Array:
+        """A point of highest density: `loc`, or for a girdle one point of its great circle."""
+        return jnp.broadcast_to(_mode(self.loc, self.concentration), self.shape())
 
     @property
     def variance(self) -> Array:
@@ -147,6 +152,14 @@ def _log_prob(loc: Array, kappa: Array, value: Array) -> Array:
     dtype = jnp.result_type(loc, value)
     t, s = squared_cos_sin(_unit(value.astype(dtype)), _unit(loc.astype(dtype)))
     return log_density(loc.shape[-1], kappa.astype(dtype), t, s)
+
+
+@jax.jit
+def _mode(loc: Array, kappa: Array) -> Array:
+    loc = renormalize(loc)
+    farthest = jax.nn.one_hot(jnp.argmin(jnp.abs(loc), axis=-1), loc.shape[-1], dtype=loc.dtype)
+    across = renormalize(farthest - loc * jnp.sum(farthest * loc, axis=-1, keepdims=True))
+    return jnp.where(kappa[..., None] < 0, across, loc)
 
 
 @partial(jax.jit, static_argnums=0)

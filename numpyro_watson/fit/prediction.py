@@ -13,7 +13,7 @@ from numpyro_watson.families.family import Mixture
 from numpyro_watson.fit.laws import AnyParameters
 from numpyro_watson.inputs.arrays import AnyArray
 from numpyro_watson.inputs.checks import spoil_unless
-from numpyro_watson.inputs.memory import require_memory
+from numpyro_watson.inputs.memory import place_of, require_memory
 from numpyro_watson.inputs.tables import check_table_shape
 from numpyro_watson.special.kummer import log_ring_area
 from numpyro_watson.tables.rows import Rows
@@ -38,7 +38,7 @@ def map_for_each(source: Source, size: int, function: Callable[..., Array], argu
         f"a result for {source.shape[0]} rows and {size} components",
         "pass fewer rows",
     )
-    require_memory(request, source.shape[0] * size, source.dtype, advice)
+    require_memory(request, source.shape[0] * size, source.dtype, advice, place_of(source))
     return source.map(function, argument)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from numpyro_watson.geometry import normalize_on_host
 from numpyro_watson.inputs.checks import at, is_traced, require, require_broadcastable
-from numpyro_watson.inputs.memory import require_memory
+from numpyro_watson.inputs.memory import require_memory_to_run
 
 AnyArray = jax.Array | np.ndarray
 
@@ -103,7 +103,8 @@ class Reals:
         """The floats for a function that broadcasts them. Concrete ones come as NumPy's."""
         shape = require_broadcastable(**{name: array.shape for name, array in self.arrays.items()})
         request = f"{' and '.join(self.arrays)}, of shape {shape},"
-        require_memory(request, math.prod(shape), self.dtype, "pass fewer at a time")
+        advice = "pass fewer at a time"
+        require_memory_to_run(request, math.prod(shape), self.dtype, advice, self.arrays)
         return [array if is_traced(array) else np.asarray(array) for array in self.floats()]
 
 

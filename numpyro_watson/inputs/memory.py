@@ -2,45 +2,108 @@
 
 import math
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from typing import Any, Literal, NoReturn
 
 import jax
 import jax.export
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
-_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+from numpyro_watson.inputs.checks import is_traced
+
+_MEMBERSHIP, _CGROUPS = "/proc/self/cgroup", "/sys/fs/cgroup"
 _ALWAYS_FITS = 2**28  # bytes; smaller requests do not ask, since that starts a backend
 
 
-def require_memory(request: str, size: int, dtype: np.dtype, advice: str) -> None:
+Place = Literal["host", "device", "devices"]  # NumPy's arrays, JAX's, and JAX's sharded ones
+
+
+def require_memory(
+    request: str, size: int, dtype: np.dtype, advice: str, place: Place = "device"
+) -> None:
     """Raise unless `size` numbers can be held at once."""
-    if shortage := memory_shortage(request, size, dtype, advice):
+    if shortage := memory_shortage(request, size, dtype, advice, place):
         raise ValueError(shortage)
 
 
-def memory_shortage(request: str, size: int, dtype: np.dtype, advice: str) -> str | None:
+def require_memory_to_run(
+    request: str, size: int, dtype: np.dtype, advice: str, inputs: Any
+) -> None:
+    """The same for an array that only JAX makes, from `inputs`, so that tracing needs no memory.
+
+    A program that asks too much is refused when it is compiled. ``jax.eval_shape`` compiles none.
+    """
+    if shortage := memory_shortage(request, size, dtype, advice, place_of(inputs)):
+        # The callback does nothing, but keeps JAX from dropping the refusal as dead code.
+        jax.debug.callback(lambda _: None, _refusal.bind(message=shortage))
+
+
+def place_of(inputs: Any) -> Place:
+    """Where a result may lie. That of traced inputs may be sharded, for all that is known yet."""
+    arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
+    is_spread = is_traced(arrays) or any(len(array.sharding.device_set) > 1 for array in arrays)
+    return "devices" if is_spread else "device"
+
+
+def _refuse(*context: Any, message: str) -> NoReturn:
+    raise ValueError(message)
+
+
+_refusal = Primitive("memory_refusal")
+_refusal.def_abstract_eval(lambda message: jax.core.ShapedArray((), np.bool_))
+_refusal.def_impl(_refuse)
+mlir.register_lowering(_refusal, _refuse)
+
+
+def memory_shortage(
+    request: str, size: int, dtype: np.dtype, advice: str, place: Place = "device"
+) -> str | None:
     """Why `size` numbers cannot be held at once, if they cannot."""
     if jax.export.is_symbolic_dim(size):
         return None
     needed = size * np.dtype(dtype).itemsize
-    if needed <= _ALWAYS_FITS or needed <= capacity():
+    if needed <= _ALWAYS_FITS or needed <= (limit := capacity(place)):
         return None
     return (
         f"{request} would need {needed / 1e9:,.1f} GB of memory or more, and there are "
-        f"{capacity() / 1e9:,.1f} GB; {advice}"
+        f"{limit / 1e9:,.1f} GB; {advice}"
     )
 
 
+def capacity(place: Place) -> float:
+    """In bytes, or infinite if unknown. A CPU device reports no limit, and shares the host's."""
+    devices = [] if place == "host" else jax.local_devices()
+    limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in devices]
+    if place == "devices":
+        return (sum(limits) or _host_memory()) * jax.process_count()
+    return max(limits, default=0) or _host_memory()
+
+
 @cache
-def capacity() -> float:
-    """The bytes of all hosts, or of all accelerators if that is more. Infinite if unknown."""
-    host = math.inf
+def _host_memory() -> float:
+    memory = math.inf
     with suppress(AttributeError, OSError, ValueError):  # Windows has no sysconf
-        host = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            host = min(host, int(Path(path).read_text()))
-    devices = sum((d.memory_stats() or {}).get("bytes_limit", 0) for d in jax.local_devices())
-    return max(host, devices) * jax.process_count()
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for path in _limit_files():
+        with suppress(OSError, ValueError):  # no limit is written "max"
+            memory = min(memory, int(path.read_text()))
+    return memory
+
+
+def _limit_files() -> Iterator[Path]:
+    """Those of this process's control group, as SLURM or systemd makes one, and of all above it."""
+    lines = ["0::/", "1:memory:/"]  # a container may see its own group as the root
+    with suppress(OSError, ValueError):
+        lines += Path(_MEMBERSHIP).read_text().splitlines()
+    for _, controllers, path in (line.split(":", 2) for line in lines if line.count(":") > 1):
+        group = PurePosixPath(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            if not controllers:  # version 2
+                yield Path(_CGROUPS, folder, "memory.max")
+            elif "memory" in controllers.split(","):
+                yield Path(_CGROUPS, "memory", folder, "memory.limit_in_bytes")

@@ -8,7 +8,7 @@ import numpy as np
 
 from numpyro_watson.inputs.arrays import AnyArray, cast, float_dtype, real_array
 from numpyro_watson.inputs.checks import is_traced, require
-from numpyro_watson.inputs.memory import require_memory
+from numpyro_watson.inputs.memory import place_of, require_memory
 
 _COPIES = 2  # of a dense table, at the least: as it is given, and scaled
 _SAFE_MAGNITUDE = 1e15  # this and its reciprocal can be squared in float32
@@ -27,8 +27,9 @@ def check_table(
         advice = (
             "the fits take a memory map or chunks, outside jit; other functions need fewer rows"
         )
-        size = _COPIES * math.prod(shape) * (not is_traced(x))
-        require_memory(f"{name}, of shape {shape},", size, _table_dtype(x), advice)
+        request, size = f"{name}, of shape {shape},", math.prod(shape) * (not is_traced(x))
+        require_memory(request, _COPIES * size, _table_dtype(x), advice, "host")
+        require_memory(request, size, _table_dtype(x), advice, place_of(x))
     table = real_array(name, x)
     check_table_shape(name, table.shape, dim)
     weight = sample_weight

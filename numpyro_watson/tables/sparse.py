@@ -40,7 +40,7 @@ class SparseSource(NamedTuple):
         check_table_shape("x", x.shape, dim)
         dtype = float_dtype(real_array("x", np.zeros(0, x.dtype)))
         request, advice = f"x, with {x.shape[0]} rows,", "leave out the empty ones"
-        require_memory(request, _NUMBERS_PER_ROW * x.shape[0], np.dtype(float), advice)
+        require_memory(request, _NUMBERS_PER_ROW * x.shape[0], np.dtype(float), advice, "host")
         if is_traced(sample_weight):
             raise ValueError("sample_weight must be concrete, not traced, when x is sparse")
         weight = None if sample_weight is None else check_weights(sample_weight, x.shape[0], dtype)

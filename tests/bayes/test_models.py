@@ -45,6 +45,18 @@ def test_the_default_prior_is_the_stated_law_in_draws_density_and_under_nuts(kin
     assert_mean(law.cdf(sign * np.arcsinh(draws / 30))[:, None] ** [1, 2], [1 / 2, 1 / 3])
 
 
+@pytest.mark.parametrize(("kind", "sign"), [("auto", 1), ("bipolar", 1), ("girdle", -1)])
+def test_the_default_prior_serves_wherever_a_numpyro_law_does(kind, sign):
+    prior, levels = nw.ConcentrationPrior(3, kind), np.array([0.01, 0.4, 0.99])
+    u = {"auto": levels, "bipolar": (1 + levels) / 2, "girdle": levels / 2}[kind]
+    kappa = 3 * np.sinh(stats.norm(0, 2.5).ppf(u))
+    assert_allclose(prior.icdf(levels), kappa, rtol=1e-4)
+    assert_allclose(prior.cdf(kappa), levels, rtol=1e-4)
+    mixture = dist.MixtureSameFamily(dist.Categorical(jnp.array([0.3, 0.7])), prior.expand([2]))
+    assert_allclose(mixture.log_prob(kappa), prior.log_prob(kappa), rtol=1e-5)
+    assert dist.biject_to(prior.support).sign == sign
+
+
 @pytest.mark.parametrize("kappa", [-1e5, 8.0, 1e5])
 def test_one_components_likelihood_is_the_sum_over_rows(kappa, tol):
     loc = random_axes(5)

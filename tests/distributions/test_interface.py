@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from numpyro.infer import MCMC, NUTS, Predictive
 from numpyro.infer.util import log_density
-from samples import frame, random_axes, watson
+from samples import frame, random_axes, sphere_grid, watson
 from scipy.special import logsumexp
 
 import numpyro_watson as nw
@@ -80,6 +80,16 @@ def test_it_is_a_pytree_and_pickles(case):
     copy = pickle.loads(pickle.dumps(d))
     assert_array_equal(copy.log_prob(x), d.log_prob(x))
     assert pickle.loads(pickle.dumps(d.support)) is nw.projective
+    assert jax.tree.map(lambda leaf: leaf, d.support) is nw.projective
+
+
+@pytest.mark.parametrize("name", ["crossed", "from axes"])
+def test_the_mode_has_the_highest_density(name, dtype):
+    d = CASES[name][0]()
+    assert d.mode.shape == d.shape()
+    highest = d.log_prob(sphere_grid(3)[0][:, None, None]).max(axis=0)
+    assert np.all((highest - 1e-5 < d.log_prob(d.mode)) & (d.log_prob(d.mode) < highest + 0.02))
+    assert_array_equal(nw.Watson([0, -1, 0], 5).mode, [0, -1, 0])
 
 
 def test_constant_parameters_inside_jit():

@@ -1,6 +1,7 @@
 """A request that cannot fit in memory is refused by name, before anything large is made."""
 
 import itertools
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -63,14 +64,73 @@ def test_an_impossible_request_is_refused(message):
         REQUESTS[message]()
 
 
-def test_a_containers_limit_counts(tmp_path, monkeypatch):
-    (tmp_path / "none").write_text("max\n")
-    (tmp_path / "limit").write_text("500000000\n")
-    paths = [tmp_path / name for name in ("none", "missing", "limit")]
-    monkeypatch.setattr(memory, "_CONTAINER_LIMITS", paths)
-    monkeypatch.setattr(memory, "capacity", memory.capacity.__wrapped__)
+@pytest.fixture
+def machine(tmp_path, monkeypatch):
+    """Stand-ins for the kernel's files. A machine's memory is usually read once."""
+    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_host_memory", memory._host_memory.__wrapped__)
+
+    def write(files):
+        for name, text in files.items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(f"{text}\n")
+
+    return write
+
+
+GROUPS = {
+    "a container": {"memory.max": 500_000_000},
+    "a container that sees the host's path": {"membership": "0::/a/b", "memory.max": 500_000_000},
+    "systemd": {
+        "membership": "0::/user.slice/run.scope",
+        "user.slice/memory.max": 900_000_000,
+        "user.slice/run.scope/memory.max": 500_000_000,
+        "other.slice/memory.max": 1000,
+    },
+    "SLURM, version 2, where the limit is a parent's": {
+        "membership": "0::/slurm/job_7/step_0",
+        "slurm/job_7/memory.max": 500_000_000,
+        "slurm/job_7/step_0/memory.max": "max",
+    },
+    "SLURM, version 1": {
+        "membership": "5:cpu,cpuacct:/\n4:memory:/slurm/uid_1/job_7\n0::/",
+        "memory/memory.limit_in_bytes": 2**63 - 4096,
+        "memory/slurm/uid_1/job_7/memory.limit_in_bytes": 500_000_000,
+    },
+}
+
+
+@pytest.mark.parametrize("system", GROUPS)
+def test_a_control_groups_limit_counts(system, machine):
+    machine(GROUPS[system])
     with pytest.raises(ValueError, match=r"need 1\.2 GB of memory or more, and there are 0\.5 GB"):
         nw.ProjectiveUniform(3).sample(KEY, (10**8,))
+
+
+@pytest.mark.parametrize(("host", "device"), [(0.9, 0.5), (0.5, 0.9)])
+def test_an_array_must_fit_where_it_will_lie(host, device, machine, monkeypatch):
+    machine({"memory.max": int(host * 1e9)})
+    accelerator = SimpleNamespace(memory_stats=lambda: {"bytes_limit": int(device * 1e9)})
+    monkeypatch.setattr(jax, "local_devices", lambda: [accelerator] * 2)
+    with pytest.raises(ValueError, match=f"there are {device} GB"):
+        nw.ProjectiveUniform(3).sample(KEY, (10**8,))
+    with pytest.raises(ValueError, match=f"there are {host} GB"):
+        nw.sample_posterior(KEY, X, 2, num_samples=10**7)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [nw.Watson(LOC[0], 5.0), nw.Bingham(np.eye(3)), nw.ProjectiveUniform(3)],
+    ids=lambda law: type(law).__name__,
+)
+def test_shapes_need_no_memory_but_a_program_does(law):
+    def densities(key):
+        return law.log_prob(law.sample(key, (10**6, 10**6)))
+
+    assert jax.eval_shape(densities, KEY).shape == (10**6, 10**6)
+    with pytest.raises(ValueError, match="GB of memory or more"):
+        jax.jit(densities)(KEY)
 
 
 def test_labels_of_a_long_table_need_no_array_of_rows_by_components():
