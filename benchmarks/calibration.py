@@ -1,25 +1,26 @@
 """Simulation-based calibration of both samplers (Talts et al., 2018).
 
-Parameters are drawn from the default priors and rows from the model. If a sampler is right, the
+Parameters are drawn from the priors and rows from the model. If a sampler is right, the
 true value's rank among its posterior draws is uniform. The quantities ranked ignore labels and
 signs. Chains start as in ``sample_posterior``, from the rows alone.
 """
 
 import argparse
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import LogNormal
 from numpyro.infer import Predictive
 from scipy.stats import chisquare
 
 import numpyro_watson as nw
 from numpyro_watson.bayes.chains import run_chains
 from numpyro_watson.bayes.likelihoods import mixture_log_density
-from numpyro_watson.bayes.posterior import pooled
 from numpyro_watson.bayes.problem import set_up
+from numpyro_watson.bayes.sites import law_of, pooled
 from numpyro_watson.families.watson_density import Parameters
 
 NUM_RANKS = 20
@@ -33,13 +34,30 @@ class Case(NamedTuple):
     kind: str
     dim: int = 3
     num_rows: int = 30
+    background: bool = False
+    overlapping: bool = False  # under priors that make caps broad and close together
 
 
 CASES = [
-    Case(sampler, *rest)
-    for rest in [(1, "auto"), (1, "bipolar", 10), (2, "bipolar"), (2, "auto")]
+    case
     for sampler in ("gibbs", "nuts")
+    for case in (
+        Case(sampler, 1, "auto"),
+        Case(sampler, 1, "bipolar", 10),
+        Case(sampler, 2, "bipolar"),
+        Case(sampler, 2, "auto"),
+        Case(sampler, 2, "bipolar", background=True),
+        Case(sampler, 2, "bipolar", num_rows=120, overlapping=True),
+    )
 ]
+
+
+def model_options(case: Case) -> dict[str, Any]:
+    options: dict[str, Any] = {"kind": case.kind, "background": case.background}
+    if case.overlapping:
+        options["loc_prior"] = nw.Watson(np.eye(case.dim)[0], 6.0)
+        options["concentration_prior"] = LogNormal(2.0, 0.4)
+    return options
 
 
 def quantities(components: Parameters, x: Array) -> Array:
@@ -47,7 +65,7 @@ def quantities(components: Parameters, x: Array) -> Array:
     values = [
         jnp.sum(mixture_log_density(components, x)),
         weights @ jnp.arcsinh(kappa / x.shape[1]),
-        weights @ loc[:, 0] ** 2,
+        (weights * (kappa != 0)) @ loc[:, 0] ** 2,  # a background has no axis
         mixture_log_density(components, jnp.eye(x.shape[1])[-1:])[0],
         weights @ weights,
     ]
@@ -56,16 +74,17 @@ def quantities(components: Parameters, x: Array) -> Array:
 
 def ranks(case: Case, replicates: int, num_warmup: int, thinning: int) -> tuple[np.ndarray, float]:
     """Ranks (replicate, quantity) from 0 to NUM_RANKS − 1, and the share of divergences."""
+    options = model_options(case)
 
     def replicate(key: Array) -> tuple[Array, Array]:
         prior_key, run_key = jax.random.split(key)
         shape = case.num_rows, case.dim
         prior = Predictive(nw.mixture_model, num_samples=1)
-        truth = prior(prior_key, None, case.num_components, kind=case.kind, shape=shape)
+        truth = prior(prior_key, None, case.num_components, shape=shape, **options)
         x = truth["x"][0]
         draws, diverging = run_chains(
             run_key,
-            set_up(x, case.num_components, kind=case.kind),
+            set_up(x, case.num_components, **options),
             case.sampler,
             num_chains=1,
             num_warmup=num_warmup,
@@ -74,7 +93,7 @@ def ranks(case: Case, replicates: int, num_warmup: int, thinning: int) -> tuple[
         draws, diverging = jax.tree.map(
             lambda leaf: leaf[:, thinning - 1 :: thinning], (draws, diverging)
         )
-        true = Parameters(truth["weights"][0], truth["loc"][0], truth["concentration"][0])
+        true = law_of({name: value[0] for name, value in truth.items()})
         sampled = jax.vmap(quantities, (0, None))(pooled(draws), x)
         return jnp.sum(sampled < quantities(true, x), axis=0), diverging
 
@@ -105,6 +124,7 @@ def main() -> None:
                 f"{case.sampler:7} {case.num_components} {case.kind:7} {case.dim:2}",
                 f"{diverged:9.2%}",
                 *(f"{p:8.2g}" for p in p_values(found)),
+                "background" * case.background + "overlapping" * case.overlapping,
                 flush=True,
             )
 

@@ -2,6 +2,8 @@
 
 The figure is the smallest ESS over all weights, κ and axis coordinates, after alignment. Both
 samplers start from the same points, and are timed with their warm-up, once compiled.
+
+With --overlap, it is the weights' ESS in the default call, on tables of two caps that overlap.
 """
 
 import argparse
@@ -9,8 +11,9 @@ import time
 
 import jax
 import numpy as np
-from workloads import Workload, draw
+from workloads import Workload, draw, draw_overlapping
 
+import numpyro_watson as nw
 from numpyro_watson.bayes.chains import run_chains
 from numpyro_watson.bayes.diagnostics import mixing
 from numpyro_watson.bayes.problem import set_up
@@ -54,14 +57,26 @@ def race(workload: Workload, samplers: list[str]) -> None:
         print(f"{samplers[0]} / {samplers[1]}: {rates[0] / rates[1]:.1f}")
 
 
+def overlap(num_tables: int) -> None:
+    sizes = []
+    for seed in range(num_tables):
+        x = draw_overlapping(seed)
+        posterior = nw.sample_posterior(jax.random.key(seed), x, 2, progress_bar=False)
+        sizes.append(round(mixing(posterior.samples["weights"])[0]))
+    print("the weights' ESS in 4,000 draws:", *sorted(sizes), f"median {np.median(sizes):.0f}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--samplers", nargs="+", choices=["gibbs", "nuts"], default=["gibbs", "nuts"]
     )
     parser.add_argument("--float64", action="store_true")
+    parser.add_argument("--overlap", type=int, metavar="TABLES")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", arguments.float64)
+    if arguments.overlap:
+        return overlap(arguments.overlap)
     print("table      sampler   ESS  seconds    ESS/s  compiling")
     for workload in WORKLOADS:
         race(workload, arguments.samplers)

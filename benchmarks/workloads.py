@@ -1,4 +1,4 @@
-"""The four mixtures that the benchmarks fit."""
+"""The mixtures that the benchmarks fit."""
 
 from typing import NamedTuple
 
@@ -37,6 +37,13 @@ def draw(workload: Workload) -> tuple[np.ndarray, np.ndarray]:
     x = np.asarray(law.sample(jax.random.key(0)))
     redrawn = rng.random(len(labels)) < 0.1
     return x, np.where(redrawn, rng.integers(num_components, size=len(labels)), labels)
+
+
+def draw_overlapping(seed: int) -> np.ndarray:
+    """Two caps 37° apart, with κ of 6 and 9 and 60 rows each."""
+    loc = np.array([[1, 0, 0], [np.cos(np.radians(37)), np.sin(np.radians(37)), 0]])
+    x = nw.Watson(loc, np.array([6.0, 9.0])).sample(jax.random.key(seed), (60,))
+    return np.asarray(x).reshape(-1, 3)
 
 
 def log_likelihood(x: np.ndarray, weights: np.ndarray, loc: np.ndarray, kappa: np.ndarray) -> float:

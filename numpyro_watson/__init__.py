@@ -6,11 +6,14 @@ The public names are those in ``__all__``: here, in ``plot`` and in ``estimators
 from numpyro_watson.bayes.alignment import align_axes, align_components
 from numpyro_watson.bayes.axis_summary import AxisSummary, summarize_axes
 from numpyro_watson.bayes.gibbs.kernel import MixtureGibbs
+from numpyro_watson.bayes.guide import AutoWatson
 from numpyro_watson.bayes.models import mixture_model, watson_model
 from numpyro_watson.bayes.posterior import Posterior
+from numpyro_watson.bayes.printing import print_summary
 from numpyro_watson.bayes.priors import ConcentrationPrior
 from numpyro_watson.bayes.sampling import sample_posterior
 from numpyro_watson.distributions import Bingham, ProjectiveUniform, Watson, projective
+from numpyro_watson.distributions.reparam import AxisReparam
 from numpyro_watson.fit.bingham import fit_bingham
 from numpyro_watson.fit.diagnostics import ConvergenceWarning
 from numpyro_watson.fit.diametrical import diametrical_clustering
@@ -38,6 +41,8 @@ from numpyro_watson.special.inverse import inverse_kummer_ratio
 from numpyro_watson.special.kummer import kummer_ratio, log_kummer, log_normalizer
 
 __all__ = [
+    "AutoWatson",
+    "AxisReparam",
     "AxisSummary",
     "Bingham",
     "BinghamFit",
@@ -76,6 +81,7 @@ __all__ = [
     "log_kummer",
     "log_normalizer",
     "mixture_model",
+    "print_summary",
     "projective",
     "sample_posterior",
     "select_mixture",

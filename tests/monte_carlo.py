@@ -57,3 +57,10 @@ def assert_share(found, expected, num_trials):
     """Shares of independent trials are those expected."""
     z = (np.asarray(found) - expected) / np.sqrt(expected * (1 - expected) / num_trials)
     assert np.all(np.abs(z) < SIGMAS), found
+
+
+def mixture_density(x, weights, loc, kappa):
+    """On the sphere in R³."""
+    return (
+        (weights * np.exp(kappa * (x @ loc.T) ** 2) / hyp1f1(0.5, 1.5, kappa)).sum(-1) / 4 / np.pi
+    )

@@ -5,6 +5,7 @@ import dataclasses
 import doctest
 import graphlib
 import inspect
+import re
 from pathlib import Path
 
 import pytest
@@ -39,7 +40,7 @@ LAYERS = [
 def signature(function):
     parameters = inspect.signature(function).parameters.values()
     bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
-    return str(inspect.Signature(bare))
+    return re.sub(r"<function (\w+) at \w+>", r"\1", str(inspect.Signature(bare)))
 
 
 def lines(name, value):

@@ -1,5 +1,6 @@
 """Undoes what the posterior cannot identify: each axis's sign, and the components' labels."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ from jax.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
 from numpyro_watson.bayes.axis_summary import mean_axis, unit_draws
+from numpyro_watson.bayes.sites import BACKGROUND
 from numpyro_watson.inputs.arrays import real_array
 from numpyro_watson.inputs.checks import require
 from numpyro_watson.runtime.programs import LITTLE, compiled
@@ -40,6 +42,7 @@ def align_components(
     concentration: str | None = "concentration",
     weights: str | None = "weights",
     also: Iterable[str] | Mapping[str, tuple[int, ...]] = (),
+    labels: Iterable[str] | None = None,
 ) -> dict[str, np.ndarray]:
     """Relabel each draw's components to match across draws and chains, and align their signs.
 
@@ -51,9 +54,13 @@ def align_components(
         samples: draws by site, each ``(chain, draw, ...)``. Other sites pass through unchanged.
         loc: the site of the axes, ``(chain, draw, K, p)``.
         concentration, weights: the sites of κ and of the mixing weights, ``(chain, draw, K)``, or
-            None where the model has none for each component.
+            None where the model has none for each component. The weights may have one entry more,
+            a background's, which stays last. So may the sites in `also`.
         also: more sites whose first dimension after ``(chain, draw)`` runs over components. A
             mapping names those dimensions: ``{"transition": (0, 1)}``.
+        labels: sites whose values are components' numbers, such as a sampled assignment of the
+            rows. A background's, −1 or K, stays as it is. Unless this is given, a warning names
+            any site that looks like one; ``()`` says that there is none.
 
     Returns:
         The same sites, with the same shapes.
@@ -68,10 +75,12 @@ def align_components(
         raise ValueError(f"{loc} must have shape (chain, draw, K, p), got {axes.shape}")
     shape, size = axes.shape[:3], axes.shape[2]
     kappa = _per_component(samples, concentration, shape, default=axes.shape[-1])
-    mass = _per_component(samples, weights, shape, default=1 / size)
+    mass = _per_component(samples, weights, shape, default=1 / size, spare=1)
     require(str(weights), mass >= 0, "is negative")
-    order = _match(*(leaf.reshape(-1, *leaf.shape[2:]) for leaf in (axes, kappa, mass)))
-    order = order.reshape(shape)
+    places = size + 1 if BACKGROUND in samples else mass.shape[2]
+    parts = axes, kappa, mass[..., :size]
+    order = _match(*(leaf.reshape(-1, *leaf.shape[2:]) for leaf in parts)).reshape(shape)
+    order = np.concatenate([order, np.full((*shape[:2], places - size), size)], axis=2)
 
     sites: dict[str, tuple[int, ...]] = {}
     sites |= {name: (0,) for name in (loc, concentration, weights) if name is not None}
@@ -79,16 +88,53 @@ def align_components(
     sites |= also if isinstance(also, Mapping) else dict.fromkeys(also, (0,))
     aligned = {name: np.asarray(value) for name, value in samples.items()}
     for name, dimensions in sites.items():
-        value = _site(samples, name)
-        for axis in (2 + dimension for dimension in dimensions):
-            if axis < 2 or value.shape[:2] + value.shape[axis : axis + 1] != shape:
-                raise ValueError(
-                    f"{name} {value.shape} lacks {size} components in dimension {axis}"
-                )
-            others = tuple(i for i in range(2, value.ndim) if i != axis)
-            value = np.take_along_axis(value, np.expand_dims(order, others), axis)
-        aligned[name] = value
+        aligned[name] = _site(samples, name)
+        for dimension in dimensions:
+            aligned[name] = _reordered(name, aligned[name], 2 + dimension, order, size)
+    if labels is None:
+        _warn_of_labels({n: v for n, v in aligned.items() if n not in sites}, order, size)
+    for name in {labels} if isinstance(labels, str) else set(labels or ()):
+        aligned[name] = _renumbered(name, _site(aligned, name), order)
     return aligned | {loc: align_axes(aligned[loc])}
+
+
+def _reordered(name: str, value: np.ndarray, axis: int, order: np.ndarray, size: int) -> np.ndarray:
+    """`order` (chain, draw, places) has a background's place too, which `value` may lack."""
+    has_draws = value.shape[:2] == order.shape[:2] and 2 <= axis < value.ndim
+    if not has_draws or value.shape[axis] not in (size, order.shape[2]):
+        raise ValueError(f"{name} {value.shape} lacks {size} components in dimension {axis}")
+    others = tuple(i for i in range(2, value.ndim) if i != axis)
+    return np.take_along_axis(value, np.expand_dims(order[..., : value.shape[axis]], others), axis)
+
+
+def _renumbered(name: str, value: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Each label becomes the place that its component has gone to."""
+    if value.shape[:2] != order.shape[:2]:
+        raise ValueError(f"{name} {value.shape} lacks the (chain, draw) {order.shape[:2]} in front")
+    last = order.shape[2] - 1
+    require(name, _are_labels(value, order), f"must hold whole numbers from −1 to {last}")
+    old = value.reshape(*order.shape[:2], -1).astype(int)
+    new = np.take_along_axis(np.argsort(order, axis=2), old, axis=2)
+    dtype = value.dtype if value.dtype != bool or last < 2 else int
+    return np.where(old < 0, old, new).reshape(value.shape).astype(dtype)
+
+
+def _are_labels(value: np.ndarray, order: np.ndarray) -> np.ndarray:
+    return np.isin(value, np.arange(-1, order.shape[2]))
+
+
+def _warn_of_labels(others: dict[str, np.ndarray], order: np.ndarray, size: int) -> None:
+    """A count or a switch can look like labels, so none is renumbered unasked."""
+    if np.all(order == np.arange(order.shape[2])):
+        return
+    for name, value in others.items():
+        is_of_rows = value.shape[:2] == order.shape[:2] and value.shape[2:] != (size,)
+        if is_of_rows and value.dtype.kind in "iu" and np.all(_are_labels(value, order)):
+            warnings.warn(
+                f"{name} may hold components' labels, which no longer match the other sites; pass "
+                f"labels=[{name!r}] to renumber them, or labels=() if it holds none",
+                stacklevel=3,
+            )
 
 
 def _site(samples: Mapping[str, Any], name: str) -> np.ndarray:
@@ -100,10 +146,14 @@ def _site(samples: Mapping[str, Any], name: str) -> np.ndarray:
 
 
 def _per_component(
-    samples: Mapping[str, Any], name: str | None, shape: tuple[int, ...], default: float
+    samples: Mapping[str, Any],
+    name: str | None,
+    shape: tuple[int, ...],
+    default: float,
+    spare: int = 0,
 ) -> np.ndarray:
     values = np.full(shape, default, float) if name is None else _site(samples, name).astype(float)
-    if values.shape != shape:
+    if values.shape not in (shape, (*shape[:2], shape[2] + spare)):
         raise ValueError(f"{name} must have shape {shape}, got {values.shape}")
     require(str(name), np.isfinite(values), "is not finite")
     return values

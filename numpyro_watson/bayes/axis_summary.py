@@ -45,6 +45,11 @@ def summarize_axes(draws: ArrayLike, *, prob: float = 0.95, sample_ndims: int = 
     return AxisSummary(mean, np.degrees(np.quantile(angles, prob, axis=0)))
 
 
+def show_axis(loc: np.ndarray) -> str:
+    """Its coordinates, or the first and last few."""
+    return np.array2string(loc, precision=3, threshold=6, suppress_small=True)
+
+
 def unit_draws(name: str, axes: AnyArray, sample_ndims: int) -> np.ndarray:
     """Check draws of axes, and scale them to unit length in float64."""
     if is_traced(axes):

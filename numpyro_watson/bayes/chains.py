@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
-from numpyro_watson.bayes.problem import SITES, Problem
+from numpyro_watson.bayes.problem import Problem
 from numpyro_watson.bayes.samplers import Draw, Gibbs, Nuts
 from numpyro_watson.bayes.starts import chain_starts, split_key
 from numpyro_watson.families.watson_density import Parameters
@@ -80,7 +80,7 @@ def run_chains(
             bar.set_description("warmup" if done + count < num_warmup else "sample", refresh=False)
             bar.update(count)
     samples, diverging = jax.tree.map(lambda *parts: namespace(parts).concatenate(parts, 1), *kept)
-    return dict(zip(SITES, samples, strict=True)), diverging
+    return samples, diverging
 
 
 def _begin(kernel: Gibbs | Nuts, table: Any, key: Array, starts: Parameters) -> Any:
@@ -96,7 +96,7 @@ def _for_all_chains(
         return method(jax.jit(partial(_stretch, kernel, table, length))), states
     mesh = None
     if method == "parallel":
-        mesh = Mesh(np.array(jax.local_devices()[: len(states.rng_key)]), "chains")
+        mesh = Mesh(np.array(jax.local_devices()[: len(jax.tree.leaves(states)[0])]), "chains")
         states = jax.device_put(states, NamedSharding(mesh, PartitionSpec("chains")))
         table = jax.device_put(table, NamedSharding(mesh, PartitionSpec()))
     program = compiled(_stretches, work._replace(is_repeated=True), 0, 1, 2)

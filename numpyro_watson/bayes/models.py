@@ -6,8 +6,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
+from numpyro_watson.bayes.background import ComponentWeights, with_remainder
 from numpyro_watson.bayes.likelihoods import WatsonMixtureRow, WatsonRows
 from numpyro_watson.bayes.problem import Problem, set_up
+from numpyro_watson.bayes.sites import BACKGROUND, law_of
 from numpyro_watson.distributions import Watson
 from numpyro_watson.families.watson_density import Parameters
 from numpyro_watson.inputs.checks import check_count, check_flag
@@ -46,6 +48,7 @@ def mixture_model(
     num_components: int,
     *,
     kind: str = "auto",
+    background: bool = False,
     weights_prior: Distribution | None = None,
     loc_prior: Distribution | None = None,
     concentration_prior: Distribution | None = None,
@@ -63,8 +66,10 @@ def mixture_model(
         kind: the sign of κ in the default prior: ``"bipolar"``, ``"girdle"``, or ``"auto"`` for
             either. ``"auto"`` is bipolar in the plane and for rows in one hyperplane. With one
             component, it leaves out a sign that the rows rule out.
+        background: add a uniform component for scattered rows. It is not one of the K. The weights
+            then sum to less than one, and the deterministic site ``background_weight`` is the rest.
         weights_prior: uniform on the simplex by default. ``Dirichlet(jnp.full(K, 0.05))`` empties
-            surplus components.
+            surplus components. With a background it has K + 1 entries, of which that is the last.
         loc_prior: :class:`ProjectiveUniform` by default. A batch of K gives each component its own.
         concentration_prior: :class:`ConcentrationPrior` by default. It too may be a batch of K.
         shape: (n, p) of the rows to draw when `x` is None.
@@ -82,24 +87,29 @@ def mixture_model(
         x,
         num_components,
         kind=kind,
+        background=background,
         weights_prior=weights_prior,
         loc_prior=loc_prior,
         concentration_prior=concentration_prior,
         shape=shape,
     )
-    weights, loc, kappa = sample_parameters(problem)
-    if problem.num_components == 1:
+    weights, loc, kappa = _sample_law(problem)
+    if problem.num_places == 1:
         _observe_one(problem, loc[0], kappa[0], subsample_size, pointwise)
     else:
         check_flag("pointwise", pointwise)  # a mixture's rows always are
         _observe_rows(problem, WatsonMixtureRow(weights, loc, kappa), subsample_size)
 
 
-def sample_parameters(problem: Problem) -> Parameters:
+def _sample_law(problem: Problem) -> Parameters:
     """The mixture's latent sites."""
     with numpyro.plate("components", problem.num_components):
         loc = numpyro.sample("loc", problem.loc_prior)
         kappa = numpyro.sample("concentration", problem.concentration_prior)
+    if problem.background:
+        weights = numpyro.sample("weights", ComponentWeights(problem.weights_prior))
+        rest = numpyro.deterministic(BACKGROUND, with_remainder(weights)[..., -1])
+        return law_of({"weights": weights, "loc": loc, "concentration": kappa, BACKGROUND: rest})
     if problem.num_components == 1:
         return Parameters(numpyro.deterministic("weights", jnp.ones(1)), loc, kappa)
     return Parameters(numpyro.sample("weights", problem.weights_prior), loc, kappa)

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from numpyro_watson.bayes.axis_summary import AxisSummary, summarize_axes
+from numpyro_watson.bayes.axis_summary import AxisSummary, show_axis, summarize_axes
 from numpyro_watson.bayes.diagnostics import describe_modes, mixing
-from numpyro_watson.bayes.problem import SITES
+from numpyro_watson.bayes.sites import BACKGROUND, pooled
+from numpyro_watson.bayes.to_arviz import to_arviz
 from numpyro_watson.families.watson_density import Parameters
 from numpyro_watson.fit.prediction import map_for_each, responsibilities
 from numpyro_watson.inputs.checks import is_traced
@@ -25,7 +27,8 @@ class Posterior:
 
     Attributes:
         samples: ``weights`` and ``concentration`` ``(chain, draw, K)``, and ``loc``
-            ``(chain, draw, K, p)``.
+            ``(chain, draw, K, p)``. With a background, also ``background_weight``
+            ``(chain, draw)``, and the weights sum to the rest.
         log_likelihood: of all the rows, ``(chain, draw)``. No relabelling affects it.
         diverging: NUTS's divergent transitions, ``(chain, draw)``; all false for Gibbs.
         modes: which mode each chain sits in, ``(chain,)``; all zero if they agree.
@@ -52,15 +55,22 @@ class Posterior:
         return summarize_axes(self.samples["loc"], prob=prob)
 
     def responsibilities(self, x: TableLike) -> Array:
-        """The posterior probability ``(n, K)`` that each row belongs to each component."""
-        size, dim = self.samples["loc"].shape[-2:]
-        source = open_table(x, dim=dim)
-        return map_for_each(source, size, _mean_responsibilities, pooled(self.samples))
+        """The posterior probability ``(n, K)`` that each row belongs to each component.
+
+        A background's is in one more column, the last.
+        """
+        laws = pooled(self.samples)
+        size, dim = laws.loc.shape[-2:]
+        return map_for_each(open_table(x, dim=dim), size, _mean_responsibilities, laws)
 
     def predict(self, x: TableLike) -> Array:
-        """The most probable component ``(n,)`` of each row; −1 for a bad row under tracing."""
-        shares = self.responsibilities(x)
-        return jnp.where(jnp.isnan(shares[:, 0]), -1, jnp.argmax(shares, axis=1))
+        """The most probable component ``(n,)`` of each row.
+
+        It is −1 for the background, and for a bad row under tracing.
+        """
+        shares, size = self.responsibilities(x), self.samples["loc"].shape[-2]
+        labels = jnp.argmax(shares, axis=1)
+        return jnp.where(jnp.isnan(shares[:, 0]) | (labels == size), -1, labels)
 
     def summary(self, *, prob: float = 0.95) -> str:
         """A table of each component's medians, central intervals, cone, ESS and R-hat.
@@ -75,19 +85,21 @@ class Posterior:
             f"{np.sum(self.diverging)} divergences",
             f"{'':18}{'median':>10}{levels[1]:10.1%}{levels[2]:10.1%}{'ESS':>8}{'R-hat':>7}",
         ]
+
+        def add(label: str, draws: np.ndarray, middle: str = "", end: str = "") -> None:
+            middle = middle or "".join(f"{q:10.4g}" for q in np.quantile(draws, levels))
+            ess, r_hat = mixing(draws)
+            lines.append(f"{label:18}{middle:>30}{ess:8.0f}{r_hat:7.2f}{end}")
+
+        samples = {name: np.asarray(value) for name, value in self.samples.items()}
         for k in range(size):
-            for name in ("weights", "concentration", "loc")[size == 1 :]:
-                draws = np.asarray(self.samples[name])[:, :, k]
-                ess, r_hat = mixing(draws)
-                if name == "loc":
-                    axis = np.array2string(
-                        axes.loc[k], precision=3, threshold=6, suppress_small=True
-                    )
-                    middle = f"cone of {axes.cone_degrees[k]:.3g}°".rjust(30)
-                    end = f"  about {axis}"
-                else:
-                    middle, end = "".join(f"{q:10.4g}" for q in np.quantile(draws, levels)), ""
-                lines.append(f"{f'{name}[{k}]':18}{middle}{ess:8.0f}{r_hat:7.2f}{end}")
+            if size > 1 or BACKGROUND in samples:
+                add(f"weights[{k}]", samples["weights"][:, :, k])
+            add(f"concentration[{k}]", samples["concentration"][:, :, k])
+            cone, axis = f"cone of {axes.cone_degrees[k]:.3g}°", show_axis(axes.loc[k])
+            add(f"loc[{k}]", samples["loc"][:, :, k], cone, f"  about {axis}")
+        if BACKGROUND in samples:
+            add(BACKGROUND, samples[BACKGROUND])
         if np.any(self.modes):
             lines.append(describe_modes(self.modes, self.log_likelihood))
         return "\n".join(lines)
@@ -98,23 +110,14 @@ class Posterior:
             self.summary() if is_whole and self.samples["loc"].ndim == 4 else object.__repr__(self)
         )
 
-    def to_arviz(self) -> Any:
-        """The draws as ArviZ's container, with the dimensions ``component`` and ``coordinate``."""
-        try:
-            import arviz
-        except ImportError as error:
-            raise ImportError("to_arviz needs ArviZ; run: pip install arviz") from error
-        dims = {name: ["component"] for name in self.samples} | {"loc": ["component", "coordinate"]}
-        groups = {"posterior": self.samples, "sample_stats": {"diverging": self.diverging}}
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, dims=dims)
-        return arviz.from_dict(groups, dims=dims)
+    def to_arviz(self, x: ArrayLike | None = None) -> Any:
+        """The draws as ArviZ's container, with the dimensions ``component`` and ``coordinate``.
 
-
-def pooled(samples: dict[str, Any]) -> Parameters:
-    """The draws of all chains along one first dimension."""
-    leaves = (samples[name] for name in SITES)
-    return Parameters(*(leaf.reshape(-1, *leaf.shape[2:]) for leaf in leaves))
+        Args:
+            x: the table that was sampled. Its unit rows and each one's log-likelihood at each draw
+                are then included, along the dimension ``row``, for ``az.loo`` and ``az.compare``.
+        """
+        return to_arviz(self.samples, self.log_likelihood, self.diverging, x)
 
 
 def _mean_responsibilities(rows: Rows, good: Array, draws: Parameters) -> Array:

@@ -20,13 +20,12 @@ from numpyro_watson.families.concentration import (
 )
 from numpyro_watson.geometry import normalize, normalize_on_host
 from numpyro_watson.inputs.arrays import AnyArray, float_dtype
-from numpyro_watson.inputs.checks import check_count, check_option, is_traced
+from numpyro_watson.inputs.checks import check_count, check_flag, check_option, is_traced
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.tables import check_enough_rows, check_table
 from numpyro_watson.runtime.host import to_host
 from numpyro_watson.runtime.programs import LITTLE, compiled
 
-SITES = ("weights", "loc", "concentration")  # in the order of `Parameters`
 _DECISIVE_LOG_ODDS = 30.0
 
 
@@ -39,6 +38,16 @@ class Problem(NamedTuple):
     weights_prior: Distribution
     loc_prior: Distribution
     concentration_prior: Distribution
+    background: bool
+
+    @property
+    def num_places(self) -> int:
+        """The components, and the background if there is one."""
+        return self.num_components + self.background
+
+    @property
+    def priors(self) -> tuple[Distribution, Distribution, Distribution]:
+        return self.weights_prior, self.loc_prior, self.concentration_prior
 
     def allows(self, kappa: Array) -> Array:
         """Whether the Gibbs kernel may visit κ: inside its prior's support and the limit."""
@@ -50,6 +59,7 @@ def set_up(
     num_components: int,
     *,
     kind: str = "auto",
+    background: bool = False,
     weights_prior: Distribution | None = None,
     loc_prior: Distribution | None = None,
     concentration_prior: Distribution | None = None,
@@ -58,17 +68,19 @@ def set_up(
     """Check the arguments of :func:`mixture_model`, and fill in the default priors."""
     size = check_count("num_components", num_components)
     check_option("kind", kind, KINDS)
+    places = size + check_flag("background", background)
     rows = None if x is None else _unit_rows(x, size)
     num_rows, dim = _shape(rows, shape)
     require_memory(f"num_components={size}", size * dim, float_dtype(), "lower it")
     if weights_prior is None:
-        weights_prior = Dirichlet(np.ones(size))
+        weights_prior = Dirichlet(np.ones(places))
     if loc_prior is None:
         loc_prior = ProjectiveUniform(dim)
     if concentration_prior is None:
-        kind = _kind_for(rows, dim, size) if kind == "auto" else kind
+        kind = _kind_for(rows, dim, places) if kind == "auto" else kind
         concentration_prior = ConcentrationPrior(dim, kind)
-    _check_prior("weights_prior", weights_prior, 1, (size,))
+    name = "weights_prior" + ", whose last entry is the background's," * (places > size)
+    _check_prior(name, weights_prior, 1, (places,))
     _check_prior("loc_prior", loc_prior, size, (dim,))
     _check_prior("concentration_prior", concentration_prior, size, ())
     allowed = kind_of(concentration_prior)
@@ -77,14 +89,23 @@ def set_up(
             f"concentration_prior allows a sign of κ that kind={kind!r} excludes, going by its "
             f"support, {concentration_prior.support}; declare a narrower support, or leave out kind"
         )
-    return Problem(
-        rows, num_rows, dim, size, allowed, weights_prior, loc_prior, concentration_prior
-    )
+    priors = weights_prior, loc_prior, concentration_prior
+    return Problem(rows, num_rows, dim, size, allowed, *priors, places > size)
 
 
 def unexpanded(law: Distribution) -> Distribution:
     """The law under an ``expand``."""
     return law.base_dist if isinstance(law, ExpandedDistribution) else law
+
+
+def are_exchangeable(size: int, weights_prior: Distribution, *others: Distribution) -> bool:
+    """Whether the priors treat all `size` components alike, so that their labels mean nothing."""
+    for prior in map(unexpanded, others):
+        for leaf in map(np.asarray, jax.tree.leaves(prior)):
+            if leaf.shape[:1] == prior.batch_shape == (size,) and np.any(leaf != leaf[0]):
+                return False
+    leaves = map(np.atleast_1d, jax.tree.leaves(weights_prior))
+    return all(np.ptp(leaf[..., :size]) == 0 for leaf in leaves)  # a background may differ
 
 
 def _unit_rows(x: Any, num_components: int) -> AnyArray:
@@ -117,7 +138,7 @@ def _check_prior(name: str, prior: Any, size: int, event_shape: tuple[int, ...])
         )
 
 
-def _kind_for(x: AnyArray | None, dim: int, num_components: int) -> str:
+def _kind_for(x: AnyArray | None, dim: int, num_places: int) -> str:
     """Narrow "auto" to one sign where the other is redundant, spurious or ruled out.
 
     A sign that the data rule out still has a local mode, in which NUTS can stay for good.
@@ -130,7 +151,7 @@ def _kind_for(x: AnyArray | None, dim: int, num_components: int) -> str:
     values = np.linalg.eigvalsh(rows.T @ rows / len(x))
     if values[0] <= MIN_GIRDLE_SPREAD:
         return "bipolar"
-    if num_components > 1:
+    if num_places > 1:
         return "auto"
     t = values[[-1, 0]]
     with jax.ensure_compile_time_eval():

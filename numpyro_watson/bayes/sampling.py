@@ -13,9 +13,9 @@ from numpyro_watson.bayes.chains import check_chain_method, run_chains
 from numpyro_watson.bayes.diagnostics import chain_modes, describe_modes, mixing
 from numpyro_watson.bayes.gibbs.kernel import gibbs_obstacle, require_continuous_kappa
 from numpyro_watson.bayes.likelihoods import WeightedRows
-from numpyro_watson.bayes.posterior import Posterior, pooled
-from numpyro_watson.bayes.problem import SITES, Problem, set_up
-from numpyro_watson.bayes.starts import is_exchangeable
+from numpyro_watson.bayes.posterior import Posterior
+from numpyro_watson.bayes.problem import Problem, are_exchangeable, set_up
+from numpyro_watson.bayes.sites import BACKGROUND, SITES, pooled
 from numpyro_watson.families.concentration import MAX_CONCENTRATION
 from numpyro_watson.families.watson_density import Parameters
 from numpyro_watson.fit.diagnostics import ConvergenceWarning, warn_of_centred_rows
@@ -40,6 +40,7 @@ def sample_posterior(
     num_samples: int = 1000,
     sampler: str = "auto",
     kind: str = "auto",
+    background: bool = False,
     weights_prior: Distribution | None = None,
     loc_prior: Distribution | None = None,
     concentration_prior: Distribution | None = None,
@@ -53,7 +54,7 @@ def sample_posterior(
 
     Args:
         key: a JAX random key.
-        x, num_components, kind, weights_prior, loc_prior, concentration_prior: as for
+        x, num_components, kind, background, weights_prior, loc_prior, concentration_prior: as for
             :func:`mixture_model`.
         num_chains, num_warmup, num_samples, progress_bar: as for NumPyro's ``MCMC``.
         sampler: ``"gibbs"``, ``"nuts"``, or ``"auto"`` for Gibbs, the faster, wherever it can serve
@@ -81,7 +82,7 @@ def sample_posterior(
         "loc_prior": loc_prior,
         "concentration_prior": concentration_prior,
     }
-    problem = set_up(x, num_components, kind=kind, **priors)
+    problem = set_up(x, num_components, kind=kind, background=background, **priors)
     request = f"num_components={problem.num_components}, for {problem.num_rows} rows,"
     size = problem.num_components * problem.num_rows
     require_memory(request, size, float_dtype(), "use fewer of either, or minibatch SVI")
@@ -95,7 +96,7 @@ def sample_posterior(
     num_samples = check_count("num_samples", num_samples)
     size = _COPIES_OF_DRAWS * num_chains * num_samples * problem.num_components * (problem.dim + 2)
     request = f"num_samples={num_samples}, in {num_chains} chains,"
-    require_memory(request, size, np.dtype(float), "lower it")
+    require_memory(request, size, np.dtype(float), "lower it", "host")
     samples, diverging = run_chains(
         key,
         problem,
@@ -119,18 +120,19 @@ def assess(
     problem: Problem, draws: dict[str, Array], diverging: Array, sampler: str
 ) -> tuple[Posterior, list[str]]:
     """Align the draws, and list what is wrong with them."""
-    if is_exchangeable(problem):
+    if are_exchangeable(problem.num_components, *problem.priors):
         samples = align_components(draws)
     else:
-        samples = {name: np.asarray(draws[name]) for name in SITES}
+        samples = {name: np.asarray(value) for name, value in draws.items()}
         samples["loc"] = align_axes(samples["loc"])
+    samples = {name: samples[name] for name in (*SITES, BACKGROUND) if name in samples}
     table = WeightedRows.padded(problem.x)
     work = Work(len(table.x), problem.dim, problem.num_components, is_repeated=True)
     log_likelihood = np.asarray(compiled(_log_likelihoods, work)(pooled(samples), table))
     log_likelihood = log_likelihood.reshape(diverging.shape)
 
     occupied = _occupied(problem, samples)
-    watched = {name: samples[name][:, :, occupied] for name in SITES}
+    watched = samples | {name: samples[name][:, :, occupied] for name in SITES}
     watched["log_likelihood"] = log_likelihood
     modes = chain_modes(watched)
     r_hat = np.fmax.reduce([mixing(values)[1] for values in watched.values()])

@@ -9,11 +9,11 @@ from jax import Array
 from numpyro.distributions import Distribution, biject_to
 from scipy.optimize import linear_sum_assignment
 
-from numpyro_watson.bayes.problem import Problem
+from numpyro_watson.bayes.problem import Problem, are_exchangeable
 from numpyro_watson.families.watson_density import Parameters
-from numpyro_watson.fit.laws import as_round
+from numpyro_watson.fit.laws import as_round, take
 from numpyro_watson.fit.mixture import fit_each, with_defaults
-from numpyro_watson.fit.results import components_of
+from numpyro_watson.fit.results import as_parameters
 from numpyro_watson.fit.selection import compare, padded_fit
 from numpyro_watson.geometry import renormalize
 from numpyro_watson.inputs.checks import is_traced
@@ -31,7 +31,7 @@ _MIN_AXIS_KAPPA_PER_DIM = 5.0  # a looser start would lose the axis
 
 
 def chain_starts(key: Array, problem: Problem, num_chains: int) -> Parameters:
-    """Parameters with a first dimension over chains.
+    """Laws, with a first dimension over chains.
 
     Each chain has its own EM search, so that rival modes show. One that found only a negligible
     mode starts from the best instead.
@@ -42,7 +42,8 @@ def chain_starts(key: Array, problem: Problem, num_chains: int) -> Parameters:
     chosen = xp.where(bic > bic.min() + _NEGLIGIBLE_BIC, bic.argmin(), xp.arange(num_chains))
     solutions = jax.tree.map(lambda leaf: leaf[chosen], solutions)
     prior = Constant(problem.concentration_prior)
-    return compiled(_disperse, LITTLE)(spread_key, solutions, problem.num_rows, prior)
+    disperse = compiled(_disperse, LITTLE, 4)
+    return disperse(spread_key, solutions, problem.num_rows, prior, problem.num_components)
 
 
 def split_key(key: Array, number: int) -> list[Array]:
@@ -61,21 +62,23 @@ def _search(key: Array, problem: Problem) -> tuple[Parameters, Any]:
     # Under a sparse prior, a cluster that EM has split takes very many sweeps to join again. So
     # BIC chooses how many components start with rows.
     alpha = getattr(problem.weights_prior, "concentration", 1)
-    is_sparse = not is_traced(alpha) and np.max(np.asarray(alpha)) < 1
+    is_sparse = not is_traced(alpha) and np.max(np.atleast_1d(alpha)[:size]) < 1
     sizes = tuple(range(1, size + 1)) if is_sparse else (size,)
-    options = with_defaults(kind=problem.kind, tol=1e-6)
+    options = with_defaults(kind=problem.kind, background=problem.background, tol=1e-6)
     fits = to_host(fit_each(key, DenseSource(problem.x, None), "num_components", sizes, **options))
     _, best = compare(fits, "bic")
     fit = jax.tree.map(lambda leaf: leaf[best], _stacked([padded_fit(f, size) for f in fits]))
     bic = namespace(fit).where(fit.degenerate, np.inf, fit.bic)
-    return _in_priors_order(problem, as_round(components_of(fit))), bic
+    return _in_priors_order(problem, as_round(as_parameters(fit))), bic
 
 
 def _stacked(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *trees)
 
 
-def _disperse(key: Array, fit: Parameters, num_rows: Array, prior: Constant) -> Parameters:
+def _disperse(
+    key: Array, fit: Parameters, num_rows: Array, prior: Constant, size: int
+) -> Parameters:
     """Move each chain's solution by normal noise, which serves here and is quick to compile."""
     (*shape, dim), dtype = fit.loc.shape, fit.loc.dtype
     (prior_key,), (levels,) = uniforms(key, dtype, (*shape, dim + 2))
@@ -84,13 +87,20 @@ def _disperse(key: Array, fit: Parameters, num_rows: Array, prior: Constant) -> 
     weights = (rows + 0.1) * factors[..., 0]
 
     kappa = jnp.clip(fit.kappa, -_MAX_START, _MAX_START)
-    moments = watson_moments(dim, kappa)
-    information = rows * axis_information(dim, kappa, moments.mean, moments.complement)
-    precision = jnp.maximum(information, 2 * _MIN_AXIS_KAPPA_PER_DIM * dim)
+    precision = axis_precision(dim, kappa, rows)
     loc = renormalize(fit.loc + normal[..., 2:] / jnp.sqrt(precision)[..., None])
 
-    kappa, _ = _within_prior(prior_key, prior.value.expand(shape), kappa * factors[..., 1])
+    kappa, background = jnp.split(kappa * factors[..., 1], [size], axis=-1)
+    kappa, _ = _within_prior(prior_key, prior.value.expand(kappa.shape), kappa)
+    kappa = jnp.concatenate([kappa, background], axis=-1)
     return Parameters(weights / jnp.sum(weights, axis=-1, keepdims=True), loc, kappa)
+
+
+def axis_precision(dim: int, kappa: Array, rows: Array) -> Array:
+    """One over the posterior variance of each axis in one direction, roughly, and never small."""
+    moments = watson_moments(dim, kappa)
+    information = rows * axis_information(dim, kappa, moments.mean, moments.complement)
+    return jnp.maximum(information, 2 * _MIN_AXIS_KAPPA_PER_DIM * dim)
 
 
 def _within_prior(key: Array, prior: Distribution, kappa: Array) -> tuple[Array, Array]:
@@ -103,24 +113,16 @@ def _within_prior(key: Array, prior: Distribution, kappa: Array) -> tuple[Array,
     return jnp.where(kept, kappa, fallback.astype(kappa.dtype)), kept
 
 
-def is_exchangeable(problem: Problem) -> bool:
-    """Whether the priors treat all components alike, so that their labels mean nothing."""
-    for prior in (problem.loc_prior, problem.concentration_prior):
-        for leaf in map(np.asarray, jax.tree.leaves(prior)):
-            is_batch = prior.batch_shape and leaf.shape[:1] == prior.batch_shape
-            if is_batch and leaf.ndim > prior.event_dim and np.any(leaf != leaf[0]):
-                return False
-    return all(np.ptp(np.asarray(leaf)) == 0 for leaf in jax.tree.leaves(problem.weights_prior))
-
-
 def _in_priors_order(problem: Problem, fit: Parameters) -> Parameters:
     """Give each component to the prior that suits it, where components have their own."""
-    priors = problem.weights_prior, problem.loc_prior, problem.concentration_prior
-    if is_traced(fit, priors) or is_exchangeable(problem):
+    priors = problem.priors
+    if is_traced(fit, priors) or are_exchangeable(problem.num_components, *priors):
         return fit
-    suits = compiled(_log_priors, LITTLE)(fit, Constant(priors))
+    places = np.arange(problem.num_places)
+    components = take(fit, places[: problem.num_components])
+    suits = compiled(_log_priors, LITTLE)(components, Constant(priors))
     _, order = linear_sum_assignment(np.asarray(suits).T, maximize=True)
-    return Parameters(*(leaf[order] for leaf in fit))
+    return Parameters(*(leaf[np.r_[order, places[len(order) :]]] for leaf in fit))
 
 
 def _log_priors(fit: Parameters, priors: Constant) -> Array:
@@ -129,5 +131,6 @@ def _log_priors(fit: Parameters, priors: Constant) -> Array:
     kappa, inside = _within_prior(jax.random.key(0), kappa_prior, fit.kappa[:, None])
     total = loc_prior.log_prob(fit.loc[:, None])
     total += jnp.where(inside, kappa_prior.log_prob(kappa), -1e6)
-    total += getattr(weights_prior, "concentration", 1) * jnp.log(fit.weights[:, None] + 1e-6)
+    alpha = jnp.atleast_1d(getattr(weights_prior, "concentration", 1))[: len(fit.loc)]
+    total += alpha * jnp.log(fit.weights[:, None] + 1e-6)
     return jnp.broadcast_to(total, (len(fit.loc),) * 2)

@@ -6,6 +6,7 @@ import numpy_em
 import numpyro.distributions as dist
 import pytest
 import samples
+from monte_carlo import mixture_density
 from numpy.testing import assert_allclose, assert_array_equal
 from samples import random_axes, sine, unit, watson
 from scipy.special import softmax
@@ -13,8 +14,9 @@ from scipy.special import softmax
 import numpyro_watson as nw
 from numpyro_watson.bayes.chains import run_chains
 from numpyro_watson.bayes.diagnostics import chain_modes
-from numpyro_watson.bayes.problem import set_up
+from numpyro_watson.bayes.problem import are_exchangeable, set_up
 from numpyro_watson.bayes.sampling import assess
+from numpyro_watson.bayes.sites import SITES
 from numpyro_watson.bayes.starts import chain_starts
 from numpyro_watson.families.watson_density import Parameters
 
@@ -63,6 +65,24 @@ def test_arviz_reads_the_draws(posterior):
     assert table.loc["weights[0]", "mean"] == pytest.approx(0.5, abs=0.02)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_arviz_compares_posteriors_by_each_rows_likelihood(posterior):
+    import arviz
+
+    data = posterior.to_arviz(-2 * X)
+    draw = (posterior.samples[name][1, 7].astype(float) for name in SITES)
+    expected = mixture_density(X, *draw)
+    assert data.log_likelihood["x"].dims == ("chain", "draw", "row")
+    assert_allclose(data.log_likelihood["x"][1, 7], np.log(expected), atol=1e-4)
+    assert_allclose(data.observed_data["x"], -X, atol=1e-6)
+    caps = nw.sample_posterior(KEY, X, 1, **QUICK).to_arviz(X)
+    assert list(arviz.compare({"one": caps, "three": data}).index) == ["three", "one"]
+    for other in (X[1:], np.roll(X, 1, axis=1)):
+        with pytest.raises(ValueError, match="not the table that was sampled"):
+            posterior.to_arviz(other)
+
+
 @pytest.mark.parametrize(
     ("kappa", "loc"),
     [
@@ -82,11 +102,29 @@ def test_shuffled_labels_and_signs_are_undone(kappa, loc, dtype):
         "pairs": 10 * order[..., None] + order[..., None, :],
         "other": order,
     }
-    aligned = nw.align_components(draws, also={"pairs": (0, 1)})
+    place = np.argsort(order, axis=2)  # where each true component is
+    draws["z"] = np.concatenate([place[..., [2, 0, 1, 1]], np.full((2, 100, 1), -1)], axis=2)
+    with pytest.warns(UserWarning, match=r"pass labels=\['z'\]"):
+        nw.align_components(draws)
+    aligned = nw.align_components(draws, also={"pairs": (0, 1)}, labels=["z"])
+    assert np.all(aligned["z"] == [2, 0, 1, 1, -1])
     assert np.all(aligned["pairs"] == 10 * np.arange(3)[:, None] + np.arange(3))
     assert_array_equal(aligned["other"], order)
     assert_allclose(aligned["loc"], axes * np.sign(aligned["loc"] / axes)[0, 0])
     assert_array_equal(chain_modes({"loc": aligned["loc"]}), 0)
+
+
+def test_a_backgrounds_weight_and_label_stay_last():
+    draws = {
+        "loc": [[np.eye(2), np.eye(2)[::-1]]],
+        "weights": [[[0.1, 0.3, 0.6], [0.35, 0.15, 0.5]]],
+        "z": np.array([[[0, 1, 2], [1, 0, 2]]], np.uint8),
+    }
+    aligned = nw.align_components(draws, concentration=None, labels="z")
+    assert_array_equal(aligned["weights"], [[[0.3, 0.1, 0.6], [0.35, 0.15, 0.5]]])
+    assert_array_equal(aligned["z"], np.array([[[1, 0, 2]] * 2], np.uint8), strict=True)
+    with pytest.raises(ValueError, match="z must hold whole numbers from −1 to 2"):
+        nw.align_components(draws | {"z": draws["z"] + 1}, concentration=None, labels="z")
 
 
 def test_a_cone_has_its_closed_form():
@@ -136,6 +174,12 @@ def test_components_with_their_own_priors_keep_their_places():
     prior = nw.Watson(LOC[[2, 0, 1]], 20.0)
     posterior = nw.sample_posterior(KEY, X, 3, loc_prior=prior, **QUICK)
     assert np.all(sine(posterior.axes().loc, LOC[[2, 0, 1]]) < 0.05)
+
+
+def test_priors_about_one_axis_differ_if_their_concentrations_do():
+    weights = dist.Dirichlet(np.ones(3))
+    assert are_exchangeable(3, weights, nw.Watson(LOC[0], np.full(3, 2.0)))
+    assert not are_exchangeable(3, weights, nw.Watson(LOC[0], np.arange(3.0)))
 
 
 @pytest.mark.slow

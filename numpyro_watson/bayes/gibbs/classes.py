@@ -35,7 +35,7 @@ class Observations(NamedTuple):
 
 
 class Classes(NamedTuple):
-    labels: Array  # (n,); −1 in the padding
+    labels: Array  # (n,); −1 in the padding, and K in a background
     scatter: Array  # (K, p, p): Σ x xᵀ over each component's rows
     checksum: Array  # of the table that was added up
 

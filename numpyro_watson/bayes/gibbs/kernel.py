@@ -1,5 +1,6 @@
 """A blocked Gibbs sampler for the Watson mixture, as a NumPyro kernel."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,9 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from numpyro_watson.bayes.gibbs.classes import Classes, Observations
 from numpyro_watson.bayes.gibbs.sweep import GibbsState, sweep
-from numpyro_watson.bayes.problem import SITES, Problem, set_up, unexpanded
+from numpyro_watson.bayes.models import mixture_model
+from numpyro_watson.bayes.problem import Problem, set_up, unexpanded
+from numpyro_watson.bayes.sites import BACKGROUND, SITES, sites_of
 from numpyro_watson.bayes.starts import chain_starts
 from numpyro_watson.distributions import ProjectiveUniform, Watson
 from numpyro_watson.geometry import normalize
@@ -26,14 +29,16 @@ class MixtureGibbs(MCMCKernel):
     """Samples the posterior of :func:`mixture_model`, whose arguments go to ``MCMC.run``.
 
     A sweep draws the labels, the weights and each axis from their conditional laws, and takes a
-    slice step in each κ. Nothing is tuned or approximate. The weights' prior must be Dirichlet, the
-    axes' uniform or Watson, and κ's continuous; any other raises ``ValueError``. Chains start near
-    EM solutions, or at ``init_params``, which are values of the sites themselves.
+    slice step in each κ. Components that overlap are also moved in pairs, with the labels summed
+    out. Nothing is tuned or approximate. The weights' prior must be Dirichlet, the axes' uniform or
+    Watson, and κ's continuous; any other raises ``ValueError``. Chains start near EM solutions, or
+    at ``init_params``, which are values of the sites themselves.
 
     Args:
-        num_components, kind, weights_prior, loc_prior, concentration_prior: the model's, bound as
-            by ``functools.partial`` unless None. NumPyro compiles once for all chains if priors are
-            given here and not to ``run``. With ``jit_model_args=True``, `num_components` must be.
+        num_components, kind, background, weights_prior, loc_prior, concentration_prior: the
+            model's, bound as by ``functools.partial`` unless None. NumPyro compiles once for all
+            chains if priors are given here and not to ``run``. With ``jit_model_args=True``, the
+            first three must be.
 
     >>> from numpyro.infer import MCMC
     >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (100,)).reshape(-1, 3)
@@ -50,6 +55,7 @@ class MixtureGibbs(MCMCKernel):
         *,
         num_components: int | None = None,
         kind: str | None = None,
+        background: bool | None = None,
         weights_prior: Distribution | None = None,
         loc_prior: Distribution | None = None,
         concentration_prior: Distribution | None = None,
@@ -57,11 +63,17 @@ class MixtureGibbs(MCMCKernel):
         options = {
             "num_components": num_components,
             "kind": kind,
+            "background": background,
             "weights_prior": weights_prior,
             "loc_prior": loc_prior,
             "concentration_prior": concentration_prior,
         }
         self._options: Any = {name: value for name, value in options.items() if value is not None}
+
+    @property
+    def model(self) -> Callable[..., None]:
+        """The model that is sampled, with a density for each row. ArviZ reads a kernel's."""
+        return partial(mixture_model, pointwise=True, **self._options)
 
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
@@ -74,7 +86,7 @@ class MixtureGibbs(MCMCKernel):
             starts = chain_starts(start_key, problem, keys.size)
             init_params = {
                 name: leaf.reshape(keys.shape + leaf.shape[1:])
-                for name, leaf in zip(SITES, starts, strict=True)
+                for name, leaf in sites_of(starts, problem.background).items()
             }
         assert problem.x is not None
         classes = Classes.unknown(problem.x, problem.num_components, keys.shape)
@@ -92,11 +104,15 @@ def _problem(x: Any, num_components: int, **options: Any) -> Problem:
     check_flag("pointwise", options.pop("pointwise", False))  # it changes nothing in the posterior
     if x is None or options.pop("subsample_size", None) is not None:
         raise ValueError("the Gibbs kernel needs all the rows: x, and no subsample_size")
-    if is_traced(num_components):
-        raise ValueError(
-            "num_components must be a concrete integer; with jit_model_args=True, pass it as "
-            "MixtureGibbs(num_components=...) and not to run"
-        )
+    for name, value in (
+        ("num_components", num_components),
+        ("background", options.get("background")),
+    ):
+        if is_traced(value):
+            raise ValueError(
+                f"{name} must be concrete; with jit_model_args=True, pass it as "
+                f"MixtureGibbs({name}=...) and not to run"
+            )
     problem = set_up(x, num_components, **options)
     require_continuous_kappa(problem)
     if obstacle := gibbs_obstacle(problem):
@@ -129,12 +145,14 @@ def require_continuous_kappa(problem: Problem) -> None:
 def _check_start(start: Any, problem: Problem, chains: tuple[int, ...]) -> dict[str, Array]:
     size = (*chains, problem.num_components)
     shapes = dict(zip(SITES, (size, (*size, problem.dim), size), strict=True))
+    shapes |= {BACKGROUND: chains} if problem.background else {}
     if not isinstance(start, dict) or {k: jnp.shape(v) for k, v in start.items()} != shapes:
         raise ValueError(f"init_params must be a dict of arrays with the shapes {shapes}")
     assert problem.x is not None
-    z = {name: jnp.asarray(start[name], problem.x.dtype) for name in SITES}
+    z = {name: jnp.asarray(start[name], problem.x.dtype) for name in shapes}
     z["loc"] = normalize(z["loc"])
-    require("init_params['weights']", z["weights"] >= 0, "is negative or NaN")
+    for name in z.keys() & {"weights", BACKGROUND}:
+        require(f"init_params[{name!r}]", z[name] >= 0, "is negative or NaN")
     require("init_params['loc']", jnp.isfinite(z["loc"]), "has no direction")
     inside = problem.allows(z["concentration"])
     require("init_params['concentration']", inside, "lies outside its prior's support")

@@ -1,5 +1,6 @@
 """One sweep of the blocked Gibbs sampler."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,10 +11,12 @@ from numpyro_watson.bayes.gibbs.bingham import sample_bingham
 from numpyro_watson.bayes.gibbs.classes import Classes, Observations
 from numpyro_watson.bayes.gibbs.dirichlet import NUM_LEVELS, sample_dirichlet
 from numpyro_watson.bayes.gibbs.kappa_moves import flip_sign, slice_step
-from numpyro_watson.bayes.problem import SITES, Problem, unexpanded
+from numpyro_watson.bayes.gibbs.resplit import level_shapes, resplit
+from numpyro_watson.bayes.problem import Problem, unexpanded
+from numpyro_watson.bayes.sites import BACKGROUND, law_of
 from numpyro_watson.distributions import Watson
 from numpyro_watson.em.assignment import column_max, draw_labels, one_hot
-from numpyro_watson.families.watson_density import Parameters, as_mixture, log_joint
+from numpyro_watson.families.watson_density import as_mixture, log_joint
 from numpyro_watson.geometry import FLOAT32_RESOLUTION, normalize, squared_cos_sin
 from numpyro_watson.inputs.checks import check_key, spoil_unless
 from numpyro_watson.runtime.draws import uniforms
@@ -35,21 +38,26 @@ class GibbsState(NamedTuple):
 
 @jax.default_matmul_precision("highest")
 def sweep(problem: Problem, table: Observations, state: GibbsState) -> GibbsState:
-    """Update the labels, the weights, the axes and κ, each given the rest."""
+    """Move overlapping pairs, then update the labels, weights, axes and κ, each given the rest."""
     (num_rows, dim), dtype, size = table.x.shape, table.x.dtype, problem.num_components
-    shapes = (num_rows,), (NUM_LEVELS, size), (), (size, dim + 2), (2, size)
-    keys, levels = uniforms(check_key(state.rng_key), dtype, *shapes, num_keys=3)
+    shapes = (num_rows,), (NUM_LEVELS, problem.num_places), (), (size, dim + 2), (2, size)
+    key = check_key(state.rng_key)
+    keys, levels = uniforms(key, dtype, *shapes, *level_shapes(size), num_keys=3)
     axis_key, kappa_key, next_key = keys
-    for_labels, for_weights, coin, for_flip, for_slice = levels
+    for_labels, for_weights, coin, for_flip, for_slice, *for_pairs = levels
 
-    old = as_mixture(Parameters(*(state.z[name] for name in SITES)))
+    old = as_mixture(law_of(state.z))
     logits = log_joint(dim, old, DenseRows(jnp.asarray(table.columns)))
+    if size > 1:
+        old, logits = resplit(for_pairs, problem, table, old, logits)
     labels = draw_labels(for_labels, jnp.exp(logits - column_max(logits)))
     labels = jnp.where(table.present, labels, -1).astype(jnp.int32)
     rows = jnp.sum(one_hot(labels, logits), axis=1)
 
     alpha = (problem.weights_prior.concentration + rows).astype(dtype)
     weights = sample_dirichlet(for_weights, alpha)
+    # A background has the last place, and no other parameter.
+    rows, law = jax.tree.map(lambda leaf: leaf[:size], (rows, old.components))
 
     if dim <= _MAX_DIM_ALWAYS_THOROUGH:
         thorough, classes = jnp.bool(True), state.classes.recount(table, labels)
@@ -57,13 +65,9 @@ def sweep(problem: Problem, table: Observations, state: GibbsState) -> GibbsStat
         chance = (_FEW_ROWS_PER_DIM * dim / (jnp.min(rows) + 1)) ** 2
         thorough = coin < jnp.maximum(chance, _MIN_CHANCE_OF_THOROUGH)
         classes = state.classes.update(table, labels, thorough)
-    law = old.components
     if problem.kind == "auto":
-        law = lax.cond(
-            thorough,
-            lambda: flip_sign(for_flip, problem, old.components, rows, classes.scatter),
-            lambda: old.components,
-        )
+        flip = partial(flip_sign, for_flip, problem, rows=rows, scatter=classes.scatter)
+        law = lax.cond(thorough, flip, lambda law: law, law)
 
     exponent = law.kappa[:, None, None] * classes.scatter
     if isinstance(prior := unexpanded(problem.loc_prior), Watson):
@@ -75,8 +79,9 @@ def sweep(problem: Problem, table: Observations, state: GibbsState) -> GibbsStat
     t, s = _spread(table, classes, rows, loc)
     kappa = slice_step(kappa_key, for_slice, problem, law, rows, t, s)
 
-    valid = ~jnp.isnan(jnp.sum(t + s))  # false after a bad traced row
-    z = {name: spoil_unless(valid, v) for name, v in zip(SITES, (weights, loc, kappa), strict=True)}
+    z = {"weights": weights[:size], "loc": loc, "concentration": kappa}
+    z |= {BACKGROUND: weights[size]} if problem.background else {}
+    z = jax.tree.map(partial(spoil_unless, ~jnp.isnan(jnp.sum(t + s))), z)  # after a bad traced row
     is_old_style = state.rng_key.dtype == jnp.uint32
     return GibbsState(z, classes, jax.random.key_data(next_key) if is_old_style else next_key)
 

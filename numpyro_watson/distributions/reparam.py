@@ -1,0 +1,121 @@
+"""A reparameteriser that keeps NUTS quick however tight an axis's posterior is."""
+
+import copy
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, TransformedDistribution
+from numpyro.distributions.batch_util import promote_batch_shape
+from numpyro.infer.reparam import Reparam
+
+from numpyro_watson.distributions.chart import Chart
+from numpyro_watson.distributions.constraints import is_projective
+from numpyro_watson.geometry import general_position, normalize
+from numpyro_watson.inputs.arrays import check_directions, float_dtype, real_array
+from numpyro_watson.inputs.checks import is_traced, require, spoil_unless
+
+# NumPyro's adaptation puts a floor of about 0.005 under each coordinate's deviation, which is then
+# 0.015°. A much smaller scale would slow the first steps through a diffuse posterior.
+_DEFAULT_SCALE = 0.05
+CHART_SUFFIX = "_chart"
+
+
+class AxisReparam(Reparam):
+    """Samples a latent axis through p − 1 coordinates of the sphere, with the exact Jacobian.
+
+    The default transform has a spare radius, whose width does not shrink with the posterior's, so
+    NUTS slows as the data grow. This has none. The site becomes deterministic, and the coordinates
+    are a new site, ``"<name>_chart"``, whose law is the prior's image. The arguments change how
+    quickly a sampler moves, and never the posterior.
+
+    Args:
+        loc: the chart's centre ``(..., p)``, such as a fit's axis, near which chains then start. It
+            may be another latent axis. By default it is a fixed axis in general position.
+        scale: the radians ``(...)`` in a unit of the chart, 0.05 by default. Anything from one to
+            a hundred times the posterior's deviation serves. For n rows of a tight cap, that
+            deviation is about 1 / √(2 n κ).
+
+    >>> import jax
+    >>> from numpyro_watson import ProjectiveUniform
+    >>> @numpyro.handlers.reparam(config={"axis": AxisReparam()})
+    ... def model():
+    ...     numpyro.sample("axis", ProjectiveUniform(3))
+    >>> draws = numpyro.infer.Predictive(model, num_samples=5)(jax.random.key(0))
+    >>> draws["axis"].shape, draws["axis_chart"].shape
+    ((5, 3), (5, 2))
+    """
+
+    def __init__(self, loc: ArrayLike | None = None, scale: ArrayLike | None = None) -> None:
+        self.loc: Any = None if loc is None else real_array("loc", loc)
+        if self.loc is not None:
+            if self.loc.ndim < 1 or self.loc.shape[-1] < 2:
+                raise ValueError(f"loc must have shape (..., p), p ≥ 2, got {self.loc.shape}")
+            self.loc = check_directions("loc", self.loc)
+        self.scale: Any = real_array("scale", _DEFAULT_SCALE if scale is None else scale)
+        if not is_traced(self.scale):
+            self.scale = np.asarray(self.scale, float)
+            require("scale", _is_scale(self.scale), "must be a positive, finite angle in radians")
+
+    def __call__(self, name: str, fn: Distribution, obs: Any) -> tuple[Any, Array]:
+        if not is_projective(fn.support):
+            raise ValueError(
+                f"AxisReparam is for sites whose support is projective, and that of {name!r} is "
+                f"{fn.support}"
+            )
+        if obs is not None:  # observed, or fixed by an inner handler: there is nothing to move
+            return fn, obs
+        chart = self._chart(name, fn.shape())
+        return None, chart(numpyro.sample(name + CHART_SUFFIX, ChartedLaw(fn, chart.inv)))
+
+    def _chart(self, name: str, shape: tuple[int, ...]) -> Chart:
+        dtype = float_dtype()
+        loc = general_position(1, shape[-1], dtype)[0] if self.loc is None else self.loc
+        if loc.shape[-1] != shape[-1]:
+            raise ValueError(f"loc has {loc.shape[-1]} coordinates, but {name!r} has {shape[-1]}")
+        loc, scale = loc.astype(dtype), self.scale.astype(dtype)
+        if is_traced(loc):
+            loc = normalize(loc)
+        if is_traced(scale):
+            scale = spoil_unless(_is_scale(scale), scale)
+        return Chart(
+            _for_site(name, shape, "loc", loc, 1), _for_site(name, shape, "scale", scale, 0)
+        )
+
+
+class ChartedLaw(TransformedDistribution):
+    """The law of an axis's coordinates. Its class marks the sites that `AxisReparam` has made."""
+
+
+@promote_batch_shape.register
+def _with_time_steps(law: ChartedLaw) -> ChartedLaw:
+    """NumPyro's ``scan`` stacks its steps' laws, and then asks each for its new batch shape."""
+    stacked = copy.copy(law)
+    stacked.base_dist = promote_batch_shape(law.base_dist)
+    stacked._batch_shape = law.transforms[-1].forward_shape(stacked.base_dist.shape())[:-1]
+    return stacked
+
+
+def _is_scale(scale: Any) -> Any:
+    return (scale > 0) & (scale < math.inf)
+
+
+def _for_site(name: str, shape: tuple[int, ...], argument: str, value: Any, event_dim: int) -> Any:
+    """`value`, or its part for the present minibatch, with as many batch dimensions as the site."""
+
+    def fits(value: Any) -> bool:
+        batch = value.shape[: value.ndim - event_dim]
+        pairs = zip(batch[::-1], shape[-2::-1], strict=False)
+        return len(batch) < len(shape) and all(size in (1, wanted) for size, wanted in pairs)
+
+    part = value if fits(value) else numpyro.subsample(jnp.asarray(value), event_dim)
+    if not fits(part):
+        raise ValueError(
+            f"{argument}, of shape {value.shape}, does not broadcast to the axes of {name!r}, of "
+            f"shape {shape}; if a plate gives the site its size, put the handler outside the plate"
+        )
+    return part[(None,) * (len(shape) - 1 + event_dim - part.ndim)]

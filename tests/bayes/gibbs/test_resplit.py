@@ -1,0 +1,87 @@
+"""The move for overlapping components is exact, and makes their weights mix."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from monte_carlo import SIGMAS
+from samples import random_axes
+from workloads import draw_overlapping
+
+import numpyro_watson as nw
+from numpyro_watson.bayes.diagnostics import mixing
+from numpyro_watson.bayes.gibbs.classes import Observations
+from numpyro_watson.bayes.gibbs.resplit import level_shapes, resplit
+from numpyro_watson.bayes.problem import set_up
+from numpyro_watson.families.watson_density import Parameters, as_mixture, log_joint
+from numpyro_watson.tables.rows import DenseRows
+
+pytestmark = [pytest.mark.optimised, pytest.mark.slow]
+
+REPLICATES, ROWS = 20_000, 12
+CASES = {
+    "caps": (3, 2, {"concentration_prior": dist.LogNormal(1.5, 0.7)}),
+    "both signs, a background, and priors that differ": (
+        5,
+        3,
+        {
+            "background": True,
+            "weights_prior": dist.Dirichlet(np.array([4, 2, 0.8, 1])),
+            "loc_prior": nw.Watson(random_axes((3, 5)), np.array([4.0, 2.0, -3.0])),
+            "concentration_prior": dist.Uniform(np.array([-9, -20, -5]), np.array([12, 4, 15.0])),
+        },
+    ),
+}
+
+
+def laws_and_rows(problem):
+    """Draws from the prior, each with a table of its own."""
+    keys, shape = jax.random.split(jax.random.key(0), 5), (REPLICATES, problem.num_places)
+    size, places = problem.num_components, np.arange(problem.num_places)
+    weights = problem.weights_prior.sample(keys[0], shape[:1])
+    loc = problem.loc_prior.expand((REPLICATES, size)).sample(keys[1])[:, places % size]
+    kappa = problem.concentration_prior.expand((REPLICATES, size)).sample(keys[2])
+    kappa = kappa[:, places % size] * (places < size)
+    labels = dist.Categorical(weights).sample(keys[3], (ROWS,)).T
+    chosen = np.arange(REPLICATES)[:, None], labels
+    return Parameters(weights, loc, kappa), nw.Watson(loc[chosen], kappa[chosen]).sample(keys[4])
+
+
+def features(law, x, size):
+    weights, loc, kappa = (np.asarray(leaf, float)[:, :size] for leaf in law)
+    fit = np.mean(np.einsum("rkp,rnp->rkn", loc, x) ** 2, axis=2)
+    apart = np.sum(loc * np.roll(loc, 1, axis=1), axis=2) ** 2
+    parts = np.log(weights), weights**2, np.log(abs(kappa)), kappa**2, loc[..., 0] ** 2, apart
+    return np.concatenate([*parts, fit, weights * kappa * fit], axis=1)
+
+
+@pytest.mark.parametrize(
+    ("case", "dtype"), [*zip(CASES, [np.float64, np.float32], strict=True)], indirect=["dtype"]
+)
+def test_the_joint_law_of_parameters_and_rows_is_kept(case, dtype):
+    # Geweke's test: a move that keeps each posterior keeps this law, whether or not it mixes.
+    dim, size, options = CASES[case]
+    problem = set_up(None, size, shape=(ROWS, dim), **options)
+    before, x = laws_and_rows(problem)
+
+    def move(levels, law, x):
+        mixture = as_mixture(law)
+        logits = log_joint(dim, mixture, DenseRows(x.T))
+        (weights, moved), logits = resplit(levels, problem, Observations.of(x), mixture, logits)
+        law = Parameters(weights, moved.loc, moved.kappa)
+        return law, jnp.abs(logits - log_joint(dim, as_mixture(law), DenseRows(x.T))).max()
+
+    rng = np.random.default_rng(0)
+    levels = [rng.random((REPLICATES, *shape), dtype) for shape in level_shapes(size)]
+    after, error = jax.jit(lambda *a: jax.lax.map(lambda a: move(*a), a))(levels, before, x)
+    assert error.max() < 1e-4
+    assert np.mean(np.any(after.kappa != before.kappa, axis=1)) > 0.5
+    change = features(after, x, size) - features(before, x, size)
+    z = change.mean(axis=0) / change.std(axis=0) * np.sqrt(REPLICATES)
+    assert np.all(np.abs(z) < SIGMAS), z
+
+
+def test_the_weights_of_overlapping_caps_mix_in_the_default_call():
+    posterior = nw.sample_posterior(jax.random.key(0), draw_overlapping(0), 2)
+    assert mixing(posterior.samples["weights"])[0] > 400

@@ -1,0 +1,152 @@
+"""`AxisReparam` changes how a sampler moves, and not what it samples."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import oracle
+import pytest
+from monte_carlo import assert_mean, grid_posterior, run
+from numpy.testing import assert_allclose
+from numpyro.contrib.control_flow import scan
+from numpyro.diagnostics import effective_sample_size
+from numpyro.handlers import condition, reparam, seed, trace
+from numpyro.infer import MCMC, NUTS
+from numpyro.infer.util import log_density
+from samples import random_axes, sine, unit, watson
+
+import numpyro_watson as nw
+from numpyro_watson.distributions.chart import Chart
+
+LOC = random_axes((4, 3))
+
+
+@pytest.mark.parametrize("dim", [2, 3, 30])
+def test_the_jacobian_is_the_area_that_the_chart_sweeps(dim, tol):
+    # The second centre is opposite the pole from which a chart's frame is carried.
+    loc = np.stack([random_axes(dim, 1), -random_axes(dim), np.eye(dim)[0], -np.eye(dim)[0]])
+    y = random_axes((4, dim - 1), 2) * np.array([[0], [0.1], [5], [11]])
+
+    @jax.jit
+    @jax.vmap
+    def at(loc, y):
+        chart = Chart(loc, jnp.asarray(0.3))
+        x = chart(y)
+        return x, jax.jacfwd(chart)(y), chart.log_abs_det_jacobian(y, x), chart.inv(x)
+
+    x, slopes, log_area, back = (np.asarray(part, float) for part in at(loc, y))
+    assert_allclose(log_area, np.linalg.slogdet(slopes.mT @ slopes)[1] / 2, atol=tol(1e-4, 1e-11))
+    assert_allclose(back, y, atol=tol(1e-4, 1e-12))
+    assert_allclose(x[0], loc[0], atol=tol(1e-6, 1e-14))
+
+
+def one_axis(law):
+    return numpyro.sample("axis", law)
+
+
+def test_the_charts_law_has_all_the_priors_mass(dtype):
+    steps = np.linspace(-10, 10, 301)
+    grid = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
+    model = reparam(one_axis, {"axis": nw.AxisReparam(LOC[0], 1.0)})
+
+    def density(y):
+        log_p, sites = log_density(model, (nw.Watson(LOC[1], 3.0),), {}, {"axis_chart": y})
+        return jnp.exp(log_p), sites["axis"]["value"]
+
+    mass, x = (np.asarray(part, float) for part in jax.jit(jax.vmap(density))(grid))
+    mass = mass * (steps[1] - steps[0]) ** 2
+    assert mass.sum() == pytest.approx(1, abs=1e-5)
+    assert mass @ (x @ LOC[1]) ** 2 == pytest.approx(oracle.reference(0.5, 1.5, 3.0).g, abs=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dim", "dtype"), [(3, np.float32), (30, np.float64)], indirect=["dtype"])
+def test_nuts_recovers_the_prior_inside_a_plate(dim, dtype):
+    loc, kappa = random_axes((3, dim), 1), dim * np.array([0, -1, 5.0])
+
+    @reparam(config={"axis": nw.AxisReparam()})
+    def prior():
+        with numpyro.plate("axes", 3):
+            numpyro.sample("axis", nw.Watson(loc, kappa))
+
+    t = np.sum(run(NUTS(prior, target_accept_prob=0.97))["axis"] * loc, axis=-1) ** 2
+    expected = oracle.reference(0.5, dim / 2, kappa)
+    assert_mean(t, expected.g)
+    assert_mean((t - expected.g) ** 2, expected.slope)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    ("size", "kappa", "is_centred", "least"), [(1000, 100, False, 40), (10_000, 1e4, True, 100)]
+)
+def test_a_tight_posterior_matches_quadrature_in_few_gradients(size, kappa, is_centred, least):
+    x, deviation = watson(unit([3, 0, 4]), kappa, size), (2 * size * kappa) ** -0.5
+    centre = np.linalg.svd(x, full_matrices=False)[2][0]
+
+    @reparam(config={"axis": nw.AxisReparam(*[centre, deviation] * is_centred)})
+    def model():
+        axis = numpyro.sample("axis", nw.ProjectiveUniform(3))
+        log_kappa = numpyro.sample("log_kappa", dist.Normal(5, 3))
+        numpyro.sample("x", nw.Watson(axis, jnp.exp(log_kappa)).expand([size]).to_event(), obs=x)
+
+    def log_prior(axis, kappa):
+        return -((np.log(kappa) - 5) ** 2) / 18 - np.log(kappa)
+
+    grid = kappa * np.exp(np.linspace(-12, 12, 400) / size**0.5)
+    asinh_kappa, squares, frame = grid_posterior(x, log_prior, grid, 8 * deviation, centre)
+    mcmc = MCMC(NUTS(model), num_warmup=500, num_samples=1000, progress_bar=False)
+    mcmc.run(jax.random.key(0), extra_fields=["num_steps"])
+    draws, fields = mcmc.get_samples(), mcmc.get_extra_fields()
+    across, log_kappa = np.asarray(draws["axis"]) @ frame[:, 1:], np.float64(draws["log_kappa"])
+    assert_mean(np.arcsinh(np.exp(log_kappa)), asinh_kappa)
+    assert_mean(across**2, squares[1:])
+    assert not fields["diverging"].any()
+    ess = effective_sample_size(np.c_[across, log_kappa][None])
+    assert 1000 * ess.min() / fields["num_steps"].sum() > least
+
+
+def test_a_minibatch_takes_its_own_centres():
+    def model():
+        with numpyro.plate("sites", 4, subsample_size=2) as chosen:
+            return chosen, one_axis(nw.ProjectiveUniform(3))
+
+    centred = reparam(model, {"axis": nw.AxisReparam(LOC, np.full(4, 0.1))})
+    chosen, axes = seed(condition(centred, {"axis_chart": np.zeros((2, 2))}), 0)()
+    assert np.all(sine(axes, LOC[chosen]) < 1e-6)
+
+
+@pytest.mark.slow
+def test_inside_scan_each_step_keeps_its_density():
+    def step(before, _):
+        with reparam(config={"axis": nw.AxisReparam(LOC[0], 0.5)}), numpyro.plate("tracts", 2):
+            return (one_axis(nw.Watson(before, 4.0)),) * 2
+
+    y = jnp.asarray(np.random.default_rng(0).normal(size=(4, 2, 2)))
+    start = jnp.asarray(LOC[:2])
+    total, sites = log_density(lambda: scan(step, start, None, 4), (), {}, {"axis_chart": y})
+    axes = sites["axis"]["value"]
+    expected = nw.Watson(jnp.concatenate([start[None], axes[:-1]]), 4.0).log_prob(axes)
+    expected += Chart(LOC[0], np.array(0.5)).log_abs_det_jacobian(y, axes)
+    assert total == pytest.approx(float(expected.sum()), rel=1e-5)
+
+
+def test_an_observed_site_is_left_alone():
+    model = reparam(condition(one_axis, {"axis": LOC[0]}), {"axis": nw.AxisReparam()})
+    assert list(trace(model).get_trace(nw.ProjectiveUniform(3))) == ["axis"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "law", "message"),
+    [
+        ({}, dist.Normal(), "support is projective, and that of 'axis' is Real"),
+        ({"loc": [1, 0]}, nw.ProjectiveUniform(3), "loc has 2 coordinates, but 'axis' has 3"),
+        ({"loc": LOC}, nw.ProjectiveUniform(3), "does not broadcast to the axes of 'axis'"),
+        ({"loc": [0, 0, 0]}, nw.ProjectiveUniform(3), "loc"),
+        ({"scale": 0}, nw.ProjectiveUniform(3), "scale must be a positive, finite angle"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, law, message):
+    with pytest.raises(ValueError, match=message):
+        seed(reparam(one_axis, {"axis": nw.AxisReparam(**arguments)}), 0)(law)
