@@ -11,6 +11,7 @@ from numpyro_watson import estimators, plot
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WORKED = ROOT / "docs" / "workflow.md"
 
 
 def test_links_resolve():
@@ -19,16 +20,31 @@ def test_links_resolve():
             assert (page.parent / target).exists(), target
 
 
+def run_python(page):
+    """The names that a page's code defines."""
+    blocks, names = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL), {}
+    exec("\n".join(blocks), names)
+    return names
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::FutureWarning")  # ArviZ 0.23 announces its successor
+def test_the_worked_analysis_reaches_its_conclusions(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_python(WORKED)
+    assert names["ranking"].index[-1] == "one cap"
+    assert names["tails"]["Watson"] < 0.05 < names["tails"]["Bingham"] < 0.95
+
+
 @pytest.mark.parametrize(
     "page",
-    [PAGES[0], *(pytest.param(page, marks=pytest.mark.slow) for page in PAGES[1:])],
+    [PAGES[0], *(pytest.param(p, marks=pytest.mark.slow) for p in PAGES[1:] if p != WORKED)],
     ids=lambda page: page.name,
 )
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # for the pictures that a page saves
-    text = page.read_text(encoding="utf-8")
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
-    for block in re.findall(r"```sh\n(.*?)```", text, re.DOTALL):
+    run_python(page)
+    for block in re.findall(r"```sh\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         if not block.startswith("python3 -m venv"):  # .ci/run runs the README's two
             _, script, *arguments = shlex.split(block)
             subprocess.run([sys.executable, ROOT / script, *arguments], check=True)
