@@ -8,12 +8,14 @@ With --overlap, it is the weights' ESS in the default call, on tables of two cap
 
 import argparse
 import time
+from unittest import mock
 
 import jax
 import numpy as np
 from workloads import Workload, draw, draw_overlapping
 
 import numpyro_watson as nw
+from numpyro_watson.bayes import axis_coordinates
 from numpyro_watson.bayes.chains import run_chains
 from numpyro_watson.bayes.diagnostics import mixing
 from numpyro_watson.bayes.problem import set_up
@@ -21,8 +23,9 @@ from numpyro_watson.bayes.sampling import assess
 from numpyro_watson.bayes.starts import chain_starts
 
 WORKLOADS = [Workload(5000, 3, (-50, 20, 50, 100)), Workload(5000, 30, (20, 30, 40, 50, 60))]
+SAMPLERS = ["gibbs", "nuts", "uncharted"]  # the last is NUTS with the default transform
 NUM_CHAINS = 2
-REPEATS = 2  # of the same chains; the shorter time counts
+REPEATS = 3  # of the same chains; the shortest time counts
 SETTINGS = {"num_chains": 1, "num_warmup": 500, "num_samples": 1000, "progress_bar": False}
 
 
@@ -37,7 +40,10 @@ def race(workload: Workload, samplers: list[str]) -> None:
     for sampler in samplers:
         began = time.perf_counter()
         run = jax.jit(lambda key, start, s=sampler: run_chains(key, problem, s, start, **SETTINGS))
-        compiled = run.lower(*chains[0]).compile()
+        least = np.inf if sampler == "uncharted" else axis_coordinates._MIN_PRECISION_PER_DIM
+        with mock.patch.object(axis_coordinates, "_MIN_PRECISION_PER_DIM", least):
+            jax.clear_caches()
+            compiled = run.lower(*chains[0]).compile()
         compiling, seconds = time.perf_counter() - began, np.inf
         for _ in range(REPEATS):
             began = time.perf_counter()
@@ -48,13 +54,13 @@ def race(workload: Workload, samplers: list[str]) -> None:
         ess = min(mixing(values)[0] for values in posterior.samples.values())
         rates.append(ess / seconds)
         print(
-            f"{workload.num_rows} x {workload.dim:<3} {sampler:6} {ess:6.0f} {seconds:8.2f}"
+            f"{workload.num_rows} x {workload.dim:<3} {sampler:9} {ess:6.0f} {seconds:8.2f}"
             f" {rates[-1]:8.1f} {compiling:10.1f}",
             *faults,
             flush=True,
         )
-    if len(rates) == 2:
-        print(f"{samplers[0]} / {samplers[1]}: {rates[0] / rates[1]:.1f}")
+    for sampler, rate in zip(samplers[1:], rates[1:], strict=True):
+        print(f"{samplers[0]} / {sampler}: {rates[0] / rate:.1f}")
 
 
 def overlap(num_tables: int) -> None:
@@ -68,16 +74,14 @@ def overlap(num_tables: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--samplers", nargs="+", choices=["gibbs", "nuts"], default=["gibbs", "nuts"]
-    )
+    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=SAMPLERS)
     parser.add_argument("--float64", action="store_true")
     parser.add_argument("--overlap", type=int, metavar="TABLES")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", arguments.float64)
     if arguments.overlap:
         return overlap(arguments.overlap)
-    print("table      sampler   ESS  seconds    ESS/s  compiling")
+    print("table      sampler      ESS  seconds    ESS/s  compiling")
     for workload in WORKLOADS:
         race(workload, arguments.samplers)
 

@@ -22,11 +22,13 @@ from numpyro_watson.families.watson_density import Parameters
 from numpyro_watson.inputs.checks import check_option
 from numpyro_watson.runtime.constants import Constant
 from numpyro_watson.runtime.host import namespace, to_host
-from numpyro_watson.runtime.programs import Work, compiled, is_plain_call
+from numpyro_watson.runtime.programs import Work, compiled, compiling, is_plain_call
 
 ChainMethod = str | Callable[..., Any]
 
 _STRETCH = 50  # draws in each chain
+_STATIC = 0, 1, 2  # among the arguments of `_stretches`
+_ON_ONE_DEVICE = "sequential", "vectorized"
 
 
 def check_chain_method(method: ChainMethod | None, num_chains: int) -> ChainMethod:
@@ -61,12 +63,18 @@ def run_chains(
     start_key, run_key, *_ = split_key(key, 1 + num_chains)  # the program that the starts use too
     total = num_warmup + num_samples
     with tqdm(total=total, desc="starts", unit=" draws", disable=not progress_bar) as bar:
-        starts = starts or chain_starts(start_key, problem, num_chains)
         priors = Constant(problem._replace(x=None, num_rows=0))
         kernel: Any = Gibbs(priors) if sampler == "gibbs" else Nuts(priors, num_warmup)
         table = jax.device_put(kernel.table(problem.x))
         work = Work(len(table.x), problem.dim, problem.num_components)
-        states = compiled(_begin, work)(kernel, table, run_key, starts)
+        begin = partial(compiled(_begin, work), kernel, table, run_key)
+        if starts is None and chain_method in _ON_ONE_DEVICE and is_plain_call(key, problem):
+            # The search for starts takes about as long to compile as the chains do.
+            states, counts = begin(_stand_ins(problem, num_chains)), np.zeros(num_chains, np.int32)
+            ahead = chain_method, None, _STRETCH, kernel, table, states, counts
+            with compiling(_stretches, work._replace(is_repeated=True), _STATIC, *ahead):
+                starts = chain_starts(start_key, problem, num_chains)
+        states = begin(starts or chain_starts(start_key, problem, num_chains))
         length = _STRETCH if is_plain_call(states) else total
         advance, states = _for_all_chains(chain_method, kernel, table, length, work, states)
 
@@ -81,6 +89,13 @@ def run_chains(
             bar.update(count)
     samples, diverging = jax.tree.map(lambda *parts: namespace(parts).concatenate(parts, 1), *kept)
     return samples, diverging
+
+
+def _stand_ins(problem: Problem, num_chains: int) -> Parameters:
+    """Starts of the shapes and type that `chain_starts` will give."""
+    assert problem.x is not None
+    ones: Any = np.ones((num_chains, problem.num_places, problem.dim), problem.x.dtype)
+    return Parameters(ones[..., 0], ones, ones[..., 0])
 
 
 def _begin(kernel: Gibbs | Nuts, table: Any, key: Array, starts: Parameters) -> Any:
@@ -99,7 +114,7 @@ def _for_all_chains(
         mesh = Mesh(np.array(jax.local_devices()[: len(jax.tree.leaves(states)[0])]), "chains")
         states = jax.device_put(states, NamedSharding(mesh, PartitionSpec("chains")))
         table = jax.device_put(table, NamedSharding(mesh, PartitionSpec()))
-    program = compiled(_stretches, work._replace(is_repeated=True), 0, 1, 2)
+    program = compiled(_stretches, work._replace(is_repeated=True), *_STATIC)
     return partial(program, method, mesh, length, kernel, table), states
 
 

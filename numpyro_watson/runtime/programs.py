@@ -5,7 +5,9 @@ here apply to one program at a time, so no setting of JAX's changes. Inside a us
 ``vmap`` they do not apply at all.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -78,6 +80,20 @@ def compiled(function: Callable[..., Any], work: Work, *static: int) -> Callable
         return _jit(function, static, options)(*arguments)
 
     return call
+
+
+@contextmanager
+def compiling(
+    function: Callable[..., Any], work: Work, static: tuple[int, ...], *arguments: Any
+) -> Iterator[None]:
+    """Let XLA compile a later call of `compiled` on another core, while the block runs.
+
+    Tracing stays in this thread, whose settings it needs. Any fault will show in that later call.
+    """
+    lowered = _jit(function, static, _accepted(work.options)).lower(*arguments)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(lowered.compile)
+        yield
 
 
 @cache

@@ -15,7 +15,7 @@ by its posterior density there. That is Liu and Sabatti's generalised Gibbs step
 proposals.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,6 @@ from numpyro_watson.bayes.gibbs.classes import Observations
 from numpyro_watson.bayes.problem import Problem, unexpanded
 from numpyro_watson.distributions import Watson
 from numpyro_watson.em.assignment import column_max, draw_labels
-from numpyro_watson.families.family import Mixture
 from numpyro_watson.families.watson_density import Parameters, as_mixture, log_joint
 from numpyro_watson.geometry import squared_cos_sin
 from numpyro_watson.tables.rows import DenseRows
@@ -48,27 +47,26 @@ def level_shapes(size: int) -> tuple[tuple[int, ...], ...]:
 
 
 def resplit(
-    levels: list[Array], problem: Problem, table: Observations, mixture: Mixture, logits: Array
-) -> tuple[Mixture, Array]:
-    """Move each component with one other, if the two overlap. `logits` are the mixture's (K, n)."""
+    levels: list[Array], problem: Problem, table: Observations, law: Parameters
+) -> Parameters:
+    """Move each component with one other, if the two overlap."""
     size, (for_partners, for_moves) = problem.num_components, levels
     turns = np.arange(len(for_moves), dtype=np.int32)
     offset = 1 + (for_partners * (size - 1)).astype(np.int32).clip(max=size - 2)
     pairs = lax.rem(jnp.stack([turns, turns + offset], axis=1), np.int32(size))
-    num_rows = jnp.sum(table.present, dtype=logits.dtype)
+    num_rows = jnp.sum(table.present, dtype=law.loc.dtype)
 
-    def waiting(mixture: Mixture, first: Array) -> Array:
-        return _overlap(_take(mixture, pairs), num_rows) & (turns >= first)
+    def move_next(state: tuple[Any, Parameters]) -> tuple[Any, Parameters]:
+        first, law = state
+        is_waiting = _overlap(_take(law, pairs), num_rows) & (turns >= first)
+        turn = jnp.min(jnp.where(is_waiting, turns, np.int32(len(turns))))
 
-    def move_next(state: tuple[Mixture, Array, Array]) -> tuple[Mixture, Array, Array]:
-        mixture, logits, is_waiting = state
-        turn = jnp.argmax(is_waiting)
-        pair = pairs[turn]
-        mixture, logits = _move(for_moves[turn], problem, table, mixture, logits, pair, num_rows)
-        return mixture, logits, waiting(mixture, turn + 1)
+        def move() -> Parameters:
+            return _move(for_moves[turn], problem, table, law, pairs[turn], num_rows)
 
-    start = mixture, logits, waiting(mixture, jnp.int32(0))
-    return lax.while_loop(lambda state: jnp.any(state[2]), move_next, start)[:2]
+        return turn + 1, lax.cond(turn < len(turns), move, lambda: law)
+
+    return lax.while_loop(lambda state: state[0] < len(turns), move_next, (np.int32(0), law))[1]
 
 
 class _Parts(NamedTuple):
@@ -90,11 +88,8 @@ def _scaled(law: Parameters) -> tuple[Array, float]:
     return jnp.abs(law.kappa) * (2 / dim), 1 + 3 / dim
 
 
-def _take(mixture: Mixture, places: Array) -> Parameters:
-    weights, (loc, kappa, _) = mixture
-    return Parameters(
-        *(leaf.at[places].get(mode="promise_in_bounds") for leaf in (weights, loc, kappa))
-    )
+def _take(law: Parameters, places: Array) -> Parameters:
+    return Parameters(*(leaf.at[places].get(mode="promise_in_bounds") for leaf in law))
 
 
 def _overlap(pairs: Parameters, num_rows: Array) -> Array:
@@ -131,7 +126,7 @@ def _log_volume(pairs: Parameters) -> Array:
     return jnp.sum(jnp.log(slope * pairs.weights) - dim / 2 * jnp.log(_Parts.of(pairs).axial), -1)
 
 
-def _log_prior(problem: Problem, mixture: Mixture, pair: Array, candidates: Parameters) -> Array:
+def _log_prior(problem: Problem, pair: Array, candidates: Parameters) -> Array:
     """Up to a constant. Each place may have its own prior, so all K are scored."""
     places = np.arange(problem.num_components)
     which = (places == pair[1]).astype(np.int32)
@@ -144,36 +139,38 @@ def _log_prior(problem: Problem, mixture: Mixture, pair: Array, candidates: Para
     return jnp.sum(jnp.where((places == pair[0]) | (places == pair[1]), terms, 0), axis=1)
 
 
+def _log_likelihoods(
+    table: Observations, law: Parameters, is_other: Array, candidates: Parameters
+) -> Array:
+    """Of `law` with each candidate in its pair's place, up to a constant."""
+    (size, dim), pairs = law.loc.shape, jax.tree.map(lambda a: lax.collapse(a, 0, 2), candidates)
+    every = as_mixture(jax.tree.map(lambda *parts: jnp.concatenate(parts), law, pairs))
+    logits = log_joint(dim, every, DenseRows(jnp.asarray(table.columns)))
+    top = column_max(logits[:size])
+    odds = jnp.exp(jnp.minimum(logits - top, _MAX_LOG_GAIN))
+    new = odds[size:].reshape(_NUM_CANDIDATES, 2, -1)
+    density = new[:, 0] + new[:, 1] + is_other.astype(top.dtype) @ odds[:size]
+    return jnp.where(table.present, jnp.log(density), 0) @ jnp.ones_like(top)
+
+
 def _move(
-    levels: Array,
-    problem: Problem,
-    table: Observations,
-    mixture: Mixture,
-    logits: Array,
-    pair: Array,
-    num_rows: Array,
-) -> tuple[Mixture, Array]:
-    present, (for_width, for_choice) = _take(mixture, pair), levels[-1]
-    excess = jnp.maximum(num_rows * present.weights.sum() / _ROWS_AT_FULL_WIDTH, 1)
+    levels: Array, problem: Problem, table: Observations, law: Parameters, pair: Array, rows: Array
+) -> Parameters:
+    present, (for_width, for_choice) = _take(law, pair), levels[-1]
+    excess = jnp.maximum(rows * present.weights.sum() / _ROWS_AT_FULL_WIDTH, 1)
     # All are scattered about one centre, so none of them is special. The first is the present pair.
     steps = (levels[:-1] - levels[0]) * excess ** (-for_width / 2)
     candidates = _along_orbit(present, _TURN * steps[:, 0], _SHIFT * steps[:, 1])
 
-    laws = as_mixture(Parameters(*(leaf.reshape(-1, *leaf.shape[2:]) for leaf in candidates)))
-    new = log_joint(problem.dim, laws, DenseRows(jnp.asarray(table.columns)))
-    new = new.reshape(_NUM_CANDIDATES, 2, -1)
-    top, places = column_max(logits), np.arange(len(logits))
+    places = np.arange(problem.num_places)
     is_other = (places != pair[0]) & (places != pair[1])
-    odds = jnp.exp(jnp.minimum(new - top, _MAX_LOG_GAIN))
-    density = odds[:, 0] + odds[:, 1] + is_other.astype(top.dtype) @ jnp.exp(logits - top)
-    log_mass = jnp.where(table.present, jnp.log(density), 0) @ jnp.ones_like(top)
-    log_mass += _log_prior(problem, mixture, pair, candidates) + _log_volume(candidates)
-    log_mass = jnp.where(jnp.isfinite(log_mass), log_mass, -jnp.inf).astype(top.dtype)
+    log_mass = _log_likelihoods(table, law, is_other, candidates)
+    log_mass += _log_prior(problem, pair, candidates) + _log_volume(candidates)
+    log_mass = jnp.where(jnp.isfinite(log_mass), log_mass, -jnp.inf).astype(rows.dtype)
     chosen = draw_labels(for_choice, jnp.exp(log_mass - log_mass.max())[:, None])[0]
 
     def put(whole: Array, each: Array) -> Array:
-        picked = each.reshape(_NUM_CANDIDATES, 2, *whole.shape[1:])[chosen]
         stays = (is_other | (chosen == 0)).reshape(-1, *[1] * (whole.ndim - 1))
-        return jnp.where(stays, whole, picked[(places == pair[1]).astype(np.int32)])
+        return jnp.where(stays, whole, each[chosen][(places == pair[1]).astype(np.int32)])
 
-    return jax.tree.map(put, mixture, laws), put(logits, new)
+    return jax.tree.map(put, law, candidates)

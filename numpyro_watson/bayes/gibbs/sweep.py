@@ -46,10 +46,9 @@ def sweep(problem: Problem, table: Observations, state: GibbsState) -> GibbsStat
     axis_key, kappa_key, next_key = keys
     for_labels, for_weights, coin, for_flip, for_slice, *for_pairs = levels
 
-    old = as_mixture(law_of(state.z))
+    drawn = law_of(state.z)
+    old = as_mixture(resplit(for_pairs, problem, table, drawn) if size > 1 else drawn)
     logits = log_joint(dim, old, DenseRows(jnp.asarray(table.columns)))
-    if size > 1:
-        old, logits = resplit(for_pairs, problem, table, old, logits)
     labels = draw_labels(for_labels, jnp.exp(logits - column_max(logits)))
     labels = jnp.where(table.present, labels, -1).astype(jnp.int32)
     rows = jnp.sum(one_hot(labels, logits), axis=1)

@@ -1,7 +1,6 @@
 """The move for overlapping components is exact, and makes their weights mix."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -14,8 +13,7 @@ from numpyro_watson.bayes.diagnostics import mixing
 from numpyro_watson.bayes.gibbs.classes import Observations
 from numpyro_watson.bayes.gibbs.resplit import level_shapes, resplit
 from numpyro_watson.bayes.problem import set_up
-from numpyro_watson.families.watson_density import Parameters, as_mixture, log_joint
-from numpyro_watson.tables.rows import DenseRows
+from numpyro_watson.families.watson_density import Parameters
 
 pytestmark = [pytest.mark.optimised, pytest.mark.slow]
 
@@ -65,17 +63,13 @@ def test_the_joint_law_of_parameters_and_rows_is_kept(case, dtype):
     problem = set_up(None, size, shape=(ROWS, dim), **options)
     before, x = laws_and_rows(problem)
 
-    def move(levels, law, x):
-        mixture = as_mixture(law)
-        logits = log_joint(dim, mixture, DenseRows(x.T))
-        (weights, moved), logits = resplit(levels, problem, Observations.of(x), mixture, logits)
-        law = Parameters(weights, moved.loc, moved.kappa)
-        return law, jnp.abs(logits - log_joint(dim, as_mixture(law), DenseRows(x.T))).max()
+    def move(case):
+        levels, law, x = case
+        return resplit(levels, problem, Observations.of(x), law)
 
     rng = np.random.default_rng(0)
     levels = [rng.random((REPLICATES, *shape), dtype) for shape in level_shapes(size)]
-    after, error = jax.jit(lambda *a: jax.lax.map(lambda a: move(*a), a))(levels, before, x)
-    assert error.max() < 1e-4
+    after = jax.lax.map(move, (levels, before, x))
     assert np.mean(np.any(after.kappa != before.kappa, axis=1)) > 0.5
     change = features(after, x, size) - features(before, x, size)
     z = change.mean(axis=0) / change.std(axis=0) * np.sqrt(REPLICATES)
