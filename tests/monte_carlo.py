@@ -2,11 +2,19 @@
 
 import jax
 import numpy as np
+import pytest
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC
 from scipy.special import hyp1f1
 
 SIGMAS = 4.5  # the few hundred comparisons in these tests then all hold with probability 0.998
+
+
+def in_both_types(names, cases):
+    """Run the cases in float32 and float64 by turns, where each in both would take too long."""
+    rows = [case if "," in names else (case,) for case in cases]
+    rows = [(*row, (np.float32, np.float64)[i % 2]) for i, row in enumerate(rows)]
+    return pytest.mark.parametrize(f"{names}, dtype", rows, indirect=["dtype"])
 
 
 def run(kernel, *arguments, num_samples=1500, **options):

@@ -10,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from numpyro_watson.bayes.axis_summary import mean_axis, unit_draws
 from numpyro_watson.bayes.sites import BACKGROUND
+from numpyro_watson.distributions.reparam import CHART_SUFFIX
 from numpyro_watson.inputs.arrays import real_array
 from numpyro_watson.inputs.checks import require
 from numpyro_watson.runtime.programs import LITTLE, compiled
@@ -92,9 +93,15 @@ def align_components(
         for dimension in dimensions:
             aligned[name] = _reordered(name, aligned[name], 2 + dimension, order, size)
     if labels is None:
-        _warn_of_labels({n: v for n, v in aligned.items() if n not in sites}, order, size)
+        _warn_of_labels({n: v for n, v in aligned.items() if n not in sites}, order[..., :size])
     for name in {labels} if isinstance(labels, str) else set(labels or ()):
-        aligned[name] = _renumbered(name, _site(aligned, name), order)
+        aligned[name] = _renumbered(name, _site(aligned, name), order[..., :size])
+    if (chart := loc + CHART_SUFFIX) in aligned.keys() - sites and _moves_any(order):
+        warnings.warn(
+            f"{chart} no longer matches the other sites, and a model under AxisReparam would read "
+            f"it in place of {loc}; leave it out of samples, and predict without the handler",
+            stacklevel=2,
+        )
     return aligned | {loc: align_axes(aligned[loc])}
 
 
@@ -111,25 +118,31 @@ def _renumbered(name: str, value: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Each label becomes the place that its component has gone to."""
     if value.shape[:2] != order.shape[:2]:
         raise ValueError(f"{name} {value.shape} lacks the (chain, draw) {order.shape[:2]} in front")
-    last = order.shape[2] - 1
-    require(name, _are_labels(value, order), f"must hold whole numbers from −1 to {last}")
+    size = order.shape[2]
+    require(name, _are_labels(value, size), f"must hold whole numbers from −1 to {size}")
     old = value.reshape(*order.shape[:2], -1).astype(int)
-    new = np.take_along_axis(np.argsort(order, axis=2), old, axis=2)
-    dtype = value.dtype if value.dtype != bool or last < 2 else int
-    return np.where(old < 0, old, new).reshape(value.shape).astype(dtype)
+    new = np.take_along_axis(np.argsort(order, axis=2), old % size, axis=2)
+    dtype = value.dtype if value.dtype != bool or size <= 2 else int
+    return np.where((old < 0) | (old == size), old, new).reshape(value.shape).astype(dtype)
 
 
-def _are_labels(value: np.ndarray, order: np.ndarray) -> np.ndarray:
-    return np.isin(value, np.arange(-1, order.shape[2]))
+def _are_labels(value: np.ndarray, size: int) -> np.ndarray:
+    """The first and the last are a background's."""
+    return np.isin(value, np.arange(-1, size + 1))
 
 
-def _warn_of_labels(others: dict[str, np.ndarray], order: np.ndarray, size: int) -> None:
+def _moves_any(order: np.ndarray) -> bool:
+    return bool(np.any(order != np.arange(order.shape[2])))
+
+
+def _warn_of_labels(others: dict[str, np.ndarray], order: np.ndarray) -> None:
     """A count or a switch can look like labels, so none is renumbered unasked."""
-    if np.all(order == np.arange(order.shape[2])):
+    if not _moves_any(order):
         return
+    size = order.shape[2]
     for name, value in others.items():
         is_of_rows = value.shape[:2] == order.shape[:2] and value.shape[2:] != (size,)
-        if is_of_rows and value.dtype.kind in "iu" and np.all(_are_labels(value, order)):
+        if is_of_rows and value.dtype.kind in "iu" and np.all(_are_labels(value, size)):
             warnings.warn(
                 f"{name} may hold components' labels, which no longer match the other sites; pass "
                 f"labels=[{name!r}] to renumber them, or labels=() if it holds none",

@@ -12,7 +12,7 @@ from numpyro_watson.distributions import projective
 from numpyro_watson.distributions.chart import Chart
 from numpyro_watson.families.watson_density import Parameters
 
-# The two transforms were measured to do equally well at a posterior deviation of about 7°.
+# At p = 3 the default transform is the better at a deviation of 10°, and the chart at 2°.
 _MIN_PRECISION_PER_DIM = 50.0
 _MIN_GAIN_PER_DIM = 7.0  # in log-likelihood; a surplus component gains about 1
 

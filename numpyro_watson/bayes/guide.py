@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import jax
@@ -168,18 +169,23 @@ class AutoWatson(AutoNormal):
         start, rank = self._init_locs[name], self._event_dims[name]
         transform = self._transform(name)
 
-        def param(parameter: str, value: Array, constraint: Any, event_dim: int) -> Array:
+        def param(parameter: str, first: Callable[[], Array], constraint: Any, rank: int) -> Array:
+            # Lazily, since `start` may be left from the trace of a jitted `SVI.init`.
             key = self._key(name, parameter)
-            return numpyro.param(key, value, constraint=constraint, event_dim=event_dim)
+            return numpyro.param(key, lambda _: first(), constraint=constraint, event_dim=rank)
 
         if self._is_axis(name):
-            kappa = jnp.full(start.shape[:-1], self._first_concentration(), start.dtype)
-            kappa = param("concentration", kappa, constraints.positive, rank - 1)
-            loc = param("loc", transform(start), projective, rank)
+            loc = param("loc", lambda: transform(start), projective, rank)
+            kappa = param(
+                "concentration",
+                lambda: jnp.full(start.shape[:-1], self._first_concentration(), start.dtype),
+                constraints.positive,
+                rank - 1,
+            )
             return Watson(loc, kappa).to_event(rank - 1)
-        scale = jnp.full(jnp.shape(start), self._init_scale)
-        scale = param("scale", scale, self.scale_constraint, rank)
-        normal = Normal(param("loc", start, constraints.real, rank), scale).to_event(rank)
+        spread = partial(jnp.full, jnp.shape(start), self._init_scale)
+        scale = param("scale", spread, self.scale_constraint, rank)
+        normal = Normal(param("loc", lambda: start, constraints.real, rank), scale).to_event(rank)
         # A bare normal keeps the closed-form divergence that `TraceMeanField_ELBO` looks for.
         is_real = isinstance(getattr(transform, "base_transform", transform), IdentityTransform)
         return normal if is_real else TransformedDistribution(normal, transform)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from operator import attrgetter
 from typing import Any
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 from numpyro import diagnostics
@@ -44,7 +45,7 @@ def print_summary(
         samples: draws ``(chain, draw, ...)`` to show in place of the run's own, such as a mixture's
             from :func:`align_components`.
 
-    >>> import jax, jax.numpy as jnp
+    >>> import jax.numpy as jnp
     >>> from numpyro_watson import MixtureGibbs, Watson
     >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (100,)).reshape(-1, 3)
     >>> mcmc = MCMC(MixtureGibbs(), num_warmup=100, num_samples=500, progress_bar=False)
@@ -90,9 +91,9 @@ def _draws(mcmc: MCMC) -> Mapping[str, Any]:
         raise ValueError(
             f"mcmc must be NumPyro's MCMC, got {type(mcmc).__name__}; a Posterior prints itself"
         )
-    if mcmc.last_state is None:
+    draws = None if mcmc.last_state is None else mcmc.get_samples(group_by_chain=True)
+    if not any(map(np.any, jax.tree.leaves(draws))):  # a warm-up alone leaves zeros
         raise ValueError("mcmc has no draws yet; call mcmc.run first")
-    draws = mcmc.get_samples(group_by_chain=True)
     if not isinstance(draws, Mapping):
         raise ValueError("this run's draws have no names; pass init_params as a dict")
     return draws

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
-from numpyro.distributions.util import validate_sample
+from numpyro.distributions.util import lazy_property, validate_sample
 
 from numpyro_watson.distributions import bingham_density
 from numpyro_watson.distributions.arguments import (
@@ -181,8 +181,8 @@ class BinghamAboutAxes(Bingham):
         holds = are_orthonormal(to_host(self.axes))
         require(_INVALID.format("axes"), holds, "must have orthonormal rows")
 
-    @property
-    def matrix(self) -> Array:  # type: ignore[override]
+    @lazy_property
+    def matrix(self) -> Array:
         """A, of shape ``(..., p, p)``."""
         return from_spectrum(*spectrum(self._parameters))
 

@@ -33,6 +33,10 @@ class AxisReparam(Reparam):
     are a new site, ``"<name>_chart"``, whose law is the prior's image. The arguments change how
     quickly a sampler moves, and never the posterior.
 
+    As with NumPyro's own reparameterisers, a value for the axis itself is then ignored by
+    ``Predictive``, ``init_to_value`` and an outer ``condition``. Give those the model without the
+    handler. For SVI too, use :class:`AutoWatson` on that model: a chart's units shorten its steps.
+
     Args:
         loc: the chart's centre ``(..., p)``, such as a fit's axis, near which chains then start. It
             may be another latent axis. By default it is a fixed axis in general position.

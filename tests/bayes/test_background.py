@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from monte_carlo import SIGMAS, assert_mean, mixture_density, standard_error
+from monte_carlo import SIGMAS, assert_mean, in_both_types, mixture_density, standard_error
 from numpy.testing import assert_allclose, assert_array_equal
 from numpyro.infer import Predictive
 from numpyro.infer.util import log_density
@@ -52,9 +52,7 @@ def exact_means():
 
 @pytest.mark.slow
 @pytest.mark.optimised
-@pytest.mark.parametrize(
-    ("sampler", "dtype"), [("gibbs", np.float32), ("nuts", np.float64)], indirect=["dtype"]
-)
+@in_both_types("sampler", ["gibbs", "nuts"])
 def test_one_cap_in_a_background_matches_quadrature(sampler, dtype):
     options = {"sampler": sampler, "concentration_prior": dist.Uniform(2.5, 60.5), "num_chains": 2}
     posterior = nw.sample_posterior(KEY, X, 1, background=True, **options)

@@ -7,7 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import samples
-from monte_carlo import grid_posterior
+from monte_carlo import grid_posterior, in_both_types
 from numpy.testing import assert_allclose
 from numpyro.infer import SVI, Predictive, Trace_ELBO, init_to_value
 from samples import random_axes, sine, watson
@@ -24,9 +24,7 @@ def train(model, guide, *arguments, **options):
     return svi.run(KEY, 4000, *arguments, progress_bar=False, **options).params
 
 
-@pytest.mark.parametrize(
-    ("size", "kappa", "dtype"), [(50, 10, np.float64), (1000, 100, np.float32)], indirect=["dtype"]
-)
+@in_both_types("size, kappa", [(1000, 100), (50, 10)])
 def test_one_axis_is_as_uncertain_as_by_quadrature(size, kappa, dtype):
     x, prior = watson(random_axes(3), kappa, size), dist.Uniform(0, 5 * kappa)
     centre, grid = np.linalg.svd(x, full_matrices=False)[2][0], np.linspace(0.2, 3, 600) * kappa
@@ -72,3 +70,9 @@ def test_a_subsampled_plate_of_axes_is_learnt_whole():
     levels = guide.quantiles(params, [0.1587, 0.8413])
     assert list(levels) == ["shift"]
     assert_allclose(levels["shift"], [-1, 3], atol=0.4)
+
+
+def test_a_jitted_start_leaves_no_tracer_behind():
+    x, guide = jnp.asarray(watson(random_axes(3), 10, 50)), nw.AutoWatson(nw.watson_model)
+    svi = SVI(nw.watson_model, guide, numpyro.optim.Adam(0.05), Trace_ELBO())
+    assert np.isfinite(jax.jit(svi.evaluate)(jax.jit(svi.init)(KEY, x), x))

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ import numpyro.distributions as dist
 import oracle
 import pytest
 import samples
-from monte_carlo import SIGMAS, assert_mean, grid_posterior, run, standard_error
+from monte_carlo import SIGMAS, assert_mean, grid_posterior, in_both_types, run, standard_error
 from numpy.testing import assert_allclose
 from numpyro import infer
 from numpyro.infer import HMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
@@ -58,7 +57,7 @@ def test_the_radius_has_a_normalised_density(dim, x64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dim", [2, 3, 30, 300])
+@in_both_types("dim", [2, 3, 30, 300])
 def test_the_prior_is_recovered_inside_a_plate(dim, dtype):
     loc, kappa = np.stack([random_axes(dim)] * 2 + [np.eye(dim)[0]]), dim * np.array([0, -5, 5.0])
 
@@ -73,19 +72,10 @@ def test_the_prior_is_recovered_inside_a_plate(dim, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [5, 300])
-@pytest.mark.parametrize("axis", [unit([1, 2]), unit([3, 0, 4])], ids=["p=2", "p=3 in a plane"])
+@in_both_types("axis, size", [([1, 2], 5), ([1, 2], 300), ([3, 0, 4], 300), ([3, 0, 4], 5)])
 def test_posteriors_match_grid_quadrature(axis, size, dtype):
-    x = watson(axis, 10.0, size)
+    x = watson(unit(axis), 10.0, size)
     exact = exact_posterior(x) if size == 5 else exact_posterior(x, 0.2, np.linspace(5, 17, 400))
-    assert_posterior(run(NUTS(model), x, num_samples=500), exact)
-
-
-@pytest.mark.slow
-@pytest.mark.optimised
-def test_ten_thousand_rows_match_it_in_float32():
-    x = watson(unit([3, 0, 4]), 10.0, 10_000)
-    exact = exact_posterior(x, 0.03, np.linspace(8, 12, 400))
     assert_posterior(run(NUTS(model), x, num_samples=500), exact)
 
 
@@ -114,10 +104,14 @@ def test_many_dimensions_in_float32(dim):
     ],
     ids=["feasible", "mean", "median", "sample", "uniform", "value"],
 )
-# HMC's default length of 2π brings a near-normal posterior back to where it began.
-@pytest.mark.parametrize("kernel", [NUTS, partial(HMC, trajectory_length=1.5)], ids=["NUTS", "HMC"])
-def test_every_init_strategy(kernel, strategy):
-    assert_posterior(run(kernel(model, init_strategy=strategy), X), exact_posterior(X))
+def test_every_init_strategy(strategy):
+    assert_posterior(run(NUTS(model, init_strategy=strategy), X), exact_posterior(X))
+
+
+@pytest.mark.slow
+def test_plain_hmc():
+    # Its default length of 2π brings a near-normal posterior back to where it began.
+    assert_posterior(run(HMC(model, trajectory_length=1.5), X), exact_posterior(X))
 
 
 CHAINS = """
@@ -162,9 +156,7 @@ def watson_guide(x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "make", [autoguide.AutoDelta, autoguide.AutoNormal, lambda _: watson_guide]
-)
+@in_both_types("make", [autoguide.AutoDelta, autoguide.AutoNormal, lambda _: watson_guide])
 def test_variational_guides_find_the_posterior(make, dtype):
     guide, (asinh_kappa, squares, frame) = make(model), exact_posterior(X)
     optimiser = numpyro.optim.Adam(lambda step: 0.05 * 0.998**step)

@@ -123,6 +123,11 @@ def test_a_backgrounds_weight_and_label_stay_last():
     aligned = nw.align_components(draws, concentration=None, labels="z")
     assert_array_equal(aligned["weights"], [[[0.3, 0.1, 0.6], [0.35, 0.15, 0.5]]])
     assert_array_equal(aligned["z"], np.array([[[1, 0, 2]] * 2], np.uint8), strict=True)
+    assert_array_equal(
+        nw.align_components(draws, concentration=None, weights=None, labels="z")["z"][..., 2], 2
+    )
+    with pytest.warns(UserWarning, match="loc_chart no longer matches"):
+        nw.align_components(draws | {"loc_chart": draws["z"]}, concentration=None, labels=())
     with pytest.raises(ValueError, match="z must hold whole numbers from −1 to 2"):
         nw.align_components(draws | {"z": draws["z"] + 1}, concentration=None, labels="z")
 

@@ -62,7 +62,10 @@ def test_a_gibbs_run_is_relabelled_and_read_by_arviz(capsys):
     start = {"weights": np.full((2, 2), 0.5), "loc": loc[both]}
     start["concentration"] = np.array([40.0, -60.0])[both]
     mcmc = MCMC(nw.MixtureGibbs(), num_warmup=50, num_samples=300, num_chains=2, **SIDE_BY_SIDE)
-    mcmc.run(jax.random.key(0), x, 2, init_params=start)
+    mcmc.warmup(jax.random.key(0), x, 2, init_params=start)
+    with pytest.raises(ValueError, match="no draws yet"):
+        nw.print_summary(mcmc)
+    mcmc.run(jax.random.key(1), x, 2)
     nw.print_summary(mcmc)
     table = printed(capsys)
     assert max(float(table[f"{name}[0]"][-1]) for name in ("weights", "concentration")) < 1.05

@@ -7,7 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 import oracle
 import pytest
-from monte_carlo import assert_mean, grid_posterior, run
+from monte_carlo import assert_mean, grid_posterior, in_both_types, run
 from numpy.testing import assert_allclose
 from numpyro.contrib.control_flow import scan
 from numpyro.diagnostics import effective_sample_size
@@ -61,7 +61,7 @@ def test_the_charts_law_has_all_the_priors_mass(dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("dim", "dtype"), [(3, np.float32), (30, np.float64)], indirect=["dtype"])
+@in_both_types("dim", [3, 30])
 def test_nuts_recovers_the_prior_inside_a_plate(dim, dtype):
     loc, kappa = random_axes((3, dim), 1), dim * np.array([0, -1, 5.0])
 

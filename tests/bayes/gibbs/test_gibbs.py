@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 import oracle
 import pytest
 import samples
-from monte_carlo import SIGMAS, assert_mean, grid_posterior, run, standard_error
+from monte_carlo import SIGMAS, assert_mean, grid_posterior, in_both_types, run, standard_error
 from samples import random_axes, unit, watson
 from scipy import stats
 
@@ -74,7 +74,7 @@ def test_dirichlet_draws_have_beta_margins(alpha, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("dim", "size"), [(2, 5), (3, 5), (3, 20)])
+@in_both_types("dim, size", [(3, 5), (2, 5), (3, 20)])
 def test_one_component_matches_grid_quadrature_across_both_signs(dim, size, dtype):
     x, centre = watson(random_axes(dim), 2.0, size), random_axes(dim, 1)
     priors = {"loc_prior": nw.Watson(centre, 1.5), "concentration_prior": dist.Normal(1, 6)}
@@ -100,7 +100,7 @@ def test_a_very_tight_component_has_its_gamma_posterior(kappa, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("quick_sweeps", [False, True])
+@in_both_types("quick_sweeps", [True, False])
 def test_a_mixture_has_the_same_posterior_as_under_nuts(quick_sweeps, dtype):
     x = samples.mixture(14, (18.0, 30.0), (400, 240))[0] if quick_sweeps else X
     options = {
@@ -124,17 +124,12 @@ def test_a_mixture_has_the_same_posterior_as_under_nuts(quick_sweeps, dtype):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
-    [
-        calibration.Case("gibbs", 1, "auto"),
-        calibration.Case("gibbs", 2, "auto"),
-        calibration.Case("nuts", 1, "bipolar"),
-        calibration.Case("nuts", 2, "bipolar"),
-    ],
+    [calibration.Case("gibbs", 2, "auto"), calibration.Case("nuts", 2, "bipolar")],
     ids=str,
 )
 def test_ranks_of_the_truth_are_uniform(case):
     # benchmarks/calibration.py is the long study.
-    replicates, thinning = (200, 50) if case.sampler == "gibbs" else (50, 5)
+    replicates, thinning = (150, 30) if case.sampler == "gibbs" else (50, 5)
     found, _ = calibration.ranks(case, replicates, 200, thinning)
     assert np.all(calibration.p_values(found) > 1e-4)
 

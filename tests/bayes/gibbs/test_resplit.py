@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from monte_carlo import SIGMAS
+from monte_carlo import SIGMAS, in_both_types
 from samples import random_axes
 from workloads import draw_overlapping
 
@@ -54,9 +54,7 @@ def features(law, x, size):
     return np.concatenate([*parts, fit, weights * kappa * fit], axis=1)
 
 
-@pytest.mark.parametrize(
-    ("case", "dtype"), [*zip(CASES, [np.float64, np.float32], strict=True)], indirect=["dtype"]
-)
+@in_both_types("case", CASES)
 def test_the_joint_law_of_parameters_and_rows_is_kept(case, dtype):
     # Geweke's test: a move that keeps each posterior keeps this law, whether or not it mixes.
     dim, size, options = CASES[case]
