@@ -1,6 +1,7 @@
 """The move for overlapping components is exact, and makes their weights mix."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -11,7 +12,7 @@ from workloads import draw_overlapping
 import numpyro_watson as nw
 from numpyro_watson.bayes.diagnostics import mixing
 from numpyro_watson.bayes.gibbs.classes import Observations
-from numpyro_watson.bayes.gibbs.resplit import level_shapes, resplit
+from numpyro_watson.bayes.gibbs.resplit import _along_orbit, _log_volume, level_shapes, resplit
 from numpyro_watson.bayes.problem import set_up
 from numpyro_watson.families.watson_density import Parameters
 
@@ -31,6 +32,23 @@ CASES = {
         },
     ),
 }
+
+
+@pytest.mark.parametrize(("dim", "sign"), [(3, 1), (5, -1)])
+def test_the_volume_term_is_the_jacobian_of_the_jump(dim, sign, x64):
+    pair = Parameters(np.array([0.2, 0.5]), random_axes((2, dim)), sign * np.array([2.0, 11.0]))
+    tangents = np.linalg.svd(pair.loc[:, None])[2][:, 1:]
+
+    def jumped(step):
+        weights, kappa, across = step[:2], step[2:4], step[4:].reshape(2, dim - 1, 1)
+        loc = pair.loc + (across * tangents).sum(axis=1)
+        moved = Parameters(pair.weights + weights, loc, pair.kappa + kappa)
+        new = _along_orbit(moved, jnp.array([0.4]), jnp.array([-0.7]))
+        return jnp.concatenate([leaf.ravel() for leaf in new]), _log_volume(new)[0]
+
+    slopes, volume = jax.jit(jax.jacfwd(jumped, has_aux=True))(np.zeros(2 + 2 * dim))
+    expected = np.linalg.slogdet(slopes.T @ slopes)[1] / 2
+    assert float(volume - _log_volume(pair)) == pytest.approx(expected, abs=1e-10)
 
 
 def laws_and_rows(problem):
