@@ -16,7 +16,7 @@ WORKED = ROOT / "docs" / "workflow.md"
 
 def test_links_resolve():
     for page in PAGES:
-        for target in re.findall(r"\]\(([\w./-]+)", page.read_text(encoding="utf-8")):
+        for target in re.findall(r"\]\((?!https:)([\w./-]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), target
 
 

@@ -57,8 +57,7 @@ def sample_posterior(
         x, num_components, kind, background, weights_prior, loc_prior, concentration_prior: as for
             :func:`mixture_model`.
         num_chains, num_warmup, num_samples, progress_bar: as for NumPyro's ``MCMC``.
-        sampler: ``"gibbs"``, ``"nuts"``, or ``"auto"`` for Gibbs, the faster, wherever it can serve
-            the priors.
+        sampler: ``"gibbs"``, ``"nuts"``, or ``"auto"`` for Gibbs wherever it can serve the priors.
         chain_method: as for ``MCMC``. By default, chains run in parallel if each has a device.
 
     Returns:
