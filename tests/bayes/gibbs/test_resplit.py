@@ -77,7 +77,7 @@ def test_the_joint_law_of_parameters_and_rows_is_kept(case, dtype):
     # Geweke's test: a move that keeps each posterior keeps this law, whether or not it mixes.
     dim, size, options = CASES[case]
     problem = set_up(None, size, shape=(ROWS, dim), **options)
-    before, x = laws_and_rows(problem)
+    before, x = jax.tree.map(lambda leaf: leaf.astype(dtype), laws_and_rows(problem))
 
     def move(case):
         levels, law, x = case
