@@ -1,7 +1,6 @@
 """NumPyro's table of a run, in the form in which it means something for axes."""
 
 from collections.abc import Iterable, Mapping
-from operator import attrgetter
 from typing import Any
 
 import jax
@@ -104,9 +103,8 @@ def _trace(mcmc: MCMC, draws: Mapping[str, Any]) -> dict[str, Any] | None:
     model = getattr(mcmc.sampler, "model", None) or getattr(mcmc.sampler, "_model", None)
     if model is None:
         return None
-    args, kwargs = attrgetter("_args", "_kwargs")(mcmc)
     draw = {name: value[0, -1] for name, value in draws.items()}
-    return trace(substitute(seed(model, 0), draw)).get_trace(*args, **kwargs)
+    return trace(substitute(seed(model, 0), draw)).get_trace(*mcmc._args, **mcmc._kwargs)
 
 
 def _priors(sites: dict[str, Any]) -> dict[str, Any]:
