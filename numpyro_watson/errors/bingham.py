@@ -97,24 +97,37 @@ def free_slope(parameters: BinghamParameters, measured: Information) -> Array:
 def summarise(
     parameters: BinghamParameters, measured: Information, prob: float
 ) -> tuple[Array, ...]:
-    """The standard errors of the κ, and about each mode a cone, an ellipse and its directions."""
-    xp, (weights, _, kappa, axes) = namespace(measured), parameters
-    across, scales = kappa.shape[1] - 1, measured.scales
-    own = covariances(measured, weights, kappa[:, 1:])
-    variance = xp.diagonal(own, axis1=1, axis2=2)[:, : 1 + across] * (np.arange(1 + across) > 0)
-    errors = kappa_errors(measured, weights, variance, scales[:, : 1 + across], 1)
+    """The standard errors of the κ, and the regions about each mode and then each last axis."""
+    xp, (weights, _, kappa, _) = namespace(measured), parameters
+    dim, own = kappa.shape[1], covariances(measured, weights, kappa[:, 1:])
+    variance = xp.diagonal(own, axis1=1, axis2=2)[:, :dim] * (np.arange(dim) > 0)
+    errors = kappa_errors(measured, weights, variance, measured.scales[:, :dim], 1)
+    about = partial(_regions, parameters, measured, own, prob)
+    return errors, *about(0), *about(dim - 1)
 
-    # The mode turns towards each of the other axes. At a tie it is arbitrary.
-    turns, rows = slice(1 + across, 1 + 2 * across), measured.rows_in_each(weights)
-    unit = scales[:, turns] / xp.maximum(-kappa[:, 1:], xp.finfo(kappa.dtype).eps)
-    spread = own[:, turns, turns] * unit[:, :, None] * unit[:, None] / measured.num_rows
+
+def _regions(
+    parameters: BinghamParameters, measured: Information, own: Array, prob: float, place: int
+) -> tuple[Array, Array, Array]:
+    """A cone, an ellipse and its directions, about each component's axis at this `place`."""
+    xp, (weights, _, kappa, axes) = namespace(measured), parameters
+    dim, rows = kappa.shape[1], measured.rows_in_each(weights)
+    # The axis turns towards each of the others. At a tie it is arbitrary.
+    first, second = np.triu_indices(dim, 1)
+    turns = dim + np.flatnonzero((first == place) | (second == place))
+    others, across = np.delete(np.arange(dim), place), dim - 1
+    gaps = abs(kappa[:, others] - kappa[:, [place]])
+    unit = measured.scales[:, turns] / xp.maximum(gaps, xp.finfo(kappa.dtype).eps)
+    spread = own[:, turns][:, :, turns] * unit[:, :, None] * unit[:, None] / measured.num_rows
     trace, square = xp.trace(spread, axis1=1, axis2=2), xp.sum(spread**2, axis=(1, 2))
-    bias = rows / (rows - 1)
-    cone = cone_degrees(trace * bias, square * bias**2, trace**2 / square * (rows - 1), prob)
+    # A mode is a mean in each direction, and a girdle's normal the slopes of one regression.
+    left = rows - (across if place else 1)
+    bias, freedom = rows / left, left * (1 if place else trace**2 / square)
+    cone = cone_degrees(trace * bias, square * bias**2, freedom, prob)
 
     # Hotelling's T², which is exact for a tight set.
     values, directions = by_lapack(xp.nan_to_num(spread, posinf=0))
     spare = (rows - across)[:, None]
     quantile = across * by_scipy(scipy.special.fdtri, across, spare, prob) * rows[:, None] / spare
     ellipse = as_degrees(values.clip(0) * quantile, spare)
-    return errors, cone, ellipse, canonical_sign(directions @ axes[:, 1:])
+    return cone, ellipse, canonical_sign(directions @ axes[:, others])

@@ -64,6 +64,8 @@ class OvalUncertainty(Result):
         ellipse_degrees: the half-angles ``(p − 1,)`` of the confidence ellipse, longest first. It
             has the same level as the cone, and less area.
         ellipse_axes: the direction ``(p − 1, p)`` in which each of them runs from the mode.
+        normal_cone_degrees, normal_ellipse_degrees, normal_ellipse_axes: the same about the last
+            axis, which is a girdle's normal, and so the axis of a fold.
 
     >>> from numpyro_watson import Bingham, fit_bingham
     >>> x = Bingham(np.diag([0.0, -6.0, -50.0])).sample(jax.random.key(0), (400,))
@@ -75,6 +77,9 @@ class OvalUncertainty(Result):
     cone_degrees: Array
     ellipse_degrees: Array
     ellipse_axes: Array
+    normal_cone_degrees: Array
+    normal_ellipse_degrees: Array
+    normal_ellipse_axes: Array
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.concentration_error, self.cone_degrees))

@@ -22,6 +22,7 @@ from numpyro_watson.geometry import normalize_on_host
 from numpyro_watson.plot.common import (
     cluster_names,
     counted_rows,
+    draw_legend,
     legend_entries,
     new_axes,
     point_style,
@@ -81,7 +82,7 @@ def quantiles(
     ax.plot([low, high], [low, high], color="0.3", linewidth=0.8, zorder=1)
     ax.set(xlim=(low, high), ylim=(low, high), aspect=1)
     ax.set(xlabel="fitted angle from the axis (°)", ylabel="observed angle from the axis (°)")
-    ax.legend(loc="upper left")
+    draw_legend(ax, loc="upper left")
     return ax
 
 

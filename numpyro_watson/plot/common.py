@@ -108,9 +108,20 @@ def legend_entries(names: Sequence[str] | None, components: AnyParameters) -> li
     def entry(name: str, kappa: np.ndarray) -> str:
         values = kappa[sorted({1, len(kappa) - 1})] if kappa.ndim else [kappa]
         text = ", ".join(f"{float(f'{value:.3g}'):g}" for value in values).replace("-", "−")
-        return name if np.isnan(kappa).any() else f"{name}: κ = {text}"
+        return as_label(name if np.isnan(kappa).any() else f"{name}: κ = {text}")
 
     return list(map(entry, cluster_names(names, components), np.asarray(components.kappa)))
+
+
+def as_label(name: Any) -> str:
+    """A legend passes over a label that starts with an underscore."""
+    return " " * str(name).startswith("_") + str(name)
+
+
+def draw_legend(ax: Axes, **place: Any) -> None:
+    """Its entries are the user's own words, in which a dollar sign starts no formula."""
+    for text in ax.legend(**place).get_texts():
+        text.set_parse_math(False)
 
 
 def point_style(cluster: int) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from numpyro_watson.bayes.posterior import Posterior
-from numpyro_watson.fit.laws import as_round
+from numpyro_watson.fit.laws import AnyParameters, as_round, is_girdle_like
 from numpyro_watson.fit.results import DiametricalFit
 from numpyro_watson.fit.uncertainty import OtherTableError, OvalUncertainty, uncertainty
 from numpyro_watson.geometry import normalize_on_host
@@ -23,8 +23,10 @@ from numpyro_watson.inputs.labels import group_rows
 from numpyro_watson.plot.common import (
     CIRCLE,
     AnyFit,
+    as_label,
     counted_rows,
     draw_dial,
+    draw_legend,
     legend_entries,
     new_axes,
     point_style,
@@ -64,8 +66,8 @@ def stereonet(
         labels: numbers or names ``(n,)`` to colour the points by instead.
         sample_weight: shape ``(n,)``. A row of weight zero is not drawn.
         prob: the level of a posterior's credible cones, or of the confidence cones from
-            :func:`uncertainty`, which need the `x` that was fitted. An oval set gets an ellipse.
-            None draws neither.
+            :func:`uncertainty`, which need the `x` that was fitted. An oval set gets an ellipse,
+            which is about its normal if it is a girdle. None draws neither.
         robust: as for :func:`uncertainty`.
         names: of the fit's clusters, for the legend.
         **style: for the points, as ``Axes.plot`` takes it.
@@ -85,7 +87,7 @@ def stereonet(
         fit, components = read_fit(fit, x, 3)
         entries = legend_entries(names, components)
         if prob is not None:
-            outlines = _outlines(fit, components.loc, x, sample_weight, prob, robust)
+            outlines = _outlines(fit, components, x, sample_weight, prob, robust)
     ax = _net(ax)
 
     by_cluster = fit is not None and labels is None and x is not None
@@ -96,21 +98,23 @@ def stereonet(
             _draw_points(ax, rows[clusters == k], point_style(k) | named | style)
     else:
         for label, members in groups.items():
-            own = style if label is None else style | {"label": str(label)}
+            own = style if label is None else style | {"label": as_label(label)}
             _draw_points(ax, rows[members], _layer_style(ax, own))
     if fit is not None:
         _, normals, kappa = as_round(components)
         for k in np.flatnonzero(components.weights):
             axis, colour = components.loc[k], f"C{k}" if labels is None else "0.4"
             marker: Any = _AXIS_STYLE | {"color": colour, "label": entries[k], "linestyle": "none"}
-            ax.plot(*_project(np.array([axis])), **marker)
+            ax.plot(*project(np.array([axis])), **marker)
             if kappa[k] < 0:
                 cones(normals[k], 90, ax=ax, color=colour)
             if outlines is not None and (outline := outlines[k]) is not None:
                 ax.plot(*_lines([outline]), **_CONE_STYLE)
     if ax.get_legend_handles_labels()[0]:
         is_oval = fit is not None and components.kappa.ndim > 1  # its entries are longer
-        ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3 - is_oval, frameon=False)
+        draw_legend(
+            ax, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3 - is_oval, frameon=False
+        )
     return ax
 
 
@@ -186,7 +190,7 @@ def contours(
     return ax
 
 
-def _project(axes: np.ndarray) -> np.ndarray:
+def project(axes: np.ndarray) -> np.ndarray:
     """Page coordinates (2, ...) of unit vectors (..., 3), each taken by its lower end."""
     east, north, up = np.moveaxis(np.where(axes[..., 2:] > _LEVEL, -axes, axes), -1, 0)
     return np.stack([east, north]) / np.sqrt(1 - up)
@@ -211,7 +215,7 @@ def _lines(curves: list[np.ndarray]) -> np.ndarray:
     for curve in curves:
         gaps = 1 + np.flatnonzero(np.diff(curve[:, 2] > _LEVEL))
         pieces.append(np.insert(curve, [*gaps, len(curve)], np.nan, axis=0))
-    return _project(np.concatenate(pieces))
+    return project(np.concatenate(pieces))
 
 
 def _net(ax: Axes | None) -> Axes:
@@ -242,11 +246,11 @@ def _layer_style(ax: Axes, style: dict[str, Any]) -> dict[str, Any]:
 
 
 def _draw_points(ax: Axes, rows: np.ndarray, style: dict[str, Any]) -> None:
-    ax.plot(*_project(rows), **_POINT_STYLE | style)
+    ax.plot(*project(rows), **_POINT_STYLE | style)
 
 
 def _outlines(
-    fit: AnyFit, loc: Any, x: Any, sample_weight: Any, prob: float, robust: bool
+    fit: AnyFit, components: AnyParameters, x: Any, sample_weight: Any, prob: float, robust: bool
 ) -> list[np.ndarray | None] | None:
     """Each axis's cone or ellipse, unless it says nothing of the axis."""
     errors: Any
@@ -259,13 +263,17 @@ def _outlines(
             errors = uncertainty(x, fit, sample_weight=sample_weight, prob=prob, robust=robust)
         except OtherTableError as error:
             raise ValueError(f"{error}; to draw other rows with no cones, pass prob=None") from None
-    degrees, across = errors.cone_degrees, [None] * len(loc)
-    if isinstance(errors, OvalUncertainty):
-        degrees, across = errors.ellipse_degrees, list(np.reshape(errors.ellipse_axes, (-1, 2, 3)))
-    shapes = zip(
-        normalize_on_host(loc),
-        np.asarray(degrees, float).reshape(len(loc), -1),
-        across,
-        strict=True,
-    )
-    return [_ellipse(*shape) if shape[1].max() < 90 else None for shape in shapes]
+    size, loc = len(components.loc), normalize_on_host(components.loc)
+
+    def around(axes: np.ndarray, degrees: Any, across: Any = None) -> list[np.ndarray | None]:
+        across = [None] * size if across is None else np.reshape(across, (size, 2, 3))
+        shapes = zip(axes, np.asarray(degrees, float).reshape(size, -1), across, strict=True)
+        return [_ellipse(*shape) if shape[1].max() < 90 else None for shape in shapes]
+
+    if not isinstance(errors, OvalUncertainty):
+        return around(loc, errors.cone_degrees)
+    modes = around(loc, errors.ellipse_degrees, errors.ellipse_axes)
+    last = normalize_on_host(as_round(components).loc)
+    normals = around(last, errors.normal_ellipse_degrees, errors.normal_ellipse_axes)
+    is_girdle = is_girdle_like(components.kappa).tolist()
+    return [normals[k] if is_girdle[k] else modes[k] for k in range(size)]

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from jax.test_util import check_grads
+from monte_carlo import assert_share
 from numpy.testing import assert_allclose
 from samples import frame, oval, random_axes, sine, sphere_grid, unit, watson
 
@@ -77,6 +78,24 @@ def test_a_large_batch_and_chunks_have_the_plain_result(tol):
             assert_allclose(fit.concentration, plain.concentration, rtol=tol(1e-3, 1e-9))
             assert_allclose(fit.axes, plain.axes, atol=tol(1e-5, 1e-11))
             assert_allclose(fit.log_likelihood, plain.log_likelihood, rtol=tol(1e-4, 1e-9))
+
+
+@pytest.mark.slow
+def test_the_regions_about_a_girdles_normal_hold_it(dtype):
+    # A thin arc, which no Bingham law fits. Its normal is the last of the coordinate axes.
+    rng, shape = np.random.default_rng(0), (2000, 60)
+    turn = rng.uniform(-1.1, 1.1, shape)
+    tables = np.stack([np.cos(turn), np.sin(turn), rng.normal(0, 0.1, shape)], axis=-1)
+
+    def regions(x):
+        fit = nw.fit_bingham(x)
+        return fit.axes[-1], nw.uncertainty(x, fit, robust=True)
+
+    normal, errors = jax.jit(jax.vmap(regions))(tables)
+    off = np.degrees(np.arcsin(np.linalg.norm(normal[:, :2], axis=1)))
+    assert_share(np.mean(off < errors.normal_cone_degrees), 0.95, len(tables))
+    along = errors.normal_ellipse_axes[..., 2] / np.sin(np.radians(errors.normal_ellipse_degrees))
+    assert_share(np.mean(np.sum(along**2, axis=1) < 1), 0.95, len(tables))
 
 
 def test_sparse_rows_are_refused():

@@ -1,3 +1,5 @@
+import io
+
 import jax
 import mplstereonet
 import numpy as np
@@ -102,3 +104,10 @@ def test_bad_input_is_named(ax):
         plot.cones([0, 0, 1], 120, ax=ax)
     with pytest.raises(ValueError, match="its projection is 'polar'"):
         plot.stereonet(X, ax=Figure().add_subplot(projection="polar"))
+
+
+def test_a_users_labels_stay_text():
+    ax = Figure().subplots()
+    plot.stereonet([[0, 1, -1], [1, 0, 0]], labels=["$a^$", "_b"], ax=ax)
+    ax.figure.savefig(io.BytesIO())  # a faulty formula would raise here
+    assert [text.get_text().strip() for text in ax.get_legend().get_texts()] == ["$a^$", "_b"]
