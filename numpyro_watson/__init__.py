@@ -1,97 +1,33 @@
 """The Watson distribution for axial data, in JAX and NumPyro.
 
-The public names are those in ``__all__``: here, in ``plot`` and in ``estimators``.
+The public names are those in ``__all__``: here, in ``io``, in ``plot`` and in ``estimators``.
 """
 
-from numpyro_watson.bayes.alignment import align_axes, align_components
-from numpyro_watson.bayes.axis_summary import AxisSummary, summarize_axes
-from numpyro_watson.bayes.gibbs.kernel import MixtureGibbs
-from numpyro_watson.bayes.guide import AutoWatson
-from numpyro_watson.bayes.models import mixture_model, watson_model
-from numpyro_watson.bayes.posterior import Posterior
-from numpyro_watson.bayes.printing import print_summary
-from numpyro_watson.bayes.priors import ConcentrationPrior
-from numpyro_watson.bayes.sampling import sample_posterior
-from numpyro_watson.distributions import Bingham, ProjectiveUniform, Watson, projective
-from numpyro_watson.distributions.reparam import AxisReparam
-from numpyro_watson.fit.bingham import fit_bingham
-from numpyro_watson.fit.diagnostics import ConvergenceWarning
-from numpyro_watson.fit.diametrical import diametrical_clustering
-from numpyro_watson.fit.hypotheses import Significance, bingham_test, equality_test, symmetry_test
-from numpyro_watson.fit.mixture import fit_mixture
-from numpyro_watson.fit.results import BinghamFit, DiametricalFit, MixtureFit, WatsonFit
-from numpyro_watson.fit.scores import homogeneity, separation
-from numpyro_watson.fit.selection import MixtureSelection, select_mixture
-from numpyro_watson.fit.single import fit_watson
-from numpyro_watson.fit.uncertainty import OvalUncertainty, Uncertainty, uncertainty
-from numpyro_watson.orientations import (
-    from_angle,
-    from_dip_direction,
-    from_strike_dip,
-    from_trend_plunge,
-    to_angle,
-    to_dip_direction,
-    to_strike_dip,
-    to_trend_plunge,
-)
-from numpyro_watson.search.progress import FitInterrupted
-from numpyro_watson.special.bingham import log_bingham_normalizer
-from numpyro_watson.special.bounds import KappaBounds, kappa_bounds
-from numpyro_watson.special.inverse import inverse_kummer_ratio
-from numpyro_watson.special.kummer import kummer_ratio, log_kummer, log_normalizer
+import sys
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "AutoWatson",
-    "AxisReparam",
-    "AxisSummary",
-    "Bingham",
-    "BinghamFit",
-    "ConcentrationPrior",
-    "ConvergenceWarning",
-    "DiametricalFit",
-    "FitInterrupted",
-    "KappaBounds",
-    "MixtureFit",
-    "MixtureGibbs",
-    "MixtureSelection",
-    "OvalUncertainty",
-    "Posterior",
-    "ProjectiveUniform",
-    "Significance",
-    "Uncertainty",
-    "Watson",
-    "WatsonFit",
-    "align_axes",
-    "align_components",
-    "bingham_test",
-    "diametrical_clustering",
-    "equality_test",
-    "fit_bingham",
-    "fit_mixture",
-    "fit_watson",
-    "from_angle",
-    "from_dip_direction",
-    "from_strike_dip",
-    "from_trend_plunge",
-    "homogeneity",
-    "inverse_kummer_ratio",
-    "kappa_bounds",
-    "kummer_ratio",
-    "log_bingham_normalizer",
-    "log_kummer",
-    "log_normalizer",
-    "mixture_model",
-    "print_summary",
-    "projective",
-    "sample_posterior",
-    "select_mixture",
-    "separation",
-    "summarize_axes",
-    "symmetry_test",
-    "to_angle",
-    "to_dip_direction",
-    "to_strike_dip",
-    "to_trend_plunge",
-    "uncertainty",
-    "watson_model",
-]
+__version__ = "0.2.0"
+
+
+def _load() -> dict[str, Any]:
+    public = import_module("numpyro_watson.public")
+    globals().update({name: getattr(public, name) for name in [*public.__all__, "__all__"]})
+    return globals()
+
+
+if TYPE_CHECKING:
+    from numpyro_watson.public import *  # noqa: F403
+elif sys.modules.get("jax"):
+    _load()
+else:
+    # JAX takes seconds to import, and the command's help and the file readers have no use for it.
+    # So a program without it gets the names when it first asks for one.
+
+    def __getattr__(name: str) -> Any:
+        if name not in ("cli", "io") and name in _load():  # `from . import io` asks here first
+            return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return list(_load())

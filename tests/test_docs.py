@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import numpyro_watson as nw
-from numpyro_watson import estimators, plot
+from numpyro_watson import estimators, io, plot
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -53,7 +53,8 @@ def test_code_runs(page, tmp_path, monkeypatch):
 def test_the_interface_page_lists_every_public_name_and_example():
     text = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
     scripts = [path for path in ROOT.glob("examples/*.py") if b"__main__" in path.read_bytes()]
-    names = [*nw.__all__, *plot.__all__, *estimators.__all__, *(path.name for path in scripts)]
+    names = [name for module in (nw, plot, estimators, io) for name in module.__all__]
+    names += [path.name for path in scripts]
     assert [name for name in names if f"`{name}`" not in text] == []
 
 

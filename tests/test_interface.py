@@ -11,12 +11,12 @@ from pathlib import Path
 import pytest
 
 import numpyro_watson as nw
-from numpyro_watson import estimators, plot
+from numpyro_watson import estimators, io, plot
 
 PACKAGE = Path(nw.__file__).parent
 PUBLIC = {
     prefix + name: getattr(module, name)
-    for prefix, module in [("", nw), ("estimators.", estimators), ("plot.", plot)]
+    for prefix, module in [("", nw), ("estimators.", estimators), ("io.", io), ("plot.", plot)]
     for name in module.__all__
 }
 LAYERS = [
@@ -34,6 +34,11 @@ LAYERS = [
     "errors",
     "fit",
     "bayes",
+    "public",
+    "estimators",
+    "plot",
+    "io",
+    "cli",
 ]
 
 

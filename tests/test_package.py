@@ -1,12 +1,17 @@
+import ast
+import importlib.metadata
 import subprocess
 import sys
 
 import pytest
 
+import numpyro_watson as nw
+
 SCRIPT = """
 import sys
 import numpyro_watson as nw
 import jax, numpyro
+nw.Watson
 assert not {"mpmath", "matplotlib", "pandas", "sklearn"} & set(sys.modules)
 numpyro.set_host_device_count(3)
 numpyro.enable_x64()
@@ -20,10 +25,18 @@ def test_importing_starts_no_backend_and_loads_no_optional_package():
     assert result.returncode == 0, result.stderr
 
 
+def test_the_names_are_the_same_if_jax_comes_later():
+    script = "import sys, numpyro_watson as nw; assert 'jax' not in sys.modules; print(dir(nw))"
+    names = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
+    assert {*nw.__all__, "__version__", "__all__"} <= set(ast.literal_eval(names))
+    assert nw.__version__ == importlib.metadata.version("numpyro-watson")
+
+
 @pytest.mark.parametrize(
     ("module", "missing", "advice"),
     [
         ("estimators", "sklearn", 'install "scikit-learn'),
+        ("io", "openpyxl", "numpyro-watson[io]"),
         ("plot", "matplotlib", "install matplotlib"),
     ],
 )

@@ -1,0 +1,88 @@
+"""The subcommand ``cluster``: a mixture of bipolar Watson laws for a matrix's rows."""
+
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+from numpyro_watson.cli.profiles import Profiles
+from numpyro_watson.cli.saving import Writer, csv_writer, table_writer, with_columns
+from numpyro_watson.cli.terminal import printable, say
+from numpyro_watson.fit.results import MixtureFit
+from numpyro_watson.fit.selection import select_mixture
+
+_HEADINGS = ("group", "with", "against", "kappa", "mean |cos|", "closest rows")
+_NAMED = 3  # rows on each side of a group
+
+
+def report_groups(profiles: Profiles, arguments: Namespace) -> dict[Path, Writer]:
+    x, sizes = profiles.x, profiles.candidates
+    selection = select_mixture(jax.random.key(arguments.seed), x, sizes, kind="bipolar")
+    if len(sizes) > 1:
+        scores = (
+            f"{k}: {bic:.0f}" for k, bic in zip(sizes, selection.scores.tolist(), strict=True)
+        )
+        say(f"BIC by number of groups, lower is better: {', '.join(scores)}")
+    fit = jax.device_get(selection.best)
+    labels = np.asarray(fit.predict(x))
+    cos = (x @ fit.loc.T)[np.arange(len(x)), labels]
+    groups = _table_of_groups(profiles.rows, fit, labels, cos)
+
+    state = "converged" if fit.converged else "stopped unconverged"
+    say("", f"EM {state} after {fit.num_iter} iterations: log-likelihood {fit.log_likelihood:.1f}.")
+    if fit.degenerate:
+        say("A group has collapsed onto one profile; ask for fewer with --groups.")
+    say("", "group  with  against    kappa  mean |cos|  closest rows, with (+) and against (-)")
+    say(*("{:5} {:5} {:8} {:8.4g} {:11.2f}  {}".format(*group) for group in groups))
+
+    writers = {}
+    if arguments.csv:
+        writers[arguments.csv] = csv_writer(_HEADINGS, groups)
+    if arguments.labels:
+        writers[arguments.labels] = table_writer(_labelled(profiles, labels, cos, arguments))
+    if arguments.picture:
+        title = arguments.table.name if arguments.table else arguments.title
+        writers[arguments.picture] = _picture_writer(profiles, fit, title)
+    return writers
+
+
+def _table_of_groups(
+    rows: list[str], fit: MixtureFit, labels: np.ndarray, cos: np.ndarray
+) -> list[tuple]:
+    groups = []
+    for k, kappa in enumerate(fit.concentration.tolist()):
+        members = np.flatnonzero(labels == k)
+        ranked = members[np.argsort(-cos[members])]
+        along, against = ranked[cos[ranked] >= 0], ranked[cos[ranked] < 0][::-1]
+        names = [f"+{rows[i]}" for i in along[:_NAMED]] + [f"-{rows[i]}" for i in against[:_NAMED]]
+        closeness = round(float(abs(cos[members]).mean()), 4) if members.size else np.nan
+        closest = " ".join(names) or "no row belongs here"
+        groups.append((k + 1, len(along), len(against), round(kappa, 4), closeness, closest))
+    return groups
+
+
+def _labelled(
+    profiles: Profiles, labels: np.ndarray, cos: np.ndarray, arguments: Namespace
+) -> pd.DataFrame:
+    """A row that is empty or flat has no group."""
+    if arguments.is_example:  # whose file was released with these columns
+        return pd.DataFrame({"name": profiles.rows, "group": labels + 1, "cosine": cos.round(4)})
+    index = profiles.table.index[profiles.is_used]
+    group, cosine = pd.Series(labels + 1, index, object), pd.Series(cos.round(4), index)
+    return with_columns(profiles.table, group=group, cosine=cosine)
+
+
+def _picture_writer(profiles: Profiles, fit: MixtureFit, title: str) -> Writer:
+    from matplotlib.figure import Figure
+
+    from numpyro_watson import plot
+
+    figure = Figure(figsize=(11, 8.5), layout="constrained")
+    names = [f"group {k + 1}" for k in range(len(fit.weights))]
+    columns = [printable(heading) for heading in profiles.columns]
+    ax = plot.heat_map(profiles.x, fit, columns=columns, names=names, ax=figure.subplots())
+    ax.set_title(printable(title), parse_math=False)
+    return partial(figure.savefig, dpi=130)

@@ -1,0 +1,123 @@
+"""The command's arguments, and its help."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+import numpyro_watson
+
+PICTURE_FORMATS = (".png", ".svg", ".pdf")
+MOST_SETS = 6
+DEFAULT_GROUPS = 6
+BLIND_ZONE = 15.0  # degrees
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}; see {self.prog} --help\n")
+
+
+def command_parser() -> Parser:
+    parser = Parser(
+        prog="numpyro-watson",
+        description="Cluster axial data, from a table as it was saved: text, .xlsx or .gz.",
+    )
+    version = f"%(prog)s {numpyro_watson.__version__}"
+    parser.add_argument("--version", action="version", version=version)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, add_options, summary in [
+        ("sets", add_sets_options, "find the sets and folds among planes or lines"),
+        (
+            "cluster",
+            add_cluster_options,
+            "group correlated and anti-correlated rows, such as genes",
+        ),
+    ]:
+        command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
+        command.add_argument("table", type=Path, metavar="TABLE")
+        add_options(command)
+    return parser
+
+
+def add_sets_options(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(command="sets")
+    add = parser.add_argument_group(
+        "the model; BIC makes each choice that is not given"
+    ).add_argument
+    add(
+        "--sets", type=int, nargs="+", metavar="K", help=f"numbers to try; default 1 to {MOST_SETS}"
+    )
+    add("--shape", choices=("round", "oval"), help="Watson or Bingham sets; a fold is oval")
+    add("--background", action=argparse.BooleanOptionalAction, help="allow rows of no set")
+    add = parser.add_argument_group("Terzaghi's correction").add_argument
+    add(
+        "--scanline",
+        "--borehole",
+        type=float,
+        nargs=2,
+        metavar=("TREND", "PLUNGE"),
+        help="the line along which the planes were sampled",
+    )
+    add(
+        "--blind-zone",
+        type=float,
+        metavar="DEGREES",
+        help=f"a plane nearer to that line is weighted as if at this angle; default {BLIND_ZONE:g}",
+    )
+    reading = _add_shared_options(parser, "set", "the net")
+    reading.add_argument(
+        "--columns",
+        nargs="+",
+        metavar="MEANING",
+        help="what each column is, in order, with - for one to pass over, as in: - dip 'dip "
+        "direction'. Or by heading, as in: 'dip direction=azimuth' count=",
+    )
+    reading.add_argument("--unit", choices=("degrees", "radians", "gons"), help="of the angles")
+
+
+def add_cluster_options(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(command="cluster")
+    add = parser.add_argument_group("the model").add_argument
+    choice = f"default {DEFAULT_GROUPS}; BIC chooses among several"
+    add("--groups", type=int, nargs="+", metavar="K", help=choice)
+    add("--log", action="store_true", help="take logarithms first, as for ratios")
+    add("--pseudocount", type=float, metavar="C", help="take logarithms after adding C to counts")
+    add("--no-centre", action="store_true", help="keep each row's mean")
+    add("--transpose", action="store_true", help="group the columns")
+    add = _add_shared_options(parser, "group", "a heat map").add_argument
+    names: dict = {"nargs": "+", "action": "extend", "default": [], "metavar": "NAME"}
+    add("--drop", help="columns or rows to leave out", **names)
+    add("--keep", help="columns that are data, though they look like annotations", **names)
+    add("--header", action=argparse.BooleanOptionalAction, help="the first line is headings")
+
+
+def _add_shared_options(
+    parser: argparse.ArgumentParser, cluster: str, picture: str
+) -> argparse._ArgumentGroup:
+    """Returns the group for options of reading."""
+    parser.set_defaults(is_example=False)
+    add = parser.add_argument_group("files to write").add_argument
+    add("--picture", type=Path, metavar="FILE", help=f"{picture}, as PNG, SVG or PDF")
+    add("--csv", type=Path, metavar="FILE", help=f"the table of {cluster}s")
+    add("--labels", type=Path, metavar="FILE", help=f"a CSV of the rows, each with its {cluster}")
+    reading = parser.add_argument_group("reading; a refusal says which of these it needs")
+    add = reading.add_argument
+    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--separator", type=_separator, metavar="MARK", help="between cells; or tab, or space")
+    add("--decimal", choices=(".", ","), metavar="MARK", help=". or ,")
+    add("--encoding", metavar="NAME", help="if not UTF-8, UTF-16 or Windows-1252")
+    parser.add_argument("--seed", type=_seed, default=0, help="for the random starts")
+    parser.add_argument(
+        "--no-cache", action="store_true", help="keep no compiled programs in the user's cache"
+    )
+    return reading
+
+
+def _separator(text: str) -> str:
+    return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+
+
+def _seed(text: str) -> int:
+    if not text.removeprefix("-").isdecimal() or abs(int(text)) >= 2**63:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of up to 18 digits")
+    return int(text)

@@ -1,0 +1,98 @@
+"""Runs a subcommand: reads the table, fits, writes the files, and turns a fault into one line."""
+
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from importlib.util import find_spec
+from typing import Any
+
+from numpyro_watson.cli.cache import set_cache
+from numpyro_watson.cli.saving import check_paths, save_all
+from numpyro_watson.cli.terminal import as_flags, columns_from_flag, printable, say
+
+_INTERRUPTED = 130  # the status that shells give to Ctrl-C
+
+
+def run(arguments: Namespace, matrix: Any = None) -> None:
+    """A `matrix` that was read already stands in for the table of `cluster`."""
+    if hasattr(sys.stdout, "reconfigure"):  # for names that the terminal cannot show
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        _check_extra(arguments)
+        check_paths(arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+            save_all(
+                _sets(arguments) if arguments.command == "sets" else _cluster(arguments, matrix)
+            )
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit("error: the output was closed early")
+    except OSError as error:
+        cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        sys.exit(f"error: {printable(cause)}")
+    except (ValueError, MemoryError) as error:
+        sys.exit(f"error: {printable(as_flags(str(error))) or 'there is too little memory'}")
+    except KeyboardInterrupt:
+        print("error: interrupted", file=sys.stderr)
+        sys.exit(_INTERRUPTED)
+
+
+def _check_extra(arguments: Namespace) -> None:
+    needed = ["pandas", "openpyxl", *["platformdirs"] * (not arguments.no_cache)]
+    needed += ["matplotlib"] * bool(arguments.picture)
+    if missing := " ".join(name for name in needed if find_spec(name) is None):
+        raise ValueError(
+            f'the command needs the extra "io"; run: pip install "path/to/numpyro-watson[io]", '
+            f"or pip install {missing}"
+        )
+
+
+# Each reads its table before JAX is imported, so that a refusal comes at once.
+
+
+def _sets(arguments: Namespace) -> Any:
+    from numpyro_watson.cli.survey import as_survey
+    from numpyro_watson.io import read_orientations
+
+    columns = columns_from_flag(arguments.columns)
+    found = _read(read_orientations, arguments, columns=columns, unit=arguments.unit)
+    survey = as_survey(found, arguments)
+    say(f"{len(found.x)} rows from {arguments.table.name}", *map(as_flags, survey.notes))
+    set_cache(not arguments.no_cache)
+    from numpyro_watson.cli.sets import report_sets
+
+    return report_sets(survey, arguments)
+
+
+def _cluster(arguments: Namespace, matrix: Any) -> Any:
+    from numpyro_watson.cli.profiles import as_profiles
+    from numpyro_watson.io import read_matrix
+
+    if matrix is None:
+        options = {name: getattr(arguments, name) for name in ("drop", "keep", "header")}
+        matrix = _read(read_matrix, arguments, **options)
+    profiles = as_profiles(matrix, arguments)
+    say("{} rows x {} columns".format(*profiles.x.shape), *map(as_flags, profiles.notes))
+    set_cache(not arguments.no_cache)
+    from numpyro_watson.cli.cluster import report_groups
+
+    return report_groups(profiles, arguments)
+
+
+def _read(reader: Callable[..., Any], arguments: Namespace, **options: Any) -> Any:
+    options |= {n: getattr(arguments, n) for n in ("sheet", "separator", "decimal", "encoding")}
+    for _ in range(2 * arguments.is_example):
+        # The example scripts were released taking the commoner of two readings, and still do.
+        try:
+            return reader(arguments.table, **options)
+        except ValueError as error:
+            if not (usual := getattr(error, "usual", None)):
+                raise
+            say(f"Warning: the commoner of two readings is taken, since {as_flags(str(error))}.")
+            for name, value in usual.items():
+                is_more = isinstance(options[name], dict)
+                options[name] = options[name] | value if is_more else value
+    return reader(arguments.table, **options)

@@ -1,0 +1,19 @@
+"""Readers of tables as people save them. They need the extra ``io``.
+
+Each lists what it assumed in ``notes``. Where a file has two readings, it raises a ``ValueError``
+that names the line or the column, and shows the option that settles it.
+"""
+
+try:
+    import openpyxl  # noqa: F401
+    import pandas  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        'reading tables needs the extra "io"; run: pip install "path/to/numpyro-watson[io]", '
+        "or pip install pandas openpyxl"
+    ) from error
+
+from numpyro_watson.io.matrix import Matrix, read_matrix
+from numpyro_watson.io.orientations import Orientations, read_orientations
+
+__all__ = ["Matrix", "Orientations", "read_matrix", "read_orientations"]

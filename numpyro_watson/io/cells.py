@@ -1,0 +1,108 @@
+"""What a cell holds: nothing, a number or text."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from numpyro_watson.io.messages import TableError, option, quoted
+
+_MISSING_WORDS = ("na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none")
+_SPELLINGS = [form(word) for word in _MISSING_WORDS for form in (str.lower, str.upper, str.title)]
+MISSING = frozenset(["", "-", "--", "–", "—", ".", "?", "NaN", *_SPELLINGS])
+_AS_NAN = dict.fromkeys(MISSING, "nan")
+
+_GAP = "'’ \u00a0\u202f\u2009"  # between thousands
+_DIGITS = rf"(?:\d{{1,3}}(?:[{_GAP}]\d{{3}})++(?:[.,]\d++)?|\d[\d.,]*+|[.,]\d++)"
+NUMBER = re.compile(rf"(?i)[+−–-]?{_DIGITS}(?:e[+−-]?\d++)?")
+# A number, or an angle or two in any of the notations of a field book.
+_ANGLE = r"(?:[NS] ?)?[+−–-]?\d[\d.,]*+ ?[°º˚]? ?[NSEW]{0,3}"
+MEASURE = re.compile(rf"(?i)(?![NS]\d\d?$)(?:{NUMBER.pattern[4:]}|{_ANGLE}(?: ?/ ?{_ANGLE})?)")
+
+_BOTH_MARKS = re.compile(r"(?m)^[+-]?\d{1,3}([.,])\d{3}(?:\1\d{3})*+[.,]\d++$")
+_DOUBTFUL = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}\{mark}\d{{3}}") for mark in ",."}
+
+
+def is_number(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell))
+
+
+def is_text(cell: str) -> bool:
+    return cell not in MISSING and not is_number(cell)
+
+
+class Numbers:
+    """Turns cells into floats, a block at a time, with one decimal mark for the whole table."""
+
+    def __init__(self, separator: str, decimal: str | None) -> None:
+        if decimal not in (None, ".", ","):
+            raise TableError(f'decimal must be "." or ",", got {decimal!r}')
+        self._separator, self._decimal, self._is_first = separator, decimal, True
+        self._example: dict[str, tuple[int, str]] = {}  # of each mark, with its line
+        self._certain: set[str] = set()  # marks that stood where none between thousands can
+        self._has_whole = False
+
+    def convert(self, cells: Sequence[str], lines: Sequence[int]) -> np.ndarray:
+        """Values (lines, columns) of cells in row order: NaN if empty, and infinite if text."""
+        text = "\t".join(cells).replace("−", "-").replace("\n", "?")
+        if text.count("\t") >= len(cells):
+            text = "\t".join(cell.replace("\t", "?") for cell in cells).replace("−", "-")
+        if self._is_first and self._decimal is None and "," in text:
+            both = _BOTH_MARKS.search(text.replace("\t", "\n"))
+            self._decimal = None if both is None else ".,".replace(both[1], "")
+        self._is_first = False
+        plain = self._with_points(text).replace("_", "?").split("\t")  # float() would take 1_0
+        try:
+            values = np.fromiter(map(float, map(_AS_NAN.get, plain, plain)), float, len(cells))
+        except ValueError:
+            values = np.fromiter(map(_one_value, plain), float, len(cells))
+        if self._decimal is None:
+            self._watch(text, np.isfinite(values), lines)
+        return values.reshape(len(lines), -1)
+
+    def finish(self, notes: list[str]) -> None:
+        """Refuse a table whose decimal mark is still in doubt."""
+        choice = f"give the decimal mark, as {option(decimal=',')} or {option(decimal='.')}"
+        where = {m: f"{quoted(cell)} on line {line}" for m, (line, cell) in self._example.items()}
+        if len(where) > 1:
+            raise TableError(f"{where[',']} has a comma, but {where['.']} a point; {choice}")
+        # Where semicolons separate cells, a comma is the decimal mark, and a point may group.
+        is_european = self._separator == ";"
+        doubts = {",": not is_european, ".": is_european and self._has_whole}
+        for mark in where.keys() - self._certain:
+            if doubts[mark]:
+                raise TableError(f"{where[mark]} may be a fraction or thousands; {choice}")
+        if "," in where or self._decimal == ",":
+            notes.append("Commas in numbers are read as decimal marks.")
+        elif self._decimal:
+            notes.append("Any commas in numbers are read as separating thousands.")
+
+    def _with_points(self, text: str) -> str:
+        if self._decimal and (other := ".,".replace(self._decimal, "")) in text:
+            groups = rf"(?<![^\t])[+-]?[1-9]\d{{0,2}}(?:\{other}\d{{3}})++(?!\d)"
+            text = re.sub(groups, lambda match: match[0].replace(other, ""), text)
+            text = re.sub(rf"(?<=\d)\{other}|\{other}(?=\d)", "?", text)
+        return text.replace(",", ".")
+
+    def _watch(self, text: str, is_finite: np.ndarray, lines: Sequence[int]) -> None:
+        if not (marks := [mark for mark in ",." if mark in text and mark not in self._certain]):
+            return
+        cells = text.split("\t")
+        for mark in marks:
+            for i in np.flatnonzero(is_finite).tolist():
+                if mark not in cells[i]:
+                    self._has_whole = True
+                    continue
+                self._example.setdefault(mark, (lines[i * len(lines) // len(cells)], cells[i]))
+                if not _DOUBTFUL[mark].fullmatch(cells[i]):
+                    self._certain.add(mark)
+                    break
+
+
+def _one_value(cell: str) -> float:
+    if cell in MISSING:
+        return np.nan
+    try:
+        return float(re.sub(f"[{_GAP}]", "", cell).replace("–", "-") if is_number(cell) else cell)
+    except ValueError:
+        return np.inf

@@ -1,0 +1,147 @@
+"""From a path to its bytes or its lines of text, within the limits on size."""
+
+import codecs
+import gzip
+import io
+import os
+import tempfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import IO, Any
+
+from numpyro_watson.io.messages import TableError, option
+
+PathOrFile = str | os.PathLike[str] | IO[Any]
+
+# A table of 60,000 × 1,000 takes 0.5 GB with six digits, and 1.2 GB with all seventeen.
+MAX_BYTES = 3 * 10**9
+MAX_LINES = 10**7
+MAX_LINE_LENGTH = 3 * 10**7
+_PIECE = 2**20
+
+WORKBOOK = b"PK\x03\x04"
+_GZIP = b"\x1f\x8b"
+_UNREADABLE = {
+    b"\xd0\xcf\x11\xe0": "an old or an encrypted Excel workbook; save it as .xlsx or CSV",
+    b"\xfd7zXZ": "an xz archive; unpack it",
+    b"BZh91AY": "a bzip2 archive; unpack it",
+    b"%PDF-": "a PDF; save its table as CSV",
+    _GZIP: "packed twice; unpack it",
+}
+_MARKS = {  # UTF-32's begins as UTF-16's does
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+@contextmanager
+def open_bytes(path: PathOrFile) -> Iterator[IO[bytes]]:
+    """The file, unpacked if it is gzipped. It can be read more than once, even from a pipe."""
+    with ExitStack() as stack:
+        file: Any = path
+        if isinstance(path, str | os.PathLike):
+            file = stack.enter_context(open(os.path.expanduser(path), "rb"))
+            check_size(os.fstat(file.fileno()).st_size)
+        elif not hasattr(path, "read"):
+            raise TableError(f"path must be a file or its name, got {type(path).__name__}")
+        if file is path or not file.seekable():
+            stream, file = file, stack.enter_context(tempfile.TemporaryFile())
+            file.writelines(_pieces(stream))
+        if start_of(file).startswith(_GZIP):
+            file = stack.enter_context(gzip.GzipFile(fileobj=file, mode="rb"))
+        try:
+            for signature, kind in _UNREADABLE.items():
+                if start_of(file).startswith(signature):
+                    raise TableError(f"the file is {kind}")
+            yield file
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise TableError(f"the gzipped file is damaged or cut short: {error}") from None
+
+
+def start_of(file: IO[bytes]) -> bytes:
+    file.seek(0)
+    start = file.read(1024)
+    file.seek(0)
+    return start
+
+
+def check_size(size: int) -> None:
+    if size > MAX_BYTES:
+        raise TableError(f"the file, unpacked, is over the limit of {MAX_BYTES / 1e9:g} GB")
+
+
+def check_lines(count: int) -> None:
+    if count > MAX_LINES:
+        raise TableError(f"the file is over the limit of {MAX_LINES:,} lines")
+
+
+@contextmanager
+def text_lines(
+    file: IO[bytes], encoding: str | None, notes: list[str]
+) -> Iterator[Iterator[tuple[int, str]]]:
+    """Each line's number and text. The whole file is checked first, a piece at a time."""
+    if encoding is None:
+        encoding = _evident_encoding(start_of(file))
+    if (fault := _survey(file, encoding or "utf-8")) and encoding is None:
+        encoding, fault = "cp1252", _survey(file, "cp1252")
+        notes.append(
+            "The file is not UTF-8, so it is read as Windows-1252. If names look wrong, give its "
+            f"own encoding, as in {option(encoding='cp1250')}."
+        )
+    if fault:
+        raise TableError(f"{fault}; give the file's encoding, as in {option(encoding='cp1250')}")
+    file.seek(0)
+    with io.TextIOWrapper(file, encoding or "utf-8") as text:
+        # Files that were joined keep each one's byte-order mark, and DOS ended a file with Ctrl-Z.
+        yield enumerate((line.strip("\n\ufeff\x1a") for line in text), 1)
+
+
+def _evident_encoding(start: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    # In UTF-16, every other byte of digits and Latin letters is zero.
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _survey(file: IO[bytes], encoding: str) -> str | None:
+    """Check the limits, and say where the file is not text in this encoding, if anywhere."""
+    try:
+        io.TextIOWrapper(io.BytesIO(), encoding)  # refuses codecs that are not for text
+        decode = codecs.getincrementaldecoder(encoding)().decode
+    except (LookupError, TypeError):
+        raise TableError(f"{encoding!r} is no known encoding") from None
+    file.seek(0)
+    lines = length = 0
+    try:
+        for piece in _pieces(file):
+            text = decode(piece)
+            if "\0" in text:
+                raise TableError("the file is not text or .xlsx: it holds null characters")
+            end = "\n" if "\n" in text else "\r"
+            lines += text.count(end)
+            length = len(text) - text.rfind(end) if end in text else length + len(text)
+            check_lines(lines)
+            if length > MAX_LINE_LENGTH:
+                raise TableError(
+                    f"line {lines + 1} is over the limit of {MAX_LINE_LENGTH:,} characters"
+                )
+        decode(b"", True)
+    except UnicodeError as error:
+        before = getattr(error, "object", b"")[: getattr(error, "start", 0)].count(b"\n")
+        return f"line {lines + before + 1} is not {encoding} text"
+    return None
+
+
+def _pieces(file: IO[Any]) -> Iterator[bytes]:
+    size = 0
+    while piece := file.read(_PIECE):
+        check_size(size := size + len(piece))
+        yield piece.encode() if isinstance(piece, str) else piece

@@ -1,0 +1,188 @@
+"""Finds a matrix's header, and what its format says of the rows and columns that follow."""
+
+import re
+from collections.abc import Sequence
+from itertools import pairwise, takewhile
+from typing import NamedTuple
+
+from numpyro_watson.io.annotations import is_annotation_row, is_identifier
+from numpyro_watson.io.cells import MISSING, is_number, is_text
+from numpyro_watson.io.messages import TableError, option
+from numpyro_watson.io.rows import Row, Rows, usual_width, without_mark
+
+_CORNER = re.compile(r"(?i)times?|samples?|days?|hours?|doses?|conditions?|wavelengths?|locus")
+_MANY_RISING = 8  # so many measurements are in order by chance once in 40,000 rows
+
+
+class Layout(NamedTuple):
+    headings: list[str]
+    line: int  # the header's, or the first row's if there is none
+    start: int  # the place in the head of the first row below the header
+    skipped: list[int]  # the lines above
+    is_headed: bool = True
+    num_annotations: int = 0  # leading columns that the format says are none of the data
+    num_annotation_rows: int = 0
+    stated_shape: tuple[int, int] | None = None
+
+
+def find_layout(rows: Rows, header: bool | None, notes: list[str]) -> Layout:
+    head = rows.head
+    if re.fullmatch(r"#1\.[23]", head[0].cells[0]) and head[0].filled == 1:
+        return _gct(head)
+    unmarked = [row for row in head if not row.is_marked] or head
+    width = usual_width([row for row in unmarked if any(map(is_number, row.cells))])
+    if not width:
+        raise TableError(
+            f"no cell holds a number; give the character between cells, as {option(separator=';')}"
+        )
+    place = _first_of_table(rows, width, header)
+    first, below = head[place], [row for row in head[place + 1 :] if not row.is_remark(width)]
+    above = _marked_header(head[place - 1], width, rows.is_spaced) if place else None
+    is_named = first.cells[0] and _is_named_corner(first)
+    is_plain = not is_named and not _is_worded(first, (below or [first])[-1])
+    if above and is_plain and header is not False:
+        place, header, first, below = place - 1, True, above, [first, *below]
+    is_headed = _is_header(first, below, width, notes) if header is None else header
+    skipped = [row.line for row in head[:place]]
+    if not is_headed:
+        notes.append(f"Line {first.line} is read as data, so the columns have no headings.")
+        headings = [f"column {j + 1}" for j in range(width)]
+        return Layout(headings, first.line, place, skipped, is_headed=False)
+    headings = first.cells
+    if len(headings) == width - 1 and any(any(row.cells[width - 1 :]) for row in below):
+        headings = ["", *headings]
+        notes.append("The header is one cell short, so it is taken to start at the second column.")
+    while len(headings) > width and not headings[-1]:
+        headings = headings[:-1]
+    return _with_cluster_format(Layout(headings, first.line, place + 1, skipped), below)
+
+
+def _gct(head: list[Row]) -> Layout:
+    """Its second line counts the rows and samples, and in version 1.3 the annotations of each."""
+    counts = [cell for row in head[1:2] for cell in row.cells if cell]
+    if len(head) < 3 or len(counts) not in (2, 4) or not all(map(_is_count, counts)):
+        raise TableError("line 2 of a GCT file must count its rows and columns, above a header")
+    num_rows, num_samples, beside, above = [*map(int, counts), 1, 0][:4]
+    header, skipped = head[2], [head[0].line, head[1].line]
+    shape = num_rows, num_samples
+    return Layout(header.cells, header.line, 3, skipped, True, 1 + beside, above, shape)
+
+
+def _is_count(cell: str) -> bool:
+    return bool(re.fullmatch(r"[0-9]{1,12}", cell))
+
+
+def _with_cluster_format(layout: Layout, below: list[Row]) -> Layout:
+    """In PCL and CDT files, all up to the column GWEIGHT and the row EWEIGHT is annotation."""
+    headings, names = [h.upper() for h in layout.headings], [r.cells[0].upper() for r in below[:20]]
+    columns = headings.index("GWEIGHT") + 1 if "GWEIGHT" in headings[:20] else 0
+    above = names[: names.index("EWEIGHT") + 1] if "EWEIGHT" in names else []
+    described = takewhile(
+        lambda row: (
+            row.cells[0].upper() == "AID"
+            or is_annotation_row(row.cells[0])
+            or is_text(row.cells[-1])
+        ),
+        below[: len(above)],
+    )
+    return layout._replace(num_annotations=columns, num_annotation_rows=len(list(described)))
+
+
+def _first_of_table(rows: Rows, width: int, header: bool | None) -> int:
+    """The place of the header, or of the first row if there is none."""
+    head = rows.head
+
+    def is_title(row: Row) -> bool:
+        is_lone_text = row.filled == 1 and not any(map(is_number, row.cells))
+        is_heading = row.cells[0] == "#" and not rows.is_spaced
+        is_remark = row.is_marked and not is_heading and row.is_remark(width)
+        is_short = len(row.cells) < width - (header is not False)
+        return is_lone_text or is_remark or (is_short and row.filled < max(width - 1, 3))
+
+    def fits(place: int) -> bool:
+        return not any(head[place].cells[width:])
+
+    def merit(place: int) -> tuple[int, bool, int]:
+        # Between spaces a title may have as many words as the header below it.
+        row = head[place]
+        return len(set(row.cells[1:]) - {""}), _is_named_corner(row), place * rows.is_spaced
+
+    places = [i for i, row in enumerate(head) if not is_title(row)] or [0]
+    full = [i for i in places if 2 * head[i].filled > width and len(head[i].cells) >= width - 1]
+    if header is False or not full:
+        return places[0]
+    # Above the numbers there may be several lines of text: the header, groups, units, a title.
+    above = list(takewhile(lambda i: _is_worded(head[i], head[full[-1]]) or not fits(i), full))
+    if fitting := list(filter(fits, above)):
+        return max(fitting, key=merit)
+    following = full[len(above) : len(above) + 1]
+    return next((i for i in following if _is_named_corner(head[i])), (above or places)[0])
+
+
+def _is_named_corner(row: Row) -> bool:
+    corner = row.cells[0]
+    return not corner or is_identifier(corner) or bool(_CORNER.fullmatch(corner))
+
+
+def _is_worded(row: Row, data: Row) -> bool:
+    """Whether it has text in most places where a row of `data` has a number."""
+    shift = max(len(data.cells) - len(row.cells), 0)
+    pairs = zip(row.cells, data.cells[shift:], strict=False)
+    above = [cell for cell, value in pairs if not is_text(value) and cell not in MISSING]
+    return 2 * sum(map(is_text, above)) > len(above)
+
+
+def _marked_header(row: Row, width: int, is_spaced: bool) -> Row | None:
+    """The remark just above the table, if it has a word for each column."""
+    forms = (without_mark(row, is_spaced), row) if row.cells[0].startswith("#") else ()
+    return next((form for form in forms if len(form.cells) == width and form.filled > 1), None)
+
+
+def _is_header(first: Row, below: list[Row], width: int, notes: list[str]) -> bool:
+    """Headings may be numbers, such as times, and then only the corner or their order tells."""
+    corner = first.cells[0]
+    if not below:
+        return not any(map(is_number, first.cells))
+    has_numbers = [
+        any(j < len(row.cells) and is_number(row.cells[j]) for row in below)
+        for j in range(len(first.cells))
+    ]
+    if len(first.cells) < width or any(map(is_text, _where(first.cells, has_numbers))):
+        return True
+    has_names = any(is_text(row.cells[0]) for row in below)
+    is_ordered = _is_in_order(first, below)
+    if not has_names and not is_ordered and (corner or not _are_row_numbers(below)):
+        return False
+    names = [row.cells[0] for row in below]
+    stands_out = corner.isalpha() and all(re.search(r"\d", name) for name in names)
+    if _is_named_corner(first) or (has_names and (is_ordered or stands_out)):
+        notes.append(
+            f"Line {first.line} is read as the header; if it is data, pass {option(header=False)}."
+        )
+        return True
+    raise TableError(
+        f"line {first.line} may be data, or headings that are numbers; pass "
+        f"{option(header=False)} if it is data, or {option(header=True)}",
+        usual={"header": has_names},
+    )
+
+
+def _where(cells: Sequence[str], chosen: Sequence[bool]) -> list[str]:
+    return [cell for cell, is_chosen in zip(cells, chosen, strict=True) if is_chosen]
+
+
+def _are_row_numbers(rows: list[Row]) -> bool:
+    names = [row.cells[0] for row in rows]
+    return all(map(_is_count, names)) and len(set(names)) == len(names)
+
+
+def _is_in_order(first: Row, below: list[Row]) -> bool:
+    """Whether it alone is whole numbers that rise, and chance will hardly explain that."""
+
+    def rises(cells: list[str]) -> bool:
+        return all(map(_is_count, cells)) and all(int(a) < int(b) for a, b in pairwise(cells))
+
+    cells, others = first.cells[1:], [row.cells[1:] for row in below]
+    if len(cells) < 2 or not rises(cells) or any(map(rises, others)):
+        return False
+    return len(cells) >= _MANY_RISING or not any(all(map(_is_count, row)) for row in others)

@@ -1,0 +1,48 @@
+"""The wording that refusals and notes share."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+_MOST_LISTED = 12
+_LONGEST_QUOTED = 60
+
+
+class TableError(ValueError):
+    """The file cannot be read without guessing.
+
+    `usual` holds options for the commoner of two readings, if there is one.
+    """
+
+    def __init__(self, message: str, usual: dict[str, Any] | None = None) -> None:
+        super().__init__(message)
+        self.usual = usual
+
+
+def option(**given: Any) -> str:
+    """A reader's argument, in backticks, by which the command finds it and shows its own flag."""
+    ((name, value),) = given.items()
+    return f"`{name}={value!r}`"
+
+
+def quoted(text: str) -> str:
+    return repr(text if len(text) <= _LONGEST_QUOTED else text[:_LONGEST_QUOTED] + "…")
+
+
+def listed(names: Iterable[str], most: int = _MOST_LISTED) -> str:
+    return _first_of([quoted(name) for name in names], most)
+
+
+def on_lines(lines: Iterable[int]) -> str:
+    """As in "lines 1 to 3, 8"."""
+    runs: list[list[int]] = []
+    for line in sorted(lines):
+        if runs and line == runs[-1][1] + 1:
+            runs[-1][1] = line
+        else:
+            runs.append([line, line])
+    parts = [f"{first}" if first == last else f"{first} to {last}" for first, last in runs]
+    return f"line{'s' * (runs[0][0] != runs[-1][1])} {_first_of(parts, _MOST_LISTED)}"
+
+
+def _first_of(parts: Sequence[str], most: int) -> str:
+    return ", ".join(parts[:most]) + f" and {len(parts) - most} more" * (len(parts) > most)

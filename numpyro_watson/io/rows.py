@@ -1,0 +1,188 @@
+"""A file's rows of cells, each with its line number.
+
+pandas's parser gives no line numbers, and cannot tell a short line from one with empty cells. So
+lines are split here, and by the csv module where they have quotation marks.
+"""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from itertools import chain
+from typing import NamedTuple
+
+from numpyro_watson.io.cells import MEASURE
+from numpyro_watson.io.files import WORKBOOK, PathOrFile, open_bytes, start_of, text_lines
+from numpyro_watson.io.messages import TableError, on_lines, option
+from numpyro_watson.io.separators import SPACES, WIDE_SPACES, find_separator, split_plain
+from numpyro_watson.io.workbook import sheet_rows
+
+SHEET = ""  # in place of a separator
+_HEAD_ROWS, _HEAD_CELLS, _HEAD_CHARACTERS, _LEAST_HEAD_ROWS = 1000, 200_000, 300_000, 20
+_MOST_HEAD_REMARKS = 100_000
+_SURE_REMARK = re.compile(r"#(\s|#)|![A-Za-z]+_")
+_SUMMARY = re.compile(r"(?i)((grand )?totals?|sum|mean|average|median|sd|std|stdev):?")
+
+
+def _is_datum(cell: str) -> bool:
+    """Whether it is a number or an angle, or may be one that was mistyped."""
+    return bool(re.match(r"(?i)([NS] ?)?[+−-]?\.?\d", cell))
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    @property
+    def filled(self) -> int:
+        return len(self.cells) - self.cells.count("")
+
+    @property
+    def is_marked(self) -> bool:
+        """Whether it begins as a remark does. So may a header, or a row named "#12"."""
+        return self.cells[0].startswith(("#", "!"))
+
+    @property
+    def is_summary(self) -> bool:
+        return bool(_SUMMARY.fullmatch(self.cells[0]))
+
+    def is_remark(self, width: int) -> bool:
+        """Whether it is a remark or a caption, in a table of this width."""
+        first, fits = self.cells[0], len(self.cells) == width
+        if self.is_marked:
+            return not fits or first == "#" or self.filled == 1 or bool(_SURE_REMARK.match(first))
+        is_sentence = " " in first and self.filled == 1 and first[0].isalpha()
+        return (is_sentence or len(self.cells) < width) and not any(map(_is_datum, self.cells))
+
+
+class Rows(NamedTuple):
+    """The rows that are not blank. The table's layout is judged from the first of them."""
+
+    head: list[Row]
+    rest: Iterator[Row]
+    separator: str
+
+    @property
+    def is_spaced(self) -> bool:
+        return self.separator in (SPACES, WIDE_SPACES)
+
+
+@contextmanager
+def open_rows(
+    path: PathOrFile,
+    notes: list[str],
+    encoding: str | None,
+    separator: str | None,
+    sheet: str | None,
+) -> Iterator[Rows]:
+    is_character = isinstance(separator, str) and len(separator) == 1
+    if separator is not None and (not is_character or separator in '"\r\n\0'):
+        raise TableError(f"separator must be one character, such as ';', got {separator!r}")
+    with open_bytes(path) as file, ExitStack() as stack:
+        if start_of(file).startswith(WORKBOOK):
+            cut, separator = sheet_rows(file, sheet, notes), SHEET
+        elif sheet is not None:
+            raise TableError(f"the file is no workbook, so leave out {option(sheet=sheet)}")
+        else:
+            lines = stack.enter_context(text_lines(file, encoding, notes))
+            first = _first_lines(lines)
+            separator = separator or find_separator([text for _, text in first])
+            cut = _split(chain(first, lines), separator)
+        rows = (Row(line, cells) for line, cells in cut if any(cells))
+        if not (head := _first_rows(rows)):
+            raise TableError("the file has no rows")
+        if separator == SHEET:  # whose rows have no length of their own
+            width = max(len(row.cells) for row in head)
+            head, rows = [padded(row, width) for row in head], (padded(r, width) for r in rows)
+        yield Rows(head, rows, separator)
+
+
+def usual_width(rows: Iterable[Row]) -> int:
+    """The commonest number of cells, and the greatest of those that tie."""
+    counts = Counter(len(row.cells) for row in rows)
+    return max(counts, key=lambda width: (counts[width], width), default=0)
+
+
+def padded(row: Row, width: int) -> Row:
+    return Row(row.line, row.cells + [""] * (width - len(row.cells)))
+
+
+def fitted(row: Row, width: int, least: int, header_line: int) -> Row:
+    """With `width` cells. It must have the `least`, and any past the last column must be empty."""
+    if len(row.cells) == width:
+        return row
+    if len(row.cells) < least or any(row.cells[width:]):
+        raise TableError(
+            f"line {row.line} has {len(row.cells)} cells, but line {header_line} has {width}; give "
+            "each line as many, start a remark with '# ', or give the character between cells, "
+            f"as in {option(separator=';')}"
+        )
+    return padded(Row(row.line, row.cells[:width]), width)
+
+
+def without_mark(row: Row, is_spaced: bool) -> Row:
+    """A header that was written as a remark, as NumPy writes it."""
+    first = row.cells[0].lstrip("#% \t")
+    if first:
+        return Row(row.line, [first, *row.cells[1:]])
+    return Row(row.line, row.cells[1:] or [""]) if is_spaced and row.cells[0] else row
+
+
+def note_skipped(lines: Sequence[int], notes: list[str]) -> None:
+    if lines:
+        notes.append(f"Skipped as titles, remarks or summaries: {on_lines(lines)}.")
+
+
+def _first_lines(lines: Iterator[tuple[int, str]]) -> list[tuple[int, str]]:
+    first, count, size = [], 0, 0
+    for number, text in lines:
+        first.append((number, text))
+        if text.strip() and text[0] not in "#!":
+            count, size = count + 1, size + len(text)
+        if _is_enough(len(first), count, size / _HEAD_CHARACTERS):
+            break
+    return first
+
+
+def _first_rows(rows: Iterator[Row]) -> list[Row]:
+    head, count, size = [], 0, 0
+    for row in rows:
+        head.append(row)
+        if not row.is_marked:
+            count, size = count + 1, size + len(row.cells)
+        if _is_enough(len(head), count, size / _HEAD_CELLS):
+            break
+    return head
+
+
+def _is_enough(taken: int, unmarked: int, share_of_size: float) -> bool:
+    is_large = share_of_size > 1 and unmarked >= _LEAST_HEAD_ROWS
+    return is_large or unmarked >= _HEAD_ROWS or taken >= _MOST_HEAD_REMARKS
+
+
+def _split(lines: Iterator[tuple[int, str]], separator: str) -> Iterator[tuple[int, list[str]]]:
+    for number, text in lines:
+        if '"' not in text:
+            yield number, split_plain(text, separator)
+        else:
+            # A quoted cell may go on in later lines, unless it is in a remark.
+            later = () if text[0] in "#!" else (text for _, text in lines)
+            yield number, _split_quoted(number, chain([text], later), separator)
+
+
+def _split_quoted(number: int, lines: Iterator[str], separator: str) -> list[str]:
+    if separator in (SPACES, WIDE_SPACES):
+        lines, separator = (text.replace("\t", " ").strip() for text in lines), " "
+    reader = csv.reader((text + "\n" for text in lines), delimiter=separator, skipinitialspace=True)
+    try:
+        cells = next(reader)
+    except csv.Error:
+        raise TableError(f"line {number} has a quotation mark that is never closed") from None
+    # A ditto mark opens a quoted cell, which runs on to the next one and swallows whole rows.
+    for cell in cells if reader.line_num > 1 else ():
+        pieces = cell.replace("\n", separator).split(separator)
+        is_row = cell.count(separator) >= len(cells) - 1 and "\n" in cell
+        if is_row and any(MEASURE.fullmatch(piece.strip()) for piece in pieces):
+            raise TableError(f"line {number} has a quotation mark that takes in later lines")
+    return [cell.strip() for cell in cells]

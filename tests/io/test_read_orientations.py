@@ -1,0 +1,173 @@
+import io
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from saved_files import assert_same_axes, lines_along, poles_of, workbook
+
+import numpyro_watson as nw
+from numpyro_watson.io import read_orientations
+
+# Two planes, 130/60 and 290/25 by dip direction. Their poles are 310/30 and 110/65.
+POLES = poles_of(np.array([130.0, 290.0]), np.array([60.0, 25.0]))
+PLAIN = "station,strike,dip\nA,40,60\nB,200,25\n"
+VECTORS = "\n".join(",".join(map(repr, row)) for row in POLES.tolist())
+
+
+def read(content, **options):
+    file = io.StringIO(content) if isinstance(content, str) else io.BytesIO(content)
+    return read_orientations(file, **options)
+
+
+def test_a_path_gives_the_librarys_own_frame(tmp_path, dtype, tol):
+    (path := tmp_path / "joints.csv").write_text(PLAIN)
+    x, sample_weight, table, notes = read_orientations(path)
+    assert_allclose(x, nw.from_strike_dip([40, 200], [60, 25]), atol=tol(1e-6, 1e-15))
+    assert (x.dtype, sample_weight) == (np.float64, None)
+    assert table.to_dict("split") == {
+        "index": [2, 3],
+        "columns": ["station", "strike", "dip"],
+        "data": [["A", "40", "60"], ["B", "200", "25"]],
+    }
+    assert "right-hand rule" in " ".join(notes)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "strike,dip,dip quadrant\n40,60,SE\n20,25,NW",
+        "strike,dip,dip direction\n220,60,south-east\n20,25,w",
+        "strike,dip,\n40,60,E\n20,25,W",
+        "strike (RHR),dip,quad\n40,60,\n20,25,W",
+        "strike,dip\nn 40 e,60 se\nS20°W,25°WNW",
+        "strike,dip\nN40E,60\nS20W,25",
+        "strike,dip\nN040,SE60\nN200,25",
+        "strike dip\nN 40 E 60 SE\nN 20 E 25 NW",
+        "# strike dip\n040 60SE\n020 25W",
+        "left hand strike,dip\n220,60\n20,25",
+        "dip,dip direction\n60,490\n25,-70",
+        "dip  dip direction\n60   130\n25   290",
+        "dip\t\tdipdir\n60\t130\n25\t\t\t290",
+        "dip/direction\n60/130\n25 / 290",
+        '"strike, dip"\n"N40E, 60SE"\n020/25/NW',
+        "strike and dip\n040-60\n200-25",
+        "strike,dip,dipdir\n40,60,\n,25,290",
+        "strike,dip,dipdir\n40,60\n200,25,290",
+        "strike,dip,direction\n40,60,130\n20,25,290",
+        "strike,dip,wall\n40,60,N\n200,25,S",
+        "strike,dip,trend,plunge\n40,60,310,30\n200,25,110,65",
+        "strike,dip,trend,plunge\n40,60,130,60\n200,25,290,25",
+        "x,y,z,DipDir,Dip\n500100,4100200,12,130,60\n500103,4100207,14,290,25",
+        "depth,dip azimuth,dip\nm,deg,deg\n1,130,60\n2,290,25",
+        f"dipdir (rad),dip (rad)\n{math.radians(130)},{math.pi / 3}\n"
+        f"{math.radians(290)},{math.radians(25)}",
+        "dipdir,dip\n130°00'00'',60 deg\n290,25",
+        "trend,plunge\n130,-30\n110,65",
+        "trend,plunge\n130,30NW\n110,65E",
+        "D,I\n310,30\n290,−65",
+        "nx,ny,nz\n" + VECTORS,
+        "Strike and dip\nDate,2024,\n" + PLAIN + "Mean,120,42\nMeasured at dusk\n",
+        PLAIN.replace("B,", "# B,1,2\n\nstation,strike,dip\nB,"),
+        PLAIN.replace("A,", '"A, by the\ngate",'),
+        PLAIN.replace("dip", "dip,note").replace("60", "60,a; b"),
+        "sep=;\n" + PLAIN.replace(",", ";").replace("60", "60,0"),
+        PLAIN.encode("utf-16-le"),
+        workbook([["Notes"]], [["Quarry"], [], ["strike", "dip"], [40, 60.0], [200, "25°"]]),
+    ],
+    ids=lambda content: repr(content[:30]),
+)
+def test_every_notation_gives_the_same_axes(content):
+    assert_same_axes(read(content).x, POLES)
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "options"),
+    [
+        ("130\t60\n290\t25", "columns=('dip direction'", {"columns": ("dip direction", "dip")}),
+        ("Quarry\nA 60 130\nB 25 290", "no plane|no header", {"columns": (None, "dip", "dd")}),
+        ("azimuth,dip\n130,60\n290,25", "'strike': 'azimuth'", {"columns": {"dd": "azimuth"}}),
+        ("azimuth,dip\n40,60\n200,25", "more than one", {"columns": ("strike", "dip")}),
+        ("a,b\n60,130\n25,290", "'a', 'b'", {"columns": {"dip": "a", "dip direction": "B"}}),
+        ("strike,fall\n40,60\n200,25", "'fall' may be the dip", {"columns": {"dip": "fall"}}),
+        ("strike,dip,dip\n40,1,60\n200,2,25", "two columns", {"columns": {"dip": "column 3"}}),
+        ("strike,dip,dipdir\n40,60,130\n200,25,200", "line 3", {"columns": {"dipdir": None}}),
+        ("strike,dip\n40,60\n20,25W", "line 2", {"columns": {"right-hand strike": "strike"}}),
+        ("strike,dip,to\n40,60,E\n20,25,W", "'to' may say", {"columns": {"dip quadrant": "to"}}),
+        ("dd,dip,n\n130,60,2\n290,25,2\n,,1", "'n' may count", {"columns": {"count": None}}),
+        (
+            "strike,dip,trend,plunge\n10,20,310,30\n30,40,110,65",
+            "line 2: 'strike', 'dip' and 'trend', 'plunge' give different",
+            {"columns": {"trend": "trend", "plunge": "plunge"}},
+        ),
+        (
+            f"dd,dip\n{math.radians(130)},{math.pi / 3}\n{math.radians(290)},{math.radians(25)}",
+            "unit='radians'",
+            {"unit": "radians"},
+        ),
+        (
+            workbook([["dd", "dip"], [1, 2], [3, 4]], [["dd", "dip"], [130, 60], [290, 25]]),
+            "sheet='sheet 1'",
+            {"sheet": "sheet 2"},
+        ),
+    ],
+    ids=lambda value: repr(value)[:30],
+)
+def test_two_readings_are_refused_until_an_option_settles_them(content, message, options):
+    with pytest.raises(ValueError, match=message.replace("(", r"\(")):
+        read(content)
+    assert_same_axes(read(content, **options).x, POLES)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "no rows"),
+        ("strike,dip\n", "no rows of data below line 1"),
+        (PLAIN.replace("strike,dip", "dip,strike"), "line 3: '200' in column 'dip' is outside"),
+        (PLAIN.replace("200", "999"), "line 3: '999' in column 'strike' is outside"),
+        (PLAIN.replace("200", "N95E"), "line 3: 'N95E' in column 'strike' is not a bearing"),
+        (PLAIN.replace("200", "NE"), "line 3: 'NE' in column 'strike' is too rough"),
+        (PLAIN.replace("60", "60NE"), "line 2: the letters in column 'dip' point along the strike"),
+        (PLAIN.replace("station,", ""), "line 2 has 3 cells"),
+        (PLAIN + "C,15\n", "line 4 has 2 cells"),
+        (PLAIN.replace("A,", '",').replace("B,", '",'), "line 2 has a quotation mark"),
+        (PLAIN.replace("A,", '"A\n",').replace("200", "x"), "line 4: 'x'"),
+        ("strike,dip\nN40E,60\nN20E,25", "line 2: nothing says to which side"),
+        ("dipdir,dip\n130,60NW", "line 2: the letters in column 'dip' point away"),
+        ("dipdir,dip\nSE,60", "compass letters alone"),
+        ("40,60\nstrike,dip\n200,25", "line 1 looks like data"),
+        ("dd,dip,count\n130,60,2\n290,25,", "line 3: '' in column 'count' is no count"),
+        ("dd,dip,weight\n130,60,-2", "line 2: '-2' in column 'weight' is no weight"),
+        ("dd,dip (%)\n130,60", "give no plane"),
+        ("x,y,z\n0,0,0", "line 2: the vector is zero"),
+        ("x,y,z\n500100,4100200,12\n500103,4100207,14", "places on a map"),
+    ],
+)
+def test_a_faulty_table_is_refused_with_its_cause(content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+@pytest.mark.parametrize("columns", ["dip", ("dip", "slant"), {"dip": 2}, ("dip",), 3])
+def test_faulty_columns_are_refused(columns):
+    with pytest.raises(ValueError, match="columns"):
+        read("130,60", columns=columns)
+
+
+def test_only_a_row_that_lacks_an_angle_is_left_out():
+    found = read("id,dd,dip,qty,note\na,130,60,3,\nb,,40,,x\nc,290,25,1,\nd,NA,0,2,\ne,10,90,0,")
+    assert_same_axes(found.x, [*POLES, [0, 0, 1], *lines_along([10], [0])])
+    assert_array_equal(found.sample_weight, [3, 1, 2, 0])
+    assert (found.has_counts, list(found.left_out["id"])) == (True, ["b"])
+    assert "Left out, for lack of an angle: line 3." in found.notes
+    assert "Columns not used: 'id', 'note'." in found.notes
+
+
+def test_one_angle_is_a_line_in_the_plane():
+    half = math.sqrt(3) / 2
+    assert_allclose(read("azimuth,length\n30,7\nN30W,2").x, [[0.5, half], [-0.5, half]])
+    assert_allclose(read("angle\n30,0\n120").x, [[half, 0.5], [-0.5, half]])
+    assert_allclose(read("north,east,down\n0,3,4").x, [[0.6, 0, -0.8]])
+    assert_allclose(read("trend (gon)\n100\n50").angles["azimuth"], [90, 45])
+    assert_allclose(read("strike\n30°30'").angles["azimuth"], [30.5])
