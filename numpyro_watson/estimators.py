@@ -104,8 +104,8 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
     Args:
         n_components: K.
         n_init, n_swaps: `num_restarts` and `num_swaps` of :func:`fit_mixture`, or ``"auto"``.
-        family, background, kind, assignment, method, shared_concentration, equal_weights, init,
-            max_iter, tol, min_weight: as for :func:`fit_mixture`.
+        family, background, kind, assignment, method: as for :func:`fit_mixture`.
+        shared_concentration, equal_weights, init, max_iter, tol, min_weight: likewise.
         warm_start: start each fit after the first from the last one's result.
         random_state: a seed or a ``RandomState``, for the starts and for :meth:`sample`.
         verbose: show a progress bar.

@@ -1,13 +1,11 @@
 import re
 import shlex
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
 import numpyro_watson as nw
-from numpyro_watson import estimators, io, plot
+from numpyro_watson import cli, estimators, io, plot
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,10 +42,13 @@ def test_the_worked_analysis_reaches_its_conclusions(tmp_path, monkeypatch):
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # for the pictures that a page saves
     run_python(page)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     for block in re.findall(r"```sh\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
-        if not block.startswith("python3 -m venv"):  # .ci/run runs the README's two
-            _, script, *arguments = shlex.split(block)
-            subprocess.run([sys.executable, ROOT / script, *arguments], check=True)
+        program, *arguments = shlex.split(block)
+        if program.endswith("numpyro-watson"):
+            cli.main(arguments)
+        else:  # .ci/run has the others
+            assert program in ("python3", ".venv/bin/pip")
 
 
 def test_the_interface_page_lists_every_public_name_and_example():

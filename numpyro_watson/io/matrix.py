@@ -186,7 +186,8 @@ def _is_mark(row: Row, which: str) -> bool:
 
 def _describes(row: Row, data: Row) -> bool:
     cells = [a for a, b in zip(row.cells[1:], data.cells[1:], strict=True) if is_number(b)]
-    return sum(map(is_text, cells)) > 1 and not any(map(is_number, cells))
+    is_units = row.cells[0] in MISSING or row.cells[0].lower() in ("unit", "units")
+    return (is_units or sum(map(is_text, cells)) > 1) and not any(map(is_number, cells))
 
 
 def _names(argument: str, given: Any) -> list[str]:

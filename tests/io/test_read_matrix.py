@@ -41,6 +41,7 @@ def beside(headings, cells, above=""):
         ("Spring cultures,,,\n,,,\n" + PLAIN + ",,,\nTotal,1,2,3\n", ["line 1", "'Total'"]),
         ("# exported\n" + PLAIN.replace("-2", "−2").replace("zoë", '"zoë"'), ["line 1"]),
         (PLAIN.replace("c\n", "c\ntissue,liver,liver,lung\n"), ["'tissue'"]),
+        (PLAIN.replace("c\n", "c\n,-,mg,-\n"), ["'line 2'"]),
         (PLAIN + "__no_feature,9,9,9\n", ["'__no_feature'"]),
         (
             "# Program\n" + beside("Chr\tStart\tEnd\tStrand\tLength", "1;1\t5;9\t7;20\t+;+\t15"),
