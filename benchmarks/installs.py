@@ -18,7 +18,7 @@ def check(folder: Path) -> None:
     pip, command = folder / "env/bin/pip", folder / "env/bin/numpyro-watson"
     shutil.copy(ROOT / "examples/simulated_joints.csv", folder / "joints.csv")
     np.savetxt(folder / "genes.txt", np.random.default_rng(0).normal(size=(40, 6)))
-    url = f"git+{ROOT.as_uri()}"
+    url = "git+" + ROOT.as_uri().replace("///", "//localhost/")  # older pip needs a host
     run([pip, "wheel", "-q", "--no-deps", url])
     (wheel,) = folder.glob("*.whl")
 

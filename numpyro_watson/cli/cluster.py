@@ -1,5 +1,6 @@
 """The subcommand ``cluster``: a mixture of bipolar Watson laws for a matrix's rows."""
 
+import dataclasses
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
@@ -29,6 +30,8 @@ def report_groups(profiles: Profiles, arguments: Namespace) -> dict[Path, Writer
     fit = jax.device_get(selection.best)
     labels = np.asarray(fit.predict(x))
     cos = (x @ fit.loc.T)[np.arange(len(x)), labels]
+    side = np.where(np.bincount(labels, np.sign(cos), len(fit.loc)) < 0, -1, 1)  # of most rows
+    fit, cos = dataclasses.replace(fit, loc=fit.loc * side[:, None]), cos * side[labels]
     groups = _table_of_groups(profiles.rows, fit, labels, cos)
 
     state = "converged" if fit.converged else "stopped unconverged"

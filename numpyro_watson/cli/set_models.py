@@ -116,7 +116,8 @@ def _margins(tried: list[Candidate], best: Candidate) -> list[str]:
         if others := [c for c in others if not c.fit.degenerate]:
             rival = min(others, key=lambda candidate: candidate.rank)
             gap = float(rival.fit.bic - best.fit.bic)
-            name = f"{rival.size} set{'s' * (rival.size != 1)}" if "number" in name else name
+            if "number" in name:
+                name = f"{rival.size} {rival.shape} set{'s' * (rival.size != 1)}"
             verdict = ", which is too close to call" * (gap < _CLOSE)
             lines.append(f"  With {name}, BIC is higher by {gap:.1f}{verdict}.")
     return lines

@@ -20,7 +20,8 @@ from numpyro_watson.plot.common import point_style
 from numpyro_watson.plot.net import project
 
 # Where a label may stand, from the point that it names. The net's radius is one.
-_OFFSETS = np.array([0.3, 0.22]) * [[np.cos(t), np.sin(t)] for t in np.arange(16) * np.pi / 8]
+_TURNS = np.arange(16) * np.pi / 8
+_OFFSETS = [[0.3 * r * np.cos(t), 0.22 * r * np.sin(t)] for r in (1, 1.5, 2) for t in _TURNS]
 _LABEL_SIZE = np.array([0.34, 0.16])
 _ROWS_AVOIDED = 2000
 
@@ -45,7 +46,9 @@ def _draw_net(ax: Axes, survey: Survey, fit: MixtureFit | None) -> str:
         if fit.axes is not None and is_girdle_like(fit.concentration[k]):
             normal = np.asarray(fit.axes[k, -1], float)
             ax.plot(*project(normal), "*", color=f"C{k}", markersize=11, mec="black", zorder=5)
-            kind = "fold axis" if survey.has_planes else "axis"
+            kind = (
+                "fold axis" if survey.has_planes and np.count_nonzero(fit.weights) == 1 else "axis"
+            )
             labels.append((project(axis), f"{name}\ngirdle"))
             labels.append((project(normal), f"{name}, {kind}\n{line_in_short(normal)}"))
         else:
@@ -84,10 +87,10 @@ def _place_labels(ax: Axes, labels: list[tuple[np.ndarray, str]], points: np.nda
     taken = [place for place, _ in labels]
     for place, text in labels:
 
-        def hidden(spot: np.ndarray) -> tuple[bool, int, int]:
+        def hidden(spot: np.ndarray, place: np.ndarray = place) -> tuple[bool, int, float]:
             near = (abs(np.array(taken) - spot) < _LABEL_SIZE).all(axis=1).sum()
             covered = (abs(points - spot) < _LABEL_SIZE / 2).all(axis=1).sum()
-            return bool(np.hypot(*spot) > 0.85), near, covered
+            return bool(np.hypot(*spot) > 0.85), near, covered + 20 * np.hypot(*(spot - place))
 
         taken.append(min(place + _OFFSETS, key=hidden))
         ax.annotate(

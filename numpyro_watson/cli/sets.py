@@ -143,6 +143,8 @@ def _remarks(survey: Survey, fit: MixtureFit, sets: pd.DataFrame) -> list[str]:
         lines.append(
             "Warning: the fit is at no clear maximum, so it has no cones; try fewer --sets."
         )
+    if survey.weight is not None:
+        lines.append("Shares are weighted, and counts are not.")
     return [*lines, "Cones are half-angles in degrees. They and the errors of kappa are robust."]
 
 

@@ -1,5 +1,6 @@
 """The columns of a field table as checked angles in degrees, and as unit vectors."""
 
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -51,6 +52,9 @@ class AngleReader:
         codes, cells = pd.factorize(self.table.cells[place])
         title, found = self.table.title(place), [parse(cell) for cell in cells]
         is_bad = np.array([angle is None for angle in found])[codes]
+        if kind == "bearing" and all(split_pair(cell, True) for cell in cells[:20] if cell):
+            advice = f"say which, as in {option(columns={'strike/dip': title})}"
+            self.refuse(is_bad, lambda i: f"{self.cell(i, place)} holds two angles; {advice}")
         self.refuse(is_bad, lambda i: f"{self.cell(i, place)} is not {_EXAMPLES[kind]}")
         degrees, towards, is_quadrant = np.array(found, float)[codes].T
         if meaning not in (*SLOPES, "dip quadrant", "dip direction"):
@@ -73,6 +77,11 @@ class AngleReader:
         """Refuse angles of no stated unit that are all as small as radians."""
         if any(self.unit(place) for place in self.used):
             return
+        if row := self.stating(r"\b(gons?|gradians|radians)\b"):
+            raise TableError(
+                f"line {row} speaks of a unit; give that of the angles, as {option(unit='gons')}, "
+                f"{option(unit='radians')} or {option(unit='degrees')}"
+            )
         sizes = [abs(column.degrees[~np.isnan(column.degrees)]) for column in columns]
         tops = (2 * np.pi, np.pi / 2)
         is_small = all((size < top + 1e-3).all() for size, top in zip(sizes, tops, strict=False))
@@ -81,6 +90,11 @@ class AngleReader:
                 f"the angles in {quoted(columns[0].title)} are all small enough to be radians; "
                 f"pass {option(unit='radians')} or {option(unit='degrees')}"
             )
+
+    def stating(self, pattern: str) -> int | None:
+        """The first line among the titles and remarks that has these words."""
+        rows = (row for row in self.table.skipped if re.search(pattern, " ".join(row.cells), re.I))
+        return next((row.line for row in rows), None)
 
     def cell(self, row: int, place: int) -> str:
         text = self.table.cells[place].iloc[row]

@@ -8,7 +8,7 @@ import numpy as np
 from numpyro_watson.io.messages import listed, option
 
 _IDENTIFIER = re.compile(
-    r"#|unnamed:_0|id_ref|(.*_)?(index|(gene|entrez|probe|probeset)+s?"
+    r"#|unnamed:_0(_1)?|otu|feature|hgnc|id_ref|(.*_)?(index|(gene|entrez|probe|probeset)+s?"
     r"|(gene|entrez|probe|probeset|row|transcript|feature|target|clone|tax|spot)*(id|name)s?)"
     r"|[gu]id|y?orf|(.*_)?symbol|description|accession|entrez\w*|rownames|row_(number|no|num)"
 )
@@ -20,10 +20,12 @@ _ANNOTATION = re.compile(
 )
 # These are often annotations, but may be measurements too.
 _DOUBTFUL = re.compile(
-    r"(.*_)?(width|weight|size|length|start|end|mean|average|avg|median|total|sum|sd|std|variance"
-    r"|min|max|rank|order|score|stat|batch|group|cluster|class|label|type|year|age|sex|no|number"
-    r"|exons|log_?2?_?(fc|fold_?change)|fold_?change|logcpm)"
+    r"(.*_)?(size|start|end|mean|average|avg|median|total|sum|sd|std|variance|min|max|rank|order"
+    r"|score|stat|batch|group|cluster|class|label|type|year|age|sex|no|number|transcript_count"
+    r"|log_?2?_?(fc|fold_?change)|fold_?change|logcpm)"
+    r"|.*(length|width|weight|exons|p_?val|padj).*|(.*_)?(tss|len)(_.*)?"
 )
+_SAMPLE_TRAIT = re.compile(r"(?i)|units?|time|day|hour|dose|batch|rep|replicate|group|age|sex")
 # Cluster 3.0's rows of weights and identifiers, and the tallies of HTSeq and STAR.
 _ANNOTATION_ROW = re.compile(
     r"(?i)eweight|eorder|__(no_feature|ambiguous|too_low_aqual|not_aligned|alignment_not_unique)"
@@ -45,16 +47,24 @@ def is_annotation_row(name: str) -> bool:
     return bool(_ANNOTATION_ROW.fullmatch(name))
 
 
+def is_sample_trait(name: str) -> bool:
+    """Whether a row so named, just below the header, describes the columns."""
+    return bool(_SAMPLE_TRAIT.fullmatch(name))
+
+
 def note_doubtful_columns(
     x: np.ndarray, columns: Sequence[str], kept: Sequence[str], notes: list[str]
 ) -> None:
     """Name the columns that were read as measurements, but look like something else."""
     signs = {"by its heading": np.array([bool(_DOUBTFUL.fullmatch(_plain(c))) for c in columns])}
+    if columns[0] in ("X", "V1") and len(np.unique(x[:, 0])) == len(x) and not (x[:, 0] % 1).any():
+        signs["by its heading"][0] = True  # R's name for a column of identifiers that had none
     if len(x) >= _LEAST_ROWS:
         signs |= _signs_in_values(np.ma.masked_invalid(x[:: -(-len(x) // _ROWS_TO_JUDGE)]))
     is_new = ~np.isin(columns, kept)
     for sign, found in signs.items():
-        if 2 * found.sum() <= len(columns) and (found := found & is_new).any():
+        is_rare = 2 * found.sum() <= len(columns) or (sign == "by its heading" and not found.all())
+        if is_rare and (found := found & is_new).any():
             names = [columns[j] for j in np.flatnonzero(found).tolist()]
             notes.append(
                 f"Read as data, but like an annotation {sign}: {listed(names)}. To leave a column "

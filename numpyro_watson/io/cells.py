@@ -16,7 +16,7 @@ _GAP = "'’ \u00a0\u202f\u2009"  # between thousands
 _DIGITS = rf"(?:\d{{1,3}}(?:[{_GAP}]\d{{3}})++(?:[.,]\d++)?|\d[\d.,]*+|[.,]\d++)"
 NUMBER = re.compile(rf"(?i)[+−–-]?{_DIGITS}(?:e[+−-]?\d++)?")
 # A number, or an angle or two in any of the notations of a field book.
-_ANGLE = r"(?:[NS] ?)?[+−–-]?\d[\d.,]*+ ?[°º˚]? ?[NSEW]{0,3}"
+_ANGLE = r"(?:[NS]\.? ?)?[+−–-]?\d[\d.,]*+ ?[°º˚]? ?(?:[NSEW]\.?){0,3}"
 MEASURE = re.compile(rf"(?i)(?![NS]\d\d?$)(?:{NUMBER.pattern[4:]}|{_ANGLE}(?: ?/ ?{_ANGLE})?)")
 
 _BOTH_MARKS = re.compile(r"(?m)^[+-]?\d{1,3}([.,])\d{3}(?:\1\d{3})*+[.,]\d++$")

@@ -16,16 +16,17 @@ VECTORS = (("x", "y", "z"), ("east", "north", "up"), ("north", "east", "down"))
 WEIGHTS = ("count", "weight")
 
 # Each is matched against a heading's letters, in lower case, without the words of _IDLE.
-_RIGHT, _LEFT = "(rhr?|righthand(rule)?)", "(lhr?|lefthand(rule)?)"
+_RIGHT, _LEFT = "(rhr?|right(hand(rule)?)?)", "(lhr?|left(hand(rule)?)?)"
 _STRIKE, _AZIMUTH = "(strike|strk|str|stk)s?", "(azimuth|azim|azm|azi|az|bearing)s?"
 _SPELLINGS = {
     "strike": f"{_STRIKE}({_AZIMUTH}|direction|dir)?",
     "right-hand strike": f"{_STRIKE}{_RIGHT}|{_RIGHT}{_STRIKE}",
     "left-hand strike": f"{_STRIKE}{_LEFT}|{_LEFT}{_STRIKE}",
-    "dip direction": f"(dip|dp|d)(directions?|direc|direct|dirn?|dr|d|{_AZIMUTH})|{_AZIMUTH}dip",
+    "dip direction": f"(dip|dp|d)(directions?|direc|direct|dirn?|dr|d|{_AZIMUTH})"
+    f"|({_AZIMUTH}|direction)dip",
     "dip": "dips?|dp|dip(amount|magnitude|mag|ang)",
     "dip quadrant": "(dip|dp|d)?(quadrant|quad)|dq|dipq|dip(sense|side|letters?|octant|towards?)",
-    "trend": f"trends?|trnd|trd|trn|tr|(plunge|trend)({_AZIMUTH}|direction|dir)",
+    "trend": f"trends?|trnd|trd|trn|tr|(plunge|trend)({_AZIMUTH}|direction|dir)|directionplunge",
     "plunge": "plunges?|plung|plun|plng|plg|pl",
     "declination": "(dir)?(declination|decl|dec)(geo|tc|is|g|s)?",
     "inclination": "(dir)?(inclination|incl|inc)(geo|tc|is|g|s)?",
@@ -33,8 +34,9 @@ _SPELLINGS = {
     **{side: side for side in ("east", "north", "up", "down")},
     "azimuth": f"{_AZIMUTH}|direction|dir",
     "angle": "angles?|theta|orientation",
-    "count": "counts?|quantity|qty|frequency|freq|multiplicity",
-    "weight": "(sample|sampling|terzaghi)?(weights?|weighting|wt|wgt)",
+    "count": "(counts?|cnt|quantity|qty|frequency|freq|multiplicity|occurrences|tally)n?"
+    "|(n|no|num|number|count)(joints|fractures|planes|readings|measurements|poles|lines)",
+    "weight": "(sampling|terzaghi)?(weights?|weighting|wt|wgt)(factor)?",
 }
 MEANINGS = tuple(_SPELLINGS)
 UNITS = {
@@ -44,8 +46,11 @@ UNITS = {
 }
 _IDLE = re.compile(
     r"true?|of|in|angle|value|measured|corrected|plane|planar|joint|fracture|bed|bedding|fault"
-    r"|foliation|cleavage|line|linear|lineation|pole|axis|" + "|".join(UNITS.values())
+    r"|foliation|cleavage|line|linear|lineation|pole|axis|magnetic|tn|frac|amount|site|specimen"
+    r"|sample|average|mean|" + "|".join(UNITS.values())
 )
+_OF_LINES = {"line", "linear", "lineation", "pole", "axis"}
+_AS_LINES = {"dip direction": "trend", "dip": "plunge"}
 _LONGEST = 60
 
 
@@ -59,27 +64,26 @@ def meaning_of(heading: str) -> str | None:
         return pair
     letters = _letters(heading)
     if single := _single(letters):
-        return single
+        return _AS_LINES.get(single, single) if _OF_LINES & set(words_of(heading)) else single
     cuts = range(3, len(letters) - 2)
     return next(filter(None, (_as_pair(letters[:i], letters[i:]) for i in cuts)), None)
 
 
 def unit_of(text: str) -> str | None:
-    words = _words(text[:_LONGEST])
+    words = words_of(text[:_LONGEST])
     found = (
         unit for unit, spelling in UNITS.items() for word in words if re.fullmatch(spelling, word)
     )
     return next(found, None)
 
 
-def _words(heading: str) -> list[str]:
+def words_of(heading: str) -> list[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).lower()
-    # A range such as "(0-360)" says nothing, but the digit of "dip 2" tells two columns apart.
     return re.findall(r"[°º˚%]|[^\W\d_º]+", spaced)
 
 
 def _letters(heading: str) -> str:
-    words = [word for word in _words(heading) if word != "and"]
+    words = [word for word in words_of(heading) if word != "and"]
     telling = [word for word in words if not _IDLE.fullmatch(word)]
     letters = "".join(telling or [word for word in words if word == "angle"])
     return re.sub(r"(?<=.{3})(deg|degrees|angle)$", "", letters)
@@ -93,6 +97,8 @@ def _as_pair(left: str, right: str) -> str | None:
     first, second = _single(left), _single(right)
     if (first, right) in (("dip", "direction"), ("dip", "dir")):
         second = "dip direction"
+    if second == "dip" and left in ("direction", "dir"):
+        first = "dip direction"
     if (first, second) == ("azimuth", "plunge"):
         first = "trend"
     if first == "strike" and (rule := re.fullmatch(f"dip({_RIGHT}|{_LEFT})", right)):

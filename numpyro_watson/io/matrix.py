@@ -3,7 +3,7 @@
 import dataclasses
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import chain, compress, islice
+from itertools import compress, islice
 from typing import Any
 
 import numpy as np
@@ -11,19 +11,18 @@ import pandas as pd
 
 from numpyro_watson.io.annotations import (
     is_annotation,
-    is_annotation_row,
     is_identifier,
     note_doubtful_columns,
 )
-from numpyro_watson.io.cells import MISSING, Numbers, is_number, is_text
+from numpyro_watson.io.cells import MISSING, Numbers, is_number
 from numpyro_watson.io.files import PathOrFile
+from numpyro_watson.io.matrix_body import MOST_NAMED, Body
 from numpyro_watson.io.matrix_layout import Layout, find_layout
-from numpyro_watson.io.messages import TableError, listed, on_lines, option, quoted
-from numpyro_watson.io.rows import Row, Rows, fitted, note_skipped, open_rows
+from numpyro_watson.io.messages import TableError, listed, option, quoted
+from numpyro_watson.io.rows import Row, open_rows
 
 MAX_CELLS = 3 * 10**8
 _BLOCK_CELLS = 100_000  # that are held as text at one time
-_MOST_NAMED = 100  # columns or rows that were left out
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,7 +71,8 @@ def read_matrix(
         path: of a text file, which may be gzipped, or of an .xlsx workbook; or the open file. It
             may hold up to 3 GB when unpacked, 10 million lines and 300 million cells.
         drop: the headings of further columns to leave out, or the names of rows.
-        keep: the headings of columns that are data, though they look like annotations.
+        keep: the headings of columns, or the names of first rows, that are data, though they
+            look like annotations.
         header: whether the table's first line holds headings. It matters only if they are numbers.
         decimal: ``"."`` or ``","``. The other then separates thousands.
         separator: the character between cells; a space stands for any run of them.
@@ -96,7 +96,7 @@ def read_matrix(
         raise TableError(f"header must be True, False or None, got {header!r}")
     with open_rows(path, notes, encoding, separator, sheet) as rows:
         layout = find_layout(rows, header, notes)
-        body = _Body(rows, layout)
+        body = Body(rows, layout, dropped, kept)
         is_data, name_place = _data_columns(layout, body.first, dropped, kept)
         numbers = Numbers(rows.separator, decimal)
         x, is_data, others = _convert(body, layout.headings, is_data, numbers)
@@ -107,87 +107,21 @@ def read_matrix(
     if name_place is not None:
         names = others[name_place].where(others[name_place] != "", names)
         notes.append(f"Column {_title(layout.headings, name_place)} names the rows.")
-    if unknown := set(dropped) - {*layout.headings, *names, *body.left_out}:
+    if unknown := set(dropped) - {*layout.headings, *names, *body.left_out, *body.dropped}:
         raise TableError(f"drop names {listed(sorted(unknown))}, which is no column or row")
     if (is_dropped := names.isin(set(dropped) - set(layout.headings)).to_numpy()).any():
-        notes.append(f"Rows left out, as asked: {listed(names[is_dropped], _MOST_NAMED)}.")
+        notes.append(f"Rows left out, as asked: {listed(names[is_dropped], MOST_NAMED)}.")
         x, names, others = x[~is_dropped], names[~is_dropped], others[~is_dropped]
 
     columns = [heading or f"column {j + 1}" for j, heading in enumerate(layout.headings)]
     table = _as_table(x, others, is_data, layout.headings)
-    unused = [j for j in others if j != name_place and (layout.headings[j] or others[j].any())]
+    is_filled = dict(zip(others, (others.to_numpy() != "").any(axis=0), strict=True))
+    unused = [j for j in others if j != name_place and (layout.headings[j] or is_filled[j])]
     _note_columns([columns[j] for j in unused], dropped, notes)
     columns = list(compress(columns, is_data))
     _note_values(x, list(names), columns, notes)
     note_doubtful_columns(x, columns, kept, notes)
     return Matrix(x, list(names), columns, notes, table)
-
-
-class _Body:
-    """The rows of data, one at a time. It keeps a record of the others."""
-
-    def __init__(self, rows: Rows, layout: Layout) -> None:
-        self._layout, self._skipped = layout, list(layout.skipped)
-        self.left_out: list[str] = []
-        self._marked: list[int] = []
-        self._is_unfinished = any(_is_mark(row, "begin") for row in rows.head)
-        self._rest = self._without_asides(chain(rows.head[layout.start :], rows.rest))
-        self.first = list(islice(self._rest, len(rows.head)))
-        # Rows of text just below the header describe the samples.
-        count = layout.num_annotation_rows
-        while count + 1 < len(self.first) and _describes(self.first[count], self.first[-1]):
-            count += 1
-        self.left_out += [row.cells[0] or f"line {row.line}" for row in self.first[:count]]
-        self.first = list(filter(self._is_data, self.first[count:]))
-        if not self.first:
-            raise TableError(f"the file has no rows of data below line {layout.line}")
-
-    def __iter__(self) -> Iterator[Row]:
-        summaries: list[Row] = []  # which are genes, unless they come last
-        for row in chain(self.first, filter(self._is_data, self._rest)):
-            summaries.append(row)
-            if not row.is_summary:
-                yield from summaries
-                summaries.clear()
-        self.left_out += [row.cells[0] for row in summaries]
-
-    def finish(self, num_rows: int, notes: list[str]) -> None:
-        layout = self._layout
-        if self._is_unfinished:
-            raise TableError("the file is cut short: it has no line !series_matrix_table_end")
-        shape = num_rows, len(layout.headings) - layout.num_annotations
-        if layout.stated_shape not in (None, shape):
-            raise TableError(f"line 2 gives the shape {layout.stated_shape}, but it is {shape}")
-        note_skipped(self._skipped, notes)
-        if self.left_out:
-            notes.append(f"Rows left out as annotations: {listed(self.left_out, _MOST_NAMED)}.")
-        if self._marked:
-            notes.append(f"Read as data, since a remark starts '# ': {on_lines(self._marked)}.")
-
-    def _without_asides(self, rows: Iterator[Row]) -> Iterator[Row]:
-        headings, width = self._layout.headings, len(self._layout.headings)
-        for row in rows:
-            if row.is_remark(width) or row.cells == headings:
-                self._skipped.append(row.line)
-                self._is_unfinished &= not _is_mark(row, "end")
-            else:
-                self._marked += [row.line] * row.is_marked
-                yield fitted(row, width, width, self._layout.line)
-
-    def _is_data(self, row: Row) -> bool:
-        if is_aside := is_annotation_row(row.cells[0]):
-            self.left_out.append(row.cells[0])
-        return not is_aside
-
-
-def _is_mark(row: Row, which: str) -> bool:
-    return row.cells[0] == f"!series_matrix_table_{which}"
-
-
-def _describes(row: Row, data: Row) -> bool:
-    cells = [a for a, b in zip(row.cells[1:], data.cells[1:], strict=True) if is_number(b)]
-    is_units = row.cells[0] in MISSING or row.cells[0].lower() in ("unit", "units")
-    return (is_units or sum(map(is_text, cells)) > 1) and not any(map(is_number, cells))
 
 
 def _names(argument: str, given: Any) -> list[str]:
@@ -206,7 +140,7 @@ def _data_columns(
 ) -> tuple[np.ndarray, int | None]:
     """Which columns are data, to judge by the `first` rows, and which names the rows."""
     headings = layout.headings
-    if unknown := set(kept) - set(headings):
+    if unknown := set(kept) - {*headings, *(row.cells[0] for row in first)}:
         raise TableError(f"keep names {listed(sorted(unknown))}, which is no column")
     columns = list(zip(*(row.cells for row in first), strict=True))
     is_worded = [_is_mostly_text(column) for column in columns]
@@ -216,6 +150,8 @@ def _data_columns(
     is_data[: max(layout.num_annotations, is_index)] = False
     is_data = (is_data | np.isin(headings, kept)) & ~np.isin(headings, dropped)
     place = int(headings[0].upper() == "GID" and len(headings) > 1)  # a CDT's leaves come first
+    if is_index and len(headings) > 1 and is_worded[1] and not is_worded[0]:
+        place = 1  # pandas and R number the rows, and keep their names beside the numbers
     names_rows = is_worded[place] or is_index or is_identifier(headings[place])
     return is_data, place if (names_rows or layout.num_annotations) and not is_data[place] else None
 
@@ -226,7 +162,7 @@ def _is_mostly_text(column: tuple[str, ...]) -> bool:
 
 
 def _convert(
-    body: _Body, headings: list[str], is_data: np.ndarray, numbers: Numbers
+    body: Body, headings: list[str], is_data: np.ndarray, numbers: Numbers
 ) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
     """The values, the columns that they came from, and the other columns' text by place."""
     _check_columns(is_data, headings)
@@ -255,8 +191,8 @@ def _convert(
         raise TableError("the file has no rows of data, only summaries")
     index = pd.Index(lines, name="line")
     text = pd.DataFrame(np.concatenate(others), index, np.flatnonzero(~is_data), dtype=object)
-    for j in np.flatnonzero(~has_numbers).tolist():
-        text[places[j]] = pd.Series(words.get(j, {}), dtype=object).reindex(index, fill_value="")
+    late = pd.DataFrame({places[j]: words[j] for j in words}, index, places[~has_numbers], object)
+    text = pd.concat([text, late.where(late.notna(), "")], axis=1)
     is_data = np.isin(np.arange(width), places[has_numbers])
     _check_columns(is_data, headings)
     return _joined(blocks, has_numbers), is_data, text.sort_index(axis=1)
@@ -276,8 +212,8 @@ def _joined(blocks: list[np.ndarray], columns: np.ndarray) -> np.ndarray:
 def _check_columns(is_data: np.ndarray, headings: list[str]) -> None:
     if is_data.sum() < 2:
         raise TableError(
-            f"fewer than two columns hold data, among {listed(headings)}; name any that do, as in "
-            f"{option(keep=headings[-1:])}, or the character between cells, as in "
+            f"fewer than two columns hold data, among {listed(headings)}; name any that does, "
+            f"as in {option(keep=['HEADING'])}, or the character between cells, as in "
             f"{option(separator=';')}"
         )
 
@@ -291,10 +227,10 @@ def _as_table(
 
 def _note_columns(unused: list[str], dropped: list[str], notes: list[str]) -> None:
     if asked := [name for name in unused if name in dropped]:
-        notes.append(f"Columns left out, as asked: {listed(asked, _MOST_NAMED)}.")
+        notes.append(f"Columns left out, as asked: {listed(asked, MOST_NAMED)}.")
     if found := [name for name in unused if name not in dropped]:
         notes.append(
-            f"Columns left out as text, annotations or empty: {listed(found, _MOST_NAMED)}. If one "
+            f"Columns left out as text, annotations or empty: {listed(found, MOST_NAMED)}. If one "
             f"is data, name it, as in {option(keep=found[-1:])}."
         )
 

@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Sequence
-from itertools import pairwise, takewhile
+from itertools import takewhile
 from typing import NamedTuple
+
+import pandas as pd
 
 from numpyro_watson.io.annotations import is_annotation_row, is_identifier
 from numpyro_watson.io.cells import MISSING, is_number, is_text
@@ -31,6 +33,8 @@ def find_layout(rows: Rows, header: bool | None, notes: list[str]) -> Layout:
         return _gct(head)
     unmarked = [row for row in head if not row.is_marked] or head
     width = usual_width([row for row in unmarked if any(map(is_number, row.cells))])
+    if not width and any(row.cells[0] == "!series_matrix_table_begin" for row in head):
+        raise TableError("the series matrix has no values; GEO keeps RNA-seq's in other files")
     if not width:
         raise TableError(
             f"no cell holds a number; give the character between cells, as {option(separator=';')}"
@@ -45,7 +49,8 @@ def find_layout(rows: Rows, header: bool | None, notes: list[str]) -> Layout:
     is_headed = _is_header(first, below, width, notes) if header is None else header
     skipped = [row.line for row in head[:place]]
     if not is_headed:
-        notes.append(f"Line {first.line} is read as data, so the columns have no headings.")
+        advice = f"; if it is the header, pass {option(header=True)}" * (header is None)
+        notes.append(f"Line {first.line} is read as data{advice}.")
         headings = [f"column {j + 1}" for j in range(width)]
         return Layout(headings, first.line, place, skipped, is_headed=False)
     headings = first.cells
@@ -65,7 +70,12 @@ def _gct(head: list[Row]) -> Layout:
     num_rows, num_samples, beside, above = [*map(int, counts), 1, 0][:4]
     header, skipped = head[2], [head[0].line, head[1].line]
     shape = num_rows, num_samples
-    return Layout(header.cells, header.line, 3, skipped, True, 1 + beside, above, shape)
+    headings = (
+        header.cells
+        if any(header.cells[1 + beside + num_samples :])
+        else header.cells[: 1 + beside + num_samples]
+    )
+    return Layout(headings, header.line, 3, skipped, True, 1 + beside, above, shape)
 
 
 def _is_count(cell: str) -> bool:
@@ -154,7 +164,9 @@ def _is_header(first: Row, below: list[Row], width: int, notes: list[str]) -> bo
     if not has_names and not is_ordered and (corner or not _are_row_numbers(below)):
         return False
     names = [row.cells[0] for row in below]
-    stands_out = corner.isalpha() and all(re.search(r"\d", name) for name in names)
+    stands_out = (
+        corner.isalpha() and not corner.isupper() and all(re.search(r"\d", name) for name in names)
+    )
     if _is_named_corner(first) or (has_names and (is_ordered or stands_out)):
         notes.append(
             f"Line {first.line} is read as the header; if it is data, pass {option(header=False)}."
@@ -177,12 +189,18 @@ def _are_row_numbers(rows: list[Row]) -> bool:
 
 
 def _is_in_order(first: Row, below: list[Row]) -> bool:
-    """Whether it alone is whole numbers that rise, and chance will hardly explain that."""
+    """Whether it alone rises, as times and doses do, and chance will hardly explain that."""
 
     def rises(cells: list[str]) -> bool:
-        return all(map(_is_count, cells)) and all(int(a) < int(b) for a, b in pairwise(cells))
+        values = pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce")
+        return bool((values.diff()[1:] > 0).all())
+
+    def is_whole(cells: list[str]) -> bool:
+        return all(map(_is_count, cells))
 
     cells, others = first.cells[1:], [row.cells[1:] for row in below]
-    if len(cells) < 2 or not rises(cells) or any(map(rises, others)):
+    if len(cells) < 2 or not rises(cells) or 10 * sum(map(rises, others[:50])) > len(others[:50]):
         return False
-    return len(cells) >= _MANY_RISING or not any(all(map(_is_count, row)) for row in others)
+    starts_at_zero = "0" in first.cells[:2] and len(cells) > 2
+    is_alone_whole = is_whole(cells) and not any(map(is_whole, others))
+    return len(cells) >= _MANY_RISING or starts_at_zero or is_alone_whole

@@ -9,6 +9,7 @@ from numpyro_watson.io.cells import MISSING
 COMPASS = "N NNE NE ENE E ESE SE SSE S SSW SW WSW W WNW NW NNW".split()  # noqa: SIM905
 _POINTS = {name: 22.5 * i for i, name in enumerate(COMPASS)}
 _LINES = {"NS": 0.0, "SN": 0.0, "EW": 90.0, "WE": 90.0}
+_NO_SIDE = re.compile(r"(?i)(v|vert|vertical|h|hor|horiz|horizontal|flat)\.?")
 _LONGEST = 60
 
 _UNSIGNED = r"(?:\d+(?:[.,]\d*)?|[.,]\d+)"
@@ -28,7 +29,7 @@ class Angle(NamedTuple):
 
 def read_letters(cell: str) -> Angle | None:
     """Compass letters alone. Here and below, None means that the cell is nothing of the kind."""
-    if cell in MISSING:
+    if cell in MISSING or _NO_SIDE.fullmatch(cell):
         return Angle()
     letters = re.sub(r"[ .-]", "", _tidy(cell))
     return Angle(towards=_POINTS[letters]) if letters in _POINTS else None
@@ -81,6 +82,7 @@ def _tidy(cell: str) -> str:
         return "?"
     text = " ".join(cell.translate(_TIDY).upper().split())
     text = re.sub(r"(?<=\d) ?DEG(REES)?\.?", "°", text)
+    text = re.sub(r"(?<=[NSEW])\.(?!\d)", "", text)  # as in N. 40° W.
     return re.sub(r"(NORTH|SOUTH|EAST|WEST)", lambda word: word[0][0], text)
 
 

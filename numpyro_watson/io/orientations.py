@@ -13,7 +13,7 @@ from numpyro_watson.io.field_table import read_field_table
 from numpyro_watson.io.files import PathOrFile
 from numpyro_watson.io.headings import WEIGHTS
 from numpyro_watson.io.messages import TableError, listed, option, quoted
-from numpyro_watson.io.planes import AGREEMENT, Reading, read_planes
+from numpyro_watson.io.planes import AGREEMENT, LETTERS_REACH, Reading, read_planes
 from numpyro_watson.io.roles import check_columns, find_roles, is_filled
 from numpyro_watson.io.rows import open_rows
 
@@ -196,10 +196,14 @@ def _read_angle(reader: AngleReader, meaning: str) -> Reading:
 def _read_lines(reader: AngleReader, bearing_name: str, slope_name: str) -> Reading:
     trend, plunge = reader.read(bearing_name), reader.read(slope_name)
     reader.check_degrees(trend, plunge)
-    side = cos(plunge.towards - trend.degrees)
+    lettered = plunge
+    if "dip quadrant" in reader.roles.places and "dip" not in reader.roles.places:
+        lettered = reader.read("dip quadrant")
+    side = cos(np.where(np.isnan(plunge.towards), lettered.towards, plunge.towards) - trend.degrees)
     reader.refuse(
-        (abs(side) < cos(67.5)) & (plunge.degrees % 90 != 0) | (side < 2) & (plunge.degrees < 0),
-        lambda i: f"the letters in column {quoted(plunge.title)} name neither end of the line",
+        (abs(side) < cos(LETTERS_REACH)) & (plunge.degrees % 90 != 0)
+        | (side < 2) & (plunge.degrees < 0),
+        lambda i: f"the letters in column {quoted(lettered.title)} name neither end of the line",
     )
     reader.note("The plunge's letters name the other end of the trend", side < 0)
     reader.note(f"A negative {slope_name} points upwards", plunge.degrees < 0)

@@ -3,16 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from numpyro_watson.io.angles import AngleReader, Angles, along, cos, wrapped
-from numpyro_watson.io.cells import is_number
 from numpyro_watson.io.headings import STRIKES
 from numpyro_watson.io.messages import TableError, option, quoted
+from numpyro_watson.io.notation import Angle, read_letters
 from numpyro_watson.io.roles import is_letters
 
 AGREEMENT = 5.0  # degrees, between two columns that give one thing, each perhaps rounded
 # Letters further than this from a side of the plane do not name it: they point along the strike.
-_LETTERS_REACH = 67.5
+LETTERS_REACH = 67.5
 
 
 class Reading(NamedTuple):
@@ -41,7 +42,7 @@ def read_planes(reader: AngleReader) -> Reading:
         reader.note(f"Column {quoted(strike.title)} is a check, and stands in for an empty cell.")
 
     is_sloping = (dip.degrees > 0) & (dip.degrees < 90)
-    if strike is not None and direction is None:
+    if strike is not None and direction is None and "dip direction" not in reader.roles.named:
         direction = _unheaded_direction(reader, strike, dip)
     if strike is not None and direction is None and "dip quadrant" not in reader.roles.named:
         lettered += _unheaded_letters(reader, strike, is_sloping, lettered)
@@ -50,7 +51,7 @@ def read_planes(reader: AngleReader) -> Reading:
         bearing = _side_of_strike(reader, str(rule), strike, bearing, dip, lettered)
     for column in lettered:
         reader.refuse(
-            is_sloping & (cos(column.towards - bearing) < cos(_LETTERS_REACH)),
+            is_sloping & (cos(column.towards - bearing) < cos(LETTERS_REACH)),
             lambda i, title=column.title: (  # type: ignore[misc]
                 f"the letters in column {quoted(title)} point away from the dip direction, "
                 f"{bearing[i] % 360:g}"
@@ -94,7 +95,7 @@ def _side_of_strike(
     for column in lettered:
         told = cos(column.towards - by_rule)
         reader.refuse(
-            is_sloping & (abs(told) < cos(_LETTERS_REACH)),
+            is_sloping & (abs(told) < cos(LETTERS_REACH)),
             lambda i, title=column.title: (  # type: ignore[misc]
                 f"the letters in column {quoted(title)} point along the strike, "
                 f"{strike.degrees[i]:g}, so the plane may dip to either side"
@@ -103,6 +104,9 @@ def _side_of_strike(
         side = np.where(np.isnan(side), told, side)
 
     overruled, unsaid = is_sloping & (side < 0), is_sloping & np.isnan(side)
+    if rule == "strike" and unsaid.any() and (line := reader.stating(r"left.?hand|\bLHR\b")):
+        choices = [option(columns={name: strike.title}) for name in STRIKES[1:]]
+        raise TableError(f"line {line} speaks of the left-hand rule; pass {' or '.join(choices)}")
     # Quadrant bearings that all start from the north cannot be following a rule.
     is_northern = strike.is_quadrant.any() and not (cos(strike.degrees) < 0).any()
     if rule == "strike" and (overruled.any() or is_northern):
@@ -124,20 +128,20 @@ def _side_of_strike(
 
 
 def _unheaded_direction(reader: AngleReader, strike: Angles, dip: Angles) -> Angles | None:
-    """A column such as "azimuth" is the dip direction if it lies across every strike."""
-    place = reader.roles.places.get("azimuth")
-    if place is None or not all(is_number(c) or not c for c in reader.table.cells[place].unique()):
-        return None
-    try:
-        azimuth = reader.read("azimuth")
-    except TableError:
-        return None
-    across = abs(cos(azimuth.degrees - strike.degrees - 90))[dip.degrees > 0]
-    if np.isnan(across).all() or 2 * np.sum(across < cos(AGREEMENT)) >= np.isfinite(across).sum():
-        reader.used.discard(place)
-        return None
-    reader.note(f"Column {quoted(azimuth.title)} lies across the strike, and is the dip direction.")
-    return azimuth
+    """A column that lies across the strikes may be the dip direction, or the pole's trend."""
+    table = reader.table
+    for place in (j for j in table.cells if j not in reader.used):
+        values = pd.to_numeric(table.cells[place].str.replace(",", "."), errors="coerce")
+        side = cos(values.to_numpy(float).clip(-1e3, 1e3) - strike.degrees - 90)[dip.degrees > 0]
+        if 2 * np.sum(abs(side) > cos(AGREEMENT)) <= max(np.isfinite(side).sum(), 2):
+            continue
+        title = table.title(place)
+        if place == reader.roles.places.get("azimuth"):
+            reader.note(f"Column {quoted(title)} lies across the strike, as the dip direction.")
+            return reader.read("azimuth")
+        if (side < 0).any() and place not in reader.roles.places.values():
+            raise _may_be("dip direction", title)
+    return None
 
 
 def _unheaded_letters(
@@ -147,19 +151,20 @@ def _unheaded_letters(
     if any(np.isfinite(column.towards).any() for column in lettered):
         return []
     table = reader.table
-    for place in table.cells:
-        if place not in reader.used and is_letters(table.cells[place]):
-            letters = reader.read("dip quadrant", place)
-            if not table.headings[place] and place == reader.roles.places["dip"] + 1:
-                reader.note(f"The letters in column {place + 1} are read as the dip's.")
-                return [letters]
-            reader.used.discard(place)
-            side = cos(letters.towards - strike.degrees - 90)[is_sloping]
-            is_across = 10 * np.sum(abs(side) < cos(_LETTERS_REACH)) <= len(side)
-            if is_across and (side < 0).any():
-                raise TableError(
-                    f"column {quoted(letters.title)} may say to which side each plane dips; pass "
-                    f"{option(columns={'dip quadrant': letters.title})} if it does, or "
-                    f"{option(columns={'dip quadrant': None})}"
-                )
+    for place in (j for j in table.cells if j not in reader.used and is_letters(table.cells[j])):
+        if not table.headings[place] and place == reader.roles.places["dip"] + 1:
+            reader.note(f"The letters in column {place + 1} are read as the dip's.")
+            return [reader.read("dip quadrant", place)]
+        cells = table.cells[place]
+        towards = cells.map({c: (read_letters(c) or Angle()).towards for c in cells.unique()})
+        side = cos(towards.to_numpy(float) - strike.degrees - 90)[is_sloping]
+        if 10 * np.sum(abs(side) < cos(LETTERS_REACH)) <= len(side) and (side < 0).any():
+            raise _may_be("dip quadrant", table.title(place))
     return []
+
+
+def _may_be(meaning: str, title: str) -> TableError:
+    return TableError(
+        f"column {quoted(title)} may say to which side each plane dips; pass "
+        f"{option(columns={meaning: title})} if it does, or {option(columns={meaning: None})}"
+    )

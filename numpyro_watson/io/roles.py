@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from numpyro_watson.io.cells import MISSING, is_number
-from numpyro_watson.io.field_table import Columns, FieldTable
+from numpyro_watson.io.cells import MISSING
+from numpyro_watson.io.field_header import Columns
+from numpyro_watson.io.field_table import FieldTable
 from numpyro_watson.io.headings import (
     MEANINGS,
     PAIRS,
@@ -16,12 +17,14 @@ from numpyro_watson.io.headings import (
     VECTORS,
     WEIGHTS,
     meaning_of,
+    words_of,
 )
 from numpyro_watson.io.messages import TableError, listed, option, quoted
 from numpyro_watson.io.notation import read_letters, read_slope
 
 ONE_ANGLE = ("azimuth", "trend", *STRIKES, "angle")
-_MAY_COUNT = re.compile(r"(?i)n|w|num|number|no\.?|(n|no\.?|num|number)[ _](of[ _])?\w+s")
+_MAY_COUNT = re.compile(r"(?i)n|w|num|number|no\.?|(#|n|no\.?|num|number)[ _](of[ _])?\w+s")
+_TELLING_UNIT = re.compile(r"(?i)%|[lr]hr|(left|right).?hand")
 _NO_SLOPE = re.compile(
     r"(?i)(.*[ _.])?(id|no|number|station|site|sample|set|length|depth|width|aperture|spacing"
     r"|distance|elevation|lat|latitude|lon|long|longitude|x|y|z|index|row|fid)([ _(\[].*)?|#|"
@@ -61,7 +64,11 @@ def find_roles(table: FieldTable, columns: Columns) -> Roles:
     found = {j: meaning for j, meaning in found.items() if j not in given}
     # A named column stands in for its kind, and a whole orientation that is named, for all others.
     taken = named | refused | (set(STRIKES) if named & set(STRIKES) else set())
-    allowed = {"dip quadrant", *WEIGHTS} if _forms(named, alone=not named & set(STRIKES)) else None
+    allowed = (
+        {"dip quadrant", *WEIGHTS}
+        if _forms(named, alone=bool(named & {"azimuth", "angle"}))
+        else None
+    )
     found = {
         j: meaning
         for j, meaning in found.items()
@@ -87,6 +94,7 @@ def find_roles(table: FieldTable, columns: Columns) -> Roles:
     if not roles.forms:
         roles = roles._replace(forms=_forms(set(places), alone=True))
     if not isinstance(columns, Sequence):
+        _check_unread_planes(table, roles)
         _check_uncounted(table, roles)
     return roles
 
@@ -100,7 +108,9 @@ def is_filled(cells: pd.Series) -> bool:
 
 
 def is_letters(cells: pd.Series) -> bool:
-    return is_filled(cells) and all(map(read_letters, cells.unique()))
+    """Whether most of the filled cells are compass letters."""
+    counts = cells[~cells.isin(MISSING)].value_counts()
+    return 2 * sum(n for cell, n in counts.items() if read_letters(cell)) > counts.sum()
 
 
 def _given(table: FieldTable, columns: Columns) -> tuple[dict[int, str], set[str]]:
@@ -122,7 +132,11 @@ def _given(table: FieldTable, columns: Columns) -> tuple[dict[int, str], set[str
 
 
 def _by_heading(table: FieldTable) -> dict[int, str]:
-    meanings = [meaning_of(heading) for heading in table.headings]
+    # A row of units may say "left-hand rule", or that a dip is in per cent.
+    meanings = [
+        meaning_of(f"{heading} {unit}" if _TELLING_UNIT.search(unit) else heading)
+        for heading, unit in zip(table.headings, table.units, strict=True)
+    ]
     initials = [heading.lower() for heading in table.headings]
     if {"d", "i"} <= set(initials):
         meanings[initials.index("d")], meanings[initials.index("i")] = PAIRS[-1]
@@ -134,7 +148,9 @@ def _by_heading(table: FieldTable) -> dict[int, str]:
 
 
 def _by_content(table: FieldTable, place: int, meaning: str) -> str:
-    is_quadrant = meaning in ("dip direction", "azimuth") and is_letters(table.cells[place])
+    is_quadrant = meaning in ("dip direction", "azimuth", "trend") and is_letters(
+        table.cells[place]
+    )
     return "dip quadrant" if is_quadrant else meaning
 
 
@@ -182,7 +198,7 @@ def _check_complete(table: FieldTable, roles: Roles) -> None:
         _check_no_slope(table, roles, alone[0])
         return
     filled = [table.title(j) for j in table.cells if is_filled(table.cells[j])] or ["column 1"]
-    example = dict(zip(("dip direction", "dip"), filled[-2:], strict=False))
+    example = dict.fromkeys(["strike", "dip"] if len(filled) > 1 else ["strike/dip"], "HEADING")
     if "dip quadrant" in places and slopes:
         raise TableError(
             f"compass letters alone, in {quoted(titles['dip quadrant'])}, are too rough"
@@ -190,7 +206,7 @@ def _check_complete(table: FieldTable, roles: Roles) -> None:
     raise TableError(
         f"the headings {listed(filled)} give no plane, line, vector or single angle; say what the "
         f"columns are, as in "
-        f"{option(columns=example if len(filled) > 1 else {'dip direction/dip': filled[0]})}"
+        f"{option(columns=example)}"
     )
 
 
@@ -212,13 +228,42 @@ def _check_no_slope(table: FieldTable, roles: Roles, angle: str) -> None:
             )
 
 
+def _check_unread_planes(table: FieldTable, roles: Roles) -> None:
+    """Lines or vectors may only say where a borehole ran, or a plane was measured."""
+    if "dip" in roles.places or set(roles.forms[0]) & roles.named:
+        return
+    unused = _unused_places(table, roles)
+    angles = [j for j in unused if "dip" in words_of(table.headings[j][:100])]
+    if len(roles.forms[0]) == 3 and not angles:
+        parts = table.cells[[roles.places[meaning] for meaning in roles.forms[0]]]
+        is_long = (parts.apply(pd.to_numeric, errors="coerce").abs() > 1.01).any(axis=None)
+        angles = [
+            j
+            for j in unused
+            if is_long
+            and not _NO_SLOPE.fullmatch(table.headings[j][:100])
+            and pd.to_numeric(table.cells[j], errors="coerce").between(0, 360).mean() > 0.5
+        ]
+        angles *= len(angles) > 1
+    if angles:
+        read = {meaning: table.title(roles.places[meaning]) for meaning in roles.forms[0]}
+        raise TableError(
+            f"{listed(map(table.title, angles))} may give planes, which would be passed over; name "
+            f"them, as in {option(columns={'strike': 'HEADING', 'dip': 'HEADING'})}, or pass "
+            f"{option(columns=read)}",
+            usual={"columns": read},
+        )
+
+
 def _check_uncounted(table: FieldTable, roles: Roles) -> None:
     """A column such as "n" may count the rows, number them, or count a site's specimens."""
     if (roles.named | roles.places.keys()) & set(WEIGHTS) or "declination" in roles.places:
         return
     for j in _unused_places(table, roles):
         cells = table.cells[j][~table.cells[j].isin(MISSING)]
-        is_varied = 1 < cells.nunique() < len(cells) and all(map(is_number, cells.unique()))
+        counts = pd.to_numeric(cells, errors="coerce")
+        is_numbering = counts.is_unique and (counts.is_monotonic_increasing or len(counts) > 20)
+        is_varied = counts.notna().all() and counts.nunique() > 1 and not is_numbering
         if is_varied and _MAY_COUNT.fullmatch(table.headings[j][:100]):
             raise TableError(
                 f"column {quoted(table.title(j))} may count the readings in each row; pass "

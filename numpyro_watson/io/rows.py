@@ -22,12 +22,16 @@ SHEET = ""  # in place of a separator
 _HEAD_ROWS, _HEAD_CELLS, _HEAD_CHARACTERS, _LEAST_HEAD_ROWS = 1000, 200_000, 300_000, 20
 _MOST_HEAD_REMARKS = 100_000
 _SURE_REMARK = re.compile(r"#(\s|#)|![A-Za-z]+_")
-_SUMMARY = re.compile(r"(?i)((grand )?totals?|sum|mean|average|median|sd|std|stdev):?")
+_SUMMARY = re.compile(
+    r"(?i)((grand )?totals?|sum|median|(mean|average)( (plane|pole|line|vector|value))?):?"
+)
+# Alone, these may be genes or sites.
+_BESIDE_SUMMARY = re.compile(r"(?i)(sd|std?\.? ?dev\.?|std|min|max|minimum|maximum|n|count):?")
 
 
 def _is_datum(cell: str) -> bool:
     """Whether it is a number or an angle, or may be one that was mistyped."""
-    return bool(re.match(r"(?i)([NS] ?)?[+−-]?\.?\d", cell))
+    return bool(re.search(r"(?i)(^|[,;\t])([NS] ?)?[+−-]?\.?\d", cell))
 
 
 class Row(NamedTuple):
@@ -44,8 +48,8 @@ class Row(NamedTuple):
         return self.cells[0].startswith(("#", "!"))
 
     @property
-    def is_summary(self) -> bool:
-        return bool(_SUMMARY.fullmatch(self.cells[0]))
+    def may_summarise(self) -> bool:
+        return bool(_SUMMARY.fullmatch(self.cells[0]) or _BESIDE_SUMMARY.fullmatch(self.cells[0]))
 
     def is_remark(self, width: int) -> bool:
         """Whether it is a remark or a caption, in a table of this width."""
@@ -95,7 +99,14 @@ def open_rows(
         if separator == SHEET:  # whose rows have no length of their own
             width = max(len(row.cells) for row in head)
             head, rows = [padded(row, width) for row in head], (padded(r, width) for r in rows)
+        if margin := _margin(head):
+            head, rows = [_inside(row, margin) for row in head], (_inside(r, margin) for r in rows)
         yield Rows(head, rows, separator)
+
+
+def are_summaries(rows: Iterable[Row]) -> bool:
+    """Of consecutive rows that each may summarise the others."""
+    return any(_SUMMARY.fullmatch(row.cells[0]) for row in rows)
 
 
 def usual_width(rows: Iterable[Row]) -> int:
@@ -108,15 +119,14 @@ def padded(row: Row, width: int) -> Row:
     return Row(row.line, row.cells + [""] * (width - len(row.cells)))
 
 
-def fitted(row: Row, width: int, least: int, header_line: int) -> Row:
+def fitted(row: Row, width: int, least: int) -> Row:
     """With `width` cells. It must have the `least`, and any past the last column must be empty."""
     if len(row.cells) == width:
         return row
     if len(row.cells) < least or any(row.cells[width:]):
         raise TableError(
-            f"line {row.line} has {len(row.cells)} cells, but line {header_line} has {width}; give "
-            "each line as many, start a remark with '# ', or give the character between cells, "
-            f"as in {option(separator=';')}"
+            f"line {row.line} has {len(row.cells)} cells, but the table has {width} columns; give "
+            "each line as many, and start a remark with '# '"
         )
     return padded(Row(row.line, row.cells[:width]), width)
 
@@ -132,6 +142,16 @@ def without_mark(row: Row, is_spaced: bool) -> Row:
 def note_skipped(lines: Sequence[int], notes: list[str]) -> None:
     if lines:
         notes.append(f"Skipped as titles, remarks or summaries: {on_lines(lines)}.")
+
+
+def _margin(head: list[Row]) -> int:
+    """The empty columns to the left of the table. A title may stand in them."""
+    starts = (next(j for j, cell in enumerate(row.cells) if cell) for row in head if row.filled > 1)
+    return min(starts, default=0)
+
+
+def _inside(row: Row, margin: int) -> Row:
+    return row if any(row.cells[:margin]) else Row(row.line, row.cells[margin:])
 
 
 def _first_lines(lines: Iterator[tuple[int, str]]) -> list[tuple[int, str]]:
@@ -178,7 +198,7 @@ def _split_quoted(number: int, lines: Iterator[str], separator: str) -> list[str
     try:
         cells = next(reader)
     except csv.Error:
-        raise TableError(f"line {number} has a quotation mark that is never closed") from None
+        raise TableError(f"line {number} has an unclosed quotation mark, or a huge cell") from None
     # A ditto mark opens a quoted cell, which runs on to the next one and swallows whole rows.
     for cell in cells if reader.line_num > 1 else ():
         pieces = cell.replace("\n", separator).split(separator)

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 
 import numpy as np
 import pytest
@@ -83,7 +84,8 @@ def test_a_random_cell_is_refused_or_holds_its_own_digits():
     rng, read = np.random.default_rng(0), 0
     for _ in range(5000):
         cell = "".join(pick(rng, "0123456789NSW /.,-°") for _ in range(rng.integers(1, 7))).strip()
-        digits = "".join(c for c in cell.replace(",", ".") if c in "0123456789.")
+        bare = re.sub(r"([NSW])\.(?!\d)", r"\1", cell).replace(",", ".")  # "N." stands for north
+        digits = "".join(c for c in bare if c in "0123456789.")
         split_pair(cell, True)
         for angle in filter(None, [read_slope(cell), read_bearing(cell)]):
             if np.isfinite(angle.degrees) and any(map(str.isdigit, cell)):

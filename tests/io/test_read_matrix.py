@@ -42,6 +42,10 @@ def beside(headings, cells, above=""):
         ("# exported\n" + PLAIN.replace("-2", "−2").replace("zoë", '"zoë"'), ["line 1"]),
         (PLAIN.replace("c\n", "c\ntissue,liver,liver,lung\n"), ["'tissue'"]),
         (PLAIN.replace("c\n", "c\n,-,mg,-\n"), ["'line 2'"]),
+        (PLAIN.replace("c\n", "c\ntime,0,30,60\ngene,,,\n"), ["'time', 'gene'"]),
+        ("".join(f",{line}\n" for line in [*PLAIN.split(), "Mean,1,2,3", "SD,1,1,1"]), ["'SD'"]),
+        (",gene,a,b,c\n0,zoë,1.5,-2,\n1,x2,.25,4,.001", []),
+        (beside("GWEIGHT", "1").replace("-2\t", "-2"), ["absent"]),
         (PLAIN + "__no_feature,9,9,9\n", ["'__no_feature'"]),
         (
             "# Program\n" + beside("Chr\tStart\tEnd\tStrand\tLength", "1;1\t5;9\t7;20\t+;+\t15"),
@@ -69,6 +73,7 @@ def test_each_format_gives_the_values_and_names_what_is_left_out(content, named)
 
 
 def test_names_and_headings_may_be_numbers():
+    assert read("gene,a,b\nhh,1,2\nsd,3,4\nMAX,5,6").rows == ["hh", "sd", "MAX"]
     assert read("1,2\n3,4\n5,7\n").x.shape == (3, 2)
     assert read("# a b\n1 2\n3 4\n").columns == ["a", "b"]
     assert read("gene_id,0,7\n7157,1,2\n672,3,4\n").rows == ["7157", "672"]
@@ -112,6 +117,8 @@ def test_a_column_like_an_annotation_is_named(heading, values):
         ("g;a;b\nx;1.234\t;5,5\n", "has a comma, but '1.234'", {"decimal": ","}, 1234),
         ("TP53,7,2\nMYC,3,4\n", "header=False", {"header": False}, 7),
         ("TP53,7,2\nMYC,3,4\n", "line 1 may be data", {"header": True}, 3),
+        ("0,1,2,3\n7,2,9,1\n3,4,1,1", "line 1 may be data", {"header": True}, 7),
+        ("g,a,b\nx,ND,ND\ny,1,2", "'ND' is not", {"drop": ["x"]}, 1),
         ("g:a:b\nx:1:2", "separator=", {"separator": ":"}, 1),
         ("g,a,b\nŤ,1,2".encode("cp1250"), "line 2 is not cp1252", {"encoding": "cp1250"}, 1),
     ],

@@ -1,0 +1,98 @@
+"""Sorts the rows below a matrix's header into data, annotations and remarks."""
+
+import re
+from collections.abc import Iterator
+from itertools import chain, islice
+
+from numpyro_watson.io.annotations import is_annotation_row, is_identifier, is_sample_trait
+from numpyro_watson.io.cells import is_number, is_text
+from numpyro_watson.io.matrix_layout import Layout
+from numpyro_watson.io.messages import TableError, listed, on_lines
+from numpyro_watson.io.rows import Row, Rows, are_summaries, fitted, note_skipped
+
+MOST_NAMED = 100  # columns or rows that were left out
+_UNMEASURED = re.compile(r"(?i)n\.?d\.?|undet\w*|bdl|<.*|#.*|[+-]?inf\w*")
+
+
+class Body:
+    """The rows of data, one at a time. It keeps a record of the others."""
+
+    def __init__(self, rows: Rows, layout: Layout, drop: list[str], keep: list[str]) -> None:
+        self._layout, self._skipped = layout, list(layout.skipped)
+        self._drop = set(drop) - set(layout.headings)
+        self.left_out, self.dropped = list[str](), list[str]()
+        self._marked, self._short = list[int](), list[int]()
+        self._is_unfinished = any(_is_mark(row, "begin") for row in rows.head)
+        self._rest = self._without_asides(chain(rows.head[layout.start :], rows.rest))
+        first, count = list(islice(self._rest, len(rows.head))), layout.num_annotation_rows
+        while layout.is_headed and count + 1 < len(first):
+            if first[count].cells[0] in keep or not _describes(first[count], first[-1]):
+                break
+            count += 1
+        self.left_out += [row.cells[0] or f"line {row.line}" for row in first[:count]]
+        self.first = list(filter(self._is_data, first[count:]))
+        if not self.first:
+            raise TableError(f"the file has no rows of data below line {layout.line}")
+
+    def __iter__(self) -> Iterator[Row]:
+        last: list[Row] = []  # which are genes, unless no others follow
+        for row in chain(self.first, filter(self._is_data, self._rest)):
+            last.append(row)
+            if not row.may_summarise:
+                yield from last
+                last.clear()
+        if are_summaries(last):
+            self.left_out += [row.cells[0] for row in last]
+        else:
+            yield from last
+
+    def finish(self, num_rows: int, notes: list[str]) -> None:
+        layout = self._layout
+        if self._is_unfinished:
+            raise TableError("the file is cut short: it has no line !series_matrix_table_end")
+        shape = num_rows + len(self.dropped), len(layout.headings) - layout.num_annotations
+        if layout.stated_shape not in (None, shape):
+            raise TableError(f"line 2 gives the shape {layout.stated_shape}, but it is {shape}")
+        note_skipped(self._skipped, notes)
+        if self.left_out:
+            notes.append(f"Rows left out as annotations: {listed(self.left_out, MOST_NAMED)}.")
+        if self.dropped:
+            notes.append(f"Rows left out, as asked: {listed(self.dropped, MOST_NAMED)}.")
+        if self._marked:
+            notes.append(f"Read as data, since a remark starts '# ': {on_lines(self._marked)}.")
+        if self._short:
+            notes.append(f"The last cells are absent, and so empty, on {on_lines(self._short)}.")
+
+    def _without_asides(self, rows: Iterator[Row]) -> Iterator[Row]:
+        headings, width = self._layout.headings, len(self._layout.headings)
+        least = (
+            self._layout.num_annotations or width
+        )  # GCT and PCL rows may stop at their last value
+        for row in rows:
+            if row.is_remark(least if len(row.cells) < width else width) or row.cells == headings:
+                self._skipped.append(row.line)
+                self._is_unfinished &= not _is_mark(row, "end")
+            else:
+                self._marked += [row.line] * row.is_marked
+                self._short += [row.line] * (len(row.cells) < width)
+                yield fitted(row, width, least)
+
+    def _is_data(self, row: Row) -> bool:
+        name = row.cells[0]
+        if is_aside := name in self._drop or is_annotation_row(name):
+            (self.dropped if name in self._drop else self.left_out).append(name)
+        return not is_aside
+
+
+def _is_mark(row: Row, which: str) -> bool:
+    return row.cells[0] == f"!series_matrix_table_{which}"
+
+
+def _describes(row: Row, data: Row) -> bool:
+    """Whether a row just below the header says what the columns are, and is no measurement."""
+    name, has_names = row.cells[0], is_text(data.cells[0])
+    if has_names and (is_sample_trait(name) or (is_identifier(name) and row.filled == 1)):
+        return True
+    cells = [a for a, b in zip(row.cells[1:], data.cells[1:], strict=True) if is_number(b)]
+    words = [cell for cell in cells if is_text(cell) and not _UNMEASURED.fullmatch(cell)]
+    return len(words) > 1 and not any(map(is_number, cells))
