@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -44,18 +45,19 @@ class Numbers:
 
     def convert(self, cells: Sequence[str], lines: Sequence[int]) -> np.ndarray:
         """Values (lines, columns) of cells in row order: NaN if empty, and infinite if text."""
-        text = "\t".join(cells).replace("−", "-").replace("\n", "?")
+        text = "\t".join(cells)
+        is_tidy = text.isascii() and "," not in text and "_" not in text and self._decimal != ","
+        text = text.replace("−", "-").replace("\n", "?")
         if text.count("\t") >= len(cells):
             text = "\t".join(cell.replace("\t", "?") for cell in cells).replace("−", "-")
         if self._is_first and self._decimal is None and "," in text:
             both = _BOTH_MARKS.search(text.replace("\t", "\n"))
             self._decimal = None if both is None else ".,".replace(both[1], "")
         self._is_first = False
-        plain = self._with_points(text).replace("_", "?").split("\t")  # float() would take 1_0
-        try:
-            values = np.fromiter(map(float, map(_AS_NAN.get, plain, plain)), float, len(cells))
-        except ValueError:
-            values = np.fromiter(map(_one_value, plain), float, len(cells))
+        # Python would read 1_0 as ten.
+        values = _floats(
+            cells if is_tidy else self._with_points(text).replace("_", "?").split("\t")
+        )
         if self._decimal is None:
             self._watch(text, np.isfinite(values), lines)
         return values.reshape(len(lines), -1)
@@ -97,6 +99,14 @@ class Numbers:
                 if not _DOUBTFUL[mark].fullmatch(cells[i]):
                     self._certain.add(mark)
                     break
+
+
+def _floats(cells: Sequence[str]) -> np.ndarray:
+    """By the quickest way that serves: for numbers alone, with gaps, or with text too."""
+    for values in (map(float, cells), map(float, map(_AS_NAN.get, cells, cells))):
+        with suppress(ValueError):
+            return np.fromiter(values, float, len(cells))
+    return np.fromiter(map(_one_value, cells), float, len(cells))
 
 
 def _one_value(cell: str) -> float:

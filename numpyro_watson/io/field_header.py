@@ -154,7 +154,8 @@ def _header(rows: Rows, place: int) -> Row:
 
     def is_one_angle(first: str, second: str) -> bool:
         meaning = meaning_of(f"{first} {second}") or "/"
-        return "/" not in meaning and meaning not in (meaning_of(first), meaning_of(second))
+        is_idle = {meaning_of(first), meaning_of(second)} == {meaning, None}  # as in "Site Strike"
+        return "/" not in meaning and not is_idle
 
     def is_pair(first: str, second: str) -> bool:
         return bool(meaning_of(f"{first} {second}")) and (has_pairs or width == 1)

@@ -6,6 +6,7 @@ import io
 import os
 import tempfile
 import zlib
+from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
@@ -57,6 +58,8 @@ def open_bytes(path: PathOrFile) -> Iterator[IO[bytes]]:
             for signature, kind in _UNREADABLE.items():
                 if start_of(file).startswith(signature):
                     raise TableError(f"the file is {kind}")
+            if isinstance(file, gzip.GzipFile):  # only unpacking it tells its size
+                deque(_pieces(file), maxlen=0)
             yield file
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise TableError(f"the gzipped file is damaged or cut short: {error}") from None

@@ -3,7 +3,8 @@
 import dataclasses
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import compress, islice
+from itertools import chain, compress, islice
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -167,46 +168,42 @@ def _convert(
     """The values, the columns that they came from, and the other columns' text by place."""
     _check_columns(is_data, headings)
     width, places = len(headings), np.flatnonzero(is_data)
-    rows, blocks, others, lines = iter(body), [], [], list[int]()
+    rows, others, lines = iter(body), [], list[int]()
+    pick, other_places = itemgetter(*places.tolist()), np.flatnonzero(~is_data).tolist()
+    stored = bytearray()  # which grows in place, so that the values are never held twice
     has_numbers = np.zeros(len(places), bool)
     words: dict[int, dict[int, str]] = {}  # by column and line, in columns that began empty
     while block := list(islice(rows, 1 + _BLOCK_CELLS // width)):
         if (len(lines) + len(block)) * width > MAX_CELLS:
             raise TableError(f"the table is over the limit of {MAX_CELLS:,} cells")
-        cells, own = np.array([row.cells for row in block], object), [row.line for row in block]
-        values = numbers.convert(cells[:, places].ravel().tolist(), own)
+        own = [row.line for row in block]
+        values = numbers.convert(list(chain.from_iterable(pick(row.cells) for row in block)), own)
         has_numbers |= np.isfinite(values).any(axis=0)
         for i, j in np.argwhere(np.isinf(values)).tolist():
-            words.setdefault(j, {})[own[i]] = cells[i, places[j]]
+            words.setdefault(j, {})[own[i]] = block[i].cells[places[j]]
         for j in (j for j in words if has_numbers[j]):
             (line, cell), heading = next(iter(words[j].items())), headings[places[j]]
             raise TableError(
                 f"line {line}, column {_title(headings, places[j])}: {quoted(cell)} is not a "
                 f"finite number; correct it, leave the cell empty, or pass {option(drop=[heading])}"
             )
-        blocks.append(values)
-        others.append(cells[:, ~is_data])
+        stored += values.tobytes()
+        others += [[row.cells[j] for j in other_places] for row in block]
         lines += own
-    if not blocks:
+    if not lines:
         raise TableError("the file has no rows of data, only summaries")
     index = pd.Index(lines, name="line")
-    text = pd.DataFrame(np.concatenate(others), index, np.flatnonzero(~is_data), dtype=object)
+    text = pd.DataFrame(others, index, other_places, dtype=object)
     late = pd.DataFrame({places[j]: words[j] for j in words}, index, places[~has_numbers], object)
     text = pd.concat([text, late.where(late.notna(), "")], axis=1)
     is_data = np.isin(np.arange(width), places[has_numbers])
     _check_columns(is_data, headings)
-    return _joined(blocks, has_numbers), is_data, text.sort_index(axis=1)
-
-
-def _joined(blocks: list[np.ndarray], columns: np.ndarray) -> np.ndarray:
-    """Each block is let go once it is copied, so that the values are never held twice."""
-    end = sum(map(len, blocks))
-    x = np.empty((end, columns.sum()))
-    while blocks:
-        block = blocks.pop()
-        x[end - len(block) : end] = block[:, columns]
-        end -= len(block)
-    return x
+    x = np.frombuffer(stored).reshape(len(lines), -1)
+    return (
+        x if has_numbers.all() else x.compress(has_numbers, axis=1),
+        is_data,
+        text.sort_index(axis=1),
+    )
 
 
 def _check_columns(is_data: np.ndarray, headings: list[str]) -> None:
