@@ -21,7 +21,7 @@ from numpyro_watson.fit.mixture import fit_mixture
 from numpyro_watson.fit.prediction import angles, log_prob, map_for_each, open_for
 from numpyro_watson.fit.results import DiametricalFit, as_parameters, labeller
 from numpyro_watson.inputs.arrays import refuse_masked
-from numpyro_watson.inputs.checks import check_count
+from numpyro_watson.inputs.checks import check_count, check_option
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.tables import check_enough_rows, check_table, check_weights, count_rows
 
@@ -166,6 +166,7 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
 
     def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the rows of `X` ``(n, p)``. `y` is ignored."""
+        check_option("family", self.family, ("watson", "bingham"))  # scikit-learn is for real rows
         weight = self._fit(
             fit_mixture,
             X,

@@ -65,9 +65,11 @@ def unit_rows(x: Array, axis: int = -1) -> tuple[Array, Array]:
 
 
 def canonical_sign(axis: Any) -> Any:
-    """Flip each axis so that its largest coordinate in magnitude is positive."""
+    """Flip each axis, or turn its phase, so that its largest coordinate is positive."""
     xp = axis.__array_namespace__()
     largest = xp.take_along_axis(axis, xp.argmax(xp.abs(axis), axis=-1)[..., None], axis=-1)
+    if rank_of(axis) == 2:
+        return axis * xp.conj(largest) * (1 / xp.abs(largest))
     return xp.where(largest < 0, -axis, axis)
 
 
@@ -76,8 +78,29 @@ def squared_cos_sin(x: Array, y: Array, axis: int = -1) -> tuple[Array, Array]:
 
     The sine comes from the residual x − (x·y) y, since 1 − cos² has no digits at small angles.
     """
-    cos = fold(jnp.add, x * y, axis)
-    return cos.squeeze(axis) ** 2, fold(jnp.add, (x - cos * y) ** 2, axis).squeeze(axis)
+    cos = fold(jnp.add, x * y.conj(), axis)
+    return square(cos.squeeze(axis)), fold(jnp.add, square(x - cos * y), axis).squeeze(axis)
+
+
+def square(x: Any) -> Any:
+    """|x|², which unlike ``abs(x) ** 2`` is smooth at zero."""
+    return x**2 if rank_of(x) == 1 else x.real**2 + x.imag**2
+
+
+def rank_of(x: Any) -> int:
+    """The real dimensions that each axis spans: 2 if it is complex, and may take any phase."""
+    return 2 if x.dtype.kind == "c" else 1
+
+
+def as_real(z: Any) -> Any:
+    """Complex vectors (..., p) as real ones (..., 2p): the real parts, then the imaginary."""
+    return z.__array_namespace__().concatenate([z.real, z.imag], axis=-1)
+
+
+def as_complex(x: Any) -> Any:
+    """The inverse of `as_real`."""
+    half = x.shape[-1] // 2
+    return x[..., :half] + 1j * x[..., half:]
 
 
 def reflect(x: Array, mirror: Array) -> Array:

@@ -9,7 +9,13 @@ from numpyro_watson.bayes.posterior import Posterior
 from numpyro_watson.bayes.printing import print_summary
 from numpyro_watson.bayes.priors import ConcentrationPrior
 from numpyro_watson.bayes.sampling import sample_posterior
-from numpyro_watson.distributions import Bingham, ProjectiveUniform, Watson, projective
+from numpyro_watson.distributions import (
+    Bingham,
+    ComplexWatson,
+    ProjectiveUniform,
+    Watson,
+    projective,
+)
 from numpyro_watson.distributions.reparam import AxisReparam
 from numpyro_watson.fit.bingham import fit_bingham
 from numpyro_watson.fit.diagnostics import ConvergenceWarning
@@ -43,6 +49,7 @@ __all__ = [
     "AxisSummary",
     "Bingham",
     "BinghamFit",
+    "ComplexWatson",
     "ConcentrationPrior",
     "ConvergenceWarning",
     "DiametricalFit",

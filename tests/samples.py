@@ -69,3 +69,21 @@ def sphere_grid(dim):
     ring = np.sqrt(1 - z**2)
     points = np.column_stack([ring * np.cos(turn), ring * np.sin(turn), z])
     return points, np.repeat(weights, 200) * np.pi / 100
+
+
+def complex_axes(shape, seed=0):
+    z = np.random.default_rng([seed, 4]).normal(size=(*np.atleast_1d(shape), 2)) @ [1, 1j]
+    return z / np.linalg.norm(z, axis=-1, keepdims=True)
+
+
+def complex_watson(loc, kappa, size, seed=0):
+    """1 − |μᴴz|² has the density s^(p − 2) exp(−κs) on (0, 1)."""
+    rng, power = np.random.default_rng([seed, 5]), len(loc) - 2
+    grid = np.linspace(0, min(1, (60 + 3 * power) / kappa) if kappa > 0 else 1, 20_001)[1:]
+    log_density = power * np.log(grid) - kappa * grid
+    cdf = np.cumsum(np.exp(log_density - log_density.max()))
+    s = np.interp(rng.random((size, 1)), cdf / cdf[-1], grid)
+    across = complex_axes((size, len(loc)), seed + 100)
+    across -= np.outer(across @ loc.conj(), loc)
+    across /= np.linalg.norm(across, axis=1, keepdims=True)
+    return np.sqrt(1 - s) * np.exp(2j * np.pi * rng.random((size, 1))) * loc + np.sqrt(s) * across

@@ -4,6 +4,6 @@ from numpyro_watson.distributions import kl
 from numpyro_watson.distributions.bingham import Bingham
 from numpyro_watson.distributions.constraints import projective
 from numpyro_watson.distributions.uniform import ProjectiveUniform
-from numpyro_watson.distributions.watson import Watson
+from numpyro_watson.distributions.watson import ComplexWatson, Watson
 
-__all__ = ["Bingham", "ProjectiveUniform", "Watson", "kl", "projective"]
+__all__ = ["Bingham", "ComplexWatson", "ProjectiveUniform", "Watson", "kl", "projective"]

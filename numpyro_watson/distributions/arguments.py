@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from numpyro_watson.inputs.arrays import float_dtype, real_array
+from numpyro_watson.inputs.arrays import complex_array, float_dtype, real_array
 from numpyro_watson.inputs.checks import check_count, require_broadcastable
 from numpyro_watson.inputs.memory import require_memory_to_run
 
 
-def check_value(value: Any, dim: int, batch_shape: tuple[int, ...] = ()) -> Array:
+def check_value(value: Any, dim: int, batch_shape: tuple[int, ...] = (), rank: int = 1) -> Array:
     """Convert the argument of ``log_prob``, which must not broadcast along its coordinates."""
-    value = real_array("value", value)
+    value = (real_array if rank == 1 else complex_array)("value", value)
     if value.shape[-1:] != (dim,):
         raise ValueError(f"value must have shape (..., {dim}), got {value.shape}")
     shapes = {"value without its last dimension": value.shape[:-1], "the batch": batch_shape}

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions.constraints import Constraint, ParameterFreeConstraint
 
-from numpyro_watson.inputs.arrays import AnyArray, cast, float_dtype, real_array
+from numpyro_watson.inputs.arrays import AnyArray, cast, float_dtype, number_array, real_array
 
 # Rounding to four decimals moves each coordinate by 5e-5 at most, and so the length by 5e-5 √p.
 _TOLERANCE_PER_COORDINATE = 1e-4
@@ -56,7 +56,20 @@ class _Projective(ParameterFreeConstraint):
         return "projective"
 
 
-projective = _Projective()
+class _ComplexProjective(_Projective):
+    """Complex unit vectors along the last dimension, where every phase stands for the same axis."""
+
+    def __call__(self, x: Any) -> AnyArray:
+        return super().__call__(abs(number_array("value", x)))
+
+    def __repr__(self) -> str:
+        return "ComplexProjective()"
+
+    def __reduce__(self) -> str:
+        return "complex_projective"
+
+
+projective, complex_projective = _Projective(), _ComplexProjective()
 
 
 def is_projective(support: Constraint) -> bool:

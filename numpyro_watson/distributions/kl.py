@@ -1,4 +1,4 @@
-"""Registers every pair of the laws with ``numpyro.distributions.kl_divergence``."""
+"""Registers with NumPyro's ``kl_divergence`` every pair of real laws, and two complex ones."""
 
 import math
 from typing import Any
@@ -12,15 +12,17 @@ from numpyro.distributions import kl_divergence
 from numpyro_watson.distributions.bingham import Bingham, bingham_kl, parameters_of
 from numpyro_watson.distributions.bingham_density import Spectrum
 from numpyro_watson.distributions.uniform import ProjectiveUniform
-from numpyro_watson.distributions.watson import Watson, watson_kl
+from numpyro_watson.distributions.watson import ComplexWatson, Watson
+from numpyro_watson.distributions.watson_formulas import watson_kl
 from numpyro_watson.inputs.arrays import float_dtype
 from numpyro_watson.inputs.checks import require_broadcastable
 from numpyro_watson.inputs.memory import require_memory_to_run
 
-Law = Watson | Bingham | ProjectiveUniform
+Law = Watson | ComplexWatson | Bingham | ProjectiveUniform
 _LAWS = (Watson, Bingham, ProjectiveUniform)
 
 
+@kl_divergence.register(ComplexWatson, ComplexWatson)
 @kl_divergence.register(_LAWS, _LAWS)
 def _kl_divergence(p: Law, q: Law) -> Array:
     if p.event_shape != q.event_shape:
@@ -47,8 +49,8 @@ def _batch_shape(law: Law) -> tuple[int, ...]:
 
 
 def _as_watson(law: Law, dtype: np.dtype) -> tuple[Array, Array]:
-    if isinstance(law, Watson):
-        return jnp.asarray(law.loc, dtype), jnp.asarray(law.concentration, dtype)
+    if isinstance(law, Watson | ComplexWatson):
+        return jnp.asarray(law.loc, dtype), jnp.asarray(law.concentration, np.finfo(dtype).dtype)
     return jnp.eye(1, law.event_shape[0], dtype=dtype)[0], jnp.zeros((), dtype)
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from numpyro_watson.geometry import dot
+from numpyro_watson.geometry import dot, rank_of, square
 from numpyro_watson.special.kummer import watson_moments, watson_shape
 from numpyro_watson.special.quadrature import difference
 from numpyro_watson.special.watson_rule import Latitude, Profile
@@ -46,11 +46,16 @@ def sample_watson(key: Array, loc: Array, kappa: Array, shape: tuple[int, ...]) 
 
 
 def _sample_at_once(key: Array, loc: Array, kappa: Array, shape: tuple[int, ...]) -> Array:
-    dim = loc.shape[-1]
+    dim, rank = loc.shape[-1], rank_of(loc)
     angle_key, direction_key = jax.random.split(key)
-    cos, sin = _sample_angle(dim, shape, angle_key, kappa)
+    cos, sin = _sample_angle(rank * dim, rank, shape, angle_key, kappa)
     normal = jax.random.normal(direction_key, (*shape, dim), loc.dtype)
-    is_first = jnp.arange(dim) == 0
+    return (_at_angle if rank == 1 else _at_complex_angle)(loc, cos, sin, normal)
+
+
+def _at_angle(loc: Array, cos: Array, sin: Array, normal: Array) -> Array:
+    """At this angle from ±`loc`, in a direction that the `normal` draws make uniform."""
+    is_first = jnp.arange(loc.shape[-1]) == 0
     around = jnp.where(is_first, 0, normal)
     length = jnp.sqrt(dot(around, around))
     # The reflection that swaps the first coordinate axis with ±loc takes `around` to a direction
@@ -62,14 +67,32 @@ def _sample_at_once(key: Array, loc: Array, kappa: Array, shape: tuple[int, ...]
     return signed_cos[..., None] * loc + (sin / length)[..., None] * around
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _at_complex_angle(loc: Array, cos: Array, sin: Array, normal: Array) -> Array:
+    """The same with a uniform phase. The reflection is of loc's largest coordinate, never 0."""
+    is_pivot = jnp.arange(loc.shape[-1]) == jnp.argmax(square(loc), axis=-1)[..., None]
+
+    def phase_of(vector: Array) -> Array:
+        entry = jnp.sum(jnp.where(is_pivot, vector, 0), axis=-1, keepdims=True)
+        return entry * lax.rsqrt(square(entry))
+
+    around, mirror = jnp.where(is_pivot, 0, normal), loc + is_pivot * phase_of(loc)
+    length = jnp.sqrt(jnp.sum(square(around), axis=-1))
+    overlap = dot(around, mirror.conj()) * (2 / jnp.sum(square(mirror), axis=-1))
+    around -= mirror * overlap[..., None]
+    return cos[..., None] * phase_of(normal) * loc + (sin / length)[..., None] * around
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def _sample_angle(
-    dim: int, shape: tuple[int, ...], key: Array, kappa: Array
+    dim: int, rank: int, shape: tuple[int, ...], key: Array, kappa: Array
 ) -> tuple[Array, Array]:
-    """Cosine and sine of the angle from the axis, in [0, π/2]."""
-    b = watson_shape(dim, kappa)[1]
+    """Cosine and sine of the angle from the axis, in [0, π/2].
+
+    About a complex axis, of `rank` 2, the angle's density has a further factor of its cosine.
+    """
+    b = watson_shape(dim, kappa, rank)[1]
     window = Profile(b, kappa).window()
-    heights = _envelope(Profile(b, kappa.reshape(-1, 1)))
+    heights = _envelope(Profile(b, kappa.reshape(-1, 1)), rank)
     cumulative = jnp.cumsum(heights, axis=-1)
     laws = jnp.broadcast_to(
         jnp.arange(kappa.size, dtype=jnp.int32).reshape(kappa.shape), shape
@@ -88,6 +111,7 @@ def _sample_angle(
         start, end = jax.tree.map(own, window)
         point = start.toward(end, fraction)
         density = jnp.exp(Profile(b, own(kappa)).log_density(point.t, point.s)) * point.jacobian
+        density *= point.cos if rank == 2 else 1
         # What the target leaves of its cell is uniform over the cell's height.
         return jnp.where(cumulative.ravel()[cell] - target <= density, fraction, jnp.nan)
 
@@ -128,7 +152,7 @@ def _until_accepted(
     return lax.while_loop(is_unfinished, retry_some, (first, jnp.int32(1)))[0]
 
 
-def _envelope(profile: Profile) -> Array:
+def _envelope(profile: Profile, rank: int) -> Array:
     """An upper bound on the density of y in each cell, along a last dimension of size 1."""
     start, end = profile.window()
     edges = start.toward(end, jnp.linspace(0, 1, _NUM_CELLS + 1, dtype=profile.kappa.dtype))
@@ -139,7 +163,7 @@ def _envelope(profile: Profile) -> Array:
     holds_mode = ~beyond_mode[..., :-1] & beyond_mode[..., 1:]
     highest = jnp.maximum(at_edges[..., :-1], at_edges[..., 1:])
     highest = jnp.where(holds_mode, jnp.fmax(highest, profile.log_density(*mode)), highest)
-    return jnp.exp(highest) * edges.jacobian[..., 1:]
+    return jnp.exp(highest) * edges.jacobian[..., 1:] * (edges.cos[..., :-1] if rank == 2 else 1)
 
 
 def _search(cumulative: Array, first_cell: Array, target: Array) -> Array:
@@ -153,22 +177,26 @@ def _search(cumulative: Array, first_cell: Array, target: Array) -> Array:
 
 
 @_sample_angle.defjvp
-def _sample_angle_jvp(dim: int, shape: tuple[int, ...], primals: Any, tangents: Any) -> Any:
-    cos, sin = _sample_angle(dim, shape, *primals)
-    turn = _angle_slope(dim, primals[1], cos, sin) * tangents[1]
+def _sample_angle_jvp(
+    dim: int, rank: int, shape: tuple[int, ...], primals: Any, tangents: Any
+) -> Any:
+    cos, sin = _sample_angle(dim, rank, shape, *primals)
+    turn = _angle_slope(dim, rank, primals[1], cos, sin) * tangents[1]
     return (cos, sin), (-sin * turn, cos * turn)
 
 
-def _angle_slope(dim: int, kappa: Array, cos: Array, sin: Array) -> Array:
+def _angle_slope(dim: int, rank: int, kappa: Array, cos: Array, sin: Array) -> Array:
     """dθ/dκ at a fixed quantile: −∫ (t − g) f dθ′ / f(θ), from either end of the range to θ."""
     kappa, cos, sin = kappa[..., None], cos[..., None], sin[..., None]
-    profile = Profile(watson_shape(dim, kappa)[1], kappa)
-    moments = watson_moments(dim, kappa)
+    profile = Profile(watson_shape(dim, kappa, rank)[1], kappa)
+    moments = watson_moments(dim, kappa, rank)
     y = sin * lax.rsqrt(1 + cos)
     point = Latitude(y, cos / (1 + y))
     # From the end on the draw's side of the mean, the integrand keeps one sign.
     nearer_axis = difference(point.t, point.s, moments.mean, moments.complement) > 0
     window = Profile(*lax.stop_gradient(tuple(profile))).window()
     t, s, weight = profile.integrate(jax.tree.map(partial(jnp.where, nearer_axis), *window), point)
+    if rank == 2:
+        weight *= jnp.sqrt(t) / cos
     excess = difference(t, s, moments.mean, moments.complement)
     return -jnp.sum(weight * excess * jnp.exp(-profile.log_density(point.t, point.s)), axis=-1)

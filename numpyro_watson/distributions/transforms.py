@@ -10,7 +10,7 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import Transform
 from numpyro.infer import init_to_mean
 
-from numpyro_watson.distributions.constraints import projective
+from numpyro_watson.distributions.constraints import complex_projective, projective
 from numpyro_watson.geometry import renormalize
 
 
@@ -52,6 +52,14 @@ class ProjectiveTransform(Transform):
 
 
 biject_to.register(projective, lambda constraint: ProjectiveTransform())
+
+
+@biject_to.register(complex_projective)
+def _refuse_complex_site(constraint: Any) -> Transform:
+    raise ValueError(
+        "a complex site cannot be latent, since NumPyro's samplers move real numbers; sample a "
+        "real axis v from ProjectiveUniform(2 * p), and use v[:p] + 1j * v[p:]"
+    )
 
 
 def refuse_mean_as_start() -> None:

@@ -96,11 +96,12 @@ def lies_in_hyperplane(blocks: AnyBlocks) -> Array:
     one = jnp.ones((2, 1), blocks.totals.weight.dtype)
     loc = general_position(2, blocks.layout.dim, one.dtype)[:, None]
     start, exact = Axis(loc, one, one), jnp.bool(True)
-    found = _solve(blocks, Partial(_whole), one[0], start, one > 0, 0 * loc[0], exact)
+    found = _solve(blocks, Partial(all_of), one[0], start, one > 0, 0 * loc[0], exact)
     return ~(blocks.sum(_mean_square, found.axes.loc[1]) > MIN_GIRDLE_SPREAD)
 
 
-def _whole(block: Block) -> Array:
+def all_of(block: Block) -> Array:
+    """The shares of one component that has every row."""
     return block.weight[None]
 
 

@@ -58,6 +58,7 @@ class BinghamFamily:
     dim: int
     shared_concentration: bool = False
     prior_rows: int = 0  # the weight of the pull towards a round shape
+    fits_in_span: bool = False
     is_always_exact: bool = True
     tries_every_form: bool = True
     score_unit: float = 1.0

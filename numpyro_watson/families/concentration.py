@@ -13,10 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_watson.special.inverse import halley, invert
-from numpyro_watson.special.kummer import log_ring_area, watson_shape
+from numpyro_watson.special.kummer import log_ring_area, rule_for, watson_shape
 from numpyro_watson.special.moments import moments
 from numpyro_watson.special.quadrature import tilt
-from numpyro_watson.special.watson_rule import watson_rule
 
 KINDS = ("auto", "bipolar", "girdle")
 
@@ -45,34 +44,36 @@ class Concentration(NamedTuple):
 Solver = Callable[[Array, Array, Array], Concentration]  # `solve`, for one p and method
 
 
-def solve(dim: int, method: str, is_girdle: Array, t: Array, s: Array) -> Concentration:
-    """The best κ of the given sign, within the limit."""
+def solve(
+    dim: int, method: str, is_girdle: Array, t: Array, s: Array, rank: int = 1
+) -> Concentration:
+    """The best κ of the given sign, within the limit. `rank` is 2 for a complex axis."""
     if method == "exact":
-        return _solve_exactly(dim, is_girdle, t, s)
-    return _solve_then_evaluate(dim, method, is_girdle, t, s)
+        return _solve_exactly(dim, rank, is_girdle, t, s)
+    return _solve_then_evaluate(dim, rank, method, is_girdle, t, s)
 
 
 def _solve_then_evaluate(
-    dim: int, method: str, is_girdle: Array, t: Array, s: Array
+    dim: int, rank: int, method: str, is_girdle: Array, t: Array, s: Array
 ) -> Concentration:
-    shape = watson_shape(dim, t)
-    kappa = constrain(is_girdle, invert(watson_rule, method, *shape, *_positive(t, s)))
-    there = moments(watson_rule, 2, *shape, kappa)
-    return _concentration(dim, t, s, kappa, there.log_integral_scaled, there.central[0])
+    rule, shape = rule_for(rank), watson_shape(dim, t, rank)
+    kappa = constrain(is_girdle, invert(rule, method, *shape, *_positive(t, s)))
+    there = moments(rule, 2, *shape, kappa)
+    return _concentration(dim, rank, t, s, kappa, there.log_integral_scaled, there.central[0])
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve_exactly(dim: int, is_girdle: Array, t: Array, s: Array) -> Concentration:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _solve_exactly(dim: int, rank: int, is_girdle: Array, t: Array, s: Array) -> Concentration:
     """The same with no second quadrature, which is much of a small fit's time."""
     ends = constrain(is_girdle, jnp.array([-jnp.inf, jnp.inf], t.dtype).reshape(2, *[1] * t.ndim))
-    root = halley(watson_rule, *watson_shape(dim, t), *_positive(t, s), (ends[0], ends[1]))
-    return _concentration(dim, t, s, root.kappa, root.log_integral_scaled, root.variance)
+    root = halley(rule_for(rank), *watson_shape(dim, t, rank), *_positive(t, s), (ends[0], ends[1]))
+    return _concentration(dim, rank, t, s, root.kappa, root.log_integral_scaled, root.variance)
 
 
 @_solve_exactly.defjvp
-def _solve_exactly_jvp(dim: int, primals: Any, tangents: Any) -> Any:
+def _solve_exactly_jvp(dim: int, rank: int, primals: Any, tangents: Any) -> Any:
     return jax.jvp(
-        partial(_solve_then_evaluate, dim, "exact", primals[0]), primals[1:], tangents[1:]
+        partial(_solve_then_evaluate, dim, rank, "exact", primals[0]), primals[1:], tangents[1:]
     )
 
 
@@ -81,10 +82,10 @@ def _positive(t: Array, s: Array) -> tuple[Array, Array]:
 
 
 def _concentration(
-    dim: int, t: Array, s: Array, kappa: Array, log_normalizer: Array, information: Array
+    dim: int, rank: int, t: Array, s: Array, kappa: Array, log_normalizer: Array, information: Array
 ) -> Concentration:
     exponent = tilt(kappa, jnp.maximum(t, 0), jnp.maximum(s, 0))
-    log_likelihood = exponent - (log_normalizer + log_ring_area(dim))
+    log_likelihood = exponent - (log_normalizer + log_ring_area(dim, rank))
     return Concentration(kappa, log_likelihood, log_normalizer, information)
 
 

@@ -27,6 +27,7 @@ class Centres(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class DiametricalFamily:
     dim: int
+    fits_in_span: bool = True
     is_always_exact: bool = False
     tries_every_form: bool = False
 

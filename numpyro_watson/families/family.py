@@ -56,6 +56,10 @@ class Family(Protocol):
     def dim(self) -> int:
         """Of the sphere, which may exceed the number of coordinates that the rows are held in."""
 
+    @property
+    def fits_in_span(self) -> bool:
+        """Whether a few rows in many dimensions may be fitted in a basis of their real span."""
+
     # The model
 
     def components(self, given: Any) -> Any:

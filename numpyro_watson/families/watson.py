@@ -6,6 +6,7 @@
 import dataclasses
 import math
 from functools import partial
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +35,7 @@ from numpyro_watson.families.family import (
     pooling_shares,
 )
 from numpyro_watson.families.watson_density import Parameters, Watsons
-from numpyro_watson.geometry import log_sphere_area, renormalize, squared_cos_sin
+from numpyro_watson.geometry import log_sphere_area, renormalize, square, squared_cos_sin
 from numpyro_watson.linalg.eigenvectors import Shares, power_method
 from numpyro_watson.linalg.scatter import Axis, extreme_axes
 from numpyro_watson.special.kummer import axis_information, log_ring_area
@@ -67,6 +68,8 @@ class WatsonFamily:
     # The E-step adds up every scatter matrix S. Otherwise it gives only Sμ, which is one step of
     # the power method and enough for a cap, and the M-step makes further passes for girdles.
     packed: bool = False
+    rank: ClassVar[int] = 1  # the real dimensions that an axis spans
+    fits_in_span: ClassVar[bool] = True
 
     @classmethod
     def for_table(cls, source: Source, kind: str, method: str, shared: bool) -> "WatsonFamily":
@@ -75,20 +78,38 @@ class WatsonFamily:
         return cls(dim, effective_kind(kind, num_rows, dim), method, shared, packed)
 
     def components(self, given: Parameters) -> Watsons:
-        return Watsons.of(self.dim, given.loc, given.kappa)
+        return Watsons.of(self.dim, given.loc, given.kappa, self.rank)
 
     def blank(self, loc: Array) -> Watsons:
         zeros = jnp.zeros(len(loc), loc.dtype)
-        return Watsons(loc, zeros, zeros + (log_sphere_area(self.dim) - log_ring_area(self.dim)))
+        return Watsons(loc, zeros, zeros + self.uniform_log_normalizer)
+
+    @property
+    def uniform_log_normalizer(self) -> float | Array:
+        return log_sphere_area(self.dim) - log_ring_area(self.dim, self.rank)
+
+    @property
+    def columns(self) -> int:
+        """The user's p."""
+        return self.dim // self.rank
+
+    def turn(self, new: Array, old: Array) -> Array:
+        """sin² of the angles (K,) between axes."""
+        return squared_cos_sin(new, old)[1]
+
+    def squared_cos(self, loc: Array, rows: Rows) -> Array:
+        return rows.cos(loc) ** 2
 
     def log_joint(self, mixture: Mixture, rows: Rows) -> Array:
         return watson_density.log_joint(self.dim, mixture, rows)
 
     def num_parameters(self, num_components: Array) -> Array:
-        return num_components * (self.dim - 1) + (self.shared_concentration or num_components)
+        return num_components * (self.dim - self.rank) + (
+            self.shared_concentration or num_components
+        )
 
     def report(self, score: Array) -> tuple[str, Array]:
-        return "mean log-likelihood", score - log_ring_area(self.dim)
+        return "mean log-likelihood", score - log_ring_area(self.dim, self.rank)
 
     def statistics(self, components: Watsons, rows: Rows, odds: Array, scale: Array) -> Array:
         if self.packed:
@@ -114,7 +135,7 @@ class WatsonFamily:
             )
         in_use = jnp.stack([filled, has_girdle & (self.kind != "bipolar")])
         axes = with_precise_spreads(blocks, shares, mass, axes, in_use)
-        return _estimate(self, sums, old, axes, unsettled, eligible & has_girdle, stage)
+        return estimate(self, sums, old, axes, unsettled, eligible & has_girdle, stage)
 
     @property
     def is_always_exact(self) -> bool:
@@ -128,10 +149,10 @@ class WatsonFamily:
 
     def overfit(self, mixture: Mixture, rows: Array) -> tuple[Array, Array]:
         weights, kappa = mixture.weights, mixture.components.kappa
-        is_few = rows + 0.01 < _MIN_GIRDLE_ROWS_PER_DIM * self.dim
+        is_few = rows + 0.01 < _MIN_GIRDLE_ROWS_PER_DIM * self.columns
         is_spurious = is_few & (kappa < 0) & (weights > 0) & (weights < 1)
         is_spurious |= is_splinter(self.dim, weights, rows)
-        return is_spurious, jnp.sum(girdle_penalty(self.dim, rows, kappa))
+        return is_spurious, self.rank * jnp.sum(girdle_penalty(self.columns, rows, kappa))
 
     @property
     def score_unit(self) -> float:
@@ -156,27 +177,31 @@ class WatsonFamily:
     ) -> Watsons:
         """Caps about the first rows, or girdles through them and the second."""
         is_girdle = (self.kind == "girdle") | (~restricted & (coin < _GIRDLE_CHANCE))
-        normal = _across(direction, first)
-        if len(direction) > 2:
-            normal = _across(normal, _across(second, first))
-        loc = renormalize(jnp.where(is_girdle, normal, first))
+        loc = renormalize(jnp.where(is_girdle, self.normal_to(first, second, direction), first))
         kappa = self.dim * np.array(_SEED_KAPPA_PER_DIM)[:, None]
         as_cap, as_girdle = (
-            np.stack([k, _broad_log_normalizer(self.dim, k)]).astype(loc.dtype)
+            np.stack([k, _broad_log_normalizer(self.dim, self.rank, k)]).astype(loc.dtype)
             for k in (kappa, -kappa)
         )
         return Watsons(loc[None], *jnp.where(is_girdle, as_girdle, as_cap))
 
+    def normal_to(self, first: Array, second: Array, direction: Array) -> Array:
+        """The part of `direction` across the rows `first`, and `second` too if there is room."""
+        normal = _across(direction, first)
+        return _across(normal, _across(second, first)) if len(direction) > 2 else normal
+
     def screen(self, components: Watsons, log_weight: Array, rows: Rows) -> tuple[Array, Array]:
         loc, kappa, log_normalizer = components
-        t = rows.cos(loc.reshape(-1, loc.shape[-1])).reshape(*loc.shape[:-1], -1) ** 2
+        t = self.squared_cos(loc.reshape(-1, loc.shape[-1]), rows).reshape(*loc.shape[:-1], -1)
         level = log_weight - log_normalizer - jnp.maximum(kappa, 0)
-        distance = jnp.where(kappa[..., None] < 0, t * (self.dim / 2), 1 - t)
+        distance = jnp.where(kappa[..., None] < 0, t * (self.columns / 2), 1 - t)
         return kappa[..., None] * t + level[..., None], distance
 
     def least_log_joint(self, log_weight: Array) -> Array:
         kappa = self.dim * _SEED_KAPPA_PER_DIM[0]
-        return log_weight - float(kappa + _broad_log_normalizer(self.dim, np.array(kappa)))
+        return log_weight - float(
+            kappa + _broad_log_normalizer(self.dim, self.rank, np.array(kappa))
+        )
 
 
 def _axes_by_passes(
@@ -220,7 +245,7 @@ def _girdle_could_win(dim: int, caps: Axis) -> Array:
 
 
 @jax.jit
-def _estimate(
+def estimate(
     family: WatsonFamily,
     sums: Sums,
     old: Watsons,
@@ -237,7 +262,7 @@ def _estimate(
     t, s = jnp.where(filled, axes.t, 0.5), jnp.where(filled, axes.s, 0.5)
 
     def handicap(kappa: Array) -> Array:
-        penalty = girdle_penalty(dim, rows, kappa)
+        penalty = family.rank * girdle_penalty(family.columns, rows, kappa)
         if family.shared_concentration:
             return jnp.sum(penalty) / jnp.maximum(jnp.sum(rows), 1)
         return penalty / jnp.maximum(rows, 1)
@@ -246,7 +271,7 @@ def _estimate(
         share = pooling_shares(sums.mass)
         t, s = (t @ share)[:, None], (s @ share)[:, None]
         eligible, established = jnp.all(eligible | ~filled), jnp.all(established | ~filled)
-    solver = partial(solve, dim, family.method)
+    solver = partial(solve, dim, family.method, rank=family.rank)
     is_girdle, found = choose(solver, family.kind, t, s, eligible, established, handicap)
 
     def chosen(pair: Array) -> Array:
@@ -257,24 +282,25 @@ def _estimate(
     new = Watsons(
         jnp.where(filled[:, None], loc, old.loc),
         jnp.where(has_kappa, found.kappa, 0),
-        jnp.where(has_kappa, found.log_normalizer, log_sphere_area(dim) - log_ring_area(dim)),
+        jnp.where(has_kappa, found.log_normalizer, family.uniform_log_normalizer),
     )
-    turn = squared_cos_sin(new.loc, old.loc)[1]
-    distance = axis_information(dim, new.kappa, chosen(t), chosen(s)) * turn
+    distance = axis_information(dim, new.kappa, chosen(t), chosen(s), family.rank)
+    distance *= family.turn(new.loc, old.loc)
     distance += found.information * (new.kappa - old.kappa) ** 2
     return Update(new, jnp.any(chosen(unsettled)), distance)
 
 
 def _across(vector: Array, other: Array) -> Array:
     """The part of `vector` that is orthogonal to `other`."""
-    dot = jnp.sum(vector * other, axis=-1, keepdims=True)
-    length = jnp.sum(other**2, axis=-1, keepdims=True) + jnp.finfo(other.dtype).eps
+    dot = jnp.sum(vector * other.conj(), axis=-1, keepdims=True)
+    length = jnp.sum(square(other), axis=-1, keepdims=True) + jnp.finfo(other.dtype).eps
     return vector - other * dot / length
 
 
-def _broad_log_normalizer(dim: int, kappa: np.ndarray) -> np.ndarray:
+def _broad_log_normalizer(dim: int, rank: int, kappa: np.ndarray) -> np.ndarray:
     """For the candidates' few fixed κ, by the midpoint rule on the host, so as not to compile."""
     size = 64 * math.isqrt(dim + 1)
     angle, kappa = (np.arange(size) + 0.5) * (np.pi / 2 / size), kappa[..., None]
-    exponent = (dim - 2) * np.log(np.sin(angle)) + kappa * np.cos(angle) ** 2 - kappa.clip(0)
+    exponent = (dim - rank - 1) * np.log(np.sin(angle)) + (rank - 1) * np.log(np.cos(angle))
+    exponent = exponent + kappa * np.cos(angle) ** 2 - kappa.clip(0)
     return logsumexp(exponent, axis=-1) + math.log(np.pi / 2 / size)

@@ -28,8 +28,8 @@ class Watsons(NamedTuple):
     log_normalizer: Array  # (K,), less max(κ, 0) and log_ring_area
 
     @classmethod
-    def of(cls, dim: int, loc: Array, kappa: Array) -> "Watsons":
-        return cls(loc, kappa, watson_moments(dim, kappa).log_integral_scaled)
+    def of(cls, dim: int, loc: Array, kappa: Array, rank: int = 1) -> "Watsons":
+        return cls(loc, kappa, watson_moments(dim, kappa, rank).log_integral_scaled)
 
 
 def as_mixture(parameters: Parameters) -> Mixture:

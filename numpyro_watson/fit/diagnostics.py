@@ -68,9 +68,9 @@ def warn_of_centred_rows(parts: AnyParameters, kind: str) -> None:
         return
     dim = loc.shape[1]
     is_flat = kappa < _FLAT_GIRDLE_PER_DIM * dim
-    all_alike = len(loc) > 1 and np.all(is_flat & ((loc @ loc[0]) ** 2 > _SAME_AXIS))
+    all_alike = len(loc) > 1 and np.all(is_flat & (abs(loc @ loc[0].conj()) ** 2 > _SAME_AXIS))
     # Any other girdle is an ordinary result, unless it is thin and its rows sum to zero.
-    centred = (loc.sum(axis=1) ** 2 > _SAME_AXIS * dim) & (kappa < _THIN_GIRDLE_PER_DIM * dim)
+    centred = (abs(loc.sum(axis=1)) ** 2 > _SAME_AXIS * dim) & (kappa < _THIN_GIRDLE_PER_DIM * dim)
     if all_alike or (kind == "auto" and centred.any()):
         finding = "every component is the same girdle" if all_alike else "the fit has a thin girdle"
         warnings.warn(

@@ -1,4 +1,4 @@
-"""A fitted law of either family as a mixture's parameters, and changes of its form."""
+"""A fitted law of any family as a mixture's parameters, and changes of its form."""
 
 from typing import Any
 
@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from numpyro_watson.distributions import Bingham, Watson
+from numpyro_watson.distributions import Bingham, ComplexWatson, Watson
 from numpyro_watson.families.bingham_density import BinghamParameters, round_about
 from numpyro_watson.families.watson_density import Parameters
+from numpyro_watson.geometry import rank_of
 from numpyro_watson.runtime.host import namespace, to_host
 
 AnyParameters = Parameters | BinghamParameters
@@ -21,7 +22,16 @@ def components_law(parameters: AnyParameters) -> Distribution:
     """With a batch over the components."""
     if isinstance(parameters, BinghamParameters):
         return Bingham.from_axes(parameters.axes, parameters.kappa)
-    return Watson(parameters.loc, parameters.kappa)
+    return round_law(parameters.loc, parameters.kappa)
+
+
+def round_law(loc: Array, kappa: Array) -> Watson | ComplexWatson:
+    return (Watson if rank_of(loc) == 1 else ComplexWatson)(loc, kappa)
+
+
+def refuse_complex(parameters: AnyParameters, name: str) -> None:
+    if rank_of(parameters.loc) == 2:
+        raise ValueError(f'{name} takes no fit of family="complex_watson"')
 
 
 def take(parameters: AnyParameters, places: Any) -> AnyParameters:

@@ -1,4 +1,4 @@
-"""Mixtures of Watson or Bingham distributions, fitted by EM."""
+"""Mixtures of Watson, Bingham or complex Watson distributions, fitted by EM."""
 
 from functools import partial
 from typing import Any
@@ -10,19 +10,17 @@ from jax.typing import ArrayLike
 from numpyro_watson.em.assignment import MIXTURE_ASSIGNMENTS
 from numpyro_watson.em.m_step import FIRST_BACKGROUND_WEIGHT
 from numpyro_watson.em.model import Model
-from numpyro_watson.families.bingham import BinghamFamily
-from numpyro_watson.families.concentration import KINDS, is_at_limit
-from numpyro_watson.families.family import Family
-from numpyro_watson.families.watson import WatsonFamily
+from numpyro_watson.families.concentration import is_at_limit
 from numpyro_watson.fit.diagnostics import (
     warn_of_centred_rows,
     warn_of_splinters,
     warn_unless_converged,
 )
-from numpyro_watson.fit.laws import as_oval, as_round, with_uniform
+from numpyro_watson.fit.families import Choices, Front, front_for
+from numpyro_watson.fit.laws import with_uniform
 from numpyro_watson.fit.options import check_start, check_start_shapes, check_stopping
 from numpyro_watson.fit.results import DiametricalFit, LawFit, MixtureFit, components_of
-from numpyro_watson.geometry import canonical_sign
+from numpyro_watson.geometry import rank_of
 from numpyro_watson.inputs.checks import (
     check_count,
     check_flag,
@@ -33,10 +31,7 @@ from numpyro_watson.inputs.checks import (
 from numpyro_watson.inputs.tables import check_enough_rows
 from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.search.engine import Engine, Fitted
-from numpyro_watson.special.inverse import METHODS
-from numpyro_watson.tables.sources import Source, TableLike, open_table
-
-FAMILIES = ("watson", "bingham")
+from numpyro_watson.tables.sources import Source, TableLike
 
 
 def fit_mixture(
@@ -74,7 +69,8 @@ def fit_mixture(
         family: ``"watson"`` for round components, or ``"bingham"`` for ones that may be oval. These
             need dense rows, and take no `kind` or `method`. So that none collapses onto a line,
             each is made rounder by the weight of up to p − 1 rows, which leaves the likelihood a
-            little below its maximum.
+            little below its maximum. ``"complex_watson"`` takes dense complex rows, whose phase is
+            ignored, and fits :class:`ComplexWatson` components.
         background: add a uniform component for scattered rows. It is not one of the K, and its
             label is −1.
         kind: ``"bipolar"`` for κ ≥ 0, ``"girdle"`` for κ ≤ 0, or ``"auto"`` to let each component
@@ -108,7 +104,7 @@ def fit_mixture(
     [0.5 0.5] True
     """
     num_components = check_count("num_components", num_components)
-    key, source = check_key(key), open_table(x, sample_weight)
+    key, source = check_key(key), front_for(family, kind, method).open(x, sample_weight)
     (fit,) = fit_each(
         key,
         source,
@@ -155,8 +151,10 @@ def fit_each(
     check_option("assignment", options["assignment"], MIXTURE_ASSIGNMENTS)
     largest = max(sizes)
     check_enough_rows(name, largest, source.shape[0], source.num_counted)
+    front = front_for(options["family"], options["kind"], options["method"])
+    shared = check_flag("shared_concentration", options["shared_concentration"])
     model = Model(
-        _family(source, largest, options),
+        front.family(source, Choices(options["kind"], options["method"], shared, largest)),
         options["assignment"],
         check_flag("equal_weights", options["equal_weights"]),
         check_flag("background", options["background"]),
@@ -165,36 +163,23 @@ def fit_each(
         options["max_iter"], options["tol"], options["min_weight"], source.dtype
     )
     show = check_flag("progress_bar", options["progress_bar"])
-    init, labels = _as_start(options["init"], model, largest), range(-model.background, largest)
+    init = _as_start(options["init"], front, model, largest)
+    labels = range(-model.background, largest)
     start = check_start(init, options["num_restarts"], options["num_swaps"], labels, source)
     engine = Engine(source, model, start, largest)
-    present = partial(_present, model)
+    present = partial(_present, front, model)
     return [engine.fit(key, size, stopping, present, show) for size in sizes]
 
 
-def _family(source: Source, size: int, options: dict[str, Any]) -> Family:
-    check_option("family", options["family"], FAMILIES)
-    check_option("kind", options["kind"], KINDS)
-    check_option("method", options["method"], METHODS)
-    shared = check_flag("shared_concentration", options["shared_concentration"])
-    if options["family"] == "watson":
-        return WatsonFamily.for_table(source, options["kind"], options["method"], shared)
-    for option in ("kind", "method"):
-        if options[option] != with_defaults()[option]:
-            raise ValueError(
-                f"{option}={options[option]!r} is for Watson components; leave it out with "
-                'family="bingham", whose components may take any shape'
-            )
-    return BinghamFamily.for_table(source, size, shared)
-
-
-def _as_start(init: Any, model: Model, size: int) -> Any:
+def _as_start(init: Any, front: Front, model: Model, size: int) -> Any:
     """An earlier fit becomes parameters in this model's form."""
     if not isinstance(init, LawFit):
         return init.labels if isinstance(init, DiametricalFit) else init
     start = components_of(init)
-    check_start_shapes(start, size, model.family.dim)
-    start = as_oval(start) if isinstance(model.family, BinghamFamily) else as_round(start)
+    check_start_shapes(start, size, model.family.dim // front.rank)
+    if rank_of(start.loc) > front.rank:
+        raise ValueError('init is a complex fit, so it can start only family="complex_watson"')
+    start = front.start(start)
     if not model.background:
         return start
     weight = getattr(init, "background_weight", None)
@@ -205,20 +190,17 @@ def _as_start(init: Any, model: Model, size: int) -> Any:
 
 
 @np.errstate(all="ignore")
-def _present(model: Model, fitted: Fitted) -> MixtureFit:
+def _present(front: Front, model: Model, fitted: Fitted) -> MixtureFit:
     xp, (solution, total_weight, valid) = namespace(fitted), fitted
     weights, components = solution.mixture
     order = xp.argsort(-weights[: len(weights) - model.background], stable=True)
-    shares, (loc, kappa) = weights[order], (components.loc[order], components.kappa[order])
-    kappa = xp.where(shares > 0, kappa.T, 0).T
+    shares = weights[order]
+    kappa = xp.where(shares > 0, components.kappa[order].T, 0).T
     log_likelihood = spoil_unless(valid, model.family.report(solution.score)[1]) * total_weight
     num_parameters = xp.asarray(model.num_parameters(xp.sum(shares > 0)), weights.dtype)
-    axes = getattr(components, "axes", None)
-    if axes is not None:
-        axes = spoil_unless(valid, canonical_sign(axes[order]))
+    axes = {name: spoil_unless(valid, a[order]) for name, a in front.axes(components).items()}
     fit = MixtureFit(
         weights=spoil_unless(valid, shares),
-        loc=spoil_unless(valid, loc) if axes is None else axes[:, 0],
         concentration=spoil_unless(valid, kappa),
         log_likelihood=log_likelihood,
         num_iter=solution.num_iter,
@@ -226,7 +208,7 @@ def _present(model: Model, fitted: Fitted) -> MixtureFit:
         degenerate=valid & is_at_limit(kappa).any(),
         aic=2 * num_parameters - 2 * log_likelihood,
         bic=num_parameters * xp.log(total_weight) - 2 * log_likelihood,
-        axes=axes,
         background_weight=spoil_unless(valid, weights[-1]) if model.background else None,
+        **axes,
     )
     return to_device(fit)

@@ -9,15 +9,17 @@ from jax import Array
 
 from numpyro_watson.families import bingham_density, watson_density
 from numpyro_watson.families.bingham_density import BinghamParameters, Binghams
+from numpyro_watson.families.complex_watson import ComplexWatsonFamily
 from numpyro_watson.families.family import Mixture
 from numpyro_watson.fit.laws import AnyParameters
+from numpyro_watson.geometry import as_real, rank_of
 from numpyro_watson.inputs.arrays import AnyArray
 from numpyro_watson.inputs.checks import spoil_unless
 from numpyro_watson.inputs.memory import place_of, require_memory
 from numpyro_watson.inputs.tables import check_table_shape
 from numpyro_watson.special.kummer import log_ring_area
 from numpyro_watson.tables.rows import Rows
-from numpyro_watson.tables.sources import Source, TableLike, open_table
+from numpyro_watson.tables.sources import Source, TableLike, open_complex_table, open_table
 
 
 def open_for(
@@ -26,7 +28,9 @@ def open_for(
     """Check new rows against a fit's axes."""
     if loc.ndim != 2:
         raise ValueError("this is a batch of fits; make this call under jax.vmap")
-    source = open_table(x, sample_weight, dim=loc.shape[1])
+    source = (open_table if rank_of(loc) == 1 else open_complex_table)(
+        x, sample_weight, dim=loc.shape[1]
+    )
     if needs_rows:
         check_table_shape("x", source.shape, None)
     return source
@@ -50,7 +54,8 @@ def responsibilities(rows: Rows, good: Array, parameters: AnyParameters) -> Arra
 def log_prob(rows: Rows, good: Array, parameters: AnyParameters) -> Array:
     """The mixture's log-density (n,), or NaN."""
     log_total = jax.nn.logsumexp(_logits(rows, parameters), axis=0)
-    return spoil_unless(good, log_total - log_ring_area(parameters.loc.shape[1]))
+    rank = rank_of(parameters.loc)
+    return spoil_unless(good, log_total - log_ring_area(rank * parameters.loc.shape[1], rank))
 
 
 def angles(rows: Rows, good: Array, loc: Array) -> Array:
@@ -80,8 +85,13 @@ def _highest(values: Array, good: Array) -> Array:
 
 
 def _logits(rows: Rows, parameters: AnyParameters) -> Array:
+    if is_complex := rank_of(parameters.loc) == 2:
+        parameters = parameters._replace(loc=as_real(parameters.loc))
     dtype = jnp.result_type(rows[0], parameters.loc)
-    law = jax.tree.map(lambda leaf: leaf.astype(dtype), parameters)
+    law: Any = jax.tree.map(lambda leaf: leaf.astype(dtype), parameters)
+    if is_complex:
+        family = ComplexWatsonFamily(law.loc.shape[1])
+        return family.log_joint(Mixture(law.weights, family.components(law)), rows)
     if isinstance(law, BinghamParameters):
         mixture = Mixture(law.weights, Binghams.of(law.kappa, law.axes))
         return bingham_density.log_joint(mixture, rows)

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import CategoricalLogits, MixtureSameFamily
 
-from numpyro_watson.distributions import Bingham, Watson
+from numpyro_watson.distributions import Bingham, ComplexWatson, Watson
 from numpyro_watson.families.bingham_density import BinghamParameters
 from numpyro_watson.families.watson_density import Parameters
-from numpyro_watson.fit.laws import AnyParameters, components_law, with_uniform
+from numpyro_watson.fit.laws import AnyParameters, components_law, round_law, with_uniform
 from numpyro_watson.fit.prediction import (
     labels,
     labels_with_background,
@@ -60,7 +60,7 @@ class WatsonFit(Result):
         degenerate: whether the likelihood is unbounded, so that κ stands at its limit of ±1e8.
         converged: false, with NaN in the other fields, if traced input was bad. For a sparse
             table, also false if the axis was not found to full accuracy.
-        distribution: the fitted :class:`Watson`.
+        distribution: the fitted :class:`Watson`, or :class:`ComplexWatson` if `loc` is complex.
 
     >>> from numpyro_watson import fit_watson
     >>> fit = fit_watson([[1.0, 0.1], [-1.0, 0.1], [2.0, 0.0]])
@@ -75,8 +75,8 @@ class WatsonFit(Result):
     converged: Array
 
     @property
-    def distribution(self) -> Watson:
-        return Watson(self.loc, self.concentration)
+    def distribution(self) -> Watson | ComplexWatson:
+        return round_law(self.loc, self.concentration)
 
 
 @jax.tree_util.register_dataclass

@@ -16,13 +16,14 @@ from numpyro_watson.fit.diagnostics import (
     warn_of_splinters,
     warn_unless_converged,
 )
+from numpyro_watson.fit.families import front_for
 from numpyro_watson.fit.laws import with_uniform
 from numpyro_watson.fit.mixture import fit_each, with_defaults
 from numpyro_watson.fit.results import MixtureFit, Result, components_of
 from numpyro_watson.inputs.checks import check_count, check_flag, check_key, check_option, is_traced
 from numpyro_watson.inputs.tables import are_whole, check_weights_are_counts
 from numpyro_watson.runtime.host import namespace, to_device, to_host
-from numpyro_watson.tables.sources import TableLike, open_table
+from numpyro_watson.tables.sources import TableLike
 
 CRITERIA = ("bic", "aic")
 _MAX_CANDIDATES = 1000
@@ -106,6 +107,7 @@ def select_mixture(
     if not isinstance(options["init"], str):
         raise ValueError("init must name a strategy, since labels or a fit suit only one candidate")
 
+    open_table = front_for(options["family"], options["kind"], options["method"]).open
     key, source = check_key(key), open_table(x, options.pop("sample_weight"))
     if sampling_weights is not None and check_flag("sampling_weights", sampling_weights):
         source = source if source.weight is None else open_table(x, _as_rows(source.weight))

@@ -7,13 +7,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 from jax.typing import ArrayLike
 
 from numpyro_watson.em.model import Model
 from numpyro_watson.families.concentration import (
-    KINDS,
     Solver,
     choose,
     is_at_limit,
@@ -26,10 +26,11 @@ from numpyro_watson.fit.diagnostics import (
     ConvergenceWarning,
     warn_of_centred_rows,
 )
+from numpyro_watson.fit.families import Choices, Front, front_for
 from numpyro_watson.fit.options import check_stopping
 from numpyro_watson.fit.results import WatsonFit, components_of
 from numpyro_watson.geometry import MAX_UNROLLED_DIM, canonical_sign, normalize, squared_cos_sin
-from numpyro_watson.inputs.checks import check_option, is_traced, spoil_unless
+from numpyro_watson.inputs.checks import is_traced, spoil_unless
 from numpyro_watson.linalg.scatter import (
     extreme_axes,
     row_space,
@@ -41,9 +42,8 @@ from numpyro_watson.runtime.batching import vmapped_in_pieces
 from numpyro_watson.runtime.host import to_device
 from numpyro_watson.runtime.programs import Work, compiled
 from numpyro_watson.search.engine import Engine, Fitted, Start
-from numpyro_watson.special.inverse import METHODS
 from numpyro_watson.tables.dense import DenseSource
-from numpyro_watson.tables.sources import TableLike, open_table
+from numpyro_watson.tables.sources import TableLike
 from numpyro_watson.tables.weighted import prepare
 
 # The axis, κ, the mean log-likelihood, and the side: 1 for a cap and −1 for a girdle.
@@ -54,6 +54,7 @@ def fit_watson(
     x: TableLike,
     *,
     sample_weight: ArrayLike | None = None,
+    family: str = "watson",
     kind: str = "auto",
     method: str = "exact",
 ) -> WatsonFit:
@@ -67,6 +68,8 @@ def fit_watson(
         x: observations in rows, shape ``(n, p)``. Each is scaled to unit length. It may take any
             form that :func:`fit_mixture` takes.
         sample_weight: shape ``(n,)``, not negative. A row of weight zero is ignored.
+        family: ``"watson"``, or ``"complex_watson"`` for dense complex rows, whose phase is
+            ignored. That fit solves g(1, p; κ) = the eigenvalue, and is not differentiable.
         kind: ``"bipolar"`` for κ ≥ 0, ``"girdle"`` for κ ≤ 0, or ``"auto"`` for the better of the
             two. ``"auto"`` passes over a girdle that rests only on missing rank.
         method: how κ is found; see :func:`inverse_kummer_ratio`.
@@ -78,17 +81,16 @@ def fit_watson(
     >>> print(f"{fit.loc[2]:.2f} {fit.concentration:.1f}")
     1.00 101.5
     """
-    check_option("kind", kind, KINDS)
-    check_option("method", method, METHODS)
-    source = open_table(x, sample_weight)
-    family = WatsonFamily.for_table(source, kind, method, shared=False)
-    if isinstance(source, DenseSource):
+    front = front_for(family, kind, method, ("watson", "complex_watson"))
+    source = front.open(x, sample_weight)
+    law: Any = front.family(source, Choices(kind, method))
+    if isinstance(source, DenseSource) and front.rank == 1:
         x, weight = source.padded()
-        fit = compiled(_fit_watson, Work(*x.shape), 2, 3)(x, weight, family.kind, method)
+        fit = compiled(_fit_watson, Work(*x.shape), 2, 3)(x, weight, law.kind, method)
     else:  # one exact M-step
-        engine = Engine(source, Model(family), Start(), 1)
+        engine = Engine(source, Model(law), Start(), 1)
         stopping = check_stopping(0, 0, 0, source.dtype)
-        fit = engine.fit(jax.random.key(0), 1, stopping, partial(_present, family))
+        fit = engine.fit(jax.random.key(0), 1, stopping, partial(_present, front, law))
         if not is_traced(fit) and not fit.converged:
             warnings.warn(APPROXIMATE_AXIS, ConvergenceWarning, stacklevel=2)
     warn_of_centred_rows(components_of(fit), kind)
@@ -116,9 +118,11 @@ def _fit_dense(
     return _result(table.valid, loc, kappa, mean_log_likelihood * table.total_weight, table.valid)
 
 
-def _present(family: WatsonFamily, fitted: Fitted) -> WatsonFit:
+@np.errstate(all="ignore")
+def _present(front: Front, family: WatsonFamily, fitted: Fitted) -> WatsonFit:
     solution, total_weight, valid = fitted
-    (loc,), (kappa,), _ = solution.mixture.components
+    components = solution.mixture.components
+    (loc,), (kappa,) = front.axes(components)["loc"], components.kappa
     log_likelihood = family.report(solution.score)[1] * total_weight
     return to_device(_result(valid, loc, kappa, log_likelihood, valid & ~solution.approximate))
 

@@ -15,7 +15,7 @@ from numpyro_watson.errors.information import Information, Request
 from numpyro_watson.families.bingham import check_table
 from numpyro_watson.families.bingham_density import BinghamParameters
 from numpyro_watson.families.concentration import is_at_limit
-from numpyro_watson.fit.laws import AnyParameters
+from numpyro_watson.fit.laws import AnyParameters, refuse_complex
 from numpyro_watson.fit.prediction import open_for
 from numpyro_watson.fit.results import LawFit, MixtureFit, Result, as_parameters, has_background
 from numpyro_watson.inputs.arrays import cast, check_probability
@@ -123,6 +123,7 @@ def uncertainty(
     prob = check_probability(prob)
     request = Request(check_flag("robust", robust), has_background(fit))
     parameters = as_parameters(fit)
+    refuse_complex(parameters, "uncertainty")
     source = open_for(x, parameters.loc, sample_weight, needs_rows=True)
     if not robust:
         check_weights_are_counts(source.weight, 2, "pass robust=True")

@@ -21,16 +21,30 @@ _REAL = numbers.Real, Decimal, np.bool_
 
 def real_array(name: str, value: Any) -> AnyArray:
     """Return `value` as an array of real numbers, leaving JAX arrays where they are."""
+    array = number_array(name, value)
+    if array.dtype.kind == "c":
+        cause = "is complex; only real values are supported"
+        if name in ("x", "loc", "value") or "chunk" in name:
+            cause += ' here, but see ComplexWatson, and family="complex_watson" in the fits'
+        require(name, array.imag == 0, cause)
+        raise ValueError(f"{name} {cause}")
+    return array
+
+
+def complex_array(name: str, value: Any, *others: Any) -> AnyArray:
+    """Return `value` in the complex type to compute in with `others`, which are checked already."""
+    array = number_array(name, value)
+    return _narrowed(name, array, jnp.promote_types(float_dtype(array, *others), jnp.complex64))
+
+
+def number_array(name: str, value: Any) -> AnyArray:
+    """The same as `real_array`, but they may be complex."""
     refuse_masked(name, value)
     if hasattr(value, "toarray"):
         raise ValueError(
             f"{name} is a sparse matrix, which this function does not take; pass {name}.toarray()"
         )
     array = value if isinstance(value, jax.Array) else _to_array(name, value)
-    if jnp.issubdtype(array.dtype, jnp.complexfloating):
-        cause = "is complex; only real values are supported"
-        require(name, array.imag == 0, cause)
-        raise ValueError(f"{name} {cause}")
     if array.dtype.kind == "m" or not (
         jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool
     ):
@@ -117,7 +131,7 @@ def _narrowed(name: str, array: AnyArray, dtype: np.dtype) -> AnyArray:
     """As `cast`, but a finite value may not become infinite."""
     result = cast(array, dtype)
     if not is_traced(array) and array.dtype.itemsize > dtype.itemsize:
-        advice = "; use float64, after numpyro.enable_x64()" * (dtype == np.float32)
+        advice = "; use float64, after numpyro.enable_x64()" * (dtype in (np.float32, np.complex64))
         kept = np.isfinite(result) == np.isfinite(array)
         require(name, kept, f"is too large for {dtype}{advice}")
     return result

@@ -143,7 +143,7 @@ def _survey(file: IO[bytes], encoding: str) -> str | None:
     return None
 
 
-def _pieces(file: IO[Any]) -> Iterator[bytes]:
+def _pieces(file: Any) -> Iterator[bytes]:
     size = 0
     while piece := file.read(_PIECE):
         check_size(size := size + len(piece))

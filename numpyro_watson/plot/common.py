@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from numpyro_watson.bayes.posterior import Posterior
 from numpyro_watson.families.watson_density import Parameters
-from numpyro_watson.fit.laws import AnyParameters
+from numpyro_watson.fit.laws import AnyParameters, refuse_complex
 from numpyro_watson.fit.results import (
     BinghamFit,
     DiametricalFit,
@@ -66,6 +66,7 @@ def read_fit(fit: Any, x: Any, dim: int | None = None) -> tuple[AnyFit, AnyParam
         parts = Parameters(ones, fit.loc, np.nan * ones)
     elif isinstance(fit, LawFit):
         parts = components_of(fit)
+        refuse_complex(parts, "a plot")
     else:
         raise ValueError(f"fit must be a fit, a posterior or a fitted estimator, got {fit!r:.80}")
     components = _in_float64(parts)

@@ -54,7 +54,9 @@ class Engine:
 
     def __init__(self, source: Source, model: Model, start: Start, size: int) -> None:
         given = None if start.parameters is None else start.parameters.loc
-        source, given, self._basis = in_own_span(source, given)
+        self._basis = None
+        if model.family.fits_in_span:
+            source, given, self._basis = in_own_span(source, given)
         if given is not None:
             start = start._replace(parameters=start.parameters._replace(loc=given))
         num_rows, width = source.shape

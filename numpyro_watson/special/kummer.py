@@ -12,8 +12,8 @@ from numpyro_watson.inputs.arrays import AnyArray, float_arrays
 from numpyro_watson.inputs.checks import Condition, all_hold, require, require_all, spoil_unless
 from numpyro_watson.special.beta_rule import beta_rule
 from numpyro_watson.special.moments import Moments, moments
-from numpyro_watson.special.quadrature import tilt
-from numpyro_watson.special.watson_rule import watson_rule
+from numpyro_watson.special.quadrature import Rule, tilt
+from numpyro_watson.special.watson_rule import complex_watson_rule, watson_rule
 
 
 def log_kummer(a: ArrayLike, c: ArrayLike, kappa: ArrayLike) -> Array:
@@ -67,29 +67,38 @@ def log_normalizer(dim: ArrayLike, kappa: ArrayLike) -> Array:
     return _log_normalizer(dim, kappa)
 
 
-def watson_moments(dim: int | Array, kappa: Array) -> Moments:
+# Below, `rank` is the number of real dimensions that an axis spans. It is 2 for a complex axis,
+# which may take any phase. `dim` is then twice the number of complex coordinates, and t is |μᴴz|².
+
+
+def watson_moments(dim: int | Array, kappa: Array, rank: int = 1) -> Moments:
     """The mean of (μ·x)², and the log-normaliser less :func:`log_ring_area`, for finite κ."""
-    return moments(watson_rule, 1, *watson_shape(dim, kappa), kappa)
+    return moments(rule_for(rank), 1, *watson_shape(dim, kappa, rank), kappa)
 
 
-def log_density(dim: int, kappa: Array, t: Array, s: Array) -> Array:
+def log_density(dim: int, kappa: Array, t: Array, s: Array, rank: int = 1) -> Array:
     """The Watson log-density where (μ·x)² is t, given s = 1 − t, with κ taken out of both terms."""
-    return tilt(kappa, t, s) - (watson_moments(dim, kappa).log_integral_scaled + log_ring_area(dim))
+    log_integral = watson_moments(dim, kappa, rank).log_integral_scaled
+    return tilt(kappa, t, s) - (log_integral + log_ring_area(dim, rank))
 
 
-def axis_information(dim: int, kappa: Array, g: Array, complement: Array) -> Array:
+def axis_information(dim: int, kappa: Array, g: Array, complement: Array, rank: int = 1) -> Array:
     """One row's Fisher information on each direction in which the axis can turn, given g(κ)."""
-    return 2 * jnp.abs(kappa * (g - complement / (dim - 1)))
+    return 2 * jnp.abs(kappa * (g / rank - complement / (dim - rank)))
 
 
-def watson_shape(dim: int | Array, like: Array) -> tuple[Array, Array]:
+def rule_for(rank: int) -> Rule:
+    return watson_rule if rank == 1 else complex_watson_rule
+
+
+def watson_shape(dim: int | Array, like: Array, rank: int = 1) -> tuple[Array, Array]:
     """The Beta parameters a and b of (μ·x)² for uniform x, in the type of `like`."""
-    return jnp.asarray(0.5, like.dtype), jnp.asarray((dim - 1) / 2, like.dtype)
+    return jnp.asarray(rank / 2, like.dtype), jnp.asarray((dim - rank) / 2, like.dtype)
 
 
-def log_ring_area(dim: int | Array) -> float | Array:
-    """The constant in the log-normaliser: each angle has two rings, spheres in R^(dim−1)."""
-    return math.log(2) + log_sphere_area(dim - 1)
+def log_ring_area(dim: int | Array, rank: int = 1) -> float | Array:
+    """The constant in the log-normaliser: each angle has a ring across the axis for each sign."""
+    return math.log(2 if rank == 1 else 2 * math.pi) + log_sphere_area(dim - rank)
 
 
 def shape_conditions(a: AnyArray, c: AnyArray) -> list[Condition]:

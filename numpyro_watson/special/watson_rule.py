@@ -124,3 +124,9 @@ def watson_rule(a: Array, b: Array, kappa: Array) -> Nodes:
         log_factor=-b * log1pmx(odds, 1 + odds) - log_s / 2,
         log_factor_scaled=(b - 0.5) * log_s - jnp.clip(kappa, 0, b),
     )
+
+
+def complex_watson_rule(a: Array, b: Array, kappa: Array) -> Nodes:
+    """The same with a factor of cos θ, a polynomial in y. It gives M(1, b + 1, κ), for a = 1."""
+    nodes = watson_rule(a, b, kappa)
+    return nodes._replace(weight=nodes.weight * jnp.sqrt(nodes.t))

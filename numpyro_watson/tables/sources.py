@@ -12,7 +12,10 @@ import numpy as np
 import scipy.sparse
 from jax.typing import ArrayLike
 
-from numpyro_watson.inputs.tables import check_table
+from numpyro_watson.geometry import as_real
+from numpyro_watson.inputs.arrays import number_array
+from numpyro_watson.inputs.checks import is_traced
+from numpyro_watson.inputs.tables import check_table, check_table_shape
 from numpyro_watson.tables.blocks import Blocks
 from numpyro_watson.tables.chunks import ChunkedSource, Stream, chunk_reader
 from numpyro_watson.tables.dense import DenseSource
@@ -35,3 +38,16 @@ def open_table(x: Any, sample_weight: Any = None, *, dim: int | None = None) -> 
     if read := chunk_reader(x):
         return ChunkedSource.open(read, sample_weight, dim)
     return DenseSource(*check_table(x, sample_weight, dim=dim))
+
+
+def open_complex_table(x: Any, sample_weight: Any = None, *, dim: int | None = None) -> Source:
+    """The same for p complex columns, which are held as 2p real ones."""
+
+    def real_rows(table: Any) -> Any:
+        rows = number_array("x", table)
+        check_table_shape("x", rows.shape, dim or (rows.shape or (None,))[-1])
+        return as_real(rows if is_traced(rows) or is_sharded(rows) else np.asarray(rows))
+
+    read = None if scipy.sparse.issparse(x) or is_sharded(x) else chunk_reader(x)
+    table = real_rows(x) if read is None else lambda: map(real_rows, read())
+    return open_table(table, sample_weight, dim=dim and 2 * dim)
