@@ -1,4 +1,4 @@
-"""The largest errors of Kummer's function and the two normalisers, against mpmath."""
+"""The largest errors of Kummer's function and the normalisers, against mpmath."""
 
 import argparse
 import sys
@@ -60,6 +60,30 @@ def main() -> None:
         curves = [normalizer, slope(normalizer), slope(slope(normalizer))]
         exact = [values[watson] for values in (log_normalizer, g, g_slope)]
         report(f"float{bits} log_normalizer", curves, kappa[watson], exact, c[watson])
+
+    # The complex law, at some of the same κ. Across its axis, the density is 1 / the integral.
+    dims, near = np.array([2, 3, 6, 30, 1000, 100_000]), kappa[:200]
+    truths = [oracle.reference(1, dim, near) for dim in dims]
+    exact = [
+        np.concatenate(
+            [t.log_m + oracle.log_area(2 * p) for t, p in zip(truths, dims, strict=True)]
+        )
+    ]
+    exact += [np.concatenate([getattr(t, name) for t in truths]) for name in ("g", "slope")]
+
+    def each_dim(measure: Callable[[int, jax.Array], jax.Array]) -> Curve:
+        return lambda kappa: jax.numpy.concatenate(
+            [measure(p, part) for p, part in zip(dims, kappa.reshape(len(dims), -1), strict=True)]
+        )
+
+    log_integral = each_dim(
+        lambda p, k: -nw.ComplexWatson(np.eye(1, p)[0], k).log_prob(np.eye(2, p)[1])
+    )
+    mean = each_dim(lambda p, k: nw.ComplexWatson(np.eye(1, p)[0], k).variance[:, 0])
+    for bits in (64, 32):
+        jax.config.update("jax_enable_x64", bits == 64)
+        curves, kappas = [log_integral, mean, slope(mean)], np.tile(near, len(dims))
+        report(f"float{bits} ComplexWatson", curves, kappas, exact, np.repeat(dims / 2, len(near)))
 
     cases = list(oracle.bingham_cases(arguments.points // 7, seed=1))
     print(f"log_bingham_normalizer at {len(cases)} points, by p")

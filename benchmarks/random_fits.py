@@ -60,9 +60,10 @@ def random_program(rng: np.random.Generator) -> dict[str, Any]:
         "shared_concentration": pick(rng, False, False, True),
         "equal_weights": pick(rng, False, False, True),
         "background": pick(rng, False, False, True),
-        "family": pick(rng, "watson", "watson", "bingham"),
+        "family": pick(rng, "watson", "bingham", "complex_watson"),
     }
-    if program["form"] == "sparse" or program["shape"][1] > min(num_rows, 20):
+    is_too_wide = program["family"] == "bingham" and program["shape"][1] > min(num_rows, 20)
+    if is_too_wide or program["form"] == "sparse" or program["function"] == "diametrical":
         program["family"] = "watson"
     if program["family"] == "bingham":
         program |= {"kind": "auto", "method": "exact"}
@@ -72,6 +73,9 @@ def random_program(rng: np.random.Generator) -> dict[str, Any]:
 def fit_one(program: dict[str, Any], rng: np.random.Generator) -> tuple[Any, list[str]]:
     """A fit of a new table, and its faults."""
     x, size = random_table(rng, *program["shape"]), program["size"]
+    if program["family"] == "complex_watson":  # real rows in disguise, or with each part clustered
+        x = x + 1j * pick(rng, 0 * x, x[:, ::-1], x * rng.normal(size=x.shape))
+        x *= np.exp(2j * np.pi * pick(rng, 0, rng.random((len(x), 1))))
     weight = rng.exponential(size=len(x)) ** pick(rng, 1, 5) if program["weighted"] else None
     if weight is not None:
         weight[size:] *= rng.random(len(x) - size) < 0.8
@@ -84,7 +88,7 @@ def fit_one(program: dict[str, Any], rng: np.random.Generator) -> tuple[Any, lis
         if program["function"] == "single" and program["family"] == "bingham":
             fit = nw.fit_bingham(table, sample_weight=weight)
         elif program["function"] == "single":
-            fit = nw.fit_watson(table, sample_weight=weight, **law)
+            fit = nw.fit_watson(table, sample_weight=weight, family=program["family"], **law)
         elif program["function"] == "diametrical":
             fit = nw.diametrical_clustering(key, table, size, **options)
         else:
