@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from numpyro.distributions import kl_divergence
-from samples import random_axes
+from samples import frame, random_axes
 
 import numpyro_watson as nw
 
@@ -36,3 +36,12 @@ def test_a_large_batch_equals_its_parts(size):
     variance = jax.grad(lambda k: nw.kummer_ratio(0.5, 15, k).sum())(kappa)
     squares = np.ravel((t - nw.kummer_ratio(0.5, 15, kappa)) ** 2 / variance)
     assert abs(squares.mean() - 1) < 4.5 * min(squares.std(), 5) / np.sqrt(squares.size)
+
+
+@pytest.mark.parametrize(("dim", "skipped"), [(2, 0), (3, 0), (3, 1)])
+def test_bingham_densities_are_right_in_the_last_of_many_rows(dim, skipped, dtype):
+    axes = np.stack([frame(dim, seed)[skipped:] for seed in range(4)])
+    kappa, x = 9 * random_axes(axes.shape[:2]), random_axes((17_000, dim))
+    found = np.asarray(nw.Bingham.from_axes(axes, kappa).log_prob(x[:, None]))
+    exponent = np.sum(kappa * np.einsum("kji,ni->nkj", axes, x) ** 2, axis=-1)
+    assert_allclose(found - found[0], exponent - exponent[0], atol=1e-4)
