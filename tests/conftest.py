@@ -38,7 +38,7 @@ def pytest_configure(config):
     # The workers, and the processes that tests start, share what this run compiles.
     folder = tempfile.TemporaryDirectory()
     config.add_cleanup(folder.cleanup)
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder.name)
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     if config.getoption("--optimised"):
         return

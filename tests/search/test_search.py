@@ -21,6 +21,7 @@ X, LABELS, _ = samples.mixture(3, (20.0, -60.0, 10.0), (2500, 1500, 1000))
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("dim", [3, 20])
 @pytest.mark.filterwarnings("ignore:.*near-duplicates")  # which one start cannot avoid
 def test_swaps_reach_the_planted_likelihood_where_one_start_does_not(dim):
