@@ -27,15 +27,6 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.einsum("...i,...i->...", a, b, precision="highest")
 
 
-def fenced(product: Array) -> Array:
-    """A product that XLA may not fuse with a sum of its squares.
-
-    On CPU, jaxlib 0.10.2 gets that fusion wrong for the rows past the first few thousand (JAX's
-    issue 39103).
-    """
-    return lax.optimization_barrier(product)
-
-
 def normalize(x: Array, axis: int = -1) -> Array:
     """Scale to unit length, without overflow or underflow. A zero vector gives NaN."""
     largest = fold(jnp.maximum, jnp.abs(lax.stop_gradient(x)), axis)

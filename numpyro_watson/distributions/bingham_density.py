@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_watson.geometry import dot, fenced
+from numpyro_watson.geometry import dot
 from numpyro_watson.special.bingham import (
     BinghamMoments,
     below_top,
@@ -51,11 +51,13 @@ class Spectrum(NamedTuple):
 
     def log_density(self, x: Array) -> Array:
         """At unit vectors. Each term is a gap times a small square, so none cancels another."""
-        gaps, cos = self.gaps, fenced(dot(x[..., None, :], self.axes))
-        fall = jnp.sum(gaps[..., : cos.shape[-1]] * cos**2, axis=-1)
+        # The sums are written as products. On CPU, jaxlib 0.10.2 fuses a sum with the product that
+        # feeds it, and gets all but the first few thousand rows wrong (JAX's issue 39103).
+        gaps, cos = self.gaps, dot(x[..., None, :], self.axes)
+        fall = dot(gaps[..., : cos.shape[-1]], cos**2)
         if not self.is_complete:
-            rest = x - fenced(dot(cos[..., None, :], self.axes.mT))
-            fall += jnp.mean(gaps[..., cos.shape[-1] :], axis=-1) * jnp.sum(rest**2, axis=-1)
+            rest = x - dot(cos[..., None, :], self.axes.mT)
+            fall += jnp.mean(gaps[..., cos.shape[-1] :], axis=-1) * dot(rest, rest)
         return -fall - self.moments.log_integral
 
     def _along_and_across(self) -> tuple[Array, Array]:

@@ -195,14 +195,14 @@ def _convert(
     index = pd.Index(lines, name="line")
     text = pd.DataFrame(others, index, other_places, dtype=object)
     late = pd.DataFrame({places[j]: words[j] for j in words}, index, places[~has_numbers], object)
-    text = pd.concat([text, late.where(late.notna(), "")], axis=1)
+    text = _side_by_side(text, late.where(late.notna(), ""))
     is_data = np.isin(np.arange(width), places[has_numbers])
     _check_columns(is_data, headings)
     x = np.frombuffer(stored).reshape(len(lines), -1)
     return (
         x if has_numbers.all() else x.compress(has_numbers, axis=1),
         is_data,
-        text.sort_index(axis=1),
+        text,
     )
 
 
@@ -219,7 +219,13 @@ def _as_table(
     x: np.ndarray, others: pd.DataFrame, is_data: np.ndarray, headings: list[str]
 ) -> pd.DataFrame:
     values = pd.DataFrame(x, others.index, np.flatnonzero(is_data), copy=False)
-    return pd.concat([others, values], axis=1).sort_index(axis=1).set_axis(headings, axis=1)
+    return _side_by_side(others, values).set_axis(headings, axis=1)
+
+
+def _side_by_side(*frames: pd.DataFrame) -> pd.DataFrame:
+    """In the order of their columns' places. Older pandas warns of a frame with no columns."""
+    filled = [frame for frame in frames if frame.shape[1]] or list(frames[:1])
+    return pd.concat(filled, axis=1).sort_index(axis=1)
 
 
 def _note_columns(unused: list[str], dropped: list[str], notes: list[str]) -> None:
