@@ -63,7 +63,6 @@ def random_program(rng: np.random.Generator) -> dict[str, Any]:
         "family": pick(rng, "watson", "bingham", "complex_watson"),
     }
     is_too_wide = program["family"] == "bingham" and program["shape"][1] > min(num_rows, 20)
-    is_too_wide |= program["family"] == "complex_watson" and program["shape"][1] > 20  # too slow
     if is_too_wide or program["form"] == "sparse" or program["function"] == "diametrical":
         program["family"] = "watson"
     if program["family"] == "bingham":

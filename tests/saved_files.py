@@ -152,3 +152,8 @@ def workbook(*sheets):
             sheet.append([int(cell) if str(cell).isdecimal() else cell for cell in row])
     book.save(file)
     return file.getvalue()
+
+
+def short_name(value):
+    """For a test's case. Packed bytes hold the time, and the workers must agree on the names."""
+    return "bytes" if isinstance(value, bytes) else repr(value)[:30]

@@ -6,7 +6,7 @@ import zipfile
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from saved_files import workbook
+from saved_files import short_name, workbook
 
 from numpyro_watson.io import files, matrix, read_matrix
 
@@ -63,7 +63,7 @@ def beside(headings, cells, above=""):
         (GEO, ["lines 1 to 2, 6"]),
         (workbook([["Title"], ["gene", *"abc"], ["zoë", 1.5, -2], ["x2", 0.25, 4, 1e-3]]), []),
     ],
-    ids=lambda value: repr(value)[:30],
+    ids=short_name,
 )
 def test_each_format_gives_the_values_and_names_what_is_left_out(content, named):
     x, rows, columns, notes = read(content)
@@ -149,7 +149,7 @@ def test_thousands_that_can_be_nothing_else_are_read():
         (b"\xd0\xcf\x11\xe0", "save it as .xlsx"),
         (bytes(range(128)), "not text"),
     ],
-    ids=lambda value: repr(value)[:30],
+    ids=short_name,
 )
 def test_a_faulty_file_is_refused_with_its_cause(content, message):
     with pytest.raises(ValueError, match=message):

@@ -4,7 +4,7 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from saved_files import assert_same_axes, lines_along, poles_of, workbook
+from saved_files import assert_same_axes, lines_along, poles_of, short_name, workbook
 
 import numpyro_watson as nw
 from numpyro_watson.io import read_orientations
@@ -90,7 +90,7 @@ def test_a_path_gives_the_librarys_own_frame(tmp_path, dtype, tol):
         PLAIN.encode("utf-16-le"),
         workbook([["Notes"]], [["Quarry"], [], ["strike", "dip"], [40, 60.0], [200, "25°"]]),
     ],
-    ids=lambda content: repr(content[:30]),
+    ids=short_name,
 )
 def test_every_notation_gives_the_same_axes(content):
     assert_same_axes(read(content).x, POLES)
@@ -143,7 +143,7 @@ def test_every_notation_gives_the_same_axes(content):
             {"sheet": "sheet 2"},
         ),
     ],
-    ids=lambda value: repr(value)[:30],
+    ids=short_name,
 )
 def test_two_readings_are_refused_until_an_option_settles_them(content, message, options):
     with pytest.raises(ValueError, match=message.replace("(", r"\(")):
