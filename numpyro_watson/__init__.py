@@ -5,6 +5,7 @@ The public names are those in ``__all__``: here, in ``io``, in ``plot`` and in `
 
 import sys
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.2.0"
@@ -25,7 +26,10 @@ else:
     # So a program without it gets the names when it first asks for one.
 
     def __getattr__(name: str) -> Any:
-        if name not in ("cli", "io") and name in _load():  # `from . import io` asks here first
+        # Imports ask here for a module too, while the one that needs it is only half loaded.
+        if name.isidentifier() and name != "__main__" and find_spec(f"{__name__}.{name}"):
+            return import_module(f"{__name__}.{name}")
+        if name in _load():
             return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

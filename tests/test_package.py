@@ -2,6 +2,7 @@ import ast
 import importlib.metadata
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -30,6 +31,13 @@ def test_the_names_are_the_same_if_jax_comes_later():
     names = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
     assert {*nw.__all__, "__version__", "__all__"} <= set(ast.literal_eval(names))
     assert nw.__version__ == importlib.metadata.version("numpyro-watson")
+
+
+def test_a_pickle_opens_before_anything_is_imported():
+    path = Path(__file__).parent / "stored" / "format_1.pickle"
+    script = f"import pickle; print(pickle.load(open({str(path)!r}, 'rb'))['single'])"
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.stdout.startswith("WatsonFit("), result.stderr
 
 
 @pytest.mark.parametrize(

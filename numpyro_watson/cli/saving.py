@@ -68,7 +68,8 @@ def _real(path: Path) -> Path:
 
 def _is_device(path: Path) -> bool:
     """Such as /dev/stdout or a pipe, which can only be written in place."""
-    return path.is_relative_to("/dev") or (path.exists() and not path.is_file())
+    is_stream = str(path).startswith(("/dev/std", "/dev/fd/"))  # which may lead to a plain file
+    return is_stream or (path.exists() and not path.is_file())
 
 
 def csv_writer(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> Writer:
