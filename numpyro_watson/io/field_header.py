@@ -103,7 +103,7 @@ def first_data_place(rows: Rows, columns: Columns) -> int:
         for i, row in zip(data, shaped, strict=True)
         if any(holds_angle(cell) for j, cell in enumerate(row.cells) if j in used)
         and (len(row.cells) >= size or all(map(holds_angle, row.cells)))
-        and (row.cells[0] in MISSING or 0 not in used or holds_angle(row.cells[0]) or size > 2)
+        and (row.cells[0] in MISSING or 0 not in used or re.search(r"\d", row.cells[0]) or size > 2)
     )
     return next(starts, data[0])
 

@@ -215,6 +215,11 @@ def _check_no_slope(table: FieldTable, roles: Roles, angle: str) -> None:
     if angle in roles.named:
         return
     bearing = table.title(roles.places[angle])
+    for heading in (heading for heading in table.headings if meaning_of(heading) in SLOPES):
+        raise TableError(
+            f"column {quoted(heading)} is empty; for one angle, pass "
+            f"{option(columns={'azimuth': bearing})}"
+        )
     for j in _unused_places(table, roles):
         slopes = [read_slope(cell) for cell in table.cells[j].unique()]
         fit = sum(slope is not None and abs(slope.degrees) <= 90 for slope in slopes)

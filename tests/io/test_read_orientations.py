@@ -167,6 +167,7 @@ def test_two_readings_are_refused_until_an_option_settles_them(content, message,
         (PLAIN.replace("A,", '"A\n",').replace("200", "x"), "line 4: 'x'"),
         ("strike,dip\nN40E,60\nN20E,25", "line 2: nothing says to which side"),
         ("dipdir,dip\n130,60NW", "line 2: the letters in column 'dip' point away"),
+        ("strike,dip\n10,\n20,", "column 'dip' is empty"),
         ("dipdir,dip\nSE,60", "compass letters alone"),
         ("40,60\nstrike,dip\n200,25", "line 1 looks like data"),
         ("dd,dip,count\n130,60,2\n290,25,", "line 3: '' in column 'count' is no count"),
@@ -189,6 +190,11 @@ def test_a_faulty_table_is_refused_with_its_cause(content, message):
 def test_faulty_columns_are_refused(columns):
     with pytest.raises(ValueError, match="columns"):
         read("130,60", columns=columns)
+
+
+def test_a_mistyped_first_row_is_no_title():
+    with pytest.raises(ValueError, match="line 2: '13o'"):
+        read("Year,2024\n13o,60\n290,25", columns=("dip direction", "dip"))
 
 
 def test_only_a_row_that_lacks_an_angle_is_left_out():
