@@ -17,7 +17,7 @@ from numpyro_watson.fit.results import MixtureFit
 from numpyro_watson.fit.selection import select_mixture
 
 _SHAPES: dict[str, dict[str, Any]] = {"round": {"kind": "bipolar"}, "oval": {"family": "bingham"}}
-_CLOSE = 2.0  # a difference in BIC that is "not worth more than a bare mention" (Kass and Raftery)
+_CLOSE = 2.0  # a difference in BIC below this is odds of under 3 to 1
 
 
 class Candidate(NamedTuple):
@@ -48,18 +48,15 @@ def choose_sets(survey: Survey, arguments: Namespace) -> Choice:
     backgrounds = [False, True] if arguments.background is None else [arguments.background]
     kinds = [(shape, background) for shape in shapes for background in backgrounds]
     key = jax.random.key(arguments.seed)
-    weight = survey.weight
-    if weight is not None:  # BIC takes their sum for the number of rows
-        weight = weight * survey.effective_size / weight.sum()
     least = (MIN_ROWS_PER_SET - 0.5) / survey.effective_size
 
     def options_for(shape: str, background: bool) -> dict[str, Any]:
-        own = {"background": background, "sample_weight": weight, "min_weight": least}
+        own = {"background": background, "sample_weight": survey.weight, "min_weight": least}
         return _SHAPES[shape] | own
 
     def fit_each_size(kind: tuple[str, bool]) -> list[Candidate]:
         sizes, options = survey.candidates, options_for(*kind)
-        fits = select_mixture(key, survey.x, sizes, sampling_weights=False, **options).fits
+        fits = select_mixture(key, survey.x, sizes, sampling_weights=True, **options).fits
         return [Candidate(*kind, jax.device_get(fit)) for fit in fits]
 
     # Each kind of model compiles a program of its own, and that can go on side by side. Only the
@@ -73,7 +70,7 @@ def choose_sets(survey: Survey, arguments: Namespace) -> Choice:
         return Choice(None, [*lines, "", "No sets: the rows show no preferred orientation."])
 
     lines += ["", *_margins(tried, best)]
-    labels = as_folds(best.fit, survey.x, weight) if "oval" in shapes else None
+    labels = as_folds(best.fit, survey.x, survey.weight) if "oval" in shapes else None
     if labels is not None and (size := int(labels.max()) + 1) in survey.candidates:
         with warnings.catch_warnings(action="ignore"):
             oval = options_for("oval", best.background)

@@ -136,7 +136,7 @@ def _remarks(survey: Survey, fit: MixtureFit, sets: pd.DataFrame) -> list[str]:
         else:
             finding = f"so its planes fan about one line, as in a fold. That axis is {axis}"
         lines.append(f"Set {k + 1} is a girdle, {finding}. The table gives its mean orientation.")
-    if survey.has_planes and len(fit.weights) > 1 and not lines and (sets["set"] > 0).sum() == 2:
+    if survey.has_planes and not lines and (sets["set"] > 0).sum() == 2:
         meeting = line_in_short(np.cross(*np.asarray(fit.loc[:2], float)))
         lines.append(f"The two sets meet in the line {meeting} (trend/plunge).")
     if not fit.degenerate and sets["95% cone"][sets["set"] > 0].isna().any():

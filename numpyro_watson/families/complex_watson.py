@@ -70,8 +70,7 @@ class ComplexWatsonFamily(WatsonFamily):
 
     def statistics(self, components: Watsons, rows: Rows, odds: Array, scale: Array) -> Array:
         """The scatter matrices (K, 2p, 2p) of the real rows."""
-        assert isinstance(rows, DenseRows)
-        return (rows.x * (odds * scale)[:, None]) @ rows.x.T
+        return _scatter(rows, odds * scale)
 
     def m_step(
         self, blocks: AnyBlocks, shares: Shares, sums: Sums, old: Watsons, stage: Stage
@@ -132,6 +131,10 @@ def _spreads(block: Block, family: ComplexWatsonFamily, shares: Shares, loc: Arr
     return jnp.sum(squares.reshape(2, *loc.shape[:2], -1) * shares(block), axis=-1)
 
 
+def _scatter(rows: Rows, shares: Array) -> Array:
+    assert isinstance(rows, DenseRows)
+    return (rows.x * shares[:, None]) @ rows.x.T
+
+
 def _whole_scatter(block: Block) -> Array:
-    assert isinstance(block.rows, DenseRows)
-    return ((block.rows.x * block.weight) @ block.rows.x.T)[None]
+    return _scatter(block.rows, all_of(block))

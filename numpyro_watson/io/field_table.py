@@ -24,6 +24,7 @@ from numpyro_watson.io.rows import (
     Rows,
     are_summaries,
     fitted,
+    note_marked,
     note_skipped,
 )
 
@@ -63,8 +64,7 @@ def read_field_table(rows: Rows, columns: Columns, notes: list[str]) -> FieldTab
     if not body:
         raise TableError(f"the file has no rows of data below line {header.line}")
     note_skipped([row.line for row in above + skipped], notes)
-    if marked := [row.line for row in body if row.is_marked]:
-        notes.append(f"Read as data, since a remark starts '# ': {on_lines(marked)}.")
+    note_marked([row.line for row in body if row.is_marked], notes)
     cells = pd.DataFrame(
         list(_filled_out(body, header, rows.is_spaced, notes)),
         pd.Index([row.line for row in body], name="line"),

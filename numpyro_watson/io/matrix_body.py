@@ -8,7 +8,7 @@ from numpyro_watson.io.annotations import is_annotation_row, is_identifier, is_s
 from numpyro_watson.io.cells import is_number, is_text
 from numpyro_watson.io.matrix_layout import Layout
 from numpyro_watson.io.messages import TableError, listed, on_lines
-from numpyro_watson.io.rows import Row, Rows, are_summaries, fitted, note_skipped
+from numpyro_watson.io.rows import Row, Rows, are_summaries, fitted, note_marked, note_skipped
 
 MOST_NAMED = 100  # columns or rows that were left out
 _UNMEASURED = re.compile(r"(?i)n\.?d\.?|undet\w*|bdl|<.*|#.*|[+-]?inf\w*")
@@ -58,16 +58,14 @@ class Body:
             notes.append(f"Rows left out as annotations: {listed(self.left_out, MOST_NAMED)}.")
         if self.dropped:
             notes.append(f"Rows left out, as asked: {listed(self.dropped, MOST_NAMED)}.")
-        if self._marked:
-            notes.append(f"Read as data, since a remark starts '# ': {on_lines(self._marked)}.")
+        note_marked(self._marked, notes)
         if self._short:
             notes.append(f"The last cells are absent, and so empty, on {on_lines(self._short)}.")
 
     def _without_asides(self, rows: Iterator[Row]) -> Iterator[Row]:
         headings, width = self._layout.headings, len(self._layout.headings)
-        least = (
-            self._layout.num_annotations or width
-        )  # GCT and PCL rows may stop at their last value
+        # GCT and PCL rows may stop at their last value.
+        least = self._layout.num_annotations or width
         for row in rows:
             if row.is_remark(least if len(row.cells) < width else width) or row.cells == headings:
                 self._skipped.append(row.line)

@@ -144,6 +144,11 @@ def note_skipped(lines: Sequence[int], notes: list[str]) -> None:
         notes.append(f"Skipped as titles, remarks or summaries: {on_lines(lines)}.")
 
 
+def note_marked(lines: Sequence[int], notes: list[str]) -> None:
+    if lines:
+        notes.append(f"Read as data, since a remark starts '# ': {on_lines(lines)}.")
+
+
 def _margin(head: list[Row]) -> int:
     """The empty columns to the left of the table. A title may stand in them."""
     starts = (next(j for j, cell in enumerate(row.cells) if cell) for row in head if row.filled > 1)
