@@ -81,7 +81,7 @@ def _covered(fit: Any, errors: Any, truth: Any) -> Array:
         jnp.abs(kappa - true_kappa[order]) < 1.96 * error,
         off <= jnp.sin(jnp.radians(errors.cone_degrees)) ** 2,
     ]
-    if isinstance(errors, nw.OvalUncertainty):
+    if isinstance(errors, nw.BinghamUncertainty):
         along = jnp.sum(errors.ellipse_axes * true_loc[order][:, None], axis=-1)
         shares.append(jnp.sum((along / jnp.sin(jnp.radians(errors.ellipse_degrees))) ** 2, -1) <= 1)
     return jnp.stack([jnp.mean(share) for share in shares])

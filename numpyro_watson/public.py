@@ -26,7 +26,7 @@ from numpyro_watson.fit.results import BinghamFit, DiametricalFit, MixtureFit, W
 from numpyro_watson.fit.scores import homogeneity, separation
 from numpyro_watson.fit.selection import MixtureSelection, select_mixture
 from numpyro_watson.fit.single import fit_watson
-from numpyro_watson.fit.uncertainty import OvalUncertainty, Uncertainty, uncertainty
+from numpyro_watson.fit.uncertainty import BinghamUncertainty, Uncertainty, uncertainty
 from numpyro_watson.orientations import (
     from_angle,
     from_dip_direction,
@@ -49,6 +49,7 @@ __all__ = [
     "AxisSummary",
     "Bingham",
     "BinghamFit",
+    "BinghamUncertainty",
     "ComplexWatson",
     "ConcentrationPrior",
     "ConvergenceWarning",
@@ -58,7 +59,6 @@ __all__ = [
     "MixtureFit",
     "MixtureGibbs",
     "MixtureSelection",
-    "OvalUncertainty",
     "Posterior",
     "ProjectiveUniform",
     "Significance",

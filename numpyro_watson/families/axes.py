@@ -4,6 +4,7 @@
 stacked as (2, K, ...): each component's top eigenvector, for a cap, then its bottom one.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -71,8 +72,19 @@ def _solve(
     return Extremes(*solve_without_matrices(blocks, shares, mass, start, wanted, exact))
 
 
+def spreads(block: Block, shares: Shares, loc: Array) -> Array:
+    """The weighted sums of cos² and of sin² about the axes (2, K)."""
+    squares = jnp.stack(block.rows.squared_cos_sin(loc.reshape(-1, loc.shape[-1])))
+    return jnp.sum(squares.reshape(2, *loc.shape[:2], -1) * shares(block), axis=-1)
+
+
 def with_precise_spreads(
-    blocks: AnyBlocks, shares: Shares, mass: Array, axes: Axis, in_use: Array
+    blocks: AnyBlocks,
+    shares: Shares,
+    mass: Array,
+    axes: Axis,
+    in_use: Array,
+    of_block: Callable[[Block, Shares, Array], Array] = spreads,
 ) -> Axis:
     """Take from the rows' residuals those spreads `in_use` (2, K) that float32 left too coarse."""
     if mass.dtype == jnp.float64:
@@ -80,15 +92,10 @@ def with_precise_spreads(
     coarse = in_use & (jnp.stack([axes.s[0], axes.t[1]]) < FLOAT32_RESOLUTION)
 
     def measure() -> Axis:
-        t, s = blocks.sum(_spreads, shares, renormalize(axes.loc)) / mass
+        t, s = blocks.sum(of_block, shares, renormalize(axes.loc)) / mass
         return axes._replace(t=jnp.where(coarse, t, axes.t), s=jnp.where(coarse, s, axes.s))
 
     return blocks.cond(jnp.any(coarse), measure, lambda: axes)
-
-
-def _spreads(block: Block, shares: Shares, loc: Array) -> Array:
-    squares = jnp.stack(block.rows.squared_cos_sin(loc.reshape(-1, loc.shape[-1])))
-    return jnp.sum(squares.reshape(2, *loc.shape[:2], -1) * shares(block), axis=-1)
 
 
 def lies_in_hyperplane(blocks: AnyBlocks) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from numpyro_watson.families.axes import all_of
+from numpyro_watson.families.axes import all_of, with_precise_spreads
 from numpyro_watson.families.concentration import MIN_GIRDLE_SPREAD, effective_kind
 from numpyro_watson.families.family import Mixture, Stage, Sums, Update, is_filled
 from numpyro_watson.families.watson import WatsonFamily, estimate
@@ -53,8 +53,7 @@ class ComplexWatsonFamily(WatsonFamily):
         return squared_cos_sin(as_complex(new), as_complex(old))[1]
 
     def squared_cos(self, loc: Array, rows: Rows) -> Array:
-        along, beside = jnp.split(rows.cos(jnp.concatenate([loc, _times_i(loc)])), 2)
-        return along**2 + beside**2
+        return _squared_cos(loc, rows)
 
     def normal_to(self, first: Array, second: Array, direction: Array) -> Array:
         return as_real(super().normal_to(*map(as_complex, (first, second, direction))))
@@ -79,15 +78,8 @@ class ComplexWatsonFamily(WatsonFamily):
         filled = is_filled(sums.mass)
         mass = jnp.where(filled, sums.mass, 1)
         axes = _extreme_axes(sums.statistics / mass[:, None, None])
-        if mass.dtype == jnp.float32:  # where small spreads must be measured from the rows
-            in_use = filled & jnp.array([[self.kind != "girdle"], [self.kind != "bipolar"]])
-            is_coarse = in_use & (jnp.stack([axes.s[0], axes.t[1]]) < FLOAT32_RESOLUTION)
-            t, s = blocks.cond(
-                jnp.any(is_coarse),
-                lambda: blocks.sum(_spreads, self, shares, axes.loc) / mass,
-                lambda: jnp.stack([axes.t, axes.s]),
-            )
-            axes = Axis(axes.loc, jnp.where(is_coarse, t, axes.t), jnp.where(is_coarse, s, axes.s))
+        in_use = filled & jnp.array([[self.kind != "girdle"], [self.kind != "bipolar"]])
+        axes = with_precise_spreads(blocks, shares, mass, axes, in_use, _spreads)
         eligible = filled & ~stage.restricted & (sums.rows > self.columns - 0.5)
         return estimate(self, sums, old, axes, jnp.zeros(axes.t.shape, bool), eligible, stage)
 
@@ -96,13 +88,18 @@ class ComplexWatsonFamily(WatsonFamily):
         if self.kind != "auto":
             return jnp.bool(self.kind == "bipolar")
         axes = _extreme_axes(blocks.sum(_whole_scatter))
-        t, _ = blocks.sum(_spreads, self, Partial(all_of), axes.loc)
+        t, _ = blocks.sum(_spreads, Partial(all_of), axes.loc)
         return ~(t[1, 0] > self.rank * MIN_GIRDLE_SPREAD)
 
 
 def _times_i(loc: Array) -> Array:
     real, imaginary = jnp.split(loc, 2, axis=-1)
     return jnp.concatenate([-imaginary, real], axis=-1)
+
+
+def _squared_cos(loc: Array, rows: Rows) -> Array:
+    along, beside = jnp.split(rows.cos(jnp.concatenate([loc, _times_i(loc)])), 2)
+    return along**2 + beside**2
 
 
 def _squared_sin(loc: Array, rows: Rows) -> Array:
@@ -124,10 +121,10 @@ def _extreme_axes(scatter: Array) -> Axis:
     return Axis(renormalize(as_real(loc)), t, s)
 
 
-def _spreads(block: Block, family: ComplexWatsonFamily, shares: Shares, loc: Array) -> Array:
+def _spreads(block: Block, shares: Shares, loc: Array) -> Array:
     """The weighted sums of cos² and of sin² about the axes (2, K)."""
     axes = loc.reshape(-1, loc.shape[-1])
-    squares = jnp.stack([family.squared_cos(axes, block.rows), _squared_sin(axes, block.rows)])
+    squares = jnp.stack([_squared_cos(axes, block.rows), _squared_sin(axes, block.rows)])
     return jnp.sum(squares.reshape(2, *loc.shape[:2], -1) * shares(block), axis=-1)
 
 

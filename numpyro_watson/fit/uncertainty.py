@@ -53,7 +53,7 @@ class Uncertainty(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class OvalUncertainty(Result):
+class BinghamUncertainty(Result):
     """The errors of a Bingham fit. Like :class:`Uncertainty`, it unpacks as its first two fields.
 
     The shapes are for :func:`fit_bingham`'s result. A mixture's have a first dimension of K.
@@ -92,7 +92,7 @@ def uncertainty(
     sample_weight: ArrayLike | None = None,
     prob: float = 0.95,
     robust: bool = False,
-) -> Uncertainty | OvalUncertainty:
+) -> Uncertainty | BinghamUncertainty:
     """The standard error of each κ and a confidence cone for each axis, without MCMC.
 
     These are large-sample results. A mixture's allow for the doubt about which row belongs to which
@@ -110,7 +110,7 @@ def uncertainty(
             drawn independently, and the weights are sampling weights, of any scale.
 
     Returns:
-        An :class:`Uncertainty`, or for Bingham laws an :class:`OvalUncertainty`, which adds an
+        An :class:`Uncertainty`, or for Bingham laws a :class:`BinghamUncertainty`, which adds an
         ellipse. A cone of 90° says nothing of the axis. All are NaN for an empty or degenerate
         component.
 
@@ -151,7 +151,7 @@ def uncertainty(
         _report(fit, matches, is_maximum, sample_weight is not None and not robust)
     kept = slice(size - request.background) if isinstance(fit, MixtureFit) else 0
     fields = [field.astype(source.dtype)[kept] for field in fields]
-    return to_device(OvalUncertainty(*fields) if is_oval else Uncertainty(*fields))
+    return to_device(BinghamUncertainty(*fields) if is_oval else Uncertainty(*fields))
 
 
 def _is_same_table(

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from numpyro_watson.bayes.posterior import Posterior
 from numpyro_watson.fit.laws import AnyParameters, as_round, is_girdle_like
 from numpyro_watson.fit.results import DiametricalFit
-from numpyro_watson.fit.uncertainty import OtherTableError, OvalUncertainty, uncertainty
+from numpyro_watson.fit.uncertainty import BinghamUncertainty, OtherTableError, uncertainty
 from numpyro_watson.geometry import normalize_on_host
 from numpyro_watson.inputs.arrays import check_number, real_array
 from numpyro_watson.inputs.checks import check_flag, require
@@ -270,7 +270,7 @@ def _outlines(
         shapes = zip(axes, np.asarray(degrees, float).reshape(size, -1), across, strict=True)
         return [_ellipse(*shape) if shape[1].max() < 90 else None for shape in shapes]
 
-    if not isinstance(errors, OvalUncertainty):
+    if not isinstance(errors, BinghamUncertainty):
         return around(loc, errors.cone_degrees)
     modes = around(loc, errors.ellipse_degrees, errors.ellipse_axes)
     last = normalize_on_host(as_round(components).loc)

@@ -99,3 +99,11 @@ def test_oval_components_with_a_background_and_their_errors(x64):
     assert_same(*(nw.fit_mixture(KEY, rows, 2, **options) for rows in (sharded(x), x)), 1e-9)
     errors = [nw.uncertainty(r, plain, sample_weight=weight, robust=True) for r in (sharded(x), x)]
     assert_same(*errors, 1e-7)
+
+
+def test_complex_rows(x64):
+    x, labels, _ = table(12)
+    z, options = x[:, :6] + 1j * x[:, 6:], {"family": "complex_watson", "max_iter": 3, "tol": 0}
+    fits = [nw.fit_mixture(KEY, rows, 3, init=labels, **options) for rows in (sharded(z), z)]
+    assert_same(*fits, 1e-9)
+    assert_array_equal(fits[0].predict(sharded(z)), fits[1].predict(z))
