@@ -108,6 +108,13 @@ def symmetry(dim: int, kappa: float, num_rows: int, replicates: int) -> Array:
     return jax.jit(jax.vmap(nw.symmetry_test))(x).p_value
 
 
+def weighted_symmetry(source: Source, num_rows: int, replicates: int) -> Array:
+    """p-values of round rows, as a borehole meets them."""
+    x, weight = biased(source, np.random.default_rng(0), replicates * num_rows)
+    test = jax.vmap(lambda x, w: nw.symmetry_test(x, sample_weight=w, sampling_weights=True))
+    return jax.jit(test)(x.reshape(replicates, num_rows, -1), weight.reshape(replicates, -1))[1]
+
+
 def equality(source: Source, sizes: tuple[int, ...], replicates: int, method: str) -> Array:
     """p-values of alike groups, from 99 tables each."""
     labels = np.repeat(np.arange(len(sizes)), sizes)
@@ -140,6 +147,9 @@ def main() -> None:
         for case in [(3, 100), (3, 5), (3, -5), (3, -100), (3, 1), (10, 30), (10, -100), (30, 60)]:
             rates = [np.mean(symmetry(*case, n, 2 * number) <= 0.05) for n in (20, 50, 500)]
             show("p = {}, κ = {}".format(*case), rates)
+        for name, source in [("set", sets(ROUND)), ("girdle", normal(1, 1, 0.1))]:
+            tests = [weighted_symmetry(source, n, 2 * number) for n in (20, 50, 500)]
+            show(f"a weighted {name}", [np.mean(p_values <= 0.05) for p_values in tests])
     if "equality" in arguments.parts:
         print("The test of equality on alike oval groups, by bootstrap and by permutation")
         for sizes in [(5, 5), (8, 15, 30), (50, 50)]:

@@ -41,7 +41,7 @@ class _AxialEstimator(base.BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse = getattr(self, "family", None) != "bingham"
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -99,12 +99,14 @@ class _AxialEstimator(base.BaseEstimator):
 class WatsonMixture(base.DensityMixin, _AxialEstimator):
     """A mixture of Watson or Bingham distributions, used like ``GaussianMixture``.
 
-    Rows are scaled to unit length, and their signs are ignored. They may be sparse.
+    Rows are scaled to unit length, and their signs are ignored. Under the Watson family they may be
+    sparse.
 
     Args:
         n_components: K.
         n_init, n_swaps: `num_restarts` and `num_swaps` of :func:`fit_mixture`, or ``"auto"``.
-        family, background, kind, assignment, method: as for :func:`fit_mixture`.
+        family: ``"watson"`` or ``"bingham"``.
+        background, kind, assignment, method: as for :func:`fit_mixture`.
         shared_concentration, equal_weights, init, max_iter, tol, min_weight: likewise.
         warm_start: start each fit after the first from the last one's result.
         random_state: a seed or a ``RandomState``, for the starts and for :meth:`sample`.

@@ -25,8 +25,8 @@ from numpyro_watson.fit.mixture import fit_mixture
 from numpyro_watson.fit.results import BinghamFit, DiametricalFit, MixtureFit, WatsonFit
 from numpyro_watson.fit.scores import homogeneity, separation
 from numpyro_watson.fit.selection import MixtureSelection, select_mixture
-from numpyro_watson.fit.single import fit_watson
 from numpyro_watson.fit.uncertainty import BinghamUncertainty, Uncertainty, uncertainty
+from numpyro_watson.fit.watson import fit_watson
 from numpyro_watson.orientations import (
     from_angle,
     from_dip_direction,

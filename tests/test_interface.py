@@ -31,7 +31,7 @@ LAYERS = [
     "families",
     "em",
     "search",
-    "errors",
+    "standard_errors",
     "fit",
     "bayes",
     "public",

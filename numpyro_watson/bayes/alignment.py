@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
 from numpyro_watson.bayes.axis_summary import mean_axis, unit_draws
-from numpyro_watson.bayes.sites import BACKGROUND
+from numpyro_watson.bayes.sites import BACKGROUND, check_samples, site_names
 from numpyro_watson.distributions.reparam import CHART_SUFFIX
 from numpyro_watson.inputs.arrays import real_array
 from numpyro_watson.inputs.checks import require
@@ -59,9 +59,9 @@ def align_components(
             a background's, which stays last. So may the sites in `also`.
         also: more sites whose first dimension after ``(chain, draw)`` runs over components. A
             mapping names those dimensions: ``{"transition": (0, 1)}``.
-        labels: sites whose values are components' numbers, such as a sampled assignment of the
-            rows. A background's, −1 or K, stays as it is. Unless this is given, a warning names
-            any site that looks like one; ``()`` says that there is none.
+        labels: the names of sites whose values are components' numbers from 0, such as a sampled
+            assignment of the rows. A background's, −1 or K, stays as it is. Unless this is given, a
+            warning names any site that looks like one; ``()`` says that there is none.
 
     Returns:
         The same sites, with the same shapes.
@@ -85,8 +85,7 @@ def align_components(
 
     sites: dict[str, tuple[int, ...]] = {}
     sites |= {name: (0,) for name in (loc, concentration, weights) if name is not None}
-    also = [also] if isinstance(also, str) else also
-    sites |= also if isinstance(also, Mapping) else dict.fromkeys(also, (0,))
+    sites |= also if isinstance(also, Mapping) else dict.fromkeys(site_names("also", also), (0,))
     aligned = {name: np.asarray(value) for name, value in samples.items()}
     for name, dimensions in sites.items():
         aligned[name] = _site(samples, name)
@@ -94,8 +93,11 @@ def align_components(
             aligned[name] = _reordered(name, aligned[name], 2 + dimension, order, size)
     if labels is None:
         _warn_of_labels({n: v for n, v in aligned.items() if n not in sites}, order[..., :size])
-    for name in {labels} if isinstance(labels, str) else set(labels or ()):
-        aligned[name] = _renumbered(name, _site(aligned, name), order[..., :size])
+    is_whole = weights is not None and places == size and np.allclose(mass.sum(axis=2), 1)
+    for name in site_names("labels", labels):
+        if name in (loc, concentration, weights):
+            raise ValueError(f"labels names {name!r}, which holds the components' parameters")
+        aligned[name] = _renumbered(name, _site(aligned, name), order[..., :size], not is_whole)
     if (chart := loc + CHART_SUFFIX) in aligned.keys() - sites and _moves_any(order):
         warnings.warn(
             f"{chart} no longer matches the other sites, and a model under AxisReparam would read "
@@ -114,12 +116,14 @@ def _reordered(name: str, value: np.ndarray, axis: int, order: np.ndarray, size:
     return np.take_along_axis(value, np.expand_dims(order[..., : value.shape[axis]], others), axis)
 
 
-def _renumbered(name: str, value: np.ndarray, order: np.ndarray) -> np.ndarray:
+def _renumbered(name: str, value: np.ndarray, order: np.ndarray, has_rest: bool) -> np.ndarray:
     """Each label becomes the place that its component has gone to."""
     if value.shape[:2] != order.shape[:2]:
         raise ValueError(f"{name} {value.shape} lacks the (chain, draw) {order.shape[:2]} in front")
     size = order.shape[2]
     require(name, _are_labels(value, size), f"must hold whole numbers from −1 to {size}")
+    cause = f"holds {size}, but labels count from 0, and the weights leave none for a background"
+    require(name, (value < size) | has_rest, cause)
     old = value.reshape(*order.shape[:2], -1).astype(int)
     new = np.take_along_axis(np.argsort(order, axis=2), old % size, axis=2)
     dtype = value.dtype if value.dtype != bool or size <= 2 else int
@@ -142,7 +146,8 @@ def _warn_of_labels(others: dict[str, np.ndarray], order: np.ndarray) -> None:
     size = order.shape[2]
     for name, value in others.items():
         is_of_rows = value.shape[:2] == order.shape[:2] and value.shape[2:] != (size,)
-        if is_of_rows and value.dtype.kind in "iu" and np.all(_are_labels(value, size)):
+        kinds = "iufb" if value.ndim > 2 else "iu"
+        if is_of_rows and value.dtype.kind in kinds and np.all(_are_labels(value, size)):
             warnings.warn(
                 f"{name} may hold components' labels, which no longer match the other sites; pass "
                 f"labels=[{name!r}] to renumber them, or labels=() if it holds none",
@@ -151,8 +156,7 @@ def _warn_of_labels(others: dict[str, np.ndarray], order: np.ndarray) -> None:
 
 
 def _site(samples: Mapping[str, Any], name: str) -> np.ndarray:
-    if not isinstance(samples, Mapping):
-        raise ValueError(f"samples must be a dict of draws by site, got {type(samples).__name__}")
+    check_samples(samples)
     if name not in samples:
         raise ValueError(f"samples has no site {name!r}; it has {', '.join(samples)}")
     return np.asarray(real_array(name, samples[name]))

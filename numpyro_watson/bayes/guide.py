@@ -22,8 +22,8 @@ from numpyro.infer.autoguide import AutoNormal
 
 from numpyro_watson.distributions import Watson, projective
 from numpyro_watson.distributions.constraints import is_projective
-from numpyro_watson.inputs.arrays import check_number
-from numpyro_watson.inputs.checks import check_key
+from numpyro_watson.inputs.arrays import check_number, float_arrays
+from numpyro_watson.inputs.checks import check_key, require
 
 _FIRST_KAPPA_PER_ROW = 3e4
 _FIRST_KAPPAS = 1e5, 1e9
@@ -32,9 +32,9 @@ _FIRST_KAPPAS = 1e5, 1e9
 class AutoWatson(AutoNormal):
     """A mean-field guide: a bipolar Watson factor for each latent axis, normal ones for the rest.
 
-    ``AutoNormal`` has to cover the default transform's spare radius as well, which widens its
-    cones. An axis's parameters here are ``"<site>_auto_loc"`` and ``"<site>_auto_concentration"``.
-    Those of the other sites are as in ``AutoNormal``.
+    ``AutoNormal`` fits a vector in R^p whose direction is the axis, and covering that vector's
+    length widens its cones. An axis's parameters here are ``"<site>_auto_loc"`` and
+    ``"<site>_auto_concentration"``. Those of the other sites are as in ``AutoNormal``.
 
     Args:
         model, prefix, init_loc_fn, init_scale, create_plates, forward_mode_differentiation: as for
@@ -115,11 +115,12 @@ class AutoWatson(AutoNormal):
 
     def quantiles(self, params: dict[str, Array], quantiles: Any) -> dict[str, Array]:
         """Those of the latent sites that are no axes. For an axis, see :func:`summarize_axes`."""
-        levels, values = jnp.asarray(quantiles).ravel(), {}
+        (levels,), values = float_arrays(quantiles=quantiles), {}
+        require("quantiles", (levels >= 0) & (levels <= 1), "must lie between 0 and 1")
         for name in self._latent_sites():
             centre = self._centre(name, params)
             spread = 0 if self._is_axis(name) else params[self._key(name, "scale")]
-            steps = Normal().icdf(levels).reshape(-1, *[1] * jnp.ndim(centre))
+            steps = Normal().icdf(levels.ravel()).reshape(-1, *[1] * jnp.ndim(centre))
             values[name] = centre + spread * steps
         constrained = self._constrain(values)
         return {name: constrained[name] for name in values if not self._is_axis(name)}

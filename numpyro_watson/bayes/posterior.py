@@ -32,8 +32,9 @@ class Posterior:
         log_likelihood: of all the rows, ``(chain, draw)``. No relabelling affects it.
         diverging: NUTS's divergent transitions, ``(chain, draw)``; all false for Gibbs.
         modes: which mode each chain sits in, ``(chain,)``; all zero if they agree.
-        converged: whether the chains agree, with no divergence and every R-hat at most 1.05.
-            Components that hold less than one row are not asked to agree.
+        converged: whether the chains agree, with no divergence, every R-hat at most 1.05, at least
+            20 draws each, and no κ near its limit. Components that hold less than one row are not
+            asked to agree.
         sampler: ``"gibbs"`` or ``"nuts"``.
 
     >>> from numpyro_watson import Watson, sample_posterior

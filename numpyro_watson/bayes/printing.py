@@ -14,7 +14,7 @@ from numpyro_watson.bayes.alignment import align_axes, align_components
 from numpyro_watson.bayes.axis_summary import AxisSummary, show_axis, summarize_axes
 from numpyro_watson.bayes.likelihoods import WatsonMixtureRow
 from numpyro_watson.bayes.problem import are_exchangeable, unexpanded
-from numpyro_watson.bayes.sites import BACKGROUND, SITES
+from numpyro_watson.bayes.sites import BACKGROUND, SITES, check_samples, site_names
 from numpyro_watson.distributions.constraints import is_projective
 from numpyro_watson.distributions.reparam import CHART_SUFFIX, ChartedLaw
 from numpyro_watson.inputs.arrays import check_probability
@@ -36,7 +36,8 @@ def print_summary(
 
     Args:
         mcmc: a finished run.
-        prob: the share of the draws in each interval and cone.
+        prob: the share of the draws in each interval and cone. The default is NumPyro's, where the
+            package's other functions have 0.95.
         exclude_deterministic: leave out deterministic sites and charts, but for axes and a
             background's weight.
         axes: more sites that hold axes, such as deterministic ones. A kernel with no model
@@ -56,15 +57,18 @@ def print_summary(
     prob = check_probability(prob)
     check_flag("exclude_deterministic", exclude_deterministic)
     own = _draws(mcmc)
+    check_samples(own if samples is None else samples)
     draws = {
         name: np.asarray(value) for name, value in (own if samples is None else samples).items()
     }
     sites = _trace(mcmc, own)
     if sites is None and axes is None:
         raise ValueError("this kernel has no model to find the axes in; name their sites in axes")
-    named = [axes] if isinstance(axes, str) else list(axes or ())
+    named = site_names("axes", axes)
     if missing := [name for name in named if name not in draws]:
         raise ValueError(f"axes names {missing[0]!r}, but the sites are {', '.join(draws)}")
+    if flat := [name for name in named if draws[name].ndim < 3]:
+        raise ValueError(f"axes names {flat[0]!r}, whose draws are no vectors (chain, draw, p)")
 
     priors = _priors(sites or {})
     named += [name for name in draws if name in priors and is_projective(priors[name].support)]

@@ -1,9 +1,9 @@
-"""A mixture's draws in their two forms: by site, as users see them, and as one law.
+"""Draws by site, as users see them, and a mixture's as one law.
 
 In the law, as in EM, a background is the last component, whose κ is zero.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,20 @@ from numpyro_watson.fit.laws import take, with_uniform
 
 SITES = ("weights", "loc", "concentration")  # in the order of `Parameters`
 BACKGROUND = "background_weight"
+
+
+def site_names(argument: str, names: Any) -> list[str]:
+    """One name, several, or None for none. Each comes once."""
+    found = [names] if isinstance(names, str) else [] if names is None else names
+    found = list(found) if isinstance(found, Iterable) else [found]
+    if not all(isinstance(name, str) for name in found):
+        raise ValueError(f"{argument} must be the names of sites, got {names!r:.60}")
+    return list(dict.fromkeys(found))
+
+
+def check_samples(samples: Any) -> None:
+    if not isinstance(samples, Mapping):
+        raise ValueError(f"samples must be a dict of draws by site, got {type(samples).__name__}")
 
 
 def law_of(sites: Mapping[str, Any]) -> Parameters:

@@ -87,7 +87,7 @@ def choose_sets(survey: Survey, arguments: Namespace) -> Choice:
 def _comparison(tried: list[Candidate], best: Candidate, uniform: float) -> list[str]:
     least, lines = (
         min(float(best.fit.bic), uniform),
-        [f"sets  {'model':24} {'BIC':>7} {'behind':>7}"],
+        [f"sets  {'model':24} {'BIC':>7} {'excess':>7}"],
     )
     for kind in dict.fromkeys(candidate.kind for candidate in tried):
         own = min((c for c in tried if c.kind == kind), key=lambda candidate: candidate.rank)

@@ -68,8 +68,12 @@ def _draw_key(ax: Axes, survey: Survey, fit: MixtureFit) -> None:
     names = [f"{f'set {k + 1}' if k >= 0 else 'background'} ({np.sum(labels == k)})" for k in sets]
     ring: Any = {"color": "black", "marker": "o", "fillstyle": "none", "linestyle": "none"}
     handles.append(Line2D([], [], markersize=10, **ring))
+    names.append("95% confidence")
+    if survey.has_planes and not (fit.axes is not None and is_girdle_like(fit.concentration).all()):
+        handles.append(Line2D([], [], color="black", alpha=0.5, linewidth=0.8))
+        names.append("mean plane")
     place: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": 3, "frameon": False}
-    ax.legend(handles, [*names, "95% confidence"], **place)
+    ax.legend(handles, names, **place)
 
 
 def _draw_rose(ax: Axes, survey: Survey, fit: MixtureFit | None) -> str:

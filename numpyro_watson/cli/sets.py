@@ -145,7 +145,10 @@ def _remarks(survey: Survey, fit: MixtureFit, sets: pd.DataFrame) -> list[str]:
         )
     if survey.weight is not None:
         lines.append("Shares are weighted, and counts are not.")
-    return [*lines, "Cones are half-angles in degrees. They and the errors of kappa are robust."]
+    return [
+        *lines,
+        "Cones are half-angles in degrees. They and the errors of kappa are sandwich estimates.",
+    ]
 
 
 def _labelled(found: Orientations, fit: MixtureFit | None, is_example: bool) -> pd.DataFrame:

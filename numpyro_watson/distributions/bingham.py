@@ -23,12 +23,19 @@ from numpyro_watson.distributions.constraints import are_orthonormal, projective
 from numpyro_watson.distributions.transforms import refuse_mean_as_start
 from numpyro_watson.geometry import canonical_sign, dot, orthonormalize, renormalize
 from numpyro_watson.inputs.arrays import Reals
-from numpyro_watson.inputs.checks import check_key, is_traced, require, require_broadcastable
+from numpyro_watson.inputs.checks import (
+    check_key,
+    is_traced,
+    require,
+    require_broadcastable,
+    spoil_unless,
+)
 from numpyro_watson.runtime.host import namespace, to_host
 from numpyro_watson.runtime.programs import Work, compiled
 from numpyro_watson.special.spectral import from_spectrum
 
 Shape = tuple[int, ...]
+_MAX_OVERLAP = 0.02  # the error in a product of two axes that can still be removed
 _INVALID = "Bingham distribution got invalid {} parameter: it"
 
 
@@ -200,9 +207,18 @@ def parameters_of(law: Bingham) -> Array | Spectrum:
 
 
 def spectrum(parameters: Array | Spectrum) -> Spectrum:
-    """With the errors that validation tolerates removed, since a large value would magnify them."""
+    """With the errors that validation tolerates removed, since a large value would magnify them.
+
+    Axes that are too far from orthonormal for that, as traced ones can be, give NaN.
+    """
     if isinstance(parameters, Spectrum):
-        return Spectrum(parameters.values, orthonormalize(parameters.axes))
+        values, axes = parameters
+        overlap = jnp.matmul(axes, axes.mT, precision="highest") - np.eye(
+            axes.shape[-2], dtype=axes.dtype
+        )
+        holds = jnp.all(jnp.abs(overlap) < _MAX_OVERLAP, axis=(-2, -1))[..., None]
+        axes = spoil_unless(holds[..., None], orthonormalize(axes))
+        return Spectrum(spoil_unless(holds, values), axes)
     return spectrum_of(_symmetric(parameters))
 
 

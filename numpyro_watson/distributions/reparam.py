@@ -28,10 +28,10 @@ CHART_SUFFIX = "_chart"
 class AxisReparam(Reparam):
     """Samples a latent axis through p − 1 coordinates of the sphere, with the exact Jacobian.
 
-    The default transform has a spare radius, whose width does not shrink with the posterior's, so
-    NUTS slows as the data grow. This has none. The site becomes deterministic, and the coordinates
-    are a new site, ``"<name>_chart"``, whose law is the prior's image. The arguments change how
-    quickly a sampler moves, and never the posterior.
+    The default transform normalises a vector in R^p, whose length is one more coordinate. The data
+    do not narrow that one, so NUTS slows as they grow. This has no such coordinate. The site
+    becomes deterministic, and the coordinates are a new site, ``"<name>_chart"``, whose law is the
+    prior's image. The arguments change how quickly a sampler moves, and never the posterior.
 
     As with NumPyro's own reparameterisers, a value for the axis itself is then ignored by
     ``Predictive``, ``init_to_value`` and an outer ``condition``. Give those the model without the

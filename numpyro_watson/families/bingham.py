@@ -43,10 +43,11 @@ from numpyro_watson.tables.rows import Rows
 from numpyro_watson.tables.sources import AnyBlocks, Source
 from numpyro_watson.tables.sparse import SparseSource
 
-# A component is pulled towards a round shape. One that is both long and well supported may be a
-# real thin girdle, so a row of the pull widens it by no more than this many of its own rows would.
+# A component is shrunk towards a round shape, as by a prior of a few rows. One that is long and has
+# n rows may be a real thin girdle, so each prior row raises its least eigenvalue by at most this
+# many n-ths of itself.
 _MAX_WIDENING = 4
-# That limit comes in between these mean sin² from the mode (18° and 27°), and between these rows.
+# That bound is phased in as the mean sin² from the mode rises (18° to 27°), and as the rows do.
 _SHORT, _LONG = 0.1, 0.2
 _FEW_ROWS_PER_DIM, _AMPLE_ROWS_PER_DIM = 4, 8
 _COPIES_OF_MATRICES = 24  # in the search's state and in the M-step
@@ -66,7 +67,7 @@ class BinghamFamily:
     @classmethod
     def for_table(cls, source: Source, size: int, shared: bool = False) -> "BinghamFamily":
         """For a mixture of up to `size` components."""
-        check_table(source, size)
+        require_dense_matrices(source, size)
         num_rows, dim = source.shape
         if num_rows < dim:
             raise ValueError(
@@ -151,8 +152,8 @@ class BinghamFamily:
         return WatsonFamily(self.dim, "auto")
 
 
-def check_table(source: Source, size: int) -> None:
-    """Raise unless `size` Bingham laws can be fitted to it."""
+def require_dense_matrices(source: Source, size: int) -> None:
+    """Raise unless the table can give the p × p matrices of `size` Bingham laws."""
     if isinstance(source, SparseSource):
         raise ValueError(
             "x is a sparse matrix, but a Bingham law has a dense p × p matrix of parameters; "

@@ -54,7 +54,7 @@ class Family(Protocol):
 
     @property
     def dim(self) -> int:
-        """Of the sphere, which may exceed the number of coordinates that the rows are held in."""
+        """The real coordinates of a row: p, or 2p if it is complex. They may be held in fewer."""
 
     @property
     def fits_in_span(self) -> bool:
@@ -92,7 +92,7 @@ class Family(Protocol):
         """Whether every M-step maximises the likelihood, whatever its stage."""
 
     def sharpness(self, components: Any) -> Array:
-        """The range (K,) of each log-density, in proportion to which it is rounded."""
+        """Each log-density's maximum less its minimum (K,), which sets its rounding error."""
 
     # Judging a run
 
@@ -100,7 +100,7 @@ class Family(Protocol):
         """Which components (K,) have collapsed, so that the likelihood has no maximum."""
 
     def overfit(self, mixture: Mixture, rows: Array) -> tuple[Array, Array]:
-        """Which components (K,) have too few `rows` to trust, and the log-likelihood of chance."""
+        """Which components (K,) have too few `rows`, and a penalty for what chance could gain."""
 
     @property
     def score_unit(self) -> float:

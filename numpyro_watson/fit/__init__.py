@@ -1,1 +1,1 @@
-"""Maximum likelihood for one Watson distribution and for mixtures, and clustering."""
+"""The public calls that need no MCMC, and their results: fits, selection, errors and tests."""

@@ -9,13 +9,18 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from numpyro_watson.em.model import Model
-from numpyro_watson.families.bingham import BinghamFamily, check_table, diagonalise, solve
+from numpyro_watson.families.bingham import (
+    BinghamFamily,
+    diagonalise,
+    require_dense_matrices,
+    solve,
+)
 from numpyro_watson.families.concentration import is_at_limit
-from numpyro_watson.families.many import by_jacobi
 from numpyro_watson.fit.options import check_stopping
 from numpyro_watson.fit.results import BinghamFit
 from numpyro_watson.geometry import MAX_UNROLLED_DIM, canonical_sign
 from numpyro_watson.inputs.checks import spoil_unless
+from numpyro_watson.linalg.jacobi import by_jacobi
 from numpyro_watson.linalg.scatter import scatter_matrix
 from numpyro_watson.runtime.batching import vmapped_in_pieces
 from numpyro_watson.runtime.host import to_device
@@ -48,7 +53,7 @@ def fit_bingham(x: TableLike, *, sample_weight: ArrayLike | None = None) -> Bing
     [   0.  -27. -102.]
     """
     source = open_table(x, sample_weight)
-    check_table(source, 1)
+    require_dense_matrices(source, 1)
     if isinstance(source, DenseSource):
         x, weight = source.padded()
         return compiled(_fit_bingham, Work(len(x), x.shape[1] ** 2))(x, weight)

@@ -80,6 +80,15 @@ def warn_of_centred_rows(parts: AnyParameters, kind: str) -> None:
         )
 
 
+def warn_if_all_background(fit: MixtureFit) -> None:
+    if not is_traced(fit) and not np.any(to_host(fit.weights)):
+        warnings.warn(
+            "no component is left, and the background has every row; the rows may be uniform, "
+            "min_weight too high, or init's labels all −1",
+            stacklevel=3,
+        )
+
+
 def warn_of_splinters(fit: MixtureFit, num_rows: int) -> None:
     """Warn if a search, which avoids such components, found no fit without one."""
     if is_traced(fit) or fit.degenerate:

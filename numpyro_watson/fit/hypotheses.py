@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from numpyro_watson.distributions.sampler import sample_watson
 from numpyro_watson.families.concentration import KINDS, MAX_CONCENTRATION
-from numpyro_watson.fit.single import fit_watson
+from numpyro_watson.fit.watson import fit_watson
 from numpyro_watson.inputs.arrays import AnyArray
 from numpyro_watson.inputs.checks import (
     check_count,
@@ -25,7 +25,8 @@ from numpyro_watson.inputs.checks import (
 )
 from numpyro_watson.inputs.labels import group_rows
 from numpyro_watson.inputs.memory import require_memory
-from numpyro_watson.inputs.tables import check_table, check_weights_are_counts
+from numpyro_watson.inputs.tables import check_table
+from numpyro_watson.inputs.weights import check_weights_are_counts, weights_as_rows
 from numpyro_watson.linalg.scatter import scatter_matrix
 from numpyro_watson.runtime.host import to_device, to_host
 from numpyro_watson.runtime.programs import Work, compiled
@@ -75,8 +76,8 @@ def _bingham_test(x: Array, weight: Array | None) -> Significance:
     num_rows, dim = x.shape
     with jax.default_matmul_precision("highest"):
         if num_rows < dim:
-            distance = weight @ (x @ x.T) ** 2 @ weight - 1 / dim
-        else:
+            distance = _squared_norm_of_scatter(x, weight) - 1 / dim
+        else:  # where that difference would cancel
             distance = jnp.sum((scatter_matrix(x, weight) - jnp.eye(dim, dtype=x.dtype) / dim) ** 2)
     statistic = spoil_unless(valid, dim * (dim + 2) / 2 * total * distance)
     freedom = (dim - 1) * (dim + 2) / 2
@@ -84,18 +85,25 @@ def _bingham_test(x: Array, weight: Array | None) -> Significance:
 
 
 def symmetry_test(
-    x: ArrayLike, *, sample_weight: ArrayLike | None = None, kind: str = "auto"
+    x: ArrayLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    sampling_weights: bool | None = None,
+    kind: str = "auto",
 ) -> Significance:
     """The test that the rows scatter evenly about their axis, as under one Watson law.
 
-    Rejection speaks for an oval law, or for several components. The statistic is the squared
-    distance from round of the scatter across the fitted axis, over its mean if each row were turned
-    about that axis at random. It is compared with χ² on (p + 1)(p − 2)/2 degrees of freedom. It
-    does not ask how the density falls with the angle. It works under ``jit`` and ``vmap``.
+    Rejection speaks for an oval law, or for several components. The statistic measures how far
+    the scatter orthogonal to the fitted axis is from a multiple of the identity, scaled by its
+    expectation under rotational symmetry. It is compared with χ² on (p + 1)(p − 2)/2 degrees of
+    freedom. It does not ask how the density falls with the angle. It works under ``jit`` and
+    ``vmap``.
 
     Args:
         x: a dense table ``(n, p)``, with p ≥ 3. Each row is scaled to unit length.
-        sample_weight: shape ``(n,)``. A weight counts as that many rows.
+        sample_weight: shape ``(n,)``.
+        sampling_weights: as for :func:`select_mixture`. If True, only the weights' proportions
+            matter. Otherwise a weight counts as that many rows.
         kind: whether the axis is a cap's or a girdle's, as for :func:`fit_watson`.
 
     >>> from numpyro_watson import Bingham
@@ -107,10 +115,11 @@ def symmetry_test(
     require(
         "x", x.shape[1] > 2, "must have at least 3 columns, since no scatter in a plane is oval"
     )
-    check_weights_are_counts(weight, 3)
+    weight = weights_as_rows(weight, sampling_weights, 3)
     fit = fit_watson(x, sample_weight=weight, kind=kind)
     x, weight = DenseSource(x, weight).padded()
-    measured = compiled(_ovalness, Work(*x.shape))(x, weight, fit.loc, fit.concentration)
+    measure = compiled(_ovalness, Work(*x.shape))
+    measured = measure(x, weight, np.bool(sampling_weights), fit.loc, fit.concentration)
     statistic, freedom = to_host(measured), (x.shape[1] + 1) * (x.shape[1] - 2) / 2
     if not is_traced(statistic) and np.isnan(statistic):
         raise ValueError("x has no scatter to test, since its rows repeat one axis")
@@ -118,20 +127,28 @@ def symmetry_test(
     return to_device(Significance(statistic, p_value.astype(statistic.dtype)))
 
 
-def _ovalness(x: Array, weight: Array | None, loc: Array, kappa: Array) -> Array:
+def _ovalness(
+    x: Array, weight: Array | None, is_sampling: Array, loc: Array, kappa: Array
+) -> Array:
     x, weight, total, _ = prepare(x, weight)
-    (num_rows, dim), across = x.shape, x.shape[1] - 1
+    across = x.shape[1] - 1
     with jax.default_matmul_precision("highest"):
         residual = x - jnp.outer(x @ loc, loc)
         squares = jnp.sum(residual**2, axis=1)
-        if num_rows < dim:
-            size = weight @ (residual @ residual.T) ** 2 @ weight
-        else:
-            size = jnp.sum(scatter_matrix(residual, weight) ** 2)
+        size = _squared_norm_of_scatter(residual, weight)
         distance = jnp.maximum(size - (weight @ squares) ** 2 / across, 0)
         # A cap's residuals are centred by its axis, which costs them one row.
         statistic = (total - (kappa > 0)) * across * (across + 2) / 2 * distance
-        return spoil_unless(kappa < MAX_CONCENTRATION, statistic / (weight @ squares**2))
+        # A count adds to the variance as that many rows, and a sampling weight by its square.
+        shares = jnp.where(is_sampling, weight**2 / jnp.sum(weight**2), weight)
+        return spoil_unless(kappa < MAX_CONCENTRATION, statistic / (shares @ squares**2))
+
+
+def _squared_norm_of_scatter(x: Array, weight: Array) -> Array:
+    """Frobenius's, through the smaller of the two Gram matrices."""
+    if len(x) < x.shape[1]:
+        return weight @ (x @ x.T) ** 2 @ weight
+    return jnp.sum(scatter_matrix(x, weight) ** 2)
 
 
 def equality_test(

@@ -12,6 +12,7 @@ from numpyro_watson.em.m_step import FIRST_BACKGROUND_WEIGHT
 from numpyro_watson.em.model import Model
 from numpyro_watson.families.concentration import is_at_limit
 from numpyro_watson.fit.diagnostics import (
+    warn_if_all_background,
     warn_of_centred_rows,
     warn_of_splinters,
     warn_unless_converged,
@@ -55,7 +56,7 @@ def fit_mixture(
     min_weight: float = 0.0,
     progress_bar: bool = False,
 ) -> MixtureFit:
-    """Fit a mixture of Watson or Bingham distributions by compiled EM.
+    """Fit a mixture of Watson, Bingham or complex Watson distributions by compiled EM.
 
     Ctrl-C raises :class:`FitInterrupted`, which holds the best fit so far.
 
@@ -66,15 +67,17 @@ def fit_mixture(
             or other re-iterable of chunks, or a function that returns an iterator of chunks.
         num_components: K.
         sample_weight: shape ``(n,)``, not negative. A row of weight zero is ignored.
-        family: ``"watson"`` for round components, or ``"bingham"`` for ones that may be oval. These
-            need dense rows, and take no `kind` or `method`. So that none collapses onto a line,
-            each is made rounder by the weight of up to p − 1 rows, which leaves the likelihood a
-            little below its maximum. ``"complex_watson"`` takes dense complex rows, whose phase is
-            ignored, and fits :class:`ComplexWatson` components.
+        family: ``"watson"`` for round components, ``"bingham"`` for ones that may be oval, or
+            ``"complex_watson"`` for complex rows, whose phase is ignored. The last two take no
+            sparse matrix, and Bingham's no `kind` or `method`. So that no Bingham component
+            collapses onto a line, the p − 1 smaller eigenvalues of its scatter matrix are shrunk
+            towards their mean, as by a prior worth up to p − 1 rows. That leaves the likelihood a
+            little below its maximum.
         background: add a uniform component for scattered rows. It is not one of the K, and its
             label is −1.
         kind: ``"bipolar"`` for κ ≥ 0, ``"girdle"`` for κ ≤ 0, or ``"auto"`` to let each component
-            choose. ``"auto"`` passes over a girdle that rests only on missing rank.
+            choose. ``"auto"`` chooses no girdle for rows that span fewer than p dimensions, where
+            its likelihood is unbounded.
         assignment: ``"soft"`` shares each row among the components, and never lowers a Watson
             mixture's likelihood. ``"hard"`` gives it to the most probable. ``"stochastic"`` draws
             one, and returns the best iterate once 20 in a row have brought no better.
@@ -82,11 +85,12 @@ def fit_mixture(
         shared_concentration: fit one κ for all components, or one set of them under Bingham.
         equal_weights: hold the components' weights equal.
         init: ``"spread"`` seeds at rows far from one another, ``"random"`` at any rows. Integer
-            labels ``(n,)`` or an earlier fit, of either family, give a single start.
+            labels ``(n,)`` or an earlier fit give a single start. A real fit can start any family.
         num_restarts: the number of random starts, each of which gets a short run: 8 by default, or
             32 for a table of up to 100,000 numbers.
         num_swaps: the best start is then run again with a component or two replaced, until this
-            many tries in a row bring nothing: 4 K by default. The best runs are finished.
+            many tries in a row bring nothing: by default, 4 for each component and any background.
+            The best runs are finished.
         max_iter: the most iterations for any one start. With 0, labelled classes are fitted as
             they are, and an earlier fit is only scored.
         tol: stop when an iteration changes the mean log-likelihood by less. 0 runs `max_iter`.
@@ -127,6 +131,7 @@ def fit_mixture(
     )
     warn_unless_converged(fit, max_iter, tol)
     warn_of_centred_rows(components_of(fit), kind)
+    warn_if_all_background(fit)
     if isinstance(init, str):
         warn_of_splinters(fit, source.num_counted)
     return fit

@@ -123,8 +123,10 @@ class MixtureFit(Result):
     Attributes:
         weights: shape ``(K,)``. With any `background_weight`, they sum to one.
         loc: the axes, shape ``(K, p)``, each with its largest coordinate in magnitude positive. A
-            Bingham component's is its mode.
-        concentration: shape ``(K,)``, or ``(K, p)`` for Bingham components.
+            Bingham component's is its mode, even if it is a girdle; its normal, which is a Watson
+            girdle's `loc`, is ``axes[:, -1]``.
+        concentration: shape ``(K,)``. Bingham components have ``(K, p)``, falling from zero, so
+            that a round cap's is (0, −κ, …, −κ).
         axes: Bingham components' axes ``(K, p, p)``, as in :class:`BinghamFit`; otherwise None.
         background_weight: the share of the uniform background, or None if none was fitted.
         log_likelihood: the mixture's, as a weighted sum over the rows, whatever the assignment.

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_watson.fit.diagnostics import (
+    warn_if_all_background,
     warn_of_centred_rows,
     warn_of_splinters,
     warn_unless_converged,
@@ -20,8 +21,8 @@ from numpyro_watson.fit.families import front_for
 from numpyro_watson.fit.laws import with_uniform
 from numpyro_watson.fit.mixture import fit_each, with_defaults
 from numpyro_watson.fit.results import MixtureFit, Result, components_of
-from numpyro_watson.inputs.checks import check_count, check_flag, check_key, check_option, is_traced
-from numpyro_watson.inputs.tables import are_whole, check_weights_are_counts
+from numpyro_watson.inputs.checks import check_count, check_key, check_option, is_traced
+from numpyro_watson.inputs.weights import weights_as_rows
 from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.tables.sources import TableLike
 
@@ -109,12 +110,9 @@ def select_mixture(
 
     open_table = front_for(options["family"], options["kind"], options["method"]).open
     key, source = check_key(key), open_table(x, options.pop("sample_weight"))
-    if sampling_weights is not None and check_flag("sampling_weights", sampling_weights):
-        source = source if source.weight is None else open_table(x, _as_rows(source.weight))
-    else:
-        check_weights_are_counts(source.weight, max(*sizes, 2), "pass sampling_weights=True")
-        if sampling_weights is None:
-            _warn_unless_whole(source.weight)
+    weight = weights_as_rows(source.weight, sampling_weights, max(*sizes, 2))
+    if weight is not source.weight:
+        source = open_table(x, weight)
     fits = tuple(fit_each(key, source, "the largest of candidates", sizes, **options))
     scores, best_index = to_device(compare(fits, criterion))
     selection = MixtureSelection(sizes, criterion, scores, best_index, fits)
@@ -122,6 +120,7 @@ def select_mixture(
         best = selection.best
         warn_unless_converged(best, options["max_iter"], options["tol"])
         warn_of_centred_rows(components_of(best), options["kind"])
+        warn_if_all_background(best)
         warn_of_splinters(best, source.num_counted)
         if np.count_nonzero(np.asarray(best.weights)) == max(sizes) > min(sizes):
             warnings.warn(
@@ -130,22 +129,6 @@ def select_mixture(
                 stacklevel=2,
             )
     return selection
-
-
-def _as_rows(weight: Any) -> Any:
-    """Scaled to sum to Kish's effective number of rows."""
-    relative = weight / weight.max()
-    return relative * (relative.sum() / (relative**2).sum())
-
-
-def _warn_unless_whole(weight: Any) -> None:
-    if not is_traced(is_whole := are_whole(weight)) and not is_whole:
-        warnings.warn(
-            f"sample_weight is not whole numbers, yet its sum, {float(weight.sum()):.4g}, is taken "
-            "as the number of rows, so the choice depends on its scale; pass "
-            "sampling_weights=True for one that does not, or False if the weights are counts",
-            stacklevel=3,
-        )
 
 
 def compare(fits: Sequence[MixtureFit], criterion: str) -> tuple[Array, Array]:

@@ -10,9 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_watson.errors import bingham, watson
-from numpyro_watson.errors.information import Information, Request
-from numpyro_watson.families.bingham import check_table
+from numpyro_watson.families.bingham import require_dense_matrices
 from numpyro_watson.families.bingham_density import BinghamParameters
 from numpyro_watson.families.concentration import is_at_limit
 from numpyro_watson.fit.laws import AnyParameters, refuse_complex
@@ -20,16 +18,20 @@ from numpyro_watson.fit.prediction import open_for
 from numpyro_watson.fit.results import LawFit, MixtureFit, Result, as_parameters, has_background
 from numpyro_watson.inputs.arrays import cast, check_probability
 from numpyro_watson.inputs.checks import check_flag, is_traced, spoil_unless
-from numpyro_watson.inputs.tables import check_weights_are_counts
+from numpyro_watson.inputs.weights import check_weights_are_counts
 from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.special.kummer import log_ring_area
+from numpyro_watson.standard_errors import bingham, watson
+from numpyro_watson.standard_errors.information import Information, Request
 from numpyro_watson.tables.sources import TableLike
 
 _MAX_PARAMETERS = 4096  # whose information matrix has their square
 # A fit is off the maximum if a Newton step would move it by a standard error, and by more than
 # this squared length in the scaled parameters, which is what a loose `tol` can leave.
 _SMALL_STEP = 1e-4
-_SAME_SCORE = 1e-4  # relative; well above float32's rounding
+# Under the fitted law, κ's error is at least about |κ| / √(n p). This share of that is rounding.
+_NO_SPREAD = 1e-4
+_SAME_LIKELIHOOD = 1e-4  # relative; well above float32's rounding
 
 
 class OtherTableError(ValueError):
@@ -54,7 +56,7 @@ class Uncertainty(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class BinghamUncertainty(Result):
-    """The errors of a Bingham fit. Like :class:`Uncertainty`, it unpacks as its first two fields.
+    """The errors of a Bingham fit. It unpacks and indexes as an :class:`Uncertainty` does.
 
     The shapes are for :func:`fit_bingham`'s result. A mixture's have a first dimension of K.
 
@@ -84,6 +86,9 @@ class BinghamUncertainty(Result):
     def __iter__(self) -> Iterator[Array]:
         return iter((self.concentration_error, self.cone_degrees))
 
+    def __getitem__(self, index: int | slice) -> Any:
+        return tuple(self)[index]
+
 
 def uncertainty(
     x: TableLike,
@@ -100,9 +105,9 @@ def uncertainty(
 
     Args:
         x: the rows that were fitted, shape ``(n, p)``, in any form that the fits take.
-        fit: the result of :func:`fit_watson`, :func:`fit_bingham` or :func:`fit_mixture`. One that
-            is not at a maximum, as hard assignment or an approximate `method` can leave it, gets
-            NaN.
+        fit: the result of :func:`fit_watson`, :func:`fit_bingham` or :func:`fit_mixture`, for real
+            rows. One that is not at a maximum, as hard assignment or an approximate `method` can
+            leave it, gets NaN.
         sample_weight: those that were fitted, shape ``(n,)``.
         prob: the chance that a cone holds the true axis.
         robust: if False, the fitted law is taken as true, and a weight counts as that many rows. If
@@ -130,7 +135,7 @@ def uncertainty(
     (size, dim), is_oval = parameters.loc.shape, isinstance(parameters, BinghamParameters)
     family: Any = bingham if is_oval else watson
     if is_oval:
-        check_table(source, size)
+        require_dense_matrices(source, size)
     if (order := family.matrix_size(size, dim, request)) > _MAX_PARAMETERS:
         raise ValueError(
             f"fit has {size} components in {dim} dimensions, too many for their information "
@@ -147,8 +152,16 @@ def uncertainty(
         slope = family.free_slope(parameters, measured)
         is_maximum = _is_maximum(slope, measured, fields[0], is_usable)
         fields = [spoil_unless(matches & is_maximum & is_usable, field.T).T for field in fields]
+        is_lost = fields[0] * (dim * measured.num_rows) ** 0.5 < _NO_SPREAD * abs(parameters.kappa)
+        fields[0] = spoil_unless(~is_lost, fields[0])
     if not is_traced(matches):
         _report(fit, matches, is_maximum, sample_weight is not None and not robust)
+        if is_lost.any():
+            warnings.warn(
+                "a robust error of κ is NaN, since all of a component's rows lie at one angle from "
+                "its axis; pass robust=False",
+                stacklevel=2,
+            )
     kept = slice(size - request.background) if isinstance(fit, MixtureFit) else 0
     fields = [field.astype(source.dtype)[kept] for field in fields]
     return to_device(BinghamUncertainty(*fields) if is_oval else Uncertainty(*fields))
@@ -158,8 +171,8 @@ def _is_same_table(
     parameters: AnyParameters, measured: Information, log_likelihood: Array
 ) -> Array:
     """Sampling weights may have been rescaled, to Kish's total as `select_mixture` does."""
-    mean = measured.score - log_ring_area(parameters.loc.shape[1])
-    slack = _SAME_SCORE * (1 + abs(mean) + abs(measured.score))
+    mean = measured.log_likelihood - log_ring_area(parameters.loc.shape[1])
+    slack = _SAME_LIKELIHOOD * (1 + abs(mean) + abs(measured.log_likelihood))
     as_given, rescaled = (
         abs(mean - log_likelihood / total) < slack
         for total in (measured.total_weight, measured.num_rows)

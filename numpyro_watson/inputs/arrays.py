@@ -17,6 +17,7 @@ AnyArray = jax.Array | np.ndarray
 
 _WHOLE = numbers.Integral, np.bool_
 _REAL = numbers.Real, Decimal, np.bool_
+_NUMBER = *_REAL, numbers.Complex
 
 
 def real_array(name: str, value: Any) -> AnyArray:
@@ -85,11 +86,11 @@ def _to_array(name: str, value: Any) -> AnyArray:
 def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
     """As a data frame gives them, if its columns are nullable or differ in type."""
     types = set(map(type, array.flat))
-    if strange := {kind for kind in types if not issubclass(kind, _REAL) or kind is np.timedelta64}:
+    if strange := {k for k in types if not issubclass(k, _NUMBER) or k is np.timedelta64}:
         index, entry = next(pair for pair in np.ndenumerate(array) if type(pair[1]) in strange)
         raise ValueError(f"{name} must hold numbers, but has {entry!r:.60}{at(index)}")
     try:
-        values = array.astype(float)
+        values = array.astype(float if all(issubclass(k, _REAL) for k in types) else complex)
     except OverflowError:
         raise ValueError(f"{name} is too large for float64") from None
     is_whole = all(issubclass(kind, _WHOLE) for kind in types) and np.all(np.abs(values) < 2**53)

@@ -31,9 +31,10 @@ def check_labels(
     known = (labels >= allowed.start) & (labels < allowed.stop)
     if not is_traced(weight):
         ignored = False if weight is None else np.asarray(weight) == 0
-        require(
-            name, known | ignored, f"must hold labels from {allowed[0]} to {allowed[-1]}", first_row
-        )
+        rule = f"must hold labels from {allowed[0]} to {allowed[-1]}"
+        if np.any((labels == -1) & ~(known | ignored)):
+            rule += "; rows labelled −1 need the weight zero, or a mixture with background=True"
+        require(name, known | ignored, rule, first_row)
     return np.where(known, labels.astype(np.int32), allowed.start - 1)
 
 

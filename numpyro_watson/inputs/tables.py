@@ -83,21 +83,8 @@ def check_weight_scale(largest: float, dtype: np.dtype) -> None:
     """Raise unless weights of this size can be added up."""
     limit = float(jnp.finfo(dtype).max) ** 0.7
     require("sample_weight", largest > 0, "is zero in every row")
-    require("sample_weight", 1 / limit < largest < limit, f"must be rescaled for {dtype}")
-
-
-def are_whole(weight: AnyArray | None) -> Any:
-    """Whether the weights could be counts of rows."""
-    return np.True_ if weight is None else (weight == weight.round()).all()
-
-
-def check_weights_are_counts(weight: AnyArray | None, least: int, remedy: str = "") -> None:
-    """Criteria, errors and tests count checked weights as rows, so a sum of one would mislead."""
-    if weight is not None and not is_traced(total := weight.sum()) and total < least:
-        raise ValueError(
-            f"sample_weight sums to {float(total):.3g}, which is taken here as the number of "
-            f"rows; scale it to the number of observations{remedy and ', or '}{remedy}"
-        )
+    rule = f"must be rescaled for {dtype}, to a largest of {1 / limit:.0e} to {limit:.0e}"
+    require("sample_weight", 1 / limit < largest < limit, rule)
 
 
 def checked_rows(name: str, table: AnyArray, weight: Any, first_row: int = 0) -> AnyArray:

@@ -28,7 +28,7 @@ _BLOCK_CELLS = 100_000  # that are held as text at one time
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Matrix:
-    """The result of :func:`read_matrix`. It unpacks as its first four fields.
+    """The result of :func:`read_matrix`. It unpacks and indexes as its first four fields.
 
     Attributes:
         x: the values as in the file, in float64, shape ``(n, p)``. An empty cell is NaN.
@@ -51,6 +51,9 @@ class Matrix:
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.rows, self.columns, self.notes))
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return tuple(self)[index]
 
 
 def read_matrix(

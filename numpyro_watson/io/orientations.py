@@ -33,7 +33,7 @@ _KINDS = {
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Orientations:
-    """The result of :func:`read_orientations`. It unpacks as its first four fields.
+    """The result of :func:`read_orientations`. It unpacks and indexes as its first four fields.
 
     Attributes:
         x: unit vectors ``(n, 3)`` in float64: east, north and up. A plane is given by its downward
@@ -69,6 +69,9 @@ class Orientations:
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.sample_weight, self.table, self.notes))
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return tuple(self)[index]
 
 
 def read_orientations(

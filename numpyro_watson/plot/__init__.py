@@ -1,7 +1,7 @@
 """Pictures of axes and of fits, in Matplotlib.
 
 Each function draws on `ax`, or on a new figure if there is none, and returns it. A `fit` is the
-result of any fit, a posterior, or a fitted estimator.
+result of any fit to real rows, a posterior, or a fitted estimator.
 """
 
 try:

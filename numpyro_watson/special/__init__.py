@@ -1,1 +1,1 @@
-"""Kummer's function, its ratio, the bounds on the ratio's inverse, and the inverse."""
+"""The Watson and Bingham normalisers, their moments, and the inverses that give κ."""

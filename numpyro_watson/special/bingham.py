@@ -130,7 +130,7 @@ def bingham_moments(gaps: Array) -> BinghamMoments:
     else:
         terms = weight * jnp.exp(shift + _by_logarithms(real, imag))
     total = jnp.sum(terms.imag, axis=-1, keepdims=True)
-    log_scale = vertex + jnp.sum(jnp.log(math.pi * inverse), axis=-1, keepdims=True) / 2
+    log_scale = vertex - jnp.sum(jnp.log((vertex + gaps) / math.pi), axis=-1, keepdims=True) / 2
 
     # Along the path, 1 / (2 (z + dⱼ)) stands for xⱼ².
     size = inverse[..., None] / (2 * squared)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from numpyro_watson.geometry import unit_rows
-from numpyro_watson.inputs.tables import are_whole
+from numpyro_watson.inputs.weights import are_whole
 from numpyro_watson.runtime.padding import aligned_zeros, capacity
 from numpyro_watson.tables.blocks import (
     BLOCK_ROWS,

@@ -15,13 +15,13 @@ from numpyro_watson.inputs.arrays import real_array
 from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.inputs.labels import check_label_form, check_labels
 from numpyro_watson.inputs.tables import (
-    are_whole,
     check_length,
     check_table_shape,
     check_weight_scale,
     check_weight_values,
     checked_rows,
 )
+from numpyro_watson.inputs.weights import are_whole
 from numpyro_watson.runtime.host import to_device
 from numpyro_watson.runtime.padding import capacity
 from numpyro_watson.runtime.programs import is_tracing

@@ -14,12 +14,12 @@ from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.inputs.labels import check_labels
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.tables import (
-    are_whole,
     check_table_shape,
     check_weights,
     count_rows,
     refuse_row,
 )
+from numpyro_watson.inputs.weights import are_whole
 from numpyro_watson.runtime.host import to_device, to_host
 from numpyro_watson.runtime.padding import capacity
 from numpyro_watson.tables.blocks import GATHER_COST, Block, Blocks, Layout, Totals

@@ -132,6 +132,22 @@ def test_a_backgrounds_weight_and_label_stay_last():
         nw.align_components(draws | {"z": draws["z"] + 1}, concentration=None, labels="z")
 
 
+def test_labels_are_site_names_and_count_from_zero():
+    draws = {"loc": [[np.eye(2), np.eye(2)[::-1]]], "weights": [[[0.7, 0.3], [0.3, 0.7]]]}
+    z = np.array([[[0, 0, 1], [1, 1, 0]]])
+    for values, labels, message in [
+        (z + 1, "z", "labels count from 0"),
+        (z, z, "labels must be the names of sites"),
+        (z, True, "labels must be the names of sites"),
+        (z, "loc", "holds the components' parameters"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            nw.align_components(draws | {"z": values}, concentration=None, labels=labels)
+    for kind in (float, bool):
+        with pytest.warns(UserWarning, match="z may hold components' labels"):
+            nw.align_components(draws | {"z": z.astype(kind)}, concentration=None)
+
+
 def test_a_cone_has_its_closed_form():
     draws = watson(LOC[0], 1000.0, 20_000)
     axis, cone = nw.summarize_axes(draws, prob=0.9, sample_ndims=1)

@@ -50,6 +50,13 @@ def test_axes_are_found_aligned_and_given_cones(capsys):
     assert printed(capsys)["copy°"] == table["charted°"]
     with pytest.raises(ValueError, match="axes names 'axes', but the sites are"):
         nw.print_summary(mcmc, axes="axes")
+    for options, message in [
+        ({"axes": True}, "axes must be the names of sites"),
+        ({"samples": [1]}, "samples must be a dict"),
+        ({"axes": "k", "samples": {"k": np.ones((2, 9))}}, "no vectors"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            nw.print_summary(mcmc, **options)
 
 
 @pytest.mark.slow

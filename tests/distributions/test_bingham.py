@@ -49,6 +49,18 @@ def test_from_axes_keeps_its_digits_at_large_concentration(kappa, tol):
 
 
 @pytest.mark.slow
+def test_traced_axes_that_are_not_orthonormal_spoil_only_their_own_law(dtype):
+    skewed = (np.eye(3) + 0.3) / np.sqrt(1.87)
+    axes = np.stack([np.eye(3), skewed, np.diag([1.0, 0, 1]), np.ones((3, 3))])
+
+    @jax.jit
+    def results(axes):
+        law = nw.Bingham.from_axes(axes, [0.0, -5.0, -20.0])
+        return law.log_prob(np.eye(3)[0]), law.sample(jax.random.key(0))[:, 0], law.entropy()
+
+    assert np.isnan(results(axes)).tolist() == [[False, True, True, True]] * 3
+
+
 def test_two_derivatives_in_the_matrix_are_moments_also_at_ties(tol):
     def log_prob(matrix):
         return nw.Bingham(matrix).log_prob(GRID[7])

@@ -156,7 +156,8 @@ def test_whole_weights_count_as_rows_and_others_have_no_scale():
 def test_a_background_may_take_every_row_or_start_with_none(family):
     fit = partial(nw.fit_mixture, KEY, X, 1, family=family, background=True)
     shared = {"shared_concentration": True, "equal_weights": True}
-    alone = fit(init=LABELS.clip(max=0), min_weight=0.9, **shared)
+    with pytest.warns(UserWarning, match="no component is left"):
+        alone = fit(init=LABELS.clip(max=0), min_weight=0.9, **shared)
     assert alone.background_weight == 1
     assert_allclose(alone.log_likelihood, -len(X) * np.log(4 * np.pi), rtol=1e-5)
     none = fit(init=np.zeros(len(X), int), max_iter=0, **shared)
@@ -184,7 +185,7 @@ def test_the_estimator_scores_and_draws_as_its_fit_does():
         (X, {"family": "bingham", "kind": "bipolar"}, "kind='bipolar' is for Watson"),
         (X, {"family": "bingham", "method": "bbg"}, "method='bbg' is for Watson"),
         (X.T, {"family": "bingham"}, "at least one for each of its 240 columns"),
-        (X, {"init": LABELS}, "labels from 0 to 2"),
+        (X, {"init": LABELS}, "labels from 0 to 2.*background=True"),
         (X, {"init": LABELS - 1, "background": True}, "labels from -1 to 2"),
     ],
 )

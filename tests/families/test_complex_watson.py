@@ -106,12 +106,20 @@ def test_vmap_chunks_and_an_earlier_fit_give_the_plain_result():
         assert_allclose(other.concentration, plain.concentration, rtol=5e-3)
 
 
+def test_a_frame_of_mixed_types_is_read_as_complex():
+    z = np.array([[1, 1j, True], [2j, 1, False], [1, -1j, True], [1j, 3, True]], object)
+    fits = [nw.fit_watson(rows, family="complex_watson") for rows in (z, z.astype(complex))]
+    assert fits[0].log_likelihood == fits[1].log_likelihood
+    with pytest.raises(ValueError, match="x is complex"):
+        nw.fit_watson(z)
+
+
 def test_what_cannot_be_done_is_refused_with_its_cause():
     fit = nw.fit_watson(Z, **COMPLEX)
     for call, message in [
         (lambda: nw.fit_watson(Z), 'family="complex_watson"'),
         (lambda: nw.fit_mixture(KEY, [Z, Z], 2), 'family="complex_watson"'),
-        (lambda: nw.fit_watson(Z, family="bingham"), "family must be"),
+        (lambda: nw.fit_watson(Z, family="bingham"), "call fit_bingham"),
         (lambda: nw.fit_watson(Z[:, :1], **COMPLEX), "at least 2 columns"),
         (lambda: nw.fit_watson(Z[0], **COMPLEX), "must have shape"),
         (lambda: nw.fit_watson(changed(Z, (7, 1), np.nan * 1j), **COMPLEX), "NaN.*row 7"),

@@ -9,7 +9,8 @@ from samples import sine
 from scipy.stats import special_ortho_group
 
 import numpyro_watson as nw
-from numpyro_watson.families.many import jacobi_axes, tabulated_solver
+from numpyro_watson.families.kappa_table import tabulated_solver
+from numpyro_watson.linalg.jacobi import jacobi_axes
 
 pytestmark = pytest.mark.optimised
 

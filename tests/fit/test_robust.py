@@ -91,6 +91,25 @@ def test_the_symmetry_statistic_from_the_eigenvalues(kappa, tol):
     assert_allclose(nw.symmetry_test(x, sample_weight=weight), expected, rtol=tol(1e-3, 1e-9))
 
 
+def test_the_symmetry_statistic_under_sampling_weights(tol):
+    x, weight = watson(random_axes(3), -20.0, 300), np.random.default_rng(0).uniform(1, 4, 300)
+    across = x @ np.linalg.eigh((x.T * weight) @ x)[1][:, 1:] @ [1, 1j]
+    statistic = 2 * abs(weight @ across**2) ** 2 / (weight**2 @ abs(across) ** 4)
+    for scale in (1e-6, 1e6):
+        found = nw.symmetry_test(x, sample_weight=scale * weight, sampling_weights=True)
+        assert_allclose(found.statistic, statistic, rtol=tol(1e-3, 1e-9))
+    with pytest.warns(UserWarning, match="depends on its scale.*sampling_weights=True"):
+        nw.symmetry_test(x, sample_weight=weight)
+
+
+def test_a_sandwich_of_rows_at_one_angle_is_no_error_of_zero(dtype):
+    x = np.tile([[1, 0.1, 0], [1, -0.1, 0], [1, 0, 0.1], [1, 0, -0.1]], (10, 1))
+    with pytest.warns(UserWarning, match="lie at one angle"):
+        error, cone = nw.uncertainty(x, nw.fit_watson(x), robust=True)
+    assert np.isnan(error)
+    assert_allclose(cone, nw.uncertainty(x, nw.fit_watson(x))[1], rtol=0.05)
+
+
 def test_the_symmetry_test_finds_an_oval_set_and_an_uneven_girdle():
     uneven = np.random.default_rng(0).normal(size=(300, 3)) * [1, 0.5, 0.03]
     assert max(nw.symmetry_test(x).p_value for x in (X[:60], uneven)) < 1e-3

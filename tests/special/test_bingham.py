@@ -57,6 +57,12 @@ def test_the_inverse_gives_back_the_gaps(dim, tol):
     assert np.abs(error).max() < tol(3e-5, 1e-11)
 
 
+def test_the_largest_gap_has_laplaces_value(dtype):
+    gap = float(np.finfo(dtype).max) / 2
+    expected = np.log(2 * np.pi) + (np.log(np.pi) - np.log(gap)) / 2
+    assert_allclose(nw.log_bingham_normalizer([0, 0, -gap]), expected, rtol=1e-5)
+
+
 def test_bad_values_raise_or_give_nan_when_traced():
     for values, message in [([1.0], "p at least 2"), (2.0, "shape"), ([0, np.inf], "finite")]:
         with pytest.raises(ValueError, match=f"eigenvalues must .*{message}"):

@@ -2,6 +2,10 @@
 
 Format 1 is a dict of results for its rows "x", with NumPy leaves, which bind it to no JAX. Beside
 it are a Gibbs kernel with its last state, and an interrupted fit, from the first release.
+
+Format 2 is a like dict of Bingham, background and complex results, for its rows "x" and "z", with
+what the readers return, and the coordinates that a chart and a guide save. It was written under the
+oldest supported dependencies.
 """
 
 import pickle
@@ -9,6 +13,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import numpyro
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from samples import sine
@@ -18,9 +23,18 @@ import numpyro_watson as nw
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
+def load(name):
+    return pickle.loads(Path(__file__).with_name(f"{name}.pickle").read_bytes())
+
+
 @pytest.fixture
 def stored():
-    return pickle.loads(Path(__file__).with_name("format_1.pickle").read_bytes())
+    return load("format_1")
+
+
+@pytest.fixture
+def second():
+    return load("format_2")
 
 
 def test_fits_score_their_rows_as_they_did(stored):
@@ -43,10 +57,72 @@ def test_clusters_and_draws_label_their_rows_as_they_did(stored):
 
 
 def test_a_gibbs_chain_and_an_interrupted_fit_can_be_taken_up():
-    stored = pickle.loads(Path(__file__).with_name("format_1_resumable.pickle").read_bytes())
+    stored = load("format_1_resumable")
     x, fit = stored["x"], stored["interrupted"].fit
     assert isinstance(stored["interrupted"], nw.FitInterrupted)
     state = jax.jit(lambda state: stored["kernel"].sample(state, (x, 2), {}))(stored["state"])
     assert np.all(sine(state.z["loc"], stored["state"].z["loc"]) < 0.2)
     assert np.all(state.z["concentration"] != stored["state"].z["concentration"])
     assert_allclose(fit.log_prob(x).sum(), fit.log_likelihood, atol=1e-2)
+
+
+def test_oval_background_and_complex_fits_score_their_rows_as_they_did(second):
+    x, z, oval = second["x"], second["z"], second["selection"].best
+    single = [(second["bingham"], x), (second["complex_single"], z)]
+    mixtures = [(oval, x), (second["background"], x), (second["complex_mixture"], z)]
+    for fit, rows in single:
+        assert_allclose(fit.distribution.log_prob(rows).sum(), fit.log_likelihood, atol=1e-2)
+    for fit, rows in mixtures:
+        assert_allclose(fit.log_prob(rows).sum(), fit.log_likelihood, atol=1e-2)
+    assert_array_equal(second["background"].predict(x), second["labels"])
+    assert_allclose(second["WatsonMixture"].bic(x), oval.bic, atol=1e-2)
+    errors = nw.uncertainty(x, oval, robust=True)
+    for name, value in vars(second["uncertainty"]).items():
+        assert_allclose(abs(getattr(errors, name)), abs(value), rtol=1e-2, atol=1e-3)
+
+
+def test_bingham_and_complex_laws_are_those_that_were_stored(second):
+    x, z = second["x"], second["z"]
+    assert_array_equal(second["Bingham"].matrix, np.diag([0, -2, -5]))
+    assert_allclose(np.ptp(second["Bingham"].log_prob(np.eye(3))), 5, rtol=1e-5)
+    total = second["from_axes"].log_prob(x).sum()
+    assert_allclose(total, second["bingham"].log_likelihood, atol=1e-2)
+    law = nw.ComplexWatson([[0.6, 0.8j, 0], [0, 0.6, -0.8j]], [30.0, 80.0])
+    assert_allclose(second["ComplexWatson"].log_prob(z[0]), law.log_prob(z[0]), rtol=1e-5)
+
+
+def test_a_posterior_and_a_chain_with_a_background_can_be_taken_up(second):
+    x, posterior = second["x"], second["posterior"]
+    assert_allclose(
+        posterior.samples["weights"].sum(-1), 1 - posterior.samples["background_weight"], atol=1e-5
+    )
+    is_clear = second["background"].responsibilities(x).max(axis=1) > 0.9
+    assert_array_equal(posterior.predict(x)[is_clear], second["labels"][is_clear])
+    state = jax.jit(lambda state: second["kernel"].sample(state, (x, 2), {}))(second["state"])
+    assert np.all(sine(state.z["loc"], second["state"].z["loc"]) < 0.3)
+    assert 0 < state.z["background_weight"] != second["state"].z["background_weight"]
+
+
+def test_saved_coordinates_of_charts_and_guides_give_the_same_axes(second):
+    def model():
+        return numpyro.sample("axis", nw.ProjectiveUniform(3))
+
+    for chart, draws in zip(second["charts"], second["chart_draws"], strict=True):
+        charted = numpyro.handlers.reparam(model, {"axis": chart})
+        axis = numpyro.handlers.substitute(charted, {"axis_chart": draws["axis_chart"][0]})()
+        assert_allclose(axis, draws["axis"][0], atol=1e-4)
+    guide = nw.AutoWatson(nw.watson_model)
+    numpyro.handlers.seed(guide, 0)(second["x"])
+    for name, value in guide.median(second["guide_params"]).items():
+        assert_allclose(value, second["guide_median"][name], rtol=1e-4, atol=1e-5)
+    with pytest.raises(ValueError, match="quantiles must lie between 0 and 1"):
+        guide.quantiles(second["guide_params"], [5, 95])
+
+
+def test_tables_that_were_read_keep_their_rows(second):
+    joints, genes = second["orientations"], second["matrix"]
+    assert np.all(sine(joints[0], nw.from_dip_direction([0, 90], [30, 90])) < 1e-6)
+    assert (list(joints.table["site"]), list(joints.left_out["site"])) == (["a", "b"], ["c"])
+    assert (joints.sample_weight.tolist(), joints.has_counts) == ([2, 1], True)
+    assert (genes[0].tolist(), genes.rows) == ([[10, 0], [3, 41]], ["TP53", "MYC"])
+    assert list(genes.table) == ["Geneid", "Length", "a", "b"]

@@ -14,7 +14,15 @@ import scipy.special
 from jax import Array
 
 from numpyro_watson.em.assignment import soft
-from numpyro_watson.errors.information import (
+from numpyro_watson.families.bingham_density import BinghamParameters, coordinates, exponent
+from numpyro_watson.families.concentration import is_at_limit
+from numpyro_watson.geometry import canonical_sign
+from numpyro_watson.runtime.host import namespace
+from numpyro_watson.special.bingham import BinghamMoments, bingham_moments
+from numpyro_watson.special.host import by_scipy
+from numpyro_watson.special.kummer import log_ring_area
+from numpyro_watson.special.spectral import by_lapack
+from numpyro_watson.standard_errors.information import (
     Information,
     Request,
     as_degrees,
@@ -25,14 +33,6 @@ from numpyro_watson.errors.information import (
     kappa_errors,
     scales_for,
 )
-from numpyro_watson.families.bingham_density import BinghamParameters, coordinates, exponent
-from numpyro_watson.families.concentration import is_at_limit
-from numpyro_watson.geometry import canonical_sign
-from numpyro_watson.runtime.host import namespace
-from numpyro_watson.special.bingham import BinghamMoments, bingham_moments
-from numpyro_watson.special.host import by_scipy
-from numpyro_watson.special.kummer import log_ring_area
-from numpyro_watson.special.spectral import by_lapack
 from numpyro_watson.tables.blocks import Block
 from numpyro_watson.tables.sources import AnyBlocks
 
@@ -71,14 +71,18 @@ def _block_terms(
     weights, _, kappa, axes = parameters
     dim, cos = kappa.shape[1], coordinates(axes, block.rows)
     level = jnp.log(weights) - (law.log_integral - log_ring_area(dim))
-    odds, total, score = soft(exponent(kappa, cos) + level[:, None], block, None)
+    odds, total, log_likelihood = soft(exponent(kappa, cos) + level[:, None], block, None)
     chance = odds / total
     scatter = jnp.einsum("kin,kjn->kij", cos * (chance * block.weight)[:, None], cos)
     first, second = np.triu_indices(dim, 1)
     # Only in the angles, since the pull towards a round shape keeps the κ off their maximum.
     slope = scales * jnp.pad(2 * scatter[:, first, second], ((0, 0), (dim, 0)))
     labelled = partial(_labelled, law, scales)
-    return score, slope, curvature_of(labelled, weights, scales, request, block.weight, chance, cos)
+    return (
+        log_likelihood,
+        slope,
+        curvature_of(labelled, weights, scales, request, block.weight, chance, cos),
+    )
 
 
 def _labelled(law: BinghamMoments, scales: Array, share: Array, cos: Array) -> tuple[Array, Array]:

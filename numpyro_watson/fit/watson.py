@@ -19,7 +19,7 @@ from numpyro_watson.families.concentration import (
     is_at_limit,
     solve,
 )
-from numpyro_watson.families.many import jacobi_axes, tabulated_solver
+from numpyro_watson.families.kappa_table import tabulated_solver
 from numpyro_watson.families.watson import WatsonFamily
 from numpyro_watson.fit.diagnostics import (
     APPROXIMATE_AXIS,
@@ -31,6 +31,7 @@ from numpyro_watson.fit.options import check_stopping
 from numpyro_watson.fit.results import WatsonFit, components_of
 from numpyro_watson.geometry import MAX_UNROLLED_DIM, canonical_sign, normalize, squared_cos_sin
 from numpyro_watson.inputs.checks import is_traced, spoil_unless
+from numpyro_watson.linalg.jacobi import jacobi_axes
 from numpyro_watson.linalg.scatter import (
     extreme_axes,
     row_space,
@@ -68,10 +69,12 @@ def fit_watson(
         x: observations in rows, shape ``(n, p)``. Each is scaled to unit length. It may take any
             form that :func:`fit_mixture` takes.
         sample_weight: shape ``(n,)``, not negative. A row of weight zero is ignored.
-        family: ``"watson"``, or ``"complex_watson"`` for dense complex rows, whose phase is
-            ignored. That fit solves g(1, p; κ) = the eigenvalue, and is not differentiable.
+        family: ``"watson"``, or ``"complex_watson"`` for complex rows, whose phase is ignored.
+            That fit solves g(1, p; κ) = the eigenvalue, takes no sparse matrix, and is not
+            differentiable. For an oval law, call :func:`fit_bingham`.
         kind: ``"bipolar"`` for κ ≥ 0, ``"girdle"`` for κ ≤ 0, or ``"auto"`` for the better of the
-            two. ``"auto"`` passes over a girdle that rests only on missing rank.
+            two. ``"auto"`` chooses no girdle for rows that span fewer than p dimensions, where its
+            likelihood is unbounded.
         method: how κ is found; see :func:`inverse_kummer_ratio`.
 
     Returns:
@@ -81,6 +84,8 @@ def fit_watson(
     >>> print(f"{fit.loc[2]:.2f} {fit.concentration:.1f}")
     1.00 101.5
     """
+    if isinstance(family, str) and family == "bingham":
+        raise ValueError('fit_watson takes no family="bingham"; call fit_bingham for that law')
     front = front_for(family, kind, method, ("watson", "complex_watson"))
     source = front.open(x, sample_weight)
     law: Any = front.family(source, Choices(kind, method))

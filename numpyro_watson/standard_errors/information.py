@@ -40,12 +40,12 @@ class Curvature(NamedTuple):
 
 
 class Information(NamedTuple):
-    """For a mean row."""
+    """Averaged over the rows."""
 
-    score: Array  # the log-likelihood plus log_ring_area
+    log_likelihood: Array  # plus log_ring_area
     total_weight: Array  # NaN if traced input was bad
     scales: Array  # (K, m): each parameter's unit, or zero where it is held fixed
-    slope: Array  # (K, m): the score's gradient, in the columns after the first
+    slope: Array  # (K, m): its gradient, in the columns after the first
     curvature: Curvature | None  # None where it is known to be the identity
 
     @property
@@ -74,14 +74,14 @@ def scales_for(weights: Array, labelled: Array, is_held: Array, request: Request
 
 
 def gather(blocks: AnyBlocks, weights: Array, scales: Array, sums: tuple) -> Information:
-    """From the table's `sums` of the score, the slope and the curvature."""
-    score, slope, curvature = sums
+    """From the table's `sums` of the log-likelihood, the slope and the curvature."""
+    log_likelihood, slope, curvature = sums
     if curvature is not None:
         first = _total_of_weights(weights, scales)
         by_total = jnp.diag(jnp.sign(first)) - jnp.outer(first, first)
         curvature = curvature._replace(matrix=curvature.matrix + by_total)
     total_weight = spoil_unless(blocks.totals.valid, blocks.totals.weight)
-    return Information(score, total_weight, scales, slope, curvature)
+    return Information(log_likelihood, total_weight, scales, slope, curvature)
 
 
 def _total_of_weights(weights: Any, scales: Any) -> Any:
@@ -155,12 +155,12 @@ def tied(kappa: Array, scales: Array, steps: Array) -> Array:
 def covariances(measured: Information, weights: Array, kappa: Array, idle: Any = None) -> Array:
     """Of each component's scaled parameters, (K, m, m), as if from one row.
 
-    `idle` (K, m) is a unit step for each component that the likelihood ignores.
+    `idle` (K, m) is, for each component, a unit direction in which the likelihood is constant.
     """
     assert measured.curvature is not None
     xp, scales, (matrix, meat, _) = namespace(measured), measured.scales, measured.curvature
     identity = xp.eye(scales.size, dtype=scales.dtype)
-    # It ignores the weights' total too. These terms pin such steps down.
+    # So it is in the weights' total. These terms pin such directions down.
     total = _total_of_weights(weights, scales)
     pinned = xp.outer(total, total) + identity * (scales.ravel() == 0)
     ignored = 0 * identity
@@ -180,9 +180,10 @@ def kappa_errors(
 ) -> Array:
     """Standard errors (K, ...), from scaled variances and their units.
 
-    A κ rests on a mean of squares in some `coordinates`. Those are skewed, so a sandwich from n
-    rows is noisy and often low. It is raised by (kurtosis − 1) / n, as for normal coordinates,
-    which is about what Student's t would add to a 95% interval.
+    κ's estimate is a function of a mean of squares, each with `coordinates` degrees of freedom.
+    Those are skewed, so a sandwich from n rows is noisy and often low. It is raised by
+    (kurtosis − 1) / n, as for normal coordinates, which is about what Student's t would add to a
+    95% interval.
     """
     allowance = 1 + measured.is_robust * (2 + 12 / coordinates) / measured.rows_in_each(weights)
     return scale * (variance.T * allowance / measured.num_rows).T ** 0.5

@@ -9,7 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_watson.em.assignment import soft
-from numpyro_watson.errors.information import (
+from numpyro_watson.families.concentration import is_at_limit
+from numpyro_watson.families.watson_density import Parameters
+from numpyro_watson.runtime.host import namespace
+from numpyro_watson.special.kummer import axis_information, watson_shape
+from numpyro_watson.special.moments import Moments, moments
+from numpyro_watson.special.quadrature import difference, tilt
+from numpyro_watson.special.watson_rule import watson_rule
+from numpyro_watson.standard_errors.information import (
     Information,
     Request,
     cone_degrees,
@@ -20,13 +27,6 @@ from numpyro_watson.errors.information import (
     scales_for,
     tied,
 )
-from numpyro_watson.families.concentration import is_at_limit
-from numpyro_watson.families.watson_density import Parameters
-from numpyro_watson.runtime.host import namespace
-from numpyro_watson.special.kummer import axis_information, watson_shape
-from numpyro_watson.special.moments import Moments, moments
-from numpyro_watson.special.quadrature import difference, tilt
-from numpyro_watson.special.watson_rule import watson_rule
 from numpyro_watson.tables.blocks import Block
 from numpyro_watson.tables.sources import AnyBlocks
 
@@ -54,7 +54,7 @@ def _block_terms(
     size, dim = loc.shape
     cos, (t, s) = rows.cos(loc), rows.squared_cos_sin(loc)
     logits = tilt(kappa[:, None], t, s) + (jnp.log(weights) - law.log_integral_scaled)[:, None]
-    odds, total, score = soft(logits, block, None)
+    odds, total, log_likelihood = soft(logits, block, None)
     chance = odds / total
     excess = difference(t, s, law.mean[:, None], law.complement[:, None])
 
@@ -63,10 +63,10 @@ def _block_terms(
     turn = 2 * kappa[:, None] * (pull - loc * jnp.sum(loc * pull, axis=1, keepdims=True))
     slope = scales * jnp.column_stack([0 * kappa, jnp.sum(share * excess, axis=1), turn])
     if not matrix_size(size, dim, request):
-        return score, slope, None
+        return log_likelihood, slope, None
     columns = block.weight, chance, rows.cos(jnp.eye(dim, dtype=loc.dtype)), cos, excess
     labelled = partial(_labelled, parameters, law, scales)
-    return score, slope, curvature_of(labelled, weights, scales, request, *columns)
+    return log_likelihood, slope, curvature_of(labelled, weights, scales, request, *columns)
 
 
 def _labelled(

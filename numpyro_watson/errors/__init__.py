@@ -1,1 +1,0 @@
-"""The sampling errors of a fitted law, from the rows' gradients at the maximum."""
