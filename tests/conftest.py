@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -20,7 +21,12 @@ gc.set_threshold(50_000, 10, 100)  # tracing makes many objects, and little garb
 REREAD = "--xla_flags_reset=true"
 EMITTERS, LEVEL = "--xla_cpu_use_fusion_emitters=", "--xla_backend_optimization_level="
 PARTS = "--xla_cpu_parallel_codegen_split_count="  # the workers fill the cores already
-USUAL_AND_QUICK = {EMITTERS: ("true", "false"), LEVEL: ("3", "0"), PARTS: ("1", "1")}
+# The flags' values under each mark, and under none.
+EFFORTS = {
+    "optimised": {EMITTERS: "true", LEVEL: "3", PARTS: "1"},
+    "runs_long": {EMITTERS: "false", LEVEL: "3", PARTS: "1"},
+    None: {EMITTERS: "false", LEVEL: "0", PARTS: "1"},
+}
 MAX_MAPS = 25_000  # of the 65,530 that Linux allows
 LAST = pytest.StashKey()  # the last test's effort and file
 
@@ -32,6 +38,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "optimised: compiled as users' code is")
+    config.addinivalue_line("markers", "runs_long: optimised, by XLA's older code generator")
     config.addinivalue_line("markers", "slow: long to run or to compile, and left out by default")
     if hasattr(config, "workerinput"):
         return
@@ -45,7 +52,7 @@ def pytest_configure(config):
     # XLA aborts on a flag that it does not know, so they are tried in another process.
     trial = [sys.executable, "-c", "import jax; jax.numpy.ones(2) + 1"]
     for names in ([EMITTERS, LEVEL, PARTS], [LEVEL]):
-        usual = [name + USUAL_AND_QUICK[name][0] for name in names]
+        usual = [name + EFFORTS["optimised"][name] for name in names]
         setting = {"XLA_FLAGS": " ".join([os.environ.get("XLA_FLAGS", ""), REREAD, *usual]).strip()}
         if not subprocess.run(trial, env=os.environ | setting, capture_output=True).returncode:
             os.environ.update(setting)
@@ -55,7 +62,7 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)  # before -m reads the marks
 def pytest_collection_modifyitems(config, items):
     # Tests of one effort come together, so that they can share their programs.
-    items.sort(key=lambda item: not item.get_closest_marker("optimised"))
+    items.sort(key=lambda item: list(EFFORTS).index(_effort(item)))
     for item in items:
         if isinstance(item, pytest.DoctestItem):
             item.add_marker("slow")
@@ -65,15 +72,20 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.hookimpl(tryfirst=True)  # before any fixture
 def pytest_runtest_setup(item):
-    is_optimised = bool(item.get_closest_marker("optimised"))
-    was_optimised, last_path = item.config.stash.get(LAST, (None, None))
-    item.config.stash[LAST] = is_optimised, item.path
+    effort = _effort(item)
+    last_effort, last_path = item.config.stash.get(LAST, (None, None))
+    item.config.stash[LAST] = effort, item.path
     if REREAD in (flags := os.environ.get("XLA_FLAGS", "")):
-        for name, pair in USUAL_AND_QUICK.items():
-            flags = flags.replace(name + pair[is_optimised], name + pair[not is_optimised])
+        for name, value in EFFORTS[effort].items():
+            flags = re.sub(rf"{name}\w+", name + value, flags)
         os.environ["XLA_FLAGS"] = flags
-    if is_optimised != was_optimised or (item.path != last_path and _has_many_maps()):
+    if effort != last_effort or (item.path != last_path and _has_many_maps()):
         jax.clear_caches()
+
+
+def _effort(item):
+    """A test's own mark overrules its file's."""
+    return next((mark.name for mark in item.iter_markers() if mark.name in EFFORTS), None)
 
 
 def _has_many_maps():

@@ -36,7 +36,6 @@ def test_one_axis_is_as_uncertain_as_by_quadrature(size, kappa, dtype):
     assert sine(guide.median(params)["loc"], centre) < 0.2 * np.sqrt(spread)
 
 
-@pytest.mark.optimised
 def test_a_mixture_in_minibatches_has_the_cones_of_gibbs():
     x, _, loc = samples.mixture(3, (40.0, -50.0, 60.0), (300, 200, 100))
     start = {"loc": loc, "concentration": np.array([30.0, -30, 30]), "weights": np.ones(3) / 3}

@@ -90,7 +90,7 @@ def test_one_row_is_its_own_axis_and_is_flagged(dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
+@pytest.mark.runs_long
 @pytest.mark.parametrize("sampler", ["gibbs", "nuts"])
 @pytest.mark.parametrize("name", ["one repeated point", "exactly uniform", "one row"])
 def test_a_posterior_is_finite_and_warns_unless_it_converged(name, sampler):

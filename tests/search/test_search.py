@@ -14,14 +14,13 @@ from scipy.special import logsumexp
 import numpyro_watson as nw
 from numpyro_watson.search import progress
 
-pytestmark = pytest.mark.optimised
+pytestmark = pytest.mark.runs_long
 
 KEY = jax.random.key(0)
 X, LABELS, _ = samples.mixture(3, (20.0, -60.0, 10.0), (2500, 1500, 1000))
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 @pytest.mark.parametrize("dim", [3, 20])
 @pytest.mark.filterwarnings("ignore:.*near-duplicates")  # which one start cannot avoid
 def test_swaps_reach_the_planted_likelihood_where_one_start_does_not(dim):
@@ -68,6 +67,7 @@ def test_ctrl_c_stops_an_endless_fit_and_leaves_one_to_resume():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_compiled_search_needs_little_memory_beside_the_table():
     for num_rows, dim in [(1_000_000, 3), (100_000, 200)]:
         x = jax.ShapeDtypeStruct((num_rows, dim), np.float32)
