@@ -23,8 +23,8 @@ EMITTERS, LEVEL = "--xla_cpu_use_fusion_emitters=", "--xla_backend_optimization_
 PARTS = "--xla_cpu_parallel_codegen_split_count="  # the workers fill the cores already
 # The flags' values under each mark, and under none.
 EFFORTS = {
-    "optimised": {EMITTERS: "true", LEVEL: "3", PARTS: "1"},
-    "runs_long": {EMITTERS: "false", LEVEL: "3", PARTS: "1"},
+    "default_compiler": {EMITTERS: "true", LEVEL: "3", PARTS: "1"},
+    "optimised": {EMITTERS: "false", LEVEL: "3", PARTS: "1"},
     None: {EMITTERS: "false", LEVEL: "0", PARTS: "1"},
 }
 MAX_MAPS = 25_000  # of the 65,530 that Linux allows
@@ -37,8 +37,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "optimised: compiled as users' code is")
-    config.addinivalue_line("markers", "runs_long: optimised, by XLA's older code generator")
+    config.addinivalue_line("markers", "default_compiler: compiled as under a user's own jit")
+    config.addinivalue_line("markers", "optimised: compiled as a plain call on a small table is")
     config.addinivalue_line("markers", "slow: long to run or to compile, and left out by default")
     if hasattr(config, "workerinput"):
         return
@@ -52,7 +52,7 @@ def pytest_configure(config):
     # XLA aborts on a flag that it does not know, so they are tried in another process.
     trial = [sys.executable, "-c", "import jax; jax.numpy.ones(2) + 1"]
     for names in ([EMITTERS, LEVEL, PARTS], [LEVEL]):
-        usual = [name + EFFORTS["optimised"][name] for name in names]
+        usual = [name + EFFORTS["default_compiler"][name] for name in names]
         setting = {"XLA_FLAGS": " ".join([os.environ.get("XLA_FLAGS", ""), REREAD, *usual]).strip()}
         if not subprocess.run(trial, env=os.environ | setting, capture_output=True).returncode:
             os.environ.update(setting)

@@ -41,7 +41,7 @@ def test_voxels(picture):
 
 
 @pytest.mark.slow
-@pytest.mark.runs_long
+@pytest.mark.default_compiler
 def test_fibre_regression(picture):
     draws = fibre_regression.main(picture)
     assert_covers(draws["log_kappa"], fibre_regression.TRUTH["log_kappa"])

@@ -179,7 +179,7 @@ def test_alignment_does_not_hide_equally_good_modes():
 
 
 @pytest.mark.slow
-@pytest.mark.runs_long
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::numpyro_watson.ConvergenceWarning")
 @pytest.mark.parametrize("sampler", ["gibbs", "nuts"])
 def test_a_sparse_prior_empties_surplus_components(sampler):

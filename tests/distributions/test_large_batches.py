@@ -9,7 +9,7 @@ from samples import frame, random_axes
 
 import numpyro_watson as nw
 
-pytestmark = pytest.mark.optimised
+pytestmark = pytest.mark.default_compiler
 
 
 @jax.jit

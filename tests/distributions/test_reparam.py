@@ -77,7 +77,7 @@ def test_nuts_recovers_the_prior_inside_a_plate(dim, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.runs_long
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("size", "kappa", "is_centred", "least"), [(1000, 100, False, 40), (10_000, 1e4, True, 100)]
 )

@@ -62,7 +62,6 @@ def test_each_member_of_a_batch_has_its_own_law(dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.runs_long
 def test_draws_made_in_pieces_are_all_different_and_differentiable(x64):
     def squares(kappa):
         return nw.Watson(np.eye(3)[0], kappa).sample(KEY, (7, 20_001))[..., 0] ** 2

@@ -217,6 +217,7 @@ def test_new_values_do_not_compile_again(compilations):
 
 
 @pytest.mark.slow
+@pytest.mark.default_compiler
 def test_jit_and_vmap_give_the_plain_result(x64):
     x, _, _ = table(12)
     keys, tables = jax.random.split(KEY), np.stack([x, x[::-1, ::-1]])

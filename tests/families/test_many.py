@@ -12,7 +12,7 @@ import numpyro_watson as nw
 from numpyro_watson.families.kappa_table import tabulated_solver
 from numpyro_watson.linalg.jacobi import jacobi_axes
 
-pytestmark = pytest.mark.optimised
+pytestmark = pytest.mark.default_compiler
 
 
 @pytest.mark.parametrize("dim", [2, 3])

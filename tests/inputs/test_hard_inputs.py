@@ -90,7 +90,7 @@ def test_one_row_is_its_own_axis_and_is_flagged(dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.runs_long
+@pytest.mark.optimised
 @pytest.mark.parametrize("sampler", ["gibbs", "nuts"])
 @pytest.mark.parametrize("name", ["one repeated point", "exactly uniform", "one row"])
 def test_a_posterior_is_finite_and_warns_unless_it_converged(name, sampler):
@@ -104,7 +104,7 @@ def test_a_posterior_is_finite_and_warns_unless_it_converged(name, sampler):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
+@pytest.mark.default_compiler
 @pytest.mark.parametrize("dim", [3, 8])
 def test_ten_million_rows_keep_their_digits_in_float32(dim):
     # A few rows, repeated, round the same way in every block: the worst case for a running total.

@@ -14,16 +14,16 @@ from scipy.special import logsumexp
 import numpyro_watson as nw
 from numpyro_watson.search import progress
 
-pytestmark = pytest.mark.runs_long
+pytestmark = pytest.mark.optimised
 
 KEY = jax.random.key(0)
 X, LABELS, _ = samples.mixture(3, (20.0, -60.0, 10.0), (2500, 1500, 1000))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dim", [3, 20])
 @pytest.mark.filterwarnings("ignore:.*near-duplicates")  # which one start cannot avoid
-def test_swaps_reach_the_planted_likelihood_where_one_start_does_not(dim):
+def test_swaps_reach_the_planted_likelihood_where_one_start_does_not():
+    dim = 3  # benchmarks/hit_rate.py is the long study
     kappa = dim * np.array([-30.0, 3, 12, -8, 5, 20, 2, -15])
     sizes = np.array([250, 900, 300, 700, 500, 200, 750, 400])
     hits = {"default": 0, "one start": 0}
@@ -67,7 +67,7 @@ def test_ctrl_c_stops_an_endless_fit_and_leaves_one_to_resume():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
+@pytest.mark.default_compiler
 def test_the_compiled_search_needs_little_memory_beside_the_table():
     for num_rows, dim in [(1_000_000, 3), (100_000, 200)]:
         x = jax.ShapeDtypeStruct((num_rows, dim), np.float32)

@@ -84,6 +84,7 @@ def test_limits_at_huge_and_infinite_kappa(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.default_compiler
 def test_a_large_broadcast_matches_the_closed_form(dtype, tol):
     kappa = np.linspace(0.5, 50, 3001)
     value = nw.log_kummer(np.ones((2, 1)), 2, kappa)

@@ -50,6 +50,7 @@ def test_exact_steps_match_numpy_for_caps_and_girdles(tol):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_default_call_and_prediction_match_the_dense_tables(x64):
     weight = np.random.default_rng(0).integers(3, size=len(X))
     table = scipy.sparse.csc_matrix(X * (weight > 0)[:, None])

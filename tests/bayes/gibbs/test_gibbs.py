@@ -19,7 +19,7 @@ from numpyro_watson.bayes.gibbs.classes import Classes, Observations
 from numpyro_watson.bayes.gibbs.dirichlet import NUM_LEVELS, sample_dirichlet
 from numpyro_watson.runtime.draws import uniforms
 
-pytestmark = pytest.mark.runs_long
+pytestmark = pytest.mark.optimised
 
 KEY = jax.random.key(0)
 X, _, LOC = samples.mixture(3, (15.0, -30.0), (120, 80))
@@ -166,7 +166,7 @@ assert abs(mcmc.get_samples()["concentration"].mean() - 300) < 6
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
+@pytest.mark.default_compiler
 @pytest.mark.parametrize("chain_method", ["parallel", "vectorized"])
 def test_chains_side_by_side_do_not_wait_for_one_anothers_threads(chain_method):
     # In a process of its own, since a deadlock cannot be interrupted.

@@ -16,7 +16,7 @@ from numpyro_watson.bayes.gibbs.resplit import _along_orbit, _log_volume, level_
 from numpyro_watson.bayes.problem import set_up
 from numpyro_watson.families.watson_density import Parameters
 
-pytestmark = [pytest.mark.runs_long, pytest.mark.slow]
+pytestmark = [pytest.mark.optimised, pytest.mark.slow]
 
 REPLICATES, ROWS = 20_000, 12
 CASES = {
