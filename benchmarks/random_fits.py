@@ -122,11 +122,12 @@ def has_its_likelihood(fit: Any, x: np.ndarray, weight: np.ndarray | None) -> bo
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--programs", type=int, default=50, help="in each precision")
+    parser.add_argument("--first", type=int, default=0, help="the first program's number")
     parser.add_argument("--bits", type=int, nargs="+", choices=[32, 64], default=[32, 64])
     arguments, tally = parser.parse_args(), Counter()
     for bits in arguments.bits:
         jax.config.update("jax_enable_x64", bits == 64)
-        for number in range(arguments.programs):
+        for number in range(arguments.first, arguments.first + arguments.programs):
             program = random_program(np.random.default_rng([bits, number]))
             for turn in range(TABLES_PER_PROGRAM):
                 fit, faults = fit_one(program, np.random.default_rng([bits, number, turn + 1]))
@@ -134,6 +135,7 @@ def main() -> None:
                 tally.update(degenerate=bool(getattr(fit, "degenerate", False)))
                 if faults:
                     print(bits, number, turn, faults, program, flush=True)
+            print(f"float{bits} program {number} is done", file=sys.stderr)
             jax.clear_caches()
     print({name: int(number) for name, number in tally.items()})
     sys.exit(bool(tally["faulty"]))
