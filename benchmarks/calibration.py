@@ -17,11 +17,11 @@ from numpyro.infer import Predictive
 from scipy.stats import chisquare
 
 import numpyro_watson as nw
-from numpyro_watson.bayes.chains import run_chains
-from numpyro_watson.bayes.likelihoods import mixture_log_density
-from numpyro_watson.bayes.problem import set_up
-from numpyro_watson.bayes.sites import law_of, pooled
-from numpyro_watson.families.watson_density import Parameters
+from numpyro_watson.bayes.models.likelihoods import mixture_log_density
+from numpyro_watson.bayes.models.problem import set_up
+from numpyro_watson.bayes.models.sites import law_of, pooled
+from numpyro_watson.bayes.samplers.chains import run_chains
+from numpyro_watson.families.watson.density import Parameters
 
 NUM_RANKS = 20
 NUM_BINS = 5

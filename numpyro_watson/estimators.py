@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from numpyro_watson.em.model import Model
-from numpyro_watson.families.bingham import BinghamFamily
-from numpyro_watson.families.watson import WatsonFamily
+from numpyro_watson.families.bingham.family import BinghamFamily
+from numpyro_watson.families.watson.family import WatsonFamily
 from numpyro_watson.fit.diagnostics import ConvergenceWarning, warn_unless_converged
 from numpyro_watson.fit.diametrical import diametrical_clustering
 from numpyro_watson.fit.laws import components_law, take

@@ -1,14 +1,13 @@
 """Gathers the public names, which the package itself offers."""
 
-from numpyro_watson.bayes.alignment import align_axes, align_components
-from numpyro_watson.bayes.axis_summary import AxisSummary, summarize_axes
-from numpyro_watson.bayes.gibbs.kernel import MixtureGibbs
-from numpyro_watson.bayes.guide import AutoWatson
-from numpyro_watson.bayes.models import mixture_model, watson_model
+from numpyro_watson.bayes.models.ready import mixture_model, watson_model
 from numpyro_watson.bayes.posterior import Posterior
-from numpyro_watson.bayes.printing import print_summary
-from numpyro_watson.bayes.priors import ConcentrationPrior
-from numpyro_watson.bayes.sampling import sample_posterior
+from numpyro_watson.bayes.samplers.gibbs.kernel import MixtureGibbs
+from numpyro_watson.bayes.samplers.sampling import sample_posterior
+from numpyro_watson.bayes.tools.alignment import align_axes, align_components
+from numpyro_watson.bayes.tools.axis_summary import AxisSummary, summarize_axes
+from numpyro_watson.bayes.tools.guide import AutoWatson
+from numpyro_watson.bayes.tools.printing import print_summary
 from numpyro_watson.distributions import (
     Bingham,
     ComplexWatson,
@@ -16,6 +15,7 @@ from numpyro_watson.distributions import (
     Watson,
     projective,
 )
+from numpyro_watson.distributions.concentration_prior import ConcentrationPrior
 from numpyro_watson.distributions.reparam import AxisReparam
 from numpyro_watson.fit.bingham import fit_bingham
 from numpyro_watson.fit.diagnostics import ConvergenceWarning

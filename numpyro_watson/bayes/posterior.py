@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from numpyro_watson.bayes.axis_summary import AxisSummary, show_axis, summarize_axes
-from numpyro_watson.bayes.diagnostics import describe_modes, mixing
-from numpyro_watson.bayes.sites import BACKGROUND, pooled
-from numpyro_watson.bayes.to_arviz import to_arviz
-from numpyro_watson.families.watson_density import Parameters
+from numpyro_watson.bayes.models.sites import BACKGROUND, pooled
+from numpyro_watson.bayes.tools.axis_summary import AxisSummary, show_axis, summarize_axes
+from numpyro_watson.bayes.tools.diagnostics import describe_modes, mixing
+from numpyro_watson.bayes.tools.to_arviz import to_arviz
+from numpyro_watson.families.watson.density import Parameters
 from numpyro_watson.fit.prediction import map_for_each, responsibilities
 from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.tables.rows import Rows

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from numpyro_watson.distributions.draws import as_normal, uniforms
 from numpyro_watson.geometry import renormalize
-from numpyro_watson.runtime.batching import in_pieces
-from numpyro_watson.runtime.draws import as_normal, uniforms
+from numpyro_watson.special.batching import in_pieces
 
 _NEWTON_STEPS = 4
 _MAX_ROUNDS = 1000

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from numpyro_watson.families.concentration import MIN_GIRDLE_SPREAD
+from numpyro_watson.families.watson.concentration import MIN_GIRDLE_SPREAD
 from numpyro_watson.geometry import FLOAT32_RESOLUTION, general_position, renormalize
 from numpyro_watson.linalg.eigenvectors import Shares, solve_directly, solve_without_matrices
 from numpyro_watson.linalg.scatter import Axis

@@ -9,13 +9,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from numpyro_watson.em.model import Model
-from numpyro_watson.families.bingham import (
+from numpyro_watson.families.bingham.family import (
     BinghamFamily,
     diagonalise,
     require_dense_matrices,
     solve,
 )
-from numpyro_watson.families.concentration import is_at_limit
+from numpyro_watson.families.watson.concentration import is_at_limit
 from numpyro_watson.fit.options import check_stopping
 from numpyro_watson.fit.results import BinghamFit
 from numpyro_watson.geometry import MAX_UNROLLED_DIM, canonical_sign

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_watson.families.bingham_density import BinghamParameters
+from numpyro_watson.families.bingham.density import BinghamParameters
 from numpyro_watson.families.family import is_splinter
 from numpyro_watson.fit.laws import AnyParameters
 from numpyro_watson.fit.results import MixtureFit

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from numpyro_watson.em.model import Model
 from numpyro_watson.families.diametrical import DiametricalFamily
-from numpyro_watson.families.watson_density import Parameters
+from numpyro_watson.families.watson.density import Parameters
 from numpyro_watson.fit.diagnostics import warn_unless_converged
 from numpyro_watson.fit.options import check_start, check_start_shapes, check_stopping
 from numpyro_watson.fit.prediction import nearest_axes

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from numpyro_watson.families.bingham import BinghamFamily
-from numpyro_watson.families.complex_watson import ComplexWatsonFamily
-from numpyro_watson.families.concentration import KINDS
+from numpyro_watson.families.bingham.family import BinghamFamily
 from numpyro_watson.families.family import Family
-from numpyro_watson.families.watson import WatsonFamily
+from numpyro_watson.families.watson.complex import ComplexWatsonFamily
+from numpyro_watson.families.watson.concentration import KINDS
+from numpyro_watson.families.watson.family import WatsonFamily
 from numpyro_watson.fit.laws import AnyParameters, as_oval, as_round
 from numpyro_watson.geometry import as_complex, as_real, canonical_sign
 from numpyro_watson.inputs.checks import check_option

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from numpyro_watson.distributions.sampler import sample_watson
-from numpyro_watson.families.concentration import KINDS, MAX_CONCENTRATION
+from numpyro_watson.families.watson.concentration import KINDS, MAX_CONCENTRATION
 from numpyro_watson.fit.watson import fit_watson
 from numpyro_watson.inputs.arrays import AnyArray
 from numpyro_watson.inputs.checks import (
@@ -28,9 +28,8 @@ from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.tables import check_table
 from numpyro_watson.inputs.weights import check_weights_are_counts, weights_as_rows
 from numpyro_watson.linalg.scatter import scatter_matrix
-from numpyro_watson.runtime.host import to_device, to_host
+from numpyro_watson.runtime.host import by_scipy, to_device, to_host
 from numpyro_watson.runtime.programs import Work, compiled
-from numpyro_watson.special.host import by_scipy
 from numpyro_watson.tables.dense import DenseSource
 from numpyro_watson.tables.weighted import prepare
 

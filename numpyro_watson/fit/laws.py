@@ -8,8 +8,8 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from numpyro_watson.distributions import Bingham, ComplexWatson, Watson
-from numpyro_watson.families.bingham_density import BinghamParameters, round_about
-from numpyro_watson.families.watson_density import Parameters
+from numpyro_watson.families.bingham.density import BinghamParameters, round_about
+from numpyro_watson.families.watson.density import Parameters
 from numpyro_watson.geometry import rank_of
 from numpyro_watson.runtime.host import namespace, to_host
 

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from numpyro_watson.em.assignment import MIXTURE_ASSIGNMENTS
 from numpyro_watson.em.m_step import FIRST_BACKGROUND_WEIGHT
 from numpyro_watson.em.model import Model
-from numpyro_watson.families.concentration import is_at_limit
+from numpyro_watson.families.watson.concentration import is_at_limit
 from numpyro_watson.fit.diagnostics import (
     warn_if_all_background,
     warn_of_centred_rows,

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_watson.families import bingham_density, watson_density
-from numpyro_watson.families.bingham_density import BinghamParameters, Binghams
-from numpyro_watson.families.complex_watson import ComplexWatsonFamily
+from numpyro_watson.families.bingham import density as bingham_density
+from numpyro_watson.families.bingham.density import BinghamParameters, Binghams
 from numpyro_watson.families.family import Mixture
+from numpyro_watson.families.watson import density as watson_density
+from numpyro_watson.families.watson.complex import ComplexWatsonFamily
 from numpyro_watson.fit.laws import AnyParameters
 from numpyro_watson.geometry import as_real, rank_of
 from numpyro_watson.inputs.arrays import AnyArray

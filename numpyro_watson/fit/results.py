@@ -11,8 +11,8 @@ from jax import Array
 from numpyro.distributions import CategoricalLogits, MixtureSameFamily
 
 from numpyro_watson.distributions import Bingham, ComplexWatson, Watson
-from numpyro_watson.families.bingham_density import BinghamParameters
-from numpyro_watson.families.watson_density import Parameters
+from numpyro_watson.families.bingham.density import BinghamParameters
+from numpyro_watson.families.watson.density import Parameters
 from numpyro_watson.fit.laws import AnyParameters, components_law, round_law, with_uniform
 from numpyro_watson.fit.prediction import (
     labels,

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_watson.families.bingham import require_dense_matrices
-from numpyro_watson.families.bingham_density import BinghamParameters
-from numpyro_watson.families.concentration import is_at_limit
+from numpyro_watson.families.bingham.density import BinghamParameters
+from numpyro_watson.families.bingham.family import require_dense_matrices
+from numpyro_watson.families.watson.concentration import is_at_limit
 from numpyro_watson.fit.laws import AnyParameters, refuse_complex
 from numpyro_watson.fit.prediction import open_for
 from numpyro_watson.fit.results import LawFit, MixtureFit, Result, as_parameters, has_background

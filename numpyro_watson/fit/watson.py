@@ -13,14 +13,14 @@ from jax.scipy.sparse.linalg import cg
 from jax.typing import ArrayLike
 
 from numpyro_watson.em.model import Model
-from numpyro_watson.families.concentration import (
+from numpyro_watson.families.watson.concentration import (
     Solver,
     choose,
     is_at_limit,
     solve,
 )
-from numpyro_watson.families.kappa_table import tabulated_solver
-from numpyro_watson.families.watson import WatsonFamily
+from numpyro_watson.families.watson.family import WatsonFamily
+from numpyro_watson.families.watson.kappa_table import tabulated_solver
 from numpyro_watson.fit.diagnostics import (
     APPROXIMATE_AXIS,
     ConvergenceWarning,

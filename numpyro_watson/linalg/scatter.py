@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from numpyro_watson.geometry import MAX_UNROLLED_DIM
-from numpyro_watson.runtime.batching import in_turn
+from numpyro_watson.special.batching import in_turn
 from numpyro_watson.tables.rows import unpack
 
 _FEW_ROWS = 256

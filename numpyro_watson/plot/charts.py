@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 from numpy.typing import ArrayLike
 
-from numpyro_watson.families.watson_density import Parameters
+from numpyro_watson.families.watson.density import Parameters
 from numpyro_watson.fit.laws import AnyParameters, as_round, components_law, take
 from numpyro_watson.fit.prediction import angles, map_for_each, open_for, responsibilities
 from numpyro_watson.fit.selection import MixtureSelection

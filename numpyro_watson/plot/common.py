@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from numpyro_watson.bayes.posterior import Posterior
-from numpyro_watson.families.watson_density import Parameters
+from numpyro_watson.families.watson.density import Parameters
 from numpyro_watson.fit.laws import AnyParameters, refuse_complex
 from numpyro_watson.fit.results import (
     BinghamFit,

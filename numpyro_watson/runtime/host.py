@@ -4,11 +4,13 @@ JAX would compile each of them first. Such a step is written once, on the `names
 arrays, so that under ``jit`` JAX runs the same lines.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from numpyro_watson.inputs.checks import is_traced
 
@@ -32,3 +34,16 @@ def beside(given: Any, tree: Any) -> Any:
     """`to_device`, and to the one on which the user has put the array `given`, if any."""
     is_placed = isinstance(given, jax.Array) and given.committed and len(given.devices()) == 1
     return jax.device_put(tree, next(iter(given.devices())) if is_placed else None)
+
+
+def by_scipy(function: Callable[..., Any], *arguments: Any) -> Array:
+    """A ufunc, worked out on the host in float64, also under ``jit`` and ``vmap``."""
+    if namespace(arguments) is np:
+        return function(*(np.asarray(value, float) for value in arguments))
+    arrays = jnp.broadcast_arrays(*arguments)
+    result = jax.ShapeDtypeStruct(arrays[0].shape, jnp.result_type(*arrays))
+
+    def call(*values: Any) -> np.ndarray:
+        return np.asarray(function(*(np.asarray(value, float) for value in values)), result.dtype)
+
+    return jax.pure_callback(call, result, *arrays, vmap_method="broadcast_all")

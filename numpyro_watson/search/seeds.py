@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from numpyro_watson.distributions.draws import uniforms
 from numpyro_watson.em.assignment import column_max, first_at, one_hot
 from numpyro_watson.em.loop import Solution
 from numpyro_watson.em.model import Model
 from numpyro_watson.families.family import Family, Mixture
-from numpyro_watson.runtime.draws import uniforms
 from numpyro_watson.tables.blocks import Block, Blocks, running_total
 
 STRATEGIES = ("spread", "random")

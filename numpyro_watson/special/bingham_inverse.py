@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_watson.geometry import MAX_UNROLLED_DIM
-from numpyro_watson.runtime.batching import in_turn
+from numpyro_watson.special.batching import in_turn
 from numpyro_watson.special.bingham import BinghamMoments, bingham_moments
 
 # By the bytes of a float. The start is within a third of the answer, in the Fisher metric.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_watson.runtime.batching import in_turn
+from numpyro_watson.special.batching import in_turn
 
 Decomposition = Callable[[Array], tuple[Array, Array]]
 

@@ -14,12 +14,11 @@ import scipy.special
 from jax import Array
 
 from numpyro_watson.em.assignment import soft
-from numpyro_watson.families.bingham_density import BinghamParameters, coordinates, exponent
-from numpyro_watson.families.concentration import is_at_limit
+from numpyro_watson.families.bingham.density import BinghamParameters, coordinates, exponent
+from numpyro_watson.families.watson.concentration import is_at_limit
 from numpyro_watson.geometry import canonical_sign
-from numpyro_watson.runtime.host import namespace
+from numpyro_watson.runtime.host import by_scipy, namespace
 from numpyro_watson.special.bingham import BinghamMoments, bingham_moments
-from numpyro_watson.special.host import by_scipy
 from numpyro_watson.special.kummer import log_ring_area
 from numpyro_watson.special.spectral import by_lapack
 from numpyro_watson.standard_errors.information import (

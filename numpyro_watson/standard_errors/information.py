@@ -17,8 +17,7 @@ from jax import Array, lax
 
 from numpyro_watson.inputs.checks import spoil_unless
 from numpyro_watson.linalg.scatter import inverse_cholesky
-from numpyro_watson.runtime.host import namespace
-from numpyro_watson.special.host import by_scipy
+from numpyro_watson.runtime.host import by_scipy, namespace
 from numpyro_watson.tables.sources import AnyBlocks
 
 _MAX_NUMBERS = 2**23  # in the rows' gradients at one time

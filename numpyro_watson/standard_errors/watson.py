@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_watson.em.assignment import soft
-from numpyro_watson.families.concentration import is_at_limit
-from numpyro_watson.families.watson_density import Parameters
+from numpyro_watson.families.watson.concentration import is_at_limit
+from numpyro_watson.families.watson.density import Parameters
 from numpyro_watson.runtime.host import namespace
 from numpyro_watson.special.kummer import axis_information, watson_shape
 from numpyro_watson.special.moments import Moments, moments

@@ -12,13 +12,13 @@ from samples import random_axes, sine, unit, watson
 from scipy.special import softmax
 
 import numpyro_watson as nw
-from numpyro_watson.bayes.chains import run_chains
-from numpyro_watson.bayes.diagnostics import chain_modes
-from numpyro_watson.bayes.problem import are_exchangeable, set_up
-from numpyro_watson.bayes.sampling import assess
-from numpyro_watson.bayes.sites import SITES
-from numpyro_watson.bayes.starts import chain_starts
-from numpyro_watson.families.watson_density import Parameters
+from numpyro_watson.bayes.models.problem import are_exchangeable, set_up
+from numpyro_watson.bayes.models.sites import SITES
+from numpyro_watson.bayes.samplers.chains import run_chains
+from numpyro_watson.bayes.samplers.sampling import assess
+from numpyro_watson.bayes.samplers.starts import chain_starts
+from numpyro_watson.bayes.tools.diagnostics import chain_modes
+from numpyro_watson.families.watson.density import Parameters
 
 KEY = jax.random.key(0)
 X, LABELS, LOC = samples.mixture(3, (20.0, -50.0, 60.0), (300, 200, 100))

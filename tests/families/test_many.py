@@ -9,7 +9,7 @@ from samples import sine
 from scipy.stats import special_ortho_group
 
 import numpyro_watson as nw
-from numpyro_watson.families.kappa_table import tabulated_solver
+from numpyro_watson.families.watson.kappa_table import tabulated_solver
 from numpyro_watson.linalg.jacobi import jacobi_axes
 
 pytestmark = pytest.mark.default_compiler

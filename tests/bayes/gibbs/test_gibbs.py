@@ -14,10 +14,10 @@ from samples import random_axes, unit, watson
 from scipy import stats
 
 import numpyro_watson as nw
-from numpyro_watson.bayes.gibbs.bingham import sample_bingham, sample_by_cholesky
-from numpyro_watson.bayes.gibbs.classes import Classes, Observations
-from numpyro_watson.bayes.gibbs.dirichlet import NUM_LEVELS, sample_dirichlet
-from numpyro_watson.runtime.draws import uniforms
+from numpyro_watson.bayes.samplers.gibbs.bingham import sample_bingham, sample_by_cholesky
+from numpyro_watson.bayes.samplers.gibbs.classes import Classes, Observations
+from numpyro_watson.bayes.samplers.gibbs.dirichlet import NUM_LEVELS, sample_dirichlet
+from numpyro_watson.distributions.draws import uniforms
 
 pytestmark = pytest.mark.optimised
 

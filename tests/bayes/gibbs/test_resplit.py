@@ -10,11 +10,16 @@ from samples import random_axes
 from workloads import draw_overlapping
 
 import numpyro_watson as nw
-from numpyro_watson.bayes.diagnostics import mixing
-from numpyro_watson.bayes.gibbs.classes import Observations
-from numpyro_watson.bayes.gibbs.resplit import _along_orbit, _log_volume, level_shapes, resplit
-from numpyro_watson.bayes.problem import set_up
-from numpyro_watson.families.watson_density import Parameters
+from numpyro_watson.bayes.models.problem import set_up
+from numpyro_watson.bayes.samplers.gibbs.classes import Observations
+from numpyro_watson.bayes.samplers.gibbs.resplit import (
+    _along_orbit,
+    _log_volume,
+    level_shapes,
+    resplit,
+)
+from numpyro_watson.bayes.tools.diagnostics import mixing
+from numpyro_watson.families.watson.density import Parameters
 
 pytestmark = [pytest.mark.optimised, pytest.mark.slow]
 

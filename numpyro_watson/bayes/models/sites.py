@@ -1,0 +1,47 @@
+"""Draws by site, as users see them, and a mixture's as one law.
+
+In the law, as in EM, a background is the last component, whose κ is zero.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from numpyro_watson.families.watson.density import Parameters
+from numpyro_watson.fit.laws import take, with_uniform
+
+SITES = ("weights", "loc", "concentration")  # in the order of `Parameters`
+BACKGROUND = "background_weight"
+
+
+def site_names(argument: str, names: Any) -> list[str]:
+    """One name, several, or None for none. Each comes once."""
+    found = [names] if isinstance(names, str) else [] if names is None else names
+    found = list(found) if isinstance(found, Iterable) else [found]
+    if not all(isinstance(name, str) for name in found):
+        raise ValueError(f"{argument} must be the names of sites, got {names!r:.60}")
+    return list(dict.fromkeys(found))
+
+
+def check_samples(samples: Any) -> None:
+    if not isinstance(samples, Mapping):
+        raise ValueError(f"samples must be a dict of draws by site, got {type(samples).__name__}")
+
+
+def law_of(sites: Mapping[str, Any]) -> Parameters:
+    """The sites may have any leading dimensions."""
+    components = Parameters(*(sites[name] for name in SITES))
+    law: Any = with_uniform(components, sites[BACKGROUND]) if BACKGROUND in sites else components
+    return law
+
+
+def sites_of(law: Parameters, background: bool) -> dict[str, Any]:
+    components = take(law, np.s_[: law.weights.shape[-1] - background])
+    sites = dict(zip(SITES, components, strict=True))
+    return sites | {BACKGROUND: law.weights[..., -1]} if background else sites
+
+
+def pooled(samples: Mapping[str, Any]) -> Parameters:
+    """The laws drawn by all chains, along one first dimension."""
+    return Parameters(*(leaf.reshape(-1, *leaf.shape[2:]) for leaf in law_of(samples)))

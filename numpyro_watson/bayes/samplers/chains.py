@@ -1,0 +1,150 @@
+"""Runs Markov chains in short stretches, between which Python shows progress and notices Ctrl-C.
+
+A program is compiled for the priors and for the table's capacity, and serves every later call.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tqdm.auto import tqdm
+
+from numpyro_watson.bayes.models.problem import Problem
+from numpyro_watson.bayes.samplers.kernels import Draw, Gibbs, Nuts
+from numpyro_watson.bayes.samplers.starts import chain_starts, split_key
+from numpyro_watson.families.watson.density import Parameters
+from numpyro_watson.inputs.checks import check_option
+from numpyro_watson.runtime.constants import Constant
+from numpyro_watson.runtime.host import namespace, to_host
+from numpyro_watson.runtime.programs import Work, compiled, compiling, is_plain_call
+
+ChainMethod = str | Callable[..., Any]
+
+_STRETCH = 50  # draws in each chain
+_STATIC = 0, 1, 2  # among the arguments of `_stretches`
+_ON_ONE_DEVICE = "sequential", "vectorized"
+
+
+def check_chain_method(method: ChainMethod | None, num_chains: int) -> ChainMethod:
+    """One of ``MCMC``'s methods. By default, chains run in parallel if each has a device."""
+    has_devices = jax.local_device_count() >= num_chains
+    if method is None:
+        method = "parallel" if has_devices else "sequential"
+    if not callable(method):
+        check_option("chain_method", method, ("parallel", "sequential", "vectorized"))
+    if method == "parallel" and not has_devices:
+        warnings.warn(
+            f"there are not enough devices to run {num_chains} chains in parallel, so they run in "
+            f"turn; on CPU, begin the program with numpyro.set_host_device_count({num_chains})",
+            stacklevel=3,
+        )
+    return "sequential" if method == "parallel" and not num_chains * has_devices > 1 else method
+
+
+def run_chains(
+    key: Array,
+    problem: Problem,
+    sampler: str,
+    starts: Parameters | None = None,
+    *,
+    num_chains: int,
+    num_warmup: int,
+    num_samples: int,
+    chain_method: ChainMethod = "sequential",
+    progress_bar: bool = False,
+) -> tuple[dict[str, Array], Array]:
+    """Unaligned draws by site, and divergences, each (chain, draw, ...)."""
+    start_key, run_key, *_ = split_key(key, 1 + num_chains)  # the program that the starts use too
+    total = num_warmup + num_samples
+    with tqdm(total=total, desc="starts", unit=" draws", disable=not progress_bar) as bar:
+        priors = Constant(problem._replace(x=None, num_rows=0))
+        kernel: Any = Gibbs(priors) if sampler == "gibbs" else Nuts(priors, num_warmup)
+        table = jax.device_put(kernel.table(problem.x))
+        work = Work(len(table.x), problem.dim, problem.num_components)
+        begin = partial(compiled(_begin, work), kernel, table, run_key)
+        if starts is None and chain_method in _ON_ONE_DEVICE and is_plain_call(key, problem):
+            # The search for starts takes about as long to compile as the chains do.
+            states, counts = begin(_stand_ins(problem, num_chains)), np.zeros(num_chains, np.int32)
+            ahead = chain_method, None, _STRETCH, kernel, table, states, counts
+            with compiling(_stretches, work._replace(is_repeated=True), _STATIC, *ahead):
+                starts = chain_starts(start_key, problem, num_chains)
+        states = begin(starts or chain_starts(start_key, problem, num_chains))
+        length = _STRETCH if is_plain_call(states) else total
+        advance, states = _for_all_chains(chain_method, kernel, table, length, work, states)
+
+        bar.set_description("compiling")
+        kept = []
+        for done in range(0, total, length):
+            count = min(length, total - done)
+            states, draws = advance(states, np.full(num_chains, count, np.int32))
+            wanted = np.s_[:, max(num_warmup - done, 0) : count]
+            kept.append(jax.tree.map(lambda leaf, wanted=wanted: leaf[wanted], to_host(draws)))
+            bar.set_description("warmup" if done + count < num_warmup else "sample", refresh=False)
+            bar.update(count)
+    samples, diverging = jax.tree.map(lambda *parts: namespace(parts).concatenate(parts, 1), *kept)
+    return samples, diverging
+
+
+def _stand_ins(problem: Problem, num_chains: int) -> Parameters:
+    """Starts of the shapes and type that `chain_starts` will give."""
+    assert problem.x is not None
+    ones: Any = np.ones((num_chains, problem.num_places, problem.dim), problem.x.dtype)
+    return Parameters(ones[..., 0], ones, ones[..., 0])
+
+
+def _begin(kernel: Gibbs | Nuts, table: Any, key: Array, starts: Parameters) -> Any:
+    keys = jax.random.split(key, len(starts.kappa))
+    return lax.map(lambda chain: kernel.begin(table, *chain), (keys, starts))
+
+
+def _for_all_chains(
+    method: ChainMethod, kernel: Gibbs | Nuts, table: Any, length: int, work: Work, states: Any
+) -> tuple[Callable[[Any, Any], Any], Any]:
+    """`_stretch` as a function of all the chains' states and counts, and those states in place."""
+    if callable(method):
+        return method(jax.jit(partial(_stretch, kernel, table, length))), states
+    mesh = None
+    if method == "parallel":
+        mesh = Mesh(np.array(jax.local_devices()[: len(jax.tree.leaves(states)[0])]), "chains")
+        states = jax.device_put(states, NamedSharding(mesh, PartitionSpec("chains")))
+        table = jax.device_put(table, NamedSharding(mesh, PartitionSpec()))
+    program = compiled(_stretches, work._replace(is_repeated=True), *_STATIC)
+    return partial(program, method, mesh, length, kernel, table), states
+
+
+def _stretches(
+    method: str, mesh: Any, length: int, kernel: Gibbs | Nuts, table: Any, states: Any, counts: Any
+) -> Any:
+    def in_turn(table: Any, states: Any, counts: Array) -> Any:
+        return lax.map(lambda chain: _stretch(kernel, table, length, *chain), (states, counts))
+
+    if method == "vectorized":
+        return jax.vmap(lambda state: _stretch(kernel, table, length, state, counts[0]))(states)
+    if method == "sequential":
+        return in_turn(table, states, counts)
+    each = PartitionSpec("chains")
+    specs = PartitionSpec(), each, each
+    on_devices = jax.shard_map(in_turn, mesh=mesh, in_specs=specs, out_specs=each, check_vma=False)
+    return on_devices(table, states, counts)
+
+
+def _stretch(
+    kernel: Gibbs | Nuts, table: Any, length: int, state: Any, count: Array
+) -> tuple[Any, Draw]:
+    """One chain's state after `count` steps, and its draws at the front of `length` places."""
+    step = jax.jit(kernel.step)  # traced once, for its shapes and for the loop
+    shapes = jax.eval_shape(step, table, state)[1]
+
+    def record(index: Array, carried: tuple[Any, Draw]) -> tuple[Any, Draw]:
+        state, draw = step(table, carried[0])
+        put = partial(lax.dynamic_update_index_in_dim, index=index.astype(jnp.uint32), axis=0)
+        return state, jax.tree.map(put, carried[1], draw)
+
+    blank = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), count, record, (state, blank))

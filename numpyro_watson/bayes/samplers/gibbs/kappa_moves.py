@@ -1,0 +1,112 @@
+"""The Gibbs kernel's moves of κ. Each leaves its conditional law exactly invariant, untuned."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from numpyro_watson.bayes.models.problem import Problem
+from numpyro_watson.distributions.bingham_sampler import Envelope
+from numpyro_watson.distributions.concentration_prior import log_cosh
+from numpyro_watson.distributions.draws import as_normal, uniforms
+from numpyro_watson.families.watson.density import Watsons
+from numpyro_watson.special.batching import in_turn
+from numpyro_watson.special.bounds import sra_karp
+from numpyro_watson.special.kummer import watson_shape
+from numpyro_watson.special.quadrature import tilt
+
+# Given n rows, asinh(κ/p) has a deviation of √(2/n) or less. The slice's window is this over √n.
+_WINDOW = 16.0
+_MAX_SHRINKS = 200
+
+
+def log_conditional(problem: Problem, law: Watsons, rows: Array, t: Array, s: Array) -> Array:
+    """κ's log prior + log-likelihood, up to a constant. t and s sum cos² and sin² over `rows`."""
+    kappa, prior = law.kappa, problem.concentration_prior
+    value = prior.log_prob(kappa) + tilt(kappa, t, s) - rows * law.log_normalizer
+    return jnp.where(problem.allows(kappa), value, -jnp.inf).astype(kappa.dtype)
+
+
+class _Slice(NamedTuple):
+    key: Array
+    low: Array
+    high: Array
+    kappa: Array
+    done: Array
+    shrinks: Array
+
+
+def slice_step(
+    key: Array, levels: Array, problem: Problem, old: Watsons, rows: Array, t: Array, s: Array
+) -> Array:
+    """Neal's slice sampler in u = asinh(κ/p), shrinking a window that is placed at random.
+
+    The uniform `levels` (2, K) give the slice's height and the window's place.
+    """
+    dim, here = problem.dim, jnp.arcsinh(old.kappa / problem.dim)
+    current = log_conditional(problem, old, rows, t, s) + log_cosh(here)
+    height, width = jnp.log(levels[0]), _WINDOW * lax.rsqrt(rows + 2)
+
+    def shrink(state: _Slice) -> _Slice:
+        (key,), (level,) = uniforms(state.key, here.dtype, here.shape)
+        u = state.low + level * (state.high - state.low)
+        new = Watsons.of(dim, old.loc, dim * jnp.sinh(u))
+        gain = log_conditional(problem, new, rows, t, s) + log_cosh(u) - current
+        accept = ~state.done & (gain >= height)
+        return _Slice(
+            key,
+            jnp.where(u < here, u, state.low),
+            jnp.where(u < here, state.high, u),
+            jnp.where(accept, new.kappa, state.kappa),
+            state.done | accept | (u == here),
+            state.shrinks + 1,
+        )
+
+    low = here - levels[1] * width
+    return lax.while_loop(
+        lambda state: ~jnp.all(state.done) & (state.shrinks < _MAX_SHRINKS),
+        shrink,
+        _Slice(key, low, low + width, old.kappa, jnp.isnan(current), jnp.int32(0)),
+    ).kappa
+
+
+def flip_sign(
+    levels: Array, problem: Problem, old: Watsons, rows: Array, scatter: Array
+) -> Watsons:
+    """A Metropolis–Hastings jump of (axis, κ) between the cap's mode and the girdle's.
+
+    Steps in one parameter at a time cannot cross between them. The axis is left as it was, since it
+    is drawn afresh next. `levels` (K, p + 2) are uniform.
+    """
+    dim, (values, vectors) = problem.dim, in_turn(jnp.linalg.eigh, scatter)
+    values = jnp.maximum(values, 0)
+    spread = jnp.minimum(1.5 * lax.rsqrt(rows + 1), 1)
+
+    # Pairs (2, K, ...) hold the proposal and then the present state. log |κ| is proposed from a
+    # logistic law about the value that suits its sign.
+    is_cap = jnp.stack([old.kappa <= 0, old.kappa > 0])
+    r = jnp.where(is_cap, values[:, -1], values[:, 0]) / jnp.maximum(rows, 1)
+    r = jnp.clip(r, 1e-6, 1 - 1e-6)
+    size = jnp.abs(sra_karp(*watson_shape(dim, r), r, 1 - r))
+    centre = jnp.log(jnp.where(rows > dim, size + spread, 2.0 * dim))
+    logistic = jnp.log(levels[:, 0] / (1 - levels[:, 0]))
+    kappa = jnp.where(is_cap[0], 1, -1) * jnp.exp(centre[0] + spread * logistic)
+    new = Watsons.of(dim, old.loc, kappa)
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), new, old)
+    envelope = Envelope.around(both.kappa[..., None] * values)
+    # The axes, in the eigenbasis.
+    y = envelope.direction(as_normal(levels[:, 2:]))[0]
+    y = jnp.stack([y, jnp.einsum("kij,ki->kj", vectors, old.loc)])
+
+    t = jnp.sum(values * y**2, axis=-1)
+    target = jax.vmap(lambda law, t: log_conditional(problem, law, rows, t, rows - t))(both, t)
+    target += jax.vmap(problem.loc_prior.log_prob)(jnp.einsum("kij,akj->aki", vectors, y))
+    log_size = jnp.log(jnp.abs(both.kappa))
+    proposal = envelope.log_density(y) - 2 * log_cosh((log_size - centre) / spread / 2) - log_size
+    there, here = target - proposal
+    accept = jnp.log(levels[:, 1]) < there - here
+    return old._replace(
+        kappa=jnp.where(accept, new.kappa, old.kappa),
+        log_normalizer=jnp.where(accept, new.log_normalizer, old.log_normalizer),
+    )

@@ -1,0 +1,159 @@
+"""A blocked Gibbs sampler for the Watson mixture, as a NumPyro kernel."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import Delta, Dirichlet, Distribution
+from numpyro.infer.mcmc import MCMCKernel
+
+from numpyro_watson.bayes.models.problem import Problem, set_up, unexpanded
+from numpyro_watson.bayes.models.ready import mixture_model
+from numpyro_watson.bayes.models.sites import BACKGROUND, SITES, sites_of
+from numpyro_watson.bayes.samplers.gibbs.classes import Classes, Observations
+from numpyro_watson.bayes.samplers.gibbs.sweep import GibbsState, sweep
+from numpyro_watson.bayes.samplers.starts import chain_starts
+from numpyro_watson.distributions import ProjectiveUniform, Watson
+from numpyro_watson.geometry import normalize
+from numpyro_watson.inputs.arrays import float_dtype
+from numpyro_watson.inputs.checks import check_flag, is_traced, require
+from numpyro_watson.inputs.memory import memory_shortage
+
+_COPIES_OF_SCATTER = 4  # at the least: the matrices, the exponents, and their factors
+
+
+class MixtureGibbs(MCMCKernel):
+    """Samples the posterior of :func:`mixture_model`, whose arguments go to ``MCMC.run``.
+
+    A sweep draws the labels, the weights and each axis from their conditional laws, and takes a
+    slice step in each κ. Components that overlap are also moved in pairs, with the labels summed
+    out. Nothing is tuned or approximate. The weights' prior must be Dirichlet, the axes' uniform or
+    Watson, and κ's continuous; any other raises ``ValueError``. Chains start near EM solutions, or
+    at ``init_params``, which are values of the sites themselves.
+
+    Args:
+        num_components, kind, background, weights_prior, loc_prior, concentration_prior: the
+            model's, bound as by ``functools.partial`` unless None. NumPyro compiles once for all
+            chains if priors are given here and not to ``run``. With ``jit_model_args=True``, the
+            first three must be.
+
+    >>> from numpyro.infer import MCMC
+    >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (100,)).reshape(-1, 3)
+    >>> mcmc = MCMC(MixtureGibbs(), num_warmup=100, num_samples=500, progress_bar=False)
+    >>> mcmc.run(jax.random.key(1), x, 2)
+    >>> mcmc.get_samples()["loc"].shape
+    (500, 2, 3)
+    """
+
+    sample_field = "z"
+
+    def __init__(
+        self,
+        *,
+        num_components: int | None = None,
+        kind: str | None = None,
+        background: bool | None = None,
+        weights_prior: Distribution | None = None,
+        loc_prior: Distribution | None = None,
+        concentration_prior: Distribution | None = None,
+    ) -> None:
+        options = {
+            "num_components": num_components,
+            "kind": kind,
+            "background": background,
+            "weights_prior": weights_prior,
+            "loc_prior": loc_prior,
+            "concentration_prior": concentration_prior,
+        }
+        self._options: Any = {name: value for name, value in options.items() if value is not None}
+
+    @property
+    def model(self) -> Callable[..., None]:
+        """The model that is sampled, with a density for each row. ArviZ reads a kernel's."""
+        return partial(mixture_model, pointwise=True, **self._options)
+
+    def init(
+        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+    ) -> GibbsState:
+        problem = _problem(*model_args, **self._options | model_kwargs)
+        is_typed = jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key)
+        keys = rng_key if is_typed else jax.random.wrap_key_data(rng_key)
+        if init_params is None:
+            start_key = jax.random.fold_in(keys.ravel()[0], 2**31 - 1)
+            starts = chain_starts(start_key, problem, keys.size)
+            init_params = {
+                name: leaf.reshape(keys.shape + leaf.shape[1:])
+                for name, leaf in sites_of(starts, problem.background).items()
+            }
+        assert problem.x is not None
+        classes = Classes.unknown(problem.x, problem.num_components, keys.shape)
+        return GibbsState(_check_start(init_params, problem, keys.shape), classes, rng_key)
+
+    def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
+        problem = _problem(*model_args, **self._options | model_kwargs)
+
+        assert problem.x is not None
+        step = partial(sweep, problem, Observations.of(problem.x))
+        return jax.vmap(step)(state) if state.z["weights"].ndim > 1 else step(state)
+
+
+def _problem(x: Any, num_components: int, **options: Any) -> Problem:
+    check_flag("pointwise", options.pop("pointwise", False))  # it changes nothing in the posterior
+    if x is None or options.pop("subsample_size", None) is not None:
+        raise ValueError("the Gibbs kernel needs all the rows: x, and no subsample_size")
+    for name, value in (
+        ("num_components", num_components),
+        ("background", options.get("background")),
+    ):
+        if is_traced(value):
+            raise ValueError(
+                f"{name} must be concrete; with jit_model_args=True, pass it as "
+                f"MixtureGibbs({name}=...) and not to run"
+            )
+    problem = set_up(x, num_components, **options)
+    require_continuous_kappa(problem)
+    if obstacle := gibbs_obstacle(problem):
+        raise ValueError(obstacle)
+    return problem
+
+
+def gibbs_obstacle(problem: Problem) -> str | None:
+    """Why the kernel cannot serve these priors or this many columns, if it cannot."""
+    needs = "the Gibbs kernel needs {} to be {}, not {}; NUTS takes other priors"
+    weights, loc = problem.weights_prior, unexpanded(problem.loc_prior)
+    if type(weights) is not Dirichlet:
+        return needs.format("weights_prior", "Dirichlet", type(weights).__name__)
+    if type(loc) not in (ProjectiveUniform, Watson):
+        return needs.format("loc_prior", "ProjectiveUniform or Watson", type(loc).__name__)
+    size = _COPIES_OF_SCATTER * problem.num_components * problem.dim**2
+    request = f"the Gibbs kernel, with matrices for the {problem.dim} columns of x,"
+    return memory_shortage(request, size, float_dtype(), "NUTS needs none")
+
+
+def require_continuous_kappa(problem: Problem) -> None:
+    """Neither sampler can move a discrete κ."""
+    kappa = unexpanded(problem.concentration_prior)
+    if kappa.support.is_discrete or isinstance(kappa, Delta):
+        raise ValueError(
+            f"sampling needs a continuous concentration_prior, not {type(kappa).__name__}"
+        )
+
+
+def _check_start(start: Any, problem: Problem, chains: tuple[int, ...]) -> dict[str, Array]:
+    size = (*chains, problem.num_components)
+    shapes = dict(zip(SITES, (size, (*size, problem.dim), size), strict=True))
+    shapes |= {BACKGROUND: chains} if problem.background else {}
+    if not isinstance(start, dict) or {k: jnp.shape(v) for k, v in start.items()} != shapes:
+        raise ValueError(f"init_params must be a dict of arrays with the shapes {shapes}")
+    assert problem.x is not None
+    z = {name: jnp.asarray(start[name], problem.x.dtype) for name in shapes}
+    z["loc"] = normalize(z["loc"])
+    for name in z.keys() & {"weights", BACKGROUND}:
+        require(f"init_params[{name!r}]", z[name] >= 0, "is negative or NaN")
+    require("init_params['loc']", jnp.isfinite(z["loc"]), "has no direction")
+    inside = problem.allows(z["concentration"])
+    require("init_params['concentration']", inside, "lies outside its prior's support")
+    return z

@@ -1,0 +1,168 @@
+"""One call from a table to a posterior that can be read."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution
+
+from numpyro_watson.bayes.models.likelihoods import WeightedRows
+from numpyro_watson.bayes.models.problem import Problem, are_exchangeable, set_up
+from numpyro_watson.bayes.models.sites import BACKGROUND, SITES, pooled
+from numpyro_watson.bayes.posterior import Posterior
+from numpyro_watson.bayes.samplers.chains import check_chain_method, run_chains
+from numpyro_watson.bayes.samplers.gibbs.kernel import gibbs_obstacle, require_continuous_kappa
+from numpyro_watson.bayes.tools.alignment import align_axes, align_components
+from numpyro_watson.bayes.tools.diagnostics import chain_modes, describe_modes, mixing
+from numpyro_watson.families.watson.concentration import MAX_CONCENTRATION
+from numpyro_watson.families.watson.density import Parameters
+from numpyro_watson.fit.diagnostics import ConvergenceWarning, warn_of_centred_rows
+from numpyro_watson.inputs.arrays import float_dtype
+from numpyro_watson.inputs.checks import check_count, check_flag, check_key, check_option, is_traced
+from numpyro_watson.inputs.memory import require_memory
+from numpyro_watson.runtime.programs import Work, compiled
+
+SAMPLERS = ("auto", "gibbs", "nuts")
+_COPIES_OF_DRAWS = 4  # at the least, while they are aligned
+_MAX_R_HAT = 1.05
+_MIN_DRAWS_TO_JUDGE = 20  # in each chain
+
+
+def sample_posterior(
+    key: Array,
+    x: ArrayLike,
+    num_components: int,
+    *,
+    num_chains: int = 4,
+    num_warmup: int = 500,
+    num_samples: int = 1000,
+    sampler: str = "auto",
+    kind: str = "auto",
+    background: bool = False,
+    weights_prior: Distribution | None = None,
+    loc_prior: Distribution | None = None,
+    concentration_prior: Distribution | None = None,
+    chain_method: str | None = None,
+    progress_bar: bool = True,
+) -> Posterior:
+    """Sample the posterior of :func:`mixture_model`, and align the draws.
+
+    Chains start dispersed around EM solutions. A ``ConvergenceWarning`` says if they diverge, mix
+    poorly or sit in different modes. Components with priors of their own keep their places.
+
+    Args:
+        key: a JAX random key.
+        x, num_components, kind, background, weights_prior, loc_prior, concentration_prior: as for
+            :func:`mixture_model`.
+        num_chains, num_warmup, num_samples, progress_bar: as for NumPyro's ``MCMC``.
+        sampler: ``"gibbs"``, ``"nuts"``, or ``"auto"`` for Gibbs wherever it can serve the priors.
+        chain_method: as for ``MCMC``. By default, chains run in parallel if each has a device.
+
+    Returns:
+        A :class:`Posterior`, whose samples have shapes ``(chain, draw, K, ...)``.
+
+    >>> import jax, jax.numpy as jnp
+    >>> from numpyro_watson import Watson
+    >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (100,)).reshape(-1, 3)
+    >>> posterior = sample_posterior(jax.random.key(1), x, 2, progress_bar=False)
+    >>> posterior.samples["loc"].shape, posterior.converged
+    ((4, 1000, 2, 3), True)
+    """
+    key = check_key(key)
+    check_option("sampler", sampler, SAMPLERS)
+    if x is None or is_traced(key, x):
+        raise ValueError(
+            "sample_posterior needs concrete rows x; under jit or vmap, use MCMC itself"
+        )
+    priors = {
+        "weights_prior": weights_prior,
+        "loc_prior": loc_prior,
+        "concentration_prior": concentration_prior,
+    }
+    problem = set_up(x, num_components, kind=kind, background=background, **priors)
+    request = f"num_components={problem.num_components}, for {problem.num_rows} rows,"
+    size = problem.num_components * problem.num_rows
+    require_memory(request, size, float_dtype(), "use fewer of either, or minibatch SVI")
+    require_continuous_kappa(problem)
+    obstacle = gibbs_obstacle(problem)
+    if sampler == "gibbs" and obstacle:
+        raise ValueError(obstacle)
+    if sampler == "auto":
+        sampler = "nuts" if obstacle else "gibbs"
+    num_chains = check_count("num_chains", num_chains)
+    num_samples = check_count("num_samples", num_samples)
+    size = _COPIES_OF_DRAWS * num_chains * num_samples * problem.num_components * (problem.dim + 2)
+    request = f"num_samples={num_samples}, in {num_chains} chains,"
+    require_memory(request, size, np.dtype(float), "lower it", "host")
+    samples, diverging = run_chains(
+        key,
+        problem,
+        sampler,
+        num_chains=num_chains,
+        num_warmup=check_count("num_warmup", num_warmup, minimum=0),
+        num_samples=num_samples,
+        chain_method=check_chain_method(chain_method, num_chains),
+        progress_bar=check_flag("progress_bar", progress_bar),
+    )
+    posterior, faults = assess(problem, samples, diverging, sampler)
+    for fault in faults:
+        warnings.warn(fault, ConvergenceWarning, stacklevel=2)
+    kappa = np.median(posterior.samples["concentration"], axis=(0, 1))
+    parts: Any = _occupied(problem, posterior.samples), posterior.axes().loc, kappa
+    warn_of_centred_rows(Parameters(*parts), kind)
+    return posterior
+
+
+def assess(
+    problem: Problem, draws: dict[str, Array], diverging: Array, sampler: str
+) -> tuple[Posterior, list[str]]:
+    """Align the draws, and list what is wrong with them."""
+    if are_exchangeable(problem.num_components, *problem.priors):
+        samples = align_components(draws)
+    else:
+        samples = {name: np.asarray(value) for name, value in draws.items()}
+        samples["loc"] = align_axes(samples["loc"])
+    samples = {name: samples[name] for name in (*SITES, BACKGROUND) if name in samples}
+    table = WeightedRows.padded(problem.x)
+    work = Work(len(table.x), problem.dim, problem.num_components, is_repeated=True)
+    log_likelihood = np.asarray(compiled(_log_likelihoods, work)(pooled(samples), table))
+    log_likelihood = log_likelihood.reshape(diverging.shape)
+
+    occupied = _occupied(problem, samples)
+    watched = samples | {name: samples[name][:, :, occupied] for name in SITES}
+    watched["log_likelihood"] = log_likelihood
+    modes = chain_modes(watched)
+    r_hat = np.fmax.reduce([mixing(values)[1] for values in watched.values()])
+    faults = []
+    if diverging.shape[1] < _MIN_DRAWS_TO_JUDGE:
+        modes = np.zeros_like(modes)
+        faults.append("there are too few draws to tell whether the chains mix; raise num_samples")
+    elif modes.any():
+        faults.append(
+            f"{describe_modes(modes, log_likelihood)} Try another num_components or kind."
+        )
+    elif not r_hat <= _MAX_R_HAT:
+        faults.append(
+            f"R-hat is {r_hat:.2f}, so the chains have not mixed; raise num_samples, or lower "
+            "num_components if some are surplus"
+        )
+    if np.any(diverging):
+        faults.append(f'{np.sum(diverging)} transitions diverged; try sampler="gibbs" or float64')
+    if np.any(np.median(np.abs(watched["concentration"]), axis=1) > MAX_CONCENTRATION / 10):
+        faults.append("κ runs to its limit: a component sits on repeated rows or in a hyperplane")
+    posterior = Posterior(
+        samples, log_likelihood, np.asarray(diverging), modes, not faults, sampler
+    )
+    return posterior, faults
+
+
+def _occupied(problem: Problem, samples: dict[str, np.ndarray]) -> np.ndarray:
+    """The components that usually hold a row or more in some chain, or else the heaviest."""
+    rows = np.median(samples["weights"], axis=1).max(axis=0) * problem.num_rows
+    return rows >= min(1, rows.max())
+
+
+def _log_likelihoods(draws: Parameters, table: WeightedRows) -> Array:
+    return lax.map(table.log_likelihood, draws)

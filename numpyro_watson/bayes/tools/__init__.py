@@ -1,0 +1,1 @@
+"""Tools for the axes in any NumPyro model: a guide, summaries, and the alignment of draws."""

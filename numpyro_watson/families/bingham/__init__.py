@@ -1,0 +1,1 @@
+"""The Bingham family: components that may be oval."""

@@ -1,0 +1,1 @@
+"""The Watson families, real and complex: round caps and girdles."""
