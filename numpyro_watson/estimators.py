@@ -23,6 +23,7 @@ from numpyro_watson.fit.results import DiametricalFit, as_parameters, labeller
 from numpyro_watson.inputs.arrays import refuse_masked
 from numpyro_watson.inputs.checks import check_count, check_option
 from numpyro_watson.inputs.memory import require_memory
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.tables import check_enough_rows, check_table, check_weights, count_rows
 
 try:
@@ -90,12 +91,11 @@ class _AxialEstimator(base.BaseEstimator):
             )
         self.result_ = jax.tree.map(np.array, result)
         self.n_iter_, self.converged_ = int(result.num_iter), bool(result.converged)
-        warn_unless_converged(
-            result, self.max_iter, self.tol, exceptions.ConvergenceWarning, depth=2
-        )
+        warn_unless_converged(result, self.max_iter, self.tol, exceptions.ConvergenceWarning)
         return weight
 
 
+@usual_promotion
 class WatsonMixture(base.DensityMixin, _AxialEstimator):
     """A mixture of Watson or Bingham distributions, used like ``GaussianMixture``.
 

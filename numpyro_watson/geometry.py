@@ -44,7 +44,7 @@ def renormalize(x: Array) -> Array:
 
 
 def orthonormalize(axes: Array, num_steps: int = 3) -> Array:
-    """The orthonormal rows nearest to `axes` (..., k, p), if those are within 1% of being so."""
+    """The orthonormal rows nearest to `axes` (..., k, p), if those are within 2% of being so."""
     for _ in range(num_steps):  # each of Newton and Schulz's steps squares the error
         overlap = jnp.matmul(axes, axes.mT, precision="highest")
         axes = 1.5 * axes - 0.5 * jnp.matmul(overlap, axes, precision="highest")

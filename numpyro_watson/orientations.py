@@ -21,8 +21,10 @@ from numpyro_watson.inputs.arrays import (
     real_array,
 )
 from numpyro_watson.inputs.checks import check_flag, require
+from numpyro_watson.inputs.promotion import usual_promotion
 
 
+@usual_promotion
 def from_trend_plunge(trend: ArrayLike, plunge: ArrayLike) -> Array:
     """The unit vectors ``(..., 3)`` along lines: x east, y north, z up.
 
@@ -37,6 +39,7 @@ def from_trend_plunge(trend: ArrayLike, plunge: ArrayLike) -> Array:
     return _direction(bearing, 0, 90 - slope, slope, valid)
 
 
+@usual_promotion
 def from_dip_direction(dip_direction: ArrayLike, dip: ArrayLike) -> Array:
     """The downward poles ``(..., 3)`` of planes: x east, y north, z up.
 
@@ -51,6 +54,7 @@ def from_dip_direction(dip_direction: ArrayLike, dip: ArrayLike) -> Array:
     return _direction(bearing, 180, slope, 90 - slope, valid)
 
 
+@usual_promotion
 def from_strike_dip(strike: ArrayLike, dip: ArrayLike) -> Array:
     """The downward poles ``(..., 3)`` of planes: x east, y north, z up.
 
@@ -66,6 +70,7 @@ def from_strike_dip(strike: ArrayLike, dip: ArrayLike) -> Array:
     return _direction(bearing, -90, slope, 90 - slope, valid)
 
 
+@usual_promotion
 def from_angle(angle: ArrayLike, *, azimuth: bool = False) -> Array:
     """The unit vectors ``(..., 2)`` along undirected lines in the plane.
 
@@ -80,6 +85,7 @@ def from_angle(angle: ArrayLike, *, azimuth: bool = False) -> Array:
     return jnp.stack([_sin(degrees + 90), _sin(degrees)][:: -1 if azimuth else 1], axis=-1)
 
 
+@usual_promotion
 def to_trend_plunge(x: ArrayLike) -> tuple[Array, Array]:
     """The trend in [0, 360) and the plunge in [0, 90] of axes ``(..., 3)`` of any length.
 
@@ -92,6 +98,7 @@ def to_trend_plunge(x: ArrayLike) -> tuple[Array, Array]:
     return trend, _angle(down, across)
 
 
+@usual_promotion
 def to_dip_direction(x: ArrayLike) -> tuple[Array, Array]:
     """The dip direction in [0, 360) and the dip in [0, 90] of planes with poles ``(..., 3)``.
 
@@ -104,6 +111,7 @@ def to_dip_direction(x: ArrayLike) -> tuple[Array, Array]:
     return dip_direction, _angle(across, down)
 
 
+@usual_promotion
 def to_strike_dip(x: ArrayLike) -> tuple[Array, Array]:
     """The right-hand strike in [0, 360) and the dip in [0, 90] of planes with poles ``(..., 3)``.
 
@@ -116,6 +124,7 @@ def to_strike_dip(x: ArrayLike) -> tuple[Array, Array]:
     return strike, _angle(across, down)
 
 
+@usual_promotion
 def to_angle(x: ArrayLike, *, azimuth: bool = False) -> Array:
     """The angle in [0, 180) of axes ``(..., 2)`` of any length, as :func:`from_angle` takes it.
 

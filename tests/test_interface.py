@@ -22,10 +22,10 @@ PUBLIC = {
 LAYERS = [
     "geometry",
     "inputs",
-    "runtime",
     "orientations",
     "special",
     "distributions",
+    "runtime",
     "tables",
     "linalg",
     "families",
@@ -117,6 +117,17 @@ def test_imports_point_one_way():
 def test_em_and_the_search_know_no_family():
     used = {i for m, found in imports() if m.split(".")[1] in ("em", "search") for i in found}
     assert {i for i in used if ".families" in i} == {"numpyro_watson.families.family"}
+
+
+def test_the_special_functions_and_the_laws_stand_alone():
+    helpers = {"geometry", "inputs.arrays", "inputs.checks", "inputs.promotion"}
+
+    def is_inside(module):
+        name = module.removeprefix("numpyro_watson.")
+        return name in helpers or name.split(".")[0] in ("special", "distributions")
+
+    used = {i for m, found in imports() if is_inside(m) for i in found if "numpyro_watson" in i}
+    assert [module for module in used if not is_inside(module)] == []
 
 
 def test_no_private_module_of_another_package_is_imported():

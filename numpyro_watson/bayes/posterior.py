@@ -16,12 +16,14 @@ from numpyro_watson.bayes.tools.to_arviz import to_arviz
 from numpyro_watson.families.watson.density import Parameters
 from numpyro_watson.fit.prediction import map_for_each, responsibilities
 from numpyro_watson.inputs.checks import is_traced
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.tables.rows import Rows
 from numpyro_watson.tables.sources import TableLike, open_table
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@usual_promotion
 class Posterior:
     """Aligned draws from a Watson mixture's posterior. Printing it shows :meth:`summary`.
 

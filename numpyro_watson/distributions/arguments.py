@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from numpyro_watson.inputs.arrays import complex_array, float_dtype, real_array
+from numpyro_watson.inputs.arrays import check_size, complex_array, float_dtype, real_array
 from numpyro_watson.inputs.checks import check_count, require_broadcastable
-from numpyro_watson.inputs.memory import require_memory_to_run
 
 
 def check_value(value: Any, dim: int, batch_shape: tuple[int, ...] = (), rank: int = 1) -> Array:
@@ -22,7 +21,7 @@ def check_value(value: Any, dim: int, batch_shape: tuple[int, ...] = (), rank: i
     shapes = {"value without its last dimension": value.shape[:-1], "the batch": batch_shape}
     shape, dtype = require_broadcastable(**shapes), float_dtype(value)
     request = f"log_prob, of shape {shape},"
-    require_memory_to_run(request, math.prod(shape), dtype, "pass fewer values", value)
+    check_size(request, math.prod(shape), dtype, "pass fewer values", value)
     return jnp.asarray(value, dtype)
 
 
@@ -34,7 +33,7 @@ def check_sample_shape(
         raise ValueError(f"sample_shape must be a tuple such as (100,), got {sample_shape!r}")
     shape = tuple(check_count("each of sample_shape", size, minimum=0) for size in sample_shape)
     request, size = f"draws with sample_shape {shape}", math.prod(law.shape(shape))
-    require_memory_to_run(request, size, dtype, "draw fewer at a time", (law, key))
+    check_size(request, size, dtype, "draw fewer at a time", (law, key))
     return *shape, *law.batch_shape
 
 
@@ -42,5 +41,5 @@ def check_second_moment(law: Distribution, dtype: np.dtype) -> tuple[int, ...]:
     """Return the shape of a law's second moment, which must fit in memory."""
     shape = (*law.shape(), *law.event_shape)
     advice = "variance gives its diagonal"
-    require_memory_to_run(f"second_moment, of shape {shape},", math.prod(shape), dtype, advice, law)
+    check_size(f"second_moment, of shape {shape},", math.prod(shape), dtype, advice, law)
     return shape

@@ -1,6 +1,7 @@
 """The Bingham distribution."""
 
 import math
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -11,7 +12,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import lazy_property, validate_sample
 
-from numpyro_watson.distributions import bingham_density
+from numpyro_watson.distributions import bingham_derivatives
 from numpyro_watson.distributions.arguments import (
     check_sample_shape,
     check_second_moment,
@@ -20,9 +21,10 @@ from numpyro_watson.distributions.arguments import (
 from numpyro_watson.distributions.bingham_density import Spectrum, spectrum_of
 from numpyro_watson.distributions.bingham_sampler import sample_along_axes
 from numpyro_watson.distributions.constraints import are_orthonormal, projective
+from numpyro_watson.distributions.no_gradient import held_fixed
 from numpyro_watson.distributions.transforms import refuse_mean_as_start
 from numpyro_watson.geometry import canonical_sign, dot, orthonormalize, renormalize
-from numpyro_watson.inputs.arrays import Reals
+from numpyro_watson.inputs.arrays import Reals, concrete
 from numpyro_watson.inputs.checks import (
     check_key,
     is_traced,
@@ -30,15 +32,15 @@ from numpyro_watson.inputs.checks import (
     require_broadcastable,
     spoil_unless,
 )
-from numpyro_watson.runtime.host import namespace, to_host
-from numpyro_watson.runtime.programs import Work, compiled
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.spectral import from_spectrum
 
 Shape = tuple[int, ...]
-_MAX_OVERLAP = 0.02  # the error in a product of two axes that can still be removed
+_MAX_OVERLAP = 0.02  # the error in a product of two axes that `orthonormalize` still removes
 _INVALID = "Bingham distribution got invalid {} parameter: it"
 
 
+@usual_promotion
 class Bingham(Distribution):
     """The Bingham distribution of an axis. It can be oval, where the Watson distribution is round.
 
@@ -94,16 +96,19 @@ class Bingham(Distribution):
     def validate_args(self, strict: bool = True) -> None:
         """NumPyro's check of the parameters, with the cause in its message."""
         for name in self.arg_constraints:
-            value = to_host(getattr(self, name))
-            require(_INVALID.format(name), namespace(value).isfinite(value), "must be finite")
+            value = concrete(getattr(self, name))
+            require(_INVALID.format(name), abs(value) < math.inf, "must be finite")
         if strict and is_traced(self):  # NumPyro then says that it cannot check them
             super().validate_args(strict)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        """Exact draws, of shape ``sample_shape + batch_shape + (p,)``. They have no derivatives."""
+        """Exact draws, of shape ``sample_shape + batch_shape + (p,)``.
+
+        They have no derivatives, and asking for one gives a warning. As a guide, this law needs
+        ``TraceGraph_ELBO``.
+        """
         shape = check_sample_shape(self, key, sample_shape, self._dtype)
-        work = Work(math.prod(shape), self.event_shape[0] ** 2)
-        return compiled(_sample, work, 2)(check_key(key), self._parameters, shape)
+        return _sample(check_key(key), held_fixed(self._parameters), shape)
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
@@ -150,6 +155,7 @@ class Bingham(Distribution):
         return self.infer_shapes(*(getattr(self, name).shape for name in self.arg_constraints))
 
 
+@usual_promotion
 class BinghamAboutAxes(Bingham):
     """What :meth:`Bingham.from_axes` makes."""
 
@@ -185,10 +191,11 @@ class BinghamAboutAxes(Bingham):
     def validate_args(self, strict: bool = True) -> None:
         """NumPyro's check of the parameters, with the cause in its message."""
         super().validate_args(strict)
-        holds = are_orthonormal(to_host(self.axes))
+        holds = are_orthonormal(concrete(self.axes))
         require(_INVALID.format("axes"), holds, "must have orthonormal rows")
 
     @lazy_property
+    @usual_promotion
     def matrix(self) -> Array:
         """A, of shape ``(..., p, p)``."""
         return from_spectrum(*spectrum(self._parameters))
@@ -213,10 +220,7 @@ def spectrum(parameters: Array | Spectrum) -> Spectrum:
     """
     if isinstance(parameters, Spectrum):
         values, axes = parameters
-        overlap = jnp.matmul(axes, axes.mT, precision="highest") - np.eye(
-            axes.shape[-2], dtype=axes.dtype
-        )
-        holds = jnp.all(jnp.abs(overlap) < _MAX_OVERLAP, axis=(-2, -1))[..., None]
+        holds = jnp.asarray(are_orthonormal(axes, _MAX_OVERLAP))[..., None]
         axes = spoil_unless(holds[..., None], orthonormalize(axes))
         return Spectrum(spoil_unless(holds, values), axes)
     return spectrum_of(_symmetric(parameters))
@@ -226,8 +230,9 @@ def _symmetric(matrix: Array) -> Array:
     return matrix / 2 + matrix.mT / 2
 
 
+@partial(jax.jit, static_argnums=2)
 def _sample(key: Array, parameters: Array | Spectrum, shape: Shape) -> Array:
-    law = spectrum(lax.stop_gradient(parameters))
+    law = spectrum(parameters)
     return dot(sample_along_axes(key, -law.gaps, shape)[..., None, :], law.basis.mT)
 
 
@@ -237,7 +242,7 @@ def _log_prob(parameters: Array | Spectrum, value: Array) -> Array:
     parameters, value = jax.tree.map(lambda leaf: leaf.astype(dtype), (parameters, value))
     if isinstance(parameters, Spectrum):
         return spectrum(parameters).log_density(renormalize(value))
-    return bingham_density.log_density(_symmetric(parameters), renormalize(value))
+    return bingham_derivatives.log_density(_symmetric(parameters), renormalize(value))
 
 
 @jax.jit
@@ -251,7 +256,7 @@ def _mode(parameters: Array | Spectrum) -> Array:
 def _second_moment(parameters: Array | Spectrum) -> Array:
     if isinstance(parameters, Spectrum):
         return spectrum(parameters).second_moment()
-    return bingham_density.second_moment(_symmetric(parameters))
+    return bingham_derivatives.second_moment(_symmetric(parameters))
 
 
 @jax.jit
@@ -263,7 +268,9 @@ def _variance(parameters: Array | Spectrum) -> Array:
 
 @jax.jit
 def _entropy(parameters: Array | Spectrum) -> Array:
-    return spectrum(parameters).entropy()
+    if isinstance(parameters, Spectrum):
+        return spectrum(parameters).entropy()
+    return bingham_derivatives.entropy(_symmetric(parameters))
 
 
 @jax.jit

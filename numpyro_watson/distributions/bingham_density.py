@@ -1,12 +1,7 @@
-"""The Bingham log-density and second moment, from a matrix or from axes.
+"""The Bingham log-density and moments, from the eigenvalues and axes of its matrix."""
 
-A matrix's eigenvectors have no derivative at ties, but the density has. So its derivatives in the
-matrix are given here directly, up to the second.
-"""
+from typing import NamedTuple
 
-from typing import Any, NamedTuple
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,9 +10,8 @@ from numpyro_watson.special.bingham import (
     BinghamMoments,
     below_top,
     bingham_moments,
-    log_integral,
 )
-from numpyro_watson.special.spectral import from_spectrum, in_basis, principal_axes
+from numpyro_watson.special.spectral import from_spectrum, principal_axes
 
 
 class Spectrum(NamedTuple):
@@ -82,46 +76,3 @@ class Spectrum(NamedTuple):
 
 def spectrum_of(matrix: Array) -> Spectrum:
     return Spectrum(*principal_axes(matrix))
-
-
-@jax.custom_jvp
-def log_density(matrix: Array, x: Array) -> Array:
-    """For a symmetric `matrix` (..., p, p), at unit vectors (..., p)."""
-    return spectrum_of(matrix).log_density(x)
-
-
-@log_density.defjvp
-def _log_density_jvp(primals: Any, tangents: Any) -> Any:
-    def plainly(matrix: Array, x: Array) -> Array:
-        return dot(x, dot(matrix, x[..., None, :])) - _log_normalizer(matrix)
-
-    return log_density(*primals), jax.jvp(plainly, primals, tangents)[1]
-
-
-@jax.custom_jvp
-def _log_normalizer(matrix: Array) -> Array:
-    return log_integral(principal_axes(matrix)[0])
-
-
-@_log_normalizer.defjvp
-def _log_normalizer_jvp(primals: Any, tangents: Any) -> Any:
-    slope = jnp.sum(second_moment(*primals) * tangents[0], axis=(-2, -1))
-    return _log_normalizer(*primals), slope
-
-
-@jax.custom_jvp
-def second_moment(matrix: Array) -> Array:
-    """E[x xᵀ], for a symmetric `matrix` (..., p, p)."""
-    return spectrum_of(matrix).second_moment()
-
-
-@second_moment.defjvp
-def _second_moment_jvp(primals: Any, tangents: Any) -> Any:
-    # It is the covariance of x xᵀ with xᵀ dA x, in which only even powers survive.
-    spectrum = spectrum_of(*primals)
-    law, change = spectrum.moments, in_basis(spectrum.axes, tangents[0])
-    own = jnp.diagonal(change, axis1=-2, axis2=-1)[..., None, :]
-    identity = jnp.eye(own.shape[-1], dtype=own.dtype)
-    response = 2 * law.pairs * change * (1 - identity)
-    response += dot(law.covariance, own)[..., None] * identity
-    return second_moment(*primals), in_basis(spectrum.axes.mT, response)

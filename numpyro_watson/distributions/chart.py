@@ -10,11 +10,13 @@ from numpyro.distributions.transforms import Transform
 
 from numpyro_watson.distributions.constraints import projective
 from numpyro_watson.geometry import general_position, reflect, renormalize
+from numpyro_watson.inputs.promotion import usual_promotion
 
 _SERIES_BELOW = 1e-3  # of r², where the series is exact to rounding
 _NEARLY_OPPOSITE = -0.9  # a cosine
 
 
+@usual_promotion
 class Chart(Transform):
     """Maps y to the point at the angle θ from `loc`, in y's direction, where
 

@@ -16,11 +16,13 @@ from numpyro.distributions.util import validate_sample
 from numpyro_watson.distributions.arguments import check_sample_shape
 from numpyro_watson.inputs.arrays import AnyArray, Reals, float_dtype
 from numpyro_watson.inputs.checks import check_count, check_key, check_option, is_traced
+from numpyro_watson.inputs.promotion import usual_promotion
 
 _SIGNS = {"auto": 0, "bipolar": 1, "girdle": -1}
 _SPREAD = 2.5  # of asinh(κ/p): half of the mass has |κ| above 2.6 p, and a twentieth above 67 p
 
 
+@usual_promotion
 class ConcentrationPrior(Distribution):
     """A weak prior for κ in `dim` dimensions: asinh(κ / dim) is normal with deviation 2.5.
 
@@ -82,6 +84,7 @@ def log_cosh(u: Array) -> Array:
     return jnp.logaddexp(u, -u) - math.log(2)
 
 
+@usual_promotion
 class _Concentrations(constraints.ParameterFreeConstraint):
     """The real line, or the half of it with this sign, with a typical size for its values.
 
@@ -108,6 +111,7 @@ class _Concentrations(constraints.ParameterFreeConstraint):
         return f"Concentrations(scale={self.scale}, sign={self.sign})"
 
 
+@usual_promotion
 class _ConcentrationTransform(Transform):
     """scale · sinh x for the whole line, and ±scale · exp x for a half."""
 

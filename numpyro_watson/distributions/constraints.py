@@ -10,11 +10,13 @@ from jax import Array
 from numpyro.distributions.constraints import Constraint, ParameterFreeConstraint
 
 from numpyro_watson.inputs.arrays import AnyArray, cast, float_dtype, number_array, real_array
+from numpyro_watson.inputs.promotion import usual_promotion
 
 # Rounding to four decimals moves each coordinate by 5e-5 at most, and so the length by 5e-5 √p.
 _TOLERANCE_PER_COORDINATE = 1e-4
 
 
+@usual_promotion
 class _Projective(ParameterFreeConstraint):
     """Unit vectors along the last dimension, where x and −x stand for the same axis.
 
@@ -79,7 +81,9 @@ def is_projective(support: Constraint) -> bool:
     return support is projective
 
 
-def are_orthonormal(axes: AnyArray) -> AnyArray:
-    """Which of `axes` (..., k, p) have orthonormal rows, to within rounding to four decimals."""
-    overlap = axes @ axes.mT - np.eye(axes.shape[-2], dtype=axes.dtype)
-    return (abs(overlap) <= 2 * _TOLERANCE_PER_COORDINATE * math.sqrt(axes.shape[-1])).all((-2, -1))
+def are_orthonormal(axes: AnyArray, tolerance: float | None = None) -> AnyArray:
+    """Which of `axes` (..., k, p) have orthonormal rows; by default, to within four decimals."""
+    tolerance = tolerance or 2 * _TOLERANCE_PER_COORDINATE * math.sqrt(axes.shape[-1])
+    with jax.default_matmul_precision("highest"):
+        overlap = axes @ axes.mT - np.eye(axes.shape[-2], dtype=axes.dtype)
+    return (abs(overlap) <= tolerance).all((-2, -1))

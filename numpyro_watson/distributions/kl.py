@@ -14,9 +14,8 @@ from numpyro_watson.distributions.bingham_density import Spectrum
 from numpyro_watson.distributions.uniform import ProjectiveUniform
 from numpyro_watson.distributions.watson import ComplexWatson, Watson
 from numpyro_watson.distributions.watson_formulas import watson_kl
-from numpyro_watson.inputs.arrays import float_dtype
+from numpyro_watson.inputs.arrays import check_size, float_dtype
 from numpyro_watson.inputs.checks import require_broadcastable
-from numpyro_watson.inputs.memory import require_memory_to_run
 
 Law = Watson | ComplexWatson | Bingham | ProjectiveUniform
 _LAWS = (Watson, Bingham, ProjectiveUniform)
@@ -31,9 +30,7 @@ def _kl_divergence(p: Law, q: Law) -> Array:
     shape = require_broadcastable(p=_batch_shape(p), q=_batch_shape(q))
     is_oval = isinstance(p, Bingham) or isinstance(q, Bingham)
     size = math.prod(shape) * (p.event_shape[0] ** 2 if is_oval else 1)
-    require_memory_to_run(
-        f"divergences of shape {shape}", size, dtype, "pass smaller batches", (p, q)
-    )
+    check_size(f"divergences of shape {shape}", size, dtype, "pass smaller batches", (p, q))
     if is_oval:
         divergence = bingham_kl(_as_bingham(p, dtype), _as_bingham(q, dtype))
     else:

@@ -18,6 +18,7 @@ from numpyro_watson.distributions.constraints import is_projective
 from numpyro_watson.geometry import general_position, normalize
 from numpyro_watson.inputs.arrays import check_directions, float_dtype, real_array
 from numpyro_watson.inputs.checks import is_traced, require, spoil_unless
+from numpyro_watson.inputs.promotion import usual_promotion
 
 # NumPyro's adaptation puts a floor of about 0.005 under each coordinate's deviation, which is then
 # 0.015°. A much smaller scale would slow the first steps through a diffuse posterior.
@@ -25,6 +26,7 @@ _DEFAULT_SCALE = 0.05
 CHART_SUFFIX = "_chart"
 
 
+@usual_promotion
 class AxisReparam(Reparam):
     """Samples a latent axis through p − 1 coordinates of the sphere, with the exact Jacobian.
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_watson.geometry import dot, rank_of, square
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.kummer import watson_moments, watson_shape
 from numpyro_watson.special.quadrature import difference
 from numpyro_watson.special.watson_rule import Latitude, Profile
@@ -177,6 +178,7 @@ def _search(cumulative: Array, first_cell: Array, target: Array) -> Array:
 
 
 @_sample_angle.defjvp
+@usual_promotion
 def _sample_angle_jvp(
     dim: int, rank: int, shape: tuple[int, ...], primals: Any, tangents: Any
 ) -> Any:

@@ -12,8 +12,10 @@ from numpyro.infer import init_to_mean
 
 from numpyro_watson.distributions.constraints import complex_projective, projective
 from numpyro_watson.geometry import renormalize
+from numpyro_watson.inputs.promotion import usual_promotion
 
 
+@usual_promotion
 class ProjectiveTransform(Transform):
     """Maps z in R^p to the direction of z + 1, and gives the spare radius a density of its own.
 

@@ -19,8 +19,10 @@ from numpyro_watson.distributions.transforms import refuse_mean_as_start
 from numpyro_watson.geometry import log_sphere_area, normalize, unit_rows
 from numpyro_watson.inputs.arrays import float_dtype
 from numpyro_watson.inputs.checks import check_count, check_key
+from numpyro_watson.inputs.promotion import usual_promotion
 
 
+@usual_promotion
 class ProjectiveUniform(Distribution):
     """The uniform distribution of an axis in R^dim: the Watson distribution at κ = 0.
 

@@ -20,14 +20,21 @@ from numpyro_watson.distributions.arguments import (
 from numpyro_watson.distributions.constraints import complex_projective, projective
 from numpyro_watson.distributions.transforms import refuse_mean_as_start
 from numpyro_watson.geometry import rank_of
-from numpyro_watson.inputs.arrays import AnyArray, Reals, complex_array, float_dtype, number_array
+from numpyro_watson.inputs.arrays import (
+    AnyArray,
+    Reals,
+    complex_array,
+    concrete,
+    float_dtype,
+    number_array,
+)
 from numpyro_watson.inputs.checks import check_key, is_traced, require, require_broadcastable
-from numpyro_watson.runtime.host import namespace, to_host
-from numpyro_watson.runtime.programs import Work, compiled
+from numpyro_watson.inputs.promotion import usual_promotion
 
 _HALF_PRECISION = jnp.float16, jnp.bfloat16
 
 
+@usual_promotion
 class _WatsonLaw(Distribution):
     """What does not depend on whether the axis is real or complex."""
 
@@ -54,8 +61,8 @@ class _WatsonLaw(Distribution):
     def validate_args(self, strict: bool = True) -> None:
         """NumPyro's check of the parameters, with the cause in its message."""
         invalid = type(self).__name__ + " distribution got invalid {} parameter: it"
-        loc, kappa = to_host(self.loc), to_host(self.concentration)
-        unit, finite = self.support(loc), namespace(kappa).isfinite(kappa)
+        loc, kappa = concrete(self.loc), concrete(self.concentration)
+        unit, finite = self.support(loc), abs(kappa) < math.inf
         require(invalid.format("loc"), unit, "must be finite and of unit length")
         require(invalid.format("concentration"), finite, "must be finite")
         if strict and is_traced(loc, kappa):  # NumPyro then says that it cannot check them
@@ -67,8 +74,7 @@ class _WatsonLaw(Distribution):
         Their shape is ``sample_shape + batch_shape + (p,)``.
         """
         shape = check_sample_shape(self, key, sample_shape, self.loc.dtype)
-        draw = compiled(formulas.sample, Work(math.prod(shape), self.loc.shape[-1]), 3)
-        return draw(check_key(key), self.loc, self.concentration, shape)
+        return formulas.sample(check_key(key), self.loc, self.concentration, shape)
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
@@ -106,6 +112,7 @@ class _WatsonLaw(Distribution):
         return jnp.broadcast_to(entropy, self.batch_shape)
 
 
+@usual_promotion
 class Watson(_WatsonLaw):
     """The Watson distribution of an axis, a unit vector x that means the same as −x.
 
@@ -142,6 +149,7 @@ class Watson(_WatsonLaw):
         super().__init__(axis, kappa, validate_args)
 
 
+@usual_promotion
 class ComplexWatson(_WatsonLaw):
     """The Watson distribution of a complex unit vector z, which means the same at any phase.
 

@@ -14,6 +14,7 @@ from numpyro_watson.special.kummer import log_density, watson_moments
 unit = jax.jit(renormalize)
 
 
+@partial(jax.jit, static_argnums=3)
 def sample(key: Array, loc: Array, kappa: Array, shape: tuple[int, ...]) -> Array:
     return sample_watson(key, renormalize(loc), kappa, shape)
 

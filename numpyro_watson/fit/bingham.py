@@ -20,6 +20,7 @@ from numpyro_watson.fit.options import check_stopping
 from numpyro_watson.fit.results import BinghamFit
 from numpyro_watson.geometry import MAX_UNROLLED_DIM, canonical_sign
 from numpyro_watson.inputs.checks import spoil_unless
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.linalg.jacobi import by_jacobi
 from numpyro_watson.linalg.scatter import scatter_matrix
 from numpyro_watson.runtime.batching import vmapped_in_pieces
@@ -33,6 +34,7 @@ from numpyro_watson.tables.sources import TableLike, open_table
 from numpyro_watson.tables.weighted import prepare
 
 
+@usual_promotion
 def fit_bingham(x: TableLike, *, sample_weight: ArrayLike | None = None) -> BinghamFit:
     """Fit one Bingham distribution by maximum likelihood.
 

@@ -1,6 +1,5 @@
 """Warnings about a finished fit. Under tracing there are none, and its flags must be read."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from numpyro_watson.families.bingham.density import BinghamParameters
 from numpyro_watson.families.family import is_splinter
 from numpyro_watson.fit.laws import AnyParameters
 from numpyro_watson.fit.results import MixtureFit
-from numpyro_watson.inputs.checks import is_traced
+from numpyro_watson.inputs.checks import is_traced, warn
 from numpyro_watson.runtime.host import to_host
 
 _SAME_AXIS = 0.999  # cos² between axes, an angle of under 2°
@@ -36,21 +35,14 @@ class ConvergenceWarning(UserWarning):
 
 
 def warn_unless_converged(
-    fit: Any, max_iter: Any, tol: Any, category: type[Warning] = ConvergenceWarning, depth: int = 1
+    fit: Any, max_iter: Any, tol: Any, category: type[Warning] = ConvergenceWarning
 ) -> None:
-    """Warn of a fit cut short, unless a fixed number of iterations was asked for.
-
-    The user's call is `depth` frames above the caller's.
-    """
+    """Warn of a fit cut short, unless a fixed number of iterations was asked for."""
     if not is_traced(fit) and not fit.converged and tol > 0 and max_iter > 0:
         cut_short = (
             f"the fit did not converge in max_iter={max_iter} iterations; raise max_iter or tol"
         )
-        warnings.warn(
-            APPROXIMATE_AXIS if fit.num_iter < max_iter else cut_short,
-            category,
-            stacklevel=2 + depth,
-        )
+        warn(APPROXIMATE_AXIS if fit.num_iter < max_iter else cut_short, category)
 
 
 def warn_of_centred_rows(parts: AnyParameters, kind: str) -> None:
@@ -73,19 +65,17 @@ def warn_of_centred_rows(parts: AnyParameters, kind: str) -> None:
     centred = (abs(loc.sum(axis=1)) ** 2 > _SAME_AXIS * dim) & (kappa < _THIN_GIRDLE_PER_DIM * dim)
     if all_alike or (kind == "auto" and centred.any()):
         finding = "every component is the same girdle" if all_alike else "the fit has a thin girdle"
-        warnings.warn(
+        warn(
             f"{finding}: its rows lie near one hyperplane, as centred rows saved to a few "
-            f"decimals do. To look past it, {advice}",
-            stacklevel=3,
+            f"decimals do. To look past it, {advice}"
         )
 
 
 def warn_if_all_background(fit: MixtureFit) -> None:
     if not is_traced(fit) and not np.any(to_host(fit.weights)):
-        warnings.warn(
+        warn(
             "no component is left, and the background has every row; the rows may be uniform, "
-            "min_weight too high, or init's labels all −1",
-            stacklevel=3,
+            "min_weight too high, or init's labels all −1"
         )
 
 
@@ -95,9 +85,8 @@ def warn_of_splinters(fit: MixtureFit, num_rows: int) -> None:
         return
     weights = to_host(fit.weights)
     if (found := is_splinter(fit.loc.shape[1], weights, weights * num_rows)).any():
-        warnings.warn(
+        warn(
             f"component {found.argmax()} has only {weights[found.argmax()]:.2%} of the weight, "
             "too few rows for so many columns, and may be a handful of near-duplicates; remove "
-            "those, or pass fewer components or a min_weight",
-            stacklevel=3,
+            "those, or pass fewer components or a min_weight"
         )

@@ -15,12 +15,14 @@ from numpyro_watson.fit.options import check_start, check_start_shapes, check_st
 from numpyro_watson.fit.prediction import nearest_axes
 from numpyro_watson.fit.results import DiametricalFit, MixtureFit
 from numpyro_watson.inputs.checks import check_count, check_flag, check_key, spoil_unless
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.tables import check_enough_rows
 from numpyro_watson.runtime.host import namespace, to_device
 from numpyro_watson.search.engine import Engine, Fitted
 from numpyro_watson.tables.sources import Source, TableLike, open_table
 
 
+@usual_promotion
 def diametrical_clustering(
     key: Array,
     x: TableLike,

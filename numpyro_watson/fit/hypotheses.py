@@ -1,6 +1,5 @@
 """Tests of whether axes are uniform, their scatter is round, or groups of them are alike."""
 
-import warnings
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,9 +21,11 @@ from numpyro_watson.inputs.checks import (
     is_traced,
     require,
     spoil_unless,
+    warn,
 )
 from numpyro_watson.inputs.labels import group_rows
 from numpyro_watson.inputs.memory import require_memory
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.tables import check_table
 from numpyro_watson.inputs.weights import check_weights_are_counts, weights_as_rows
 from numpyro_watson.linalg.scatter import scatter_matrix
@@ -49,6 +50,7 @@ class Significance(NamedTuple):
     p_value: Array
 
 
+@usual_promotion
 def bingham_test(x: ArrayLike, *, sample_weight: ArrayLike | None = None) -> Significance:
     """Bingham's test that axes are uniform. It works under ``jit`` and ``vmap``.
 
@@ -83,6 +85,7 @@ def _bingham_test(x: Array, weight: Array | None) -> Significance:
     return Significance(statistic, by_scipy(scipy.special.chdtrc, freedom, statistic))
 
 
+@usual_promotion
 def symmetry_test(
     x: ArrayLike,
     *,
@@ -150,6 +153,7 @@ def _squared_norm_of_scatter(x: Array, weight: Array) -> Array:
     return jnp.sum(scatter_matrix(x, weight) ** 2)
 
 
+@usual_promotion
 def equality_test(
     key: Array,
     x: ArrayLike,
@@ -189,10 +193,9 @@ def equality_test(
     members = _members(labels, x, x.shape[1] if kind == "girdle" else 2)
     result, degenerate = _equality_test(key, x, members, kind, num_replicates, method)
     if not is_traced(degenerate) and degenerate:
-        warnings.warn(
+        warn(
             "a group's rows repeat one axis or lie in a hyperplane, so its likelihood has no "
-            "maximum and the p-value means little",
-            stacklevel=2,
+            "maximum and the p-value means little"
         )
     return result
 

@@ -29,12 +29,14 @@ from numpyro_watson.inputs.checks import (
     check_option,
     spoil_unless,
 )
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.tables import check_enough_rows
 from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.search.engine import Engine, Fitted
 from numpyro_watson.tables.sources import Source, TableLike
 
 
+@usual_promotion
 def fit_mixture(
     key: Array,
     x: TableLike,

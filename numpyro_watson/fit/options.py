@@ -1,7 +1,6 @@
 """Checks of the options that the iterative fits share."""
 
 import math
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ import numpy as np
 from numpyro_watson.em.model import Stopping
 from numpyro_watson.fit.laws import AnyParameters
 from numpyro_watson.inputs.arrays import cast, check_number, real_array
-from numpyro_watson.inputs.checks import check_count, check_option, is_traced, require
+from numpyro_watson.inputs.checks import check_count, check_option, is_traced, require, warn
 from numpyro_watson.search.engine import Start
 from numpyro_watson.search.seeds import STRATEGIES
 from numpyro_watson.search.stages import Trials
@@ -74,7 +73,7 @@ def check_start(
         return Start(trials=Trials(restarts, swaps, spread=np.bool_(init == "spread")))
     for name, value in counts.items():
         if value > given[name][1]:
-            warnings.warn(f"init gives one start, so {name}={value} is unused", stacklevel=4)
+            warn(f"init gives one start, so {name}={value} is unused")
     if not isinstance(init, AnyParameters):
         return Start(labels=source.check_labels("init", init, labels))
     leaves: Any = [cast(real_array("init", leaf), source.dtype) for leaf in init]

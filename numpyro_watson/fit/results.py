@@ -23,6 +23,7 @@ from numpyro_watson.fit.prediction import (
     open_for,
     responsibilities,
 )
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.runtime.host import namespace, to_host
 from numpyro_watson.tables.sources import TableLike
 
@@ -50,6 +51,7 @@ def _show(name: str, value: Any) -> str:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@usual_promotion
 class WatsonFit(Result):
     """The result of :func:`fit_watson`.
 
@@ -81,6 +83,7 @@ class WatsonFit(Result):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@usual_promotion
 class BinghamFit(Result):
     """The result of :func:`fit_bingham`.
 
@@ -115,6 +118,7 @@ class BinghamFit(Result):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@usual_promotion
 class MixtureFit(Result):
     """The result of :func:`fit_mixture`, with its K components in order of falling weight.
 

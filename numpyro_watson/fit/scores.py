@@ -13,12 +13,14 @@ from numpyro_watson.inputs.arrays import real_array
 from numpyro_watson.inputs.checks import is_traced, require, spoil_unless
 from numpyro_watson.inputs.labels import check_labels
 from numpyro_watson.inputs.memory import require_memory
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.tables import check_table, check_weights
 from numpyro_watson.runtime.host import to_device, to_host
 from numpyro_watson.tables.blocks import BLOCK_ROWS, Block, num_unknown_labels
 from numpyro_watson.tables.sources import AnyBlocks, TableLike
 
 
+@usual_promotion
 def homogeneity(
     x: TableLike, labels: ArrayLike, loc: ArrayLike, *, sample_weight: ArrayLike | None = None
 ) -> Array:
@@ -39,6 +41,7 @@ def homogeneity(
     return to_device(to_host(blocks.run(_homogeneity, len(axes), axes)))
 
 
+@usual_promotion
 def separation(
     labels: ArrayLike, loc: ArrayLike, *, sample_weight: ArrayLike | None = None
 ) -> Array:

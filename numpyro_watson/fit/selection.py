@@ -1,7 +1,6 @@
 """The choice of the number of components by an information criterion."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import Any
@@ -21,7 +20,8 @@ from numpyro_watson.fit.families import front_for
 from numpyro_watson.fit.laws import with_uniform
 from numpyro_watson.fit.mixture import fit_each, with_defaults
 from numpyro_watson.fit.results import MixtureFit, Result, components_of
-from numpyro_watson.inputs.checks import check_count, check_key, check_option, is_traced
+from numpyro_watson.inputs.checks import check_count, check_key, check_option, is_traced, warn
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.weights import weights_as_rows
 from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.tables.sources import TableLike
@@ -32,6 +32,7 @@ _MAX_CANDIDATES = 1000
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@usual_promotion
 class MixtureSelection(Result):
     """The result of :func:`select_mixture`.
 
@@ -70,6 +71,7 @@ class MixtureSelection(Result):
         return jax.tree.map(pick, *(padded_fit(fit, max(self.candidates)) for fit in self.fits))
 
 
+@usual_promotion
 def select_mixture(
     key: Array,
     x: TableLike,
@@ -123,10 +125,9 @@ def select_mixture(
         warn_if_all_background(best)
         warn_of_splinters(best, source.num_counted)
         if np.count_nonzero(np.asarray(best.weights)) == max(sizes) > min(sizes):
-            warnings.warn(
+            warn(
                 f"the best number of components, {max(sizes)}, is the largest that was tried; "
-                "try larger candidates, or another family if the score goes on falling",
-                stacklevel=2,
+                "try larger candidates, or another family if the score goes on falling"
             )
     return selection
 

@@ -1,7 +1,6 @@
 """Standard errors and confidence cones, from the information at the maximum of the likelihood."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -17,7 +16,8 @@ from numpyro_watson.fit.laws import AnyParameters, refuse_complex
 from numpyro_watson.fit.prediction import open_for
 from numpyro_watson.fit.results import LawFit, MixtureFit, Result, as_parameters, has_background
 from numpyro_watson.inputs.arrays import cast, check_probability
-from numpyro_watson.inputs.checks import check_flag, is_traced, spoil_unless
+from numpyro_watson.inputs.checks import check_flag, is_traced, spoil_unless, warn
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.weights import check_weights_are_counts
 from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.special.kummer import log_ring_area
@@ -90,6 +90,7 @@ class BinghamUncertainty(Result):
         return tuple(self)[index]
 
 
+@usual_promotion
 def uncertainty(
     x: TableLike,
     fit: LawFit,
@@ -157,10 +158,9 @@ def uncertainty(
     if not is_traced(matches):
         _report(fit, matches, is_maximum, sample_weight is not None and not robust)
         if is_lost.any():
-            warnings.warn(
+            warn(
                 "a robust error of κ is NaN, since all of a component's rows lie at one angle from "
-                "its axis; pass robust=False",
-                stacklevel=2,
+                "its axis; pass robust=False"
             )
     kept = slice(size - request.background) if isinstance(fit, MixtureFit) else 0
     fields = [field.astype(source.dtype)[kept] for field in fields]
@@ -197,4 +197,4 @@ def _report(fit: LawFit, matches: Array, is_maximum: Array, weights_count: bool)
             else "is no clear maximum of the likelihood; try soft assignment with the exact "
             "method, or fewer components"
         )
-        warnings.warn(f"errors and cones are NaN, since the fit {cause}", stacklevel=3)
+        warn(f"errors and cones are NaN, since the fit {cause}")

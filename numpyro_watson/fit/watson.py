@@ -1,6 +1,5 @@
 """The maximum-likelihood estimate of one Watson distribution (Sra and Karp, section 2.1)."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -30,7 +29,8 @@ from numpyro_watson.fit.families import Choices, Front, front_for
 from numpyro_watson.fit.options import check_stopping
 from numpyro_watson.fit.results import WatsonFit, components_of
 from numpyro_watson.geometry import MAX_UNROLLED_DIM, canonical_sign, normalize, squared_cos_sin
-from numpyro_watson.inputs.checks import is_traced, spoil_unless
+from numpyro_watson.inputs.checks import is_traced, spoil_unless, warn
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.linalg.jacobi import jacobi_axes
 from numpyro_watson.linalg.scatter import (
     extreme_axes,
@@ -51,6 +51,7 @@ from numpyro_watson.tables.weighted import prepare
 Estimate = tuple[Array, Array, Array, Array]
 
 
+@usual_promotion
 def fit_watson(
     x: TableLike,
     *,
@@ -97,7 +98,7 @@ def fit_watson(
         stopping = check_stopping(0, 0, 0, source.dtype)
         fit = engine.fit(jax.random.key(0), 1, stopping, partial(_present, front, law))
         if not is_traced(fit) and not fit.converged:
-            warnings.warn(APPROXIMATE_AXIS, ConvergenceWarning, stacklevel=2)
+            warn(APPROXIMATE_AXIS, ConvergenceWarning)
     warn_of_centred_rows(components_of(fit), kind)
     return fit
 
@@ -173,6 +174,7 @@ def _spread(x: Array, weight: Array, loc: Array) -> tuple[Array, Array]:
 
 
 @_estimate.defjvp
+@usual_promotion
 def _estimate_jvp(kind: str, method: str, primals: Any, tangents: Any) -> Any:
     # The derivative of eigh divides by every gap, and is NaN when any two eigenvalues coincide.
     # This one needs only that the chosen eigenvalue is simple.

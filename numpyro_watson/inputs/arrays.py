@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
 
@@ -11,13 +12,22 @@ import numpy as np
 
 from numpyro_watson.geometry import normalize_on_host
 from numpyro_watson.inputs.checks import at, is_traced, require, require_broadcastable
-from numpyro_watson.inputs.memory import require_memory_to_run
 
 AnyArray = jax.Array | np.ndarray
 
 _WHOLE = numbers.Integral, np.bool_
 _REAL = numbers.Real, Decimal, np.bool_
 _NUMBER = *_REAL, numbers.Complex
+
+# The laws and the special functions know nothing of the machine. inputs/memory.py, which does, adds
+# its check here.
+SIZE_CHECKS: list[Callable[..., None]] = []
+
+
+def check_size(request: str, size: int, dtype: np.dtype, advice: str, inputs: Any) -> None:
+    """Raise if a result of `size` numbers, made from `inputs`, is known to be too large."""
+    for check in SIZE_CHECKS:
+        check(request, size, dtype, advice, inputs)
 
 
 def real_array(name: str, value: Any) -> AnyArray:
@@ -119,8 +129,8 @@ class Reals:
         shape = require_broadcastable(**{name: array.shape for name, array in self.arrays.items()})
         request = f"{' and '.join(self.arrays)}, of shape {shape},"
         advice = "pass fewer at a time"
-        require_memory_to_run(request, math.prod(shape), self.dtype, advice, self.arrays)
-        return [array if is_traced(array) else np.asarray(array) for array in self.floats()]
+        check_size(request, math.prod(shape), self.dtype, advice, self.arrays)
+        return list(map(concrete, self.floats()))
 
 
 def float_arrays(**arguments: Any) -> list[AnyArray]:
@@ -144,6 +154,11 @@ def cast(array: AnyArray, dtype: np.dtype) -> AnyArray:
         return array
     with np.errstate(over="ignore"):
         return array.astype(dtype) if is_traced(array) else np.asarray(array, dtype)
+
+
+def concrete(array: Any) -> AnyArray:
+    """NumPy's array unless it is traced, so that checking it compiles nothing."""
+    return array if is_traced(array) else np.asarray(array)
 
 
 def check_number(name: str, value: Any, low: float, high: float) -> AnyArray:

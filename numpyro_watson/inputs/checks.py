@@ -4,10 +4,14 @@ Concrete values are checked on the host and raise ``ValueError``. Traced values 
 compiled code turns them into NaN.
 """
 
+import inspect
 import operator
+import traceback
+import warnings
 from collections.abc import Collection
 from contextlib import suppress
 from functools import reduce
+from itertools import takewhile
 from typing import Any
 
 import jax
@@ -15,10 +19,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+_PACKAGE = __name__.partition(".")[0] + "."
+
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is being traced by ``jit``, ``vmap`` or ``grad``."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_tracing() -> bool:
+    """Whether the caller is inside ``jit`` or the like, even if all its arrays are constants."""
+    return is_traced(jax.device_put(np.False_))
+
+
+def is_plain_call(*arguments: Any) -> bool:
+    """Whether a function of these would be run now, and not become part of a user's program."""
+    return not (is_traced(arguments) or is_tracing())
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """``warnings.warn``, laid to the line that called into this package."""
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    ours = takewhile(lambda frame: frame.f_globals.get("__name__", "").startswith(_PACKAGE), frames)
+    warnings.warn(message, category, stacklevel=1 + len(list(ours)))
 
 
 def require(name: str, holds: Any, cause: str, first_row: int = 0) -> None:

@@ -6,15 +6,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path, PurePosixPath
-from typing import Any, Literal, NoReturn
+from typing import Any, Literal
 
 import jax
 import jax.export
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
 
-from numpyro_watson.inputs.checks import is_traced
+from numpyro_watson.inputs.arrays import SIZE_CHECKS
+from numpyro_watson.inputs.checks import is_plain_call, is_traced
 
 _MEMBERSHIP, _CGROUPS = "/proc/self/cgroup", "/sys/fs/cgroup"
 _ALWAYS_FITS = 2**28  # bytes; smaller requests do not ask, since that starts a backend
@@ -31,16 +30,17 @@ def require_memory(
         raise ValueError(shortage)
 
 
-def require_memory_to_run(
+def _require_memory_for_result(
     request: str, size: int, dtype: np.dtype, advice: str, inputs: Any
 ) -> None:
-    """The same for an array that only JAX makes, from `inputs`, so that tracing needs no memory.
+    """Tracing needs no memory, and XLA itself refuses a compiled program that asks too much."""
+    if (shortage := memory_shortage(request, size, dtype, advice, place_of(inputs))) and (
+        is_plain_call(inputs)
+    ):
+        raise ValueError(shortage)
 
-    A program that asks too much is refused when it is compiled. ``jax.eval_shape`` compiles none.
-    """
-    if shortage := memory_shortage(request, size, dtype, advice, place_of(inputs)):
-        # The callback does nothing, but keeps JAX from dropping the refusal as dead code.
-        jax.debug.callback(lambda _: None, _refusal.bind(message=shortage))
+
+SIZE_CHECKS.append(_require_memory_for_result)
 
 
 def place_of(inputs: Any) -> Place:
@@ -48,16 +48,6 @@ def place_of(inputs: Any) -> Place:
     arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
     is_spread = is_traced(arrays) or any(len(array.sharding.device_set) > 1 for array in arrays)
     return "devices" if is_spread else "device"
-
-
-def _refuse(*context: Any, message: str) -> NoReturn:
-    raise ValueError(message)
-
-
-_refusal = Primitive("memory_refusal")
-_refusal.def_abstract_eval(lambda message: jax.core.ShapedArray((), np.bool_))
-_refusal.def_impl(_refuse)
-mlir.register_lowering(_refusal, _refuse)
 
 
 def memory_shortage(

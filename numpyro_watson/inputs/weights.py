@@ -1,12 +1,11 @@
 """What checked sample weights mean: counts of rows, or sampling weights of no scale."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from numpyro_watson.inputs.arrays import AnyArray
-from numpyro_watson.inputs.checks import check_flag, is_traced
+from numpyro_watson.inputs.checks import check_flag, is_traced, warn
 
 
 def are_whole(weight: AnyArray | None) -> Any:
@@ -35,10 +34,9 @@ def weights_as_rows(weight: Any, sampling_weights: bool | None, least: int) -> A
         return relative * (relative.sum() / (relative**2).sum())  # Kish's (Σ w)² / Σ w² in all
     check_weights_are_counts(weight, least, "pass sampling_weights=True")
     if sampling_weights is None and not is_traced(is_whole := are_whole(weight)) and not is_whole:
-        warnings.warn(
+        warn(
             f"sample_weight is not whole numbers, yet its sum, {float(weight.sum()):.4g}, is taken "
             "as the number of rows, so the result depends on its scale; pass "
-            "sampling_weights=True for one that does not, or False if the weights are counts",
-            stacklevel=3,
+            "sampling_weights=True for one that does not, or False if the weights are counts"
         )
     return weight

@@ -6,10 +6,11 @@ from jax import Array
 
 from numpyro_watson.geometry import unit_rows
 from numpyro_watson.inputs.arrays import AnyArray
+from numpyro_watson.inputs.checks import is_plain_call
 from numpyro_watson.linalg.scatter import row_space
 from numpyro_watson.runtime.host import to_host
 from numpyro_watson.runtime.padding import capacity, padded
-from numpyro_watson.runtime.programs import Work, compiled, is_plain_call
+from numpyro_watson.runtime.programs import Work, compiled
 from numpyro_watson.tables.dense import DenseSource
 from numpyro_watson.tables.sources import Source
 

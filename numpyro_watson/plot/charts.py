@@ -19,6 +19,7 @@ from numpyro_watson.fit.laws import AnyParameters, as_round, components_law, tak
 from numpyro_watson.fit.prediction import angles, map_for_each, open_for, responsibilities
 from numpyro_watson.fit.selection import MixtureSelection
 from numpyro_watson.geometry import normalize_on_host
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.plot.common import (
     cluster_names,
     counted_rows,
@@ -39,6 +40,7 @@ _MAX_TICKS = 30
 _NUM_DRAWS = 20_000
 
 
+@usual_promotion
 def quantiles(
     x: TableLike,
     fit: Any,

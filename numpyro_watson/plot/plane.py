@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from numpyro_watson.fit.laws import components_law
 from numpyro_watson.inputs.checks import check_count, require
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.orientations import to_angle
 from numpyro_watson.plot.common import (
     CIRCLE,
@@ -28,6 +29,7 @@ _MAX_BINS = 1800  # of a tenth of a degree
 _PETAL_STYLE: Any = {"edgecolor": "white", "linewidth": 0.5, "facecolor": "C0"}
 
 
+@usual_promotion
 def rose(
     x: ArrayLike,
     fit: Any = None,

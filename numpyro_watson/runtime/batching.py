@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from jax.custom_batching import custom_vmap
 
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.batching import in_pieces
 
 _PIECE = 1024  # problems
@@ -23,6 +24,7 @@ def vmapped_in_pieces(
     batched = custom_vmap(function)
 
     @batched.def_vmap
+    @usual_promotion
     def rule(size: int, is_batched: Any, *arguments: Any) -> Any:
         chosen = for_many() if size >= _MANY else function
 
@@ -36,7 +38,7 @@ def vmapped_in_pieces(
         return results, jax.tree.map(lambda _: True, results)
 
     whole = jax.custom_jvp(batched)  # custom_vmap has no reverse mode
-    whole.defjvp(partial(jax.jvp, function))
+    whole.defjvp(usual_promotion(partial(jax.jvp, function)))
 
     def call(*arguments: Any) -> Any:
         is_on_one_device = jax.typeof(arguments[0]).sharding.mesh.empty  # pieces would cut shards

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from numpyro_watson.inputs.checks import is_traced
+from numpyro_watson.inputs.checks import is_plain_call
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -56,16 +56,6 @@ class Work(NamedTuple):
 
 
 LITTLE = Work(1, 1)
-
-
-def is_tracing() -> bool:
-    """Whether the caller is inside ``jit`` or the like, even if all its arrays are constants."""
-    return is_traced(jax.device_put(np.False_))
-
-
-def is_plain_call(*arguments: Any) -> bool:
-    """Whether a function of these would be run now, and not become part of a user's program."""
-    return not (is_traced(arguments) or is_tracing())
 
 
 def compiled(function: Callable[..., Any], work: Work, *static: int) -> Callable[..., Any]:

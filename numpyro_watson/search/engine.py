@@ -13,11 +13,12 @@ from numpyro_watson.em.model import Model, Stopping
 from numpyro_watson.families.family import SEED_STEP, Mixture
 from numpyro_watson.geometry import canonical_sign, general_position, normalize
 from numpyro_watson.inputs.arrays import AnyArray
+from numpyro_watson.inputs.checks import is_plain_call
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.linalg.span import in_own_span
 from numpyro_watson.runtime.host import namespace, to_host
 from numpyro_watson.runtime.padding import capacity
-from numpyro_watson.runtime.programs import Work, is_plain_call
+from numpyro_watson.runtime.programs import Work
 from numpyro_watson.search.leaders import is_scored
 from numpyro_watson.search.progress import FitInterrupted, run_search
 from numpyro_watson.search.stages import Plan, Search, Trials, best_so_far, new_search

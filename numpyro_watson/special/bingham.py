@@ -22,8 +22,7 @@ from jax.typing import ArrayLike
 from numpyro_watson.geometry import MAX_UNROLLED_DIM
 from numpyro_watson.inputs.arrays import float_arrays
 from numpyro_watson.inputs.checks import require, spoil_unless
-from numpyro_watson.runtime.host import namespace
-from numpyro_watson.runtime.programs import Work, compiled
+from numpyro_watson.inputs.promotion import usual_promotion
 
 _SADDLE_STEPS = 8
 
@@ -66,6 +65,7 @@ class BinghamMoments(NamedTuple):
         return self.pairs * thrice - self.mean[..., :, None] * self.mean[..., None, :]
 
 
+@usual_promotion
 def log_bingham_normalizer(eigenvalues: ArrayLike) -> Array:
     """log ∫ exp(Σ λⱼ xⱼ²) dx over the unit sphere in R^p.
 
@@ -86,10 +86,11 @@ def log_bingham_normalizer(eigenvalues: ArrayLike) -> Array:
         raise ValueError(
             f"eigenvalues must have shape (..., p) with p at least 2, got {values.shape}"
         )
-    require("eigenvalues", namespace(values).isfinite(values), "must be finite")
-    return compiled(log_integral, Work(values.size, _THROUGH_SADDLE[8].num_nodes))(values)
+    require("eigenvalues", abs(values) < math.inf, "must be finite")
+    return log_integral(values)
 
 
+@jax.jit
 def log_integral(values: Array) -> Array:
     """`log_bingham_normalizer`, of an array that has been checked."""
     top, gaps = below_top(values)
@@ -111,6 +112,47 @@ def below_top(values: Array) -> tuple[Array, Array]:
 @jax.jit
 def bingham_moments(gaps: Array) -> BinghamMoments:
     """For `gaps` (..., p) whose least is zero. Under ``jit``, a field not used costs nothing."""
+    log_total, shares, square = _path(gaps)
+    weighted = square * shares[..., None, :]
+    pairs = _imaginary_products(weighted, square)
+    return BinghamMoments(log_total, jnp.sum(weighted.imag, axis=-1), pairs)
+
+
+def off_diagonal_moments(gaps: Array, change: Array) -> tuple[Array, Array]:
+    """The log-integral and E[x xᵀ] for the matrix change − diag(gaps), where `change` is zero.
+
+    Only its derivatives matter. The integrand is then a determinant, and x xᵀ an inverse.
+    """
+    log_total, shares, square = _path(gaps)
+    scale = jnp.moveaxis(square, -1, -2)
+    inverse, log_determinant = _about_identity(-2 * scale[..., None] * change[..., None, :, :])
+    shares *= jnp.exp(-log_determinant / 2)
+    total = jnp.sum(shares.imag, axis=-1)
+    moment = jnp.sum((inverse * (shares[..., None] * scale)[..., None, :]).imag, axis=-3)
+    return log_total + jnp.log(total), moment / total[..., None, None]
+
+
+@jax.custom_jvp
+def _about_identity(zero: Array) -> tuple[Array, Array]:
+    """The inverse and the log-determinant of I + `zero`, with all their derivatives."""
+    identity = jnp.eye(zero.shape[-1], dtype=zero.dtype)
+    return jnp.broadcast_to(identity, zero.shape), jnp.zeros_like(zero[..., 0, 0])
+
+
+@_about_identity.defjvp
+@usual_promotion
+def _about_identity_jvp(primals: Any, tangents: Any) -> Any:
+    inverse, log_determinant = _about_identity(*primals)
+    step = jnp.matmul(inverse, tangents[0], precision="highest")
+    slopes = -jnp.matmul(step, inverse, precision="highest"), jnp.trace(step, axis1=-2, axis2=-1)
+    return (inverse, log_determinant), slopes
+
+
+def _path(gaps: Array) -> tuple[Array, Array, Array]:
+    """The log-integral (...), the nodes' shares (..., N) of it, and 1 / (2 (z + dⱼ)) (..., p, N).
+
+    Along the path, the last stands for xⱼ². A mean is the imaginary part of a sum over the shares.
+    """
     dim, complex_type = gaps.shape[-1], jnp.result_type(gaps, 1j)
     vertex: Any
     width: Any
@@ -132,15 +174,9 @@ def bingham_moments(gaps: Array) -> BinghamMoments:
     total = jnp.sum(terms.imag, axis=-1, keepdims=True)
     log_scale = vertex - jnp.sum(jnp.log((vertex + gaps) / math.pi), axis=-1, keepdims=True) / 2
 
-    # Along the path, 1 / (2 (z + dⱼ)) stands for xⱼ².
     size = inverse[..., None] / (2 * squared)
     square = lax.complex(size * (1 + real), -size * imag)
-    weighted = square * (terms / total)[..., None, :]
-    return BinghamMoments(
-        (log_scale + jnp.log(2 * total))[..., 0],
-        jnp.sum(weighted.imag, axis=-1),
-        _imaginary_products(weighted, square),
-    )
+    return (log_scale + jnp.log(2 * total))[..., 0], terms / total, square
 
 
 def _saddle(gaps: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_watson.geometry import MAX_UNROLLED_DIM
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.batching import in_turn
 from numpyro_watson.special.bingham import BinghamMoments, bingham_moments
 
@@ -33,6 +34,7 @@ def invert_moments(spreads: Array) -> Array:
 
 
 @invert_moments.defjvp
+@usual_promotion
 def _invert_moments_jvp(primals: Any, tangents: Any) -> Any:
     gaps = invert_moments(*primals)
     law = bingham_moments(gaps)

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from numpyro_watson.inputs.arrays import AnyArray, Reals, cast
 from numpyro_watson.inputs.checks import Condition, all_hold, is_traced, require_all, spoil_unless
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.kummer import shape_conditions
 
 
@@ -30,6 +31,7 @@ class KappaBounds(NamedTuple):
     upper: Array
 
 
+@usual_promotion
 def kappa_bounds(a: ArrayLike, c: ArrayLike, r: ArrayLike) -> KappaBounds:
     """Bounds on the κ that solves g(a, c; κ) = r.
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from numpyro_watson.inputs.checks import all_hold, check_option, spoil_unless
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.beta_rule import beta_rule
 from numpyro_watson.special.bounds import (
     bbg,
@@ -27,6 +28,7 @@ METHODS = ("exact", "sra_karp", "bbg")
 MAX_STEPS = 24
 
 
+@usual_promotion
 def inverse_kummer_ratio(a: ArrayLike, c: ArrayLike, r: ArrayLike, method: str = "exact") -> Array:
     """The κ that solves g(a, c; κ) = r.
 
@@ -129,6 +131,7 @@ def _root(rule: Rule, a: Array, b: Array, r: Array, q: Array) -> Array:
 
 
 @partial(_root.defjvp, symbolic_zeros=True)
+@usual_promotion
 def _root_jvp(rule: Rule, primals: Any, tangents: Any) -> tuple[Array, Array]:
     refuse_shape_tangents(*tangents[:2])
     a, b, r, q = primals

@@ -10,12 +10,14 @@ from jax.typing import ArrayLike
 from numpyro_watson.geometry import log_sphere_area
 from numpyro_watson.inputs.arrays import AnyArray, float_arrays
 from numpyro_watson.inputs.checks import Condition, all_hold, require, require_all, spoil_unless
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.beta_rule import beta_rule
 from numpyro_watson.special.moments import Moments, moments
 from numpyro_watson.special.quadrature import Rule, tilt
 from numpyro_watson.special.watson_rule import complex_watson_rule, watson_rule
 
 
+@usual_promotion
 def log_kummer(a: ArrayLike, c: ArrayLike, kappa: ArrayLike) -> Array:
     """log M(a, c, κ), the logarithm of the confluent hypergeometric function ₁F₁.
 
@@ -36,6 +38,7 @@ def log_kummer(a: ArrayLike, c: ArrayLike, kappa: ArrayLike) -> Array:
     return _log_kummer_and_ratio(*_arguments(a, c, kappa))[0]
 
 
+@usual_promotion
 def kummer_ratio(a: ArrayLike, c: ArrayLike, kappa: ArrayLike) -> Array:
     """g(a, c; κ) = M′/M, which rises from 0 through a/c at κ = 0 to 1.
 
@@ -48,6 +51,7 @@ def kummer_ratio(a: ArrayLike, c: ArrayLike, kappa: ArrayLike) -> Array:
     return _log_kummer_and_ratio(*_arguments(a, c, kappa))[1]
 
 
+@usual_promotion
 def log_normalizer(dim: ArrayLike, kappa: ArrayLike) -> Array:
     """log ∫ exp(κ (μ·x)²) dx over the unit sphere in R^dim: the paper's −log c_p(κ).
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.quadrature import Rule, difference
 
 _BATCH = 2048  # larger inputs run in batches, so that memory does not grow with the nodes
@@ -60,6 +61,7 @@ def _sum_nodes(rule: Rule, order: int, a: Array, b: Array, kappa: Array) -> Mome
 
 
 @partial(moments.defjvp, symbolic_zeros=True)
+@usual_promotion
 def _moments_jvp(rule: Rule, order: int, primals: Any, tangents: Any) -> tuple[Moments, Moments]:
     # Each derivative is a polynomial in moments of one order more, so the rule recurses.
     refuse_shape_tangents(*tangents[:2])

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.batching import in_turn
 
 Decomposition = Callable[[Array], tuple[Array, Array]]
@@ -23,20 +24,30 @@ def by_lapack(matrix: Any) -> tuple[Any, Any]:
     return values[..., ::-1], vectors.mT[..., ::-1, :]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
-def principal_axes(matrix: Array, decompose: Decomposition = by_lapack) -> tuple[Array, Array]:
-    """As `by_lapack`. In the derivative, tied eigenvectors do not turn towards each other."""
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def principal_axes(
+    matrix: Array, decompose: Decomposition = by_lapack, at_ties: float = 0.0
+) -> tuple[Array, Array]:
+    """As `by_lapack`. In the derivative, tied eigenvectors turn towards each other by `at_ties`.
+
+    Zero is right for the first derivative of whatever is smooth at a tie. It would make the second
+    wrong, which is therefore NaN there.
+    """
     return decompose(matrix)
 
 
 @principal_axes.defjvp
-def _principal_axes_jvp(decompose: Decomposition, primals: Any, tangents: Any) -> Any:
-    values, axes = principal_axes(primals[0], decompose)
+@usual_promotion
+def _principal_axes_jvp(
+    decompose: Decomposition, at_ties: float, primals: Any, tangents: Any
+) -> Any:
+    values, axes = principal_axes(primals[0], decompose, np.nan)
     change = in_basis(axes, tangents[0])
     gap = values[..., :, None] - values[..., None, :]
     rounding = 4 * jnp.finfo(gap.dtype).eps * jnp.abs(values[..., :, None] + values[..., None, :])
     is_apart = jnp.abs(gap) > rounding
-    turn = change * (is_apart / jnp.where(is_apart, gap, 1))
+    otherwise = np.where(np.eye(gap.shape[-1], dtype=bool), 0, at_ties).astype(gap.dtype)
+    turn = change * jnp.where(is_apart, 1 / jnp.where(is_apart, gap, 1), otherwise)
     d_axes = jnp.matmul(turn, axes, precision="highest")
     return (values, axes), (jnp.diagonal(change, axis1=-2, axis2=-1), d_axes)
 

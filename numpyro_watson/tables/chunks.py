@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_watson.inputs.arrays import real_array
-from numpyro_watson.inputs.checks import is_traced
+from numpyro_watson.inputs.checks import is_traced, is_tracing
 from numpyro_watson.inputs.labels import check_label_form, check_labels
 from numpyro_watson.inputs.tables import (
     check_length,
@@ -24,7 +24,6 @@ from numpyro_watson.inputs.tables import (
 from numpyro_watson.inputs.weights import are_whole
 from numpyro_watson.runtime.host import to_device
 from numpyro_watson.runtime.padding import capacity
-from numpyro_watson.runtime.programs import is_tracing
 from numpyro_watson.tables.arranging import arrange, block_rows
 from numpyro_watson.tables.blocks import (
     BLOCK_ROWS,

@@ -10,11 +10,12 @@ from jax import Array
 
 from numpyro_watson.geometry import unit_rows
 from numpyro_watson.inputs.arrays import AnyArray
+from numpyro_watson.inputs.checks import is_plain_call
 from numpyro_watson.inputs.labels import check_labels
 from numpyro_watson.inputs.tables import count_rows
 from numpyro_watson.runtime.host import beside, namespace, to_host
 from numpyro_watson.runtime.padding import capacity, padded
-from numpyro_watson.runtime.programs import Work, compiled, is_plain_call
+from numpyro_watson.runtime.programs import Work, compiled
 from numpyro_watson.special.batching import in_pieces
 from numpyro_watson.tables.arranging import arrange, arrange_on_host
 from numpyro_watson.tables.blocks import BLOCK_ROWS, Blocks, Layout

@@ -85,6 +85,62 @@ def test_the_gradients_of_a_divergence_match_quadrature(x64):
     assert_allclose(by_matrix.ravel(), (mass_of(MATRIX) - mass_of(other)) @ OUTER, atol=1e-11)
 
 
+def by_quadrature(matrix):
+    """The entropy, the divergence from MATRIX's law and an entry of E[x xᵀ], on the grid."""
+    form, other = (OUTER @ each.ravel() for each in (matrix, MATRIX))
+    log_density, log_other = (f - jax.nn.logsumexp(f + np.log(AREA)) for f in (form, other))
+    mass = AREA * jnp.exp(log_density)
+    return jnp.stack([-mass @ log_density, mass @ (log_density - log_other), mass @ OUTER[:, 1]])
+
+
+@pytest.mark.slow
+def test_hessians_of_the_entropy_a_divergence_and_the_moments_are_right_at_ties(tol):
+    def summaries(matrix):
+        law = nw.Bingham(matrix)
+        divergence = dist.kl_divergence(law, nw.Bingham(MATRIX))
+        return jnp.stack([law.entropy(), divergence, law.second_moment[0, 1]])
+
+    ours, expected = jax.jit(jax.hessian(summaries)), jax.jit(jax.hessian(by_quadrature))
+    cap = 9 * np.outer(AXES[0], AXES[0])
+    for matrix in (MATRIX, np.zeros((3, 3)), cap, -cap, cap + 1e-4 * MATRIX):
+        # The divergence's has third moments, good to 1e-5 in float32, times MATRIX's range of 32.
+        error = abs(ours(matrix) - expected(matrix)).max(axis=(1, 2, 3, 4))
+        assert np.all(error < tol(2e-5, 1e-11) * np.array([1, 32, 1]))
+    # Along e₁e₂ᵀ + e₂e₁ᵀ from the uniform law, it is minus the variance of 2 x₁x₂.
+    assert_allclose(4 * ours(np.zeros((3, 3)))[0, 0, 1, 0, 1], -4 / 15, rtol=tol(1e-5, 1e-11))
+
+
+@pytest.mark.slow
+def test_a_derivative_that_is_not_known_at_a_tie_is_nan(x64):
+    def along(matrix, step):
+        return nw.Bingham(matrix + step * MATRIX).log_prob(GRID[7])
+
+    third = jax.jit(jax.jacfwd(jax.hessian(along, 1), 1))
+    form = OUTER @ MATRIX.ravel()
+    cumulant = mass_of(MATRIX) @ (form - mass_of(MATRIX) @ form) ** 3
+    assert_allclose(third(MATRIX, 0.0), -cumulant, rtol=1e-9)
+    assert np.isnan(third(np.zeros((3, 3)), 0.0))
+
+
+@pytest.mark.slow
+def test_as_a_guide_it_needs_the_score_function_and_says_so():
+    def guide():
+        numpyro.sample("axis", nw.Bingham(numpyro.param("matrix", jnp.zeros((3, 3)))))
+
+    def fitted(loss, num_steps):
+        rate = numpyro.optim.Adam(lambda step: 0.3 * 0.995**step)
+        svi = numpyro.infer.SVI(lambda: numpyro.sample("axis", target), guide, rate, loss)
+        return nw.Bingham(svi.run(KEY, num_steps, progress_bar=False).params["matrix"])
+
+    target = nw.Bingham(np.diag([0.0, -2.0, -5.0]))
+    with pytest.warns(UserWarning, match="no derivative.*TraceGraph_ELBO"):
+        fitted(numpyro.infer.Trace_ELBO(), 1)
+    # The score's variance vanishes at the optimum. The start's divergence is 0.8.
+    assert dist.kl_divergence(fitted(numpyro.infer.TraceGraph_ELBO(8), 1000), target) < 0.01
+    with pytest.warns(UserWarning, match="no derivative"):
+        jax.grad(jax.jit(lambda k: nw.Bingham.from_axes(AXES, k).sample(KEY)[0]))(jnp.ones(3))
+
+
 def test_draws_have_the_moments_of_quadrature(dtype):
     x = np.asarray(nw.Bingham(MATRIX).sample(KEY, (50_000,)), float)
     assert len(np.unique(x, axis=0)) == len(x)

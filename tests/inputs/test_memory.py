@@ -124,13 +124,13 @@ def test_an_array_must_fit_where_it_will_lie(host, device, machine, monkeypatch)
     [nw.Watson(LOC[0], 5.0), nw.Bingham(np.eye(3)), nw.ProjectiveUniform(3)],
     ids=lambda law: type(law).__name__,
 )
-def test_shapes_need_no_memory_but_a_program_does(law):
+def test_shapes_need_no_memory_but_a_plain_call_does(law):
     def densities(key):
         return law.log_prob(law.sample(key, (10**6, 10**6)))
 
     assert jax.eval_shape(densities, KEY).shape == (10**6, 10**6)
     with pytest.raises(ValueError, match="GB of memory or more"):
-        jax.jit(densities)(KEY)
+        densities(KEY)
 
 
 def test_labels_of_a_long_table_need_no_array_of_rows_by_components():

@@ -11,6 +11,8 @@ from jax import Array
 from numpyro.distributions import Distribution, biject_to, constraints
 from numpyro.distributions.transforms import ParameterFreeTransform, StickBreakingTransform
 
+from numpyro_watson.inputs.promotion import usual_promotion
+
 _ROUNDING = 1e-6  # as in NumPyro's simplex
 
 
@@ -32,6 +34,7 @@ class _Subsimplex(constraints.ParameterFreeConstraint):
         return jnp.full_like(prototype, 1 / (prototype.shape[-1] + 1))
 
 
+@usual_promotion
 class _SubsimplexTransform(ParameterFreeTransform):
     """Stick-breaking, without the last piece."""
 
@@ -52,6 +55,7 @@ class _SubsimplexTransform(ParameterFreeTransform):
 biject_to.register(_Subsimplex, lambda constraint: _SubsimplexTransform())
 
 
+@usual_promotion
 class ComponentWeights(Distribution):
     """The first K of the K + 1 weights that `prior` draws."""
 

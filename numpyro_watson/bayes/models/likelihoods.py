@@ -13,11 +13,13 @@ from numpyro_watson.distributions import Watson
 from numpyro_watson.families.watson.density import Parameters, as_mixture, log_joint
 from numpyro_watson.geometry import renormalize
 from numpyro_watson.inputs.checks import is_traced
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.runtime.padding import capacity
 from numpyro_watson.special.kummer import log_density, log_ring_area
 from numpyro_watson.tables.rows import DenseRows
 
 
+@usual_promotion
 class WatsonRows(Independent):
     """All n rows of one Watson law as one event, whose density needs only their scatter matrix."""
 

@@ -13,8 +13,10 @@ from numpyro_watson.bayes.models.sites import BACKGROUND, law_of
 from numpyro_watson.distributions import Watson
 from numpyro_watson.families.watson.density import Parameters
 from numpyro_watson.inputs.checks import check_count, check_flag
+from numpyro_watson.inputs.promotion import usual_promotion
 
 
+@usual_promotion
 def watson_model(
     x: ArrayLike | None = None,
     *,
@@ -43,6 +45,7 @@ def watson_model(
     _observe_one(problem, loc, kappa, subsample_size, pointwise)
 
 
+@usual_promotion
 def mixture_model(
     x: ArrayLike | None,
     num_components: int,

@@ -3,7 +3,6 @@
 A program is compiled for the priors and for the table's capacity, and serves every later call.
 """
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,10 +18,10 @@ from numpyro_watson.bayes.models.problem import Problem
 from numpyro_watson.bayes.samplers.kernels import Draw, Gibbs, Nuts
 from numpyro_watson.bayes.samplers.starts import chain_starts, split_key
 from numpyro_watson.families.watson.density import Parameters
-from numpyro_watson.inputs.checks import check_option
+from numpyro_watson.inputs.checks import check_option, is_plain_call, warn
 from numpyro_watson.runtime.constants import Constant
 from numpyro_watson.runtime.host import namespace, to_host
-from numpyro_watson.runtime.programs import Work, compiled, compiling, is_plain_call
+from numpyro_watson.runtime.programs import Work, compiled, compiling
 
 ChainMethod = str | Callable[..., Any]
 
@@ -39,10 +38,9 @@ def check_chain_method(method: ChainMethod | None, num_chains: int) -> ChainMeth
     if not callable(method):
         check_option("chain_method", method, ("parallel", "sequential", "vectorized"))
     if method == "parallel" and not has_devices:
-        warnings.warn(
+        warn(
             f"there are not enough devices to run {num_chains} chains in parallel, so they run in "
-            f"turn; on CPU, begin the program with numpyro.set_host_device_count({num_chains})",
-            stacklevel=3,
+            f"turn; on CPU, begin the program with numpyro.set_host_device_count({num_chains})"
         )
     return "sequential" if method == "parallel" and not num_chains * has_devices > 1 else method
 

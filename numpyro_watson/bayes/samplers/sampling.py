@@ -1,6 +1,5 @@
 """One call from a table to a posterior that can be read."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -20,8 +19,16 @@ from numpyro_watson.families.watson.concentration import MAX_CONCENTRATION
 from numpyro_watson.families.watson.density import Parameters
 from numpyro_watson.fit.diagnostics import ConvergenceWarning, warn_of_centred_rows
 from numpyro_watson.inputs.arrays import float_dtype
-from numpyro_watson.inputs.checks import check_count, check_flag, check_key, check_option, is_traced
+from numpyro_watson.inputs.checks import (
+    check_count,
+    check_flag,
+    check_key,
+    check_option,
+    is_traced,
+    warn,
+)
 from numpyro_watson.inputs.memory import require_memory
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.runtime.programs import Work, compiled
 
 SAMPLERS = ("auto", "gibbs", "nuts")
@@ -30,6 +37,7 @@ _MAX_R_HAT = 1.05
 _MIN_DRAWS_TO_JUDGE = 20  # in each chain
 
 
+@usual_promotion
 def sample_posterior(
     key: Array,
     x: ArrayLike,
@@ -108,7 +116,7 @@ def sample_posterior(
     )
     posterior, faults = assess(problem, samples, diverging, sampler)
     for fault in faults:
-        warnings.warn(fault, ConvergenceWarning, stacklevel=2)
+        warn(fault, ConvergenceWarning)
     kappa = np.median(posterior.samples["concentration"], axis=(0, 1))
     parts: Any = _occupied(problem, posterior.samples), posterior.axes().loc, kappa
     warn_of_centred_rows(Parameters(*parts), kind)

@@ -1,6 +1,5 @@
 """Undoes what the posterior cannot identify: each axis's sign, and the components' labels."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -12,7 +11,8 @@ from numpyro_watson.bayes.models.sites import BACKGROUND, check_samples, site_na
 from numpyro_watson.bayes.tools.axis_summary import mean_axis, unit_draws
 from numpyro_watson.distributions.reparam import CHART_SUFFIX
 from numpyro_watson.inputs.arrays import real_array
-from numpyro_watson.inputs.checks import require
+from numpyro_watson.inputs.checks import require, warn
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.runtime.programs import LITTLE, compiled
 from numpyro_watson.special.kummer import watson_moments
 
@@ -36,6 +36,7 @@ def align_axes(draws: ArrayLike, *, sample_ndims: int = 2) -> np.ndarray:
     return np.where(np.sum(axes * mean, axis=-1, keepdims=True) < 0, -given, given)
 
 
+@usual_promotion
 def align_components(
     samples: Mapping[str, ArrayLike],
     *,
@@ -99,10 +100,9 @@ def align_components(
             raise ValueError(f"labels names {name!r}, which holds the components' parameters")
         aligned[name] = _renumbered(name, _site(aligned, name), order[..., :size], not is_whole)
     if (chart := loc + CHART_SUFFIX) in aligned.keys() - sites and _moves_any(order):
-        warnings.warn(
+        warn(
             f"{chart} no longer matches the other sites, and a model under AxisReparam would read "
-            f"it in place of {loc}; leave it out of samples, and predict without the handler",
-            stacklevel=2,
+            f"it in place of {loc}; leave it out of samples, and predict without the handler"
         )
     return aligned | {loc: align_axes(aligned[loc])}
 
@@ -148,10 +148,9 @@ def _warn_of_labels(others: dict[str, np.ndarray], order: np.ndarray) -> None:
         is_of_rows = value.shape[:2] == order.shape[:2] and value.shape[2:] != (size,)
         kinds = "iufb" if value.ndim > 2 else "iu"
         if is_of_rows and value.dtype.kind in kinds and np.all(_are_labels(value, size)):
-            warnings.warn(
+            warn(
                 f"{name} may hold components' labels, which no longer match the other sites; pass "
-                f"labels=[{name!r}] to renumber them, or labels=() if it holds none",
-                stacklevel=3,
+                f"labels=[{name!r}] to renumber them, or labels=() if it holds none"
             )
 
 

@@ -24,11 +24,13 @@ from numpyro_watson.distributions import Watson, projective
 from numpyro_watson.distributions.constraints import is_projective
 from numpyro_watson.inputs.arrays import check_number, float_arrays
 from numpyro_watson.inputs.checks import check_key, require
+from numpyro_watson.inputs.promotion import usual_promotion
 
 _FIRST_KAPPA_PER_ROW = 3e4
 _FIRST_KAPPAS = 1e5, 1e9
 
 
+@usual_promotion
 class AutoWatson(AutoNormal):
     """A mean-field guide: a bipolar Watson factor for each latent axis, normal ones for the rest.
 

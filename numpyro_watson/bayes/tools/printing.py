@@ -19,8 +19,10 @@ from numpyro_watson.distributions.constraints import is_projective
 from numpyro_watson.distributions.reparam import CHART_SUFFIX, ChartedLaw
 from numpyro_watson.inputs.arrays import check_probability
 from numpyro_watson.inputs.checks import check_flag
+from numpyro_watson.inputs.promotion import usual_promotion
 
 
+@usual_promotion
 def print_summary(
     mcmc: MCMC,
     prob: float = 0.9,

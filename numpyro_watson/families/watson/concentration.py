@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.inverse import halley, invert
 from numpyro_watson.special.kummer import log_ring_area, rule_for, watson_shape
 from numpyro_watson.special.moments import moments
@@ -71,6 +72,7 @@ def _solve_exactly(dim: int, rank: int, is_girdle: Array, t: Array, s: Array) ->
 
 
 @_solve_exactly.defjvp
+@usual_promotion
 def _solve_exactly_jvp(dim: int, rank: int, primals: Any, tangents: Any) -> Any:
     return jax.jvp(
         partial(_solve_then_evaluate, dim, rank, "exact", primals[0]), primals[1:], tangents[1:]

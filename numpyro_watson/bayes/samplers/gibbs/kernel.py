@@ -21,10 +21,12 @@ from numpyro_watson.geometry import normalize
 from numpyro_watson.inputs.arrays import float_dtype
 from numpyro_watson.inputs.checks import check_flag, is_traced, require
 from numpyro_watson.inputs.memory import memory_shortage
+from numpyro_watson.inputs.promotion import usual_promotion
 
 _COPIES_OF_SCATTER = 4  # at the least: the matrices, the exponents, and their factors
 
 
+@usual_promotion
 class MixtureGibbs(MCMCKernel):
     """Samples the posterior of :func:`mixture_model`, whose arguments go to ``MCMC.run``.
 

@@ -1,0 +1,118 @@
+"""The Bingham law as a function of a symmetric matrix (..., p, p), with derivatives right at ties.
+
+Values come from the matrix's eigenvectors. Those have no derivative where eigenvalues are tied, as
+they are at zero and for every Watson law, although the law is smooth there. So the derivatives are
+given here by other formulas.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from numpyro_watson.distributions.bingham_density import Spectrum, spectrum_of
+from numpyro_watson.geometry import dot
+from numpyro_watson.inputs.promotion import usual_promotion
+from numpyro_watson.special.bingham import log_integral, off_diagonal_moments
+from numpyro_watson.special.spectral import in_basis, principal_axes
+
+
+@jax.custom_jvp
+def log_density(matrix: Array, x: Array) -> Array:
+    """At unit vectors (..., p). It has two derivatives; a third is NaN at a tie."""
+    return spectrum_of(matrix).log_density(x)
+
+
+@log_density.defjvp
+@usual_promotion
+def _log_density_jvp(primals: Any, tangents: Any) -> Any:
+    def plainly(matrix: Array, x: Array) -> Array:
+        return dot(x, dot(matrix, x[..., None, :])) - _log_normalizer(matrix)
+
+    return log_density(*primals), jax.jvp(plainly, primals, tangents)[1]
+
+
+@jax.custom_jvp
+def _log_normalizer(matrix: Array) -> Array:
+    return log_integral(principal_axes(matrix)[0])
+
+
+@_log_normalizer.defjvp
+@usual_promotion
+def _log_normalizer_jvp(primals: Any, tangents: Any) -> Any:
+    slope = jnp.sum(_normalizer_slope(*primals) * tangents[0], axis=(-2, -1))
+    return _log_normalizer(*primals), slope
+
+
+@jax.custom_jvp
+def _normalizer_slope(matrix: Array) -> Array:
+    """`second_moment`, with one derivative only, which needs no matrix for each quadrature node."""
+    return spectrum_of(matrix).second_moment()
+
+
+@_normalizer_slope.defjvp
+@usual_promotion
+def _normalizer_slope_jvp(primals: Any, tangents: Any) -> Any:
+    # It is the covariance of x xᵀ with xᵀ dA x, in which only even powers survive.
+    spectrum = Spectrum(*principal_axes(*primals, at_ties=math.nan))
+    law, change = spectrum.moments, in_basis(spectrum.axes, tangents[0])
+    own = jnp.diagonal(change, axis1=-2, axis2=-1)[..., None, :]
+    identity = jnp.eye(own.shape[-1], dtype=own.dtype)
+    response = 2 * law.pairs * change * (1 - identity)
+    response += dot(law.covariance, own)[..., None] * identity
+    return _normalizer_slope(*primals), in_basis(spectrum.axes.mT, response)
+
+
+def _with_derivatives_of(smooth: Callable[[Array], Array], quick: Callable[[Array], Array]) -> Any:
+    """Of two formulas for one function, `quick` gives the value and `smooth` every derivative."""
+    function = jax.custom_jvp(quick)
+    function.defjvp(
+        usual_promotion(lambda at, change: (function(*at), jax.jvp(smooth, at, change)[1]))
+    )
+    return function
+
+
+def _in_fixed_basis(matrix: Array) -> tuple[Array, Array, Array, Array]:
+    """The eigenvectors, held fixed; and in their basis −A, its log-normaliser and E[x xᵀ].
+
+    The identity's multiple is taken out of A that keeps the mode's entry at zero, so that no large
+    terms cancel.
+    """
+    spectrum = spectrum_of(lax.stop_gradient(matrix))
+    identity = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
+    change = in_basis(spectrum.axes, matrix - lax.stop_gradient(matrix))
+    change -= change[..., :1, :1] * identity
+    fall = spectrum.gaps[..., None] * identity - change
+    return spectrum.axes, fall, *off_diagonal_moments(spectrum.gaps, change)
+
+
+def _smooth_second_moment(matrix: Array) -> Array:
+    axes, _, _, moment = _in_fixed_basis(matrix)
+    return in_basis(axes.mT, moment)
+
+
+def _smooth_total_entropy(matrix: Array) -> Array:
+    _, fall, log_normalizer, moment = _in_fixed_basis(matrix)
+    return jnp.sum(log_normalizer) + jnp.sum(fall * moment)
+
+
+second_moment = _with_derivatives_of(
+    _smooth_second_moment, lambda matrix: spectrum_of(matrix).second_moment()
+)
+_entropy_slope = _with_derivatives_of(
+    jax.grad(_smooth_total_entropy), jax.grad(lambda matrix: spectrum_of(matrix).entropy().sum())
+)
+
+
+@jax.custom_jvp
+def entropy(matrix: Array) -> Array:
+    return spectrum_of(matrix).entropy()
+
+
+@entropy.defjvp
+@usual_promotion
+def _entropy_jvp(primals: Any, tangents: Any) -> Any:
+    return entropy(*primals), jnp.sum(_entropy_slope(*primals) * tangents[0], axis=(-2, -1))
