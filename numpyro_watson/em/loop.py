@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from numpyro_watson.em.e_step import Assignment, e_step
+from numpyro_watson.em.labels import Assignment, e_step
 from numpyro_watson.em.m_step import m_step, too_light
 from numpyro_watson.em.model import Model, Stopping
 from numpyro_watson.em.stopping import has_settled

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_watson.families.axes import solve_where
 from numpyro_watson.families.family import Mixture, Stage, Sums, Update, is_filled
 from numpyro_watson.geometry import renormalize
+from numpyro_watson.linalg.axes import solve_where
 from numpyro_watson.linalg.eigenvectors import Shares, power_method
 from numpyro_watson.tables.rows import Rows
 from numpyro_watson.tables.sample import rows_for_an_axis

@@ -9,8 +9,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from numpyro_watson.families.bingham import errors as bingham
 from numpyro_watson.families.bingham.density import BinghamParameters
 from numpyro_watson.families.bingham.family import require_dense_matrices
+from numpyro_watson.families.information import Information, Request
+from numpyro_watson.families.watson import errors as watson
 from numpyro_watson.families.watson.concentration import is_at_limit
 from numpyro_watson.fit.laws import AnyParameters, refuse_complex
 from numpyro_watson.fit.prediction import open_for
@@ -21,8 +24,6 @@ from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.weights import check_weights_are_counts
 from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.special.kummer import log_ring_area
-from numpyro_watson.standard_errors import bingham, watson
-from numpyro_watson.standard_errors.information import Information, Request
 from numpyro_watson.tables.sources import TableLike
 
 _MAX_PARAMETERS = 4096  # whose information matrix has their square

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from numpyro_watson.families.axes import all_of, with_precise_spreads
 from numpyro_watson.families.family import Mixture, Stage, Sums, Update, is_filled
 from numpyro_watson.families.watson.concentration import MIN_GIRDLE_SPREAD, effective_kind
 from numpyro_watson.families.watson.density import Watsons
@@ -25,6 +24,7 @@ from numpyro_watson.geometry import (
     squared_cos_sin,
 )
 from numpyro_watson.inputs.memory import require_memory
+from numpyro_watson.linalg.axes import all_of, with_precise_spreads
 from numpyro_watson.linalg.eigenvectors import Shares
 from numpyro_watson.linalg.scatter import Axis, extreme_axes
 from numpyro_watson.special.quadrature import tilt

@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
-from numpyro_watson.families.axes import lies_in_hyperplane, solve_where, with_precise_spreads
 from numpyro_watson.families.family import (
     SEED_STEP,
     Mixture,
@@ -36,6 +35,7 @@ from numpyro_watson.families.watson.concentration import (
 )
 from numpyro_watson.families.watson.density import Parameters, Watsons
 from numpyro_watson.geometry import log_sphere_area, renormalize, square, squared_cos_sin
+from numpyro_watson.linalg.axes import lies_in_hyperplane, solve_where, with_precise_spreads
 from numpyro_watson.linalg.eigenvectors import Shares, power_method
 from numpyro_watson.linalg.scatter import Axis, extreme_axes
 from numpyro_watson.special.kummer import axis_information, log_ring_area

@@ -15,13 +15,7 @@ from jax import Array
 
 from numpyro_watson.em.assignment import soft
 from numpyro_watson.families.bingham.density import BinghamParameters, coordinates, exponent
-from numpyro_watson.families.watson.concentration import is_at_limit
-from numpyro_watson.geometry import canonical_sign
-from numpyro_watson.runtime.host import by_scipy, namespace
-from numpyro_watson.special.bingham import BinghamMoments, bingham_moments
-from numpyro_watson.special.kummer import log_ring_area
-from numpyro_watson.special.spectral import by_lapack
-from numpyro_watson.standard_errors.information import (
+from numpyro_watson.families.information import (
     Information,
     Request,
     as_degrees,
@@ -32,6 +26,12 @@ from numpyro_watson.standard_errors.information import (
     kappa_errors,
     scales_for,
 )
+from numpyro_watson.families.watson.concentration import is_at_limit
+from numpyro_watson.geometry import canonical_sign
+from numpyro_watson.runtime.host import by_scipy, namespace
+from numpyro_watson.special.bingham import BinghamMoments, bingham_moments
+from numpyro_watson.special.kummer import log_ring_area
+from numpyro_watson.special.spectral import by_lapack
 from numpyro_watson.tables.blocks import Block
 from numpyro_watson.tables.sources import AnyBlocks
 

@@ -9,14 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_watson.em.assignment import soft
-from numpyro_watson.families.watson.concentration import is_at_limit
-from numpyro_watson.families.watson.density import Parameters
-from numpyro_watson.runtime.host import namespace
-from numpyro_watson.special.kummer import axis_information, watson_shape
-from numpyro_watson.special.moments import Moments, moments
-from numpyro_watson.special.quadrature import difference, tilt
-from numpyro_watson.special.watson_rule import watson_rule
-from numpyro_watson.standard_errors.information import (
+from numpyro_watson.families.information import (
     Information,
     Request,
     cone_degrees,
@@ -27,6 +20,13 @@ from numpyro_watson.standard_errors.information import (
     scales_for,
     tied,
 )
+from numpyro_watson.families.watson.concentration import is_at_limit
+from numpyro_watson.families.watson.density import Parameters
+from numpyro_watson.runtime.host import namespace
+from numpyro_watson.special.kummer import axis_information, watson_shape
+from numpyro_watson.special.moments import Moments, moments
+from numpyro_watson.special.quadrature import difference, tilt
+from numpyro_watson.special.watson_rule import watson_rule
 from numpyro_watson.tables.blocks import Block
 from numpyro_watson.tables.sources import AnyBlocks
 
