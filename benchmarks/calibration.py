@@ -21,7 +21,8 @@ from numpyro_watson.bayes.models.likelihoods import mixture_log_density
 from numpyro_watson.bayes.models.problem import set_up
 from numpyro_watson.bayes.models.sites import law_of, pooled
 from numpyro_watson.bayes.samplers.chains import run_chains
-from numpyro_watson.families.watson.density import Parameters
+from numpyro_watson.families.components import Parameters
+from numpyro_watson.families.watson.family import WatsonFamily
 
 NUM_RANKS = 20
 NUM_BINS = 5
@@ -61,12 +62,12 @@ def model_options(case: Case) -> dict[str, Any]:
 
 
 def quantities(components: Parameters, x: Array) -> Array:
-    weights, loc, kappa = components
+    (weights, loc, kappa, _), family = components, WatsonFamily(x.shape[1])
     values = [
-        jnp.sum(mixture_log_density(components, x)),
+        jnp.sum(mixture_log_density(family, components, x)),
         weights @ jnp.arcsinh(kappa / x.shape[1]),
         (weights * (kappa != 0)) @ loc[:, 0] ** 2,  # a background has no axis
-        mixture_log_density(components, jnp.eye(x.shape[1])[-1:])[0],
+        mixture_log_density(family, components, jnp.eye(x.shape[1])[-1:])[0],
         weights @ weights,
     ]
     return jnp.stack(values if len(weights) > 1 else values[:-1])

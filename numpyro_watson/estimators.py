@@ -3,6 +3,7 @@
 They compute in JAX's precision: float32, unless ``numpyro.enable_x64()`` has been called.
 """
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any, Self
@@ -11,15 +12,15 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from numpyro_watson.em.labels import IndependentLabels
 from numpyro_watson.em.model import Model
-from numpyro_watson.families.bingham.family import BinghamFamily
-from numpyro_watson.families.watson.family import WatsonFamily
+from numpyro_watson.families.components import take
+from numpyro_watson.families.registry import FAMILIES
 from numpyro_watson.fit.diagnostics import ConvergenceWarning, warn_unless_converged
 from numpyro_watson.fit.diametrical import diametrical_clustering
-from numpyro_watson.fit.laws import components_law, take
 from numpyro_watson.fit.mixture import fit_mixture
-from numpyro_watson.fit.prediction import angles, log_prob, map_for_each, open_for
-from numpyro_watson.fit.results import DiametricalFit, as_parameters, labeller
+from numpyro_watson.fit.prediction import angles, log_prob, open_for, to_axes
+from numpyro_watson.fit.results import DiametricalFit, as_parameters, each_row, family_of, labeller
 from numpyro_watson.inputs.arrays import refuse_masked
 from numpyro_watson.inputs.checks import check_count, check_option
 from numpyro_watson.inputs.memory import require_memory
@@ -42,7 +43,9 @@ class _AxialEstimator(base.BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = getattr(self, "family", None) != "bingham"
+        tags.input_tags.sparse = getattr(
+            FAMILIES.get(str(getattr(self, "family", ""))), "takes_sparse", True
+        )
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -168,7 +171,8 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
 
     def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the rows of `X` ``(n, p)``. `y` is ignored."""
-        check_option("family", self.family, ("watson", "bingham"))  # scikit-learn is for real rows
+        for_real_rows = [name for name, family in FAMILIES.items() if family.rank == 1]
+        check_option("family", self.family, for_real_rows)  # as scikit-learn is
         weight = self._fit(
             fit_mixture,
             X,
@@ -189,9 +193,8 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
         self.axes_, self.background_weight_ = fit.axes, fit.background_weight
         self.lower_bound_ = float(fit.log_likelihood / weight.sum())
         self.degenerate_ = bool(fit.degenerate)
-        form = WatsonFamily if fit.axes is None else BinghamFamily
-        family = form(self.n_features_in_, shared_concentration=self.shared_concentration)
-        model = Model(family, equal_weights=self.equal_weights, background=self.background)
+        family = dataclasses.replace(family_of(fit), shared_concentration=self.shared_concentration)
+        model = Model(family, IndependentLabels(equal_weights=self.equal_weights), self.background)
         self._num_parameters = int(model.num_parameters(np.count_nonzero(fit.weights)))
         return self
 
@@ -234,17 +237,19 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
         rng, parameters = check_random_state(self.random_state), as_parameters(self.result_)
         weights = np.asarray(parameters.weights, float)
         n_samples = check_count("n_samples", n_samples)
-        size = n_samples * sum(leaf[0].size for leaf in (*parameters, self.loc_, self.loc_))
+        size = n_samples * sum(
+            leaf[0].size for leaf in (*jax.tree.leaves(parameters), *[self.loc_] * 2)
+        )
         require_memory(f"n_samples={n_samples}", size, self.loc_.dtype, "draw fewer at a time")
         sizes = rng.multinomial(n_samples, weights / weights.sum())
         owners = np.repeat(np.arange(len(sizes)), sizes)
-        draws = components_law(take(parameters, owners)).sample(_key(rng))
+        draws = family_of(self.result_).law(take(parameters, owners)).sample(_key(rng))
         return np.array(draws), np.where(owners < len(self.weights_), owners, -1)
 
     def _each_row(self, function: Callable[..., Any], X: ArrayLike, weight: Any) -> np.ndarray:
         """Unlike the fit's own methods, this lets a row of weight zero be a bad one."""
-        source = open_for(self._rows(X), self.loc_, weight)
-        return np.array(source.map(function, as_parameters(self.result_)))
+        X = self._rows(X)
+        return np.array(each_row(self.result_, function, X, weight))
 
 
 class DiametricalClustering(
@@ -325,9 +330,7 @@ class DiametricalClustering(
         """Always an array, whereas ``set_output`` can make `transform` return a frame."""
         X = self._rows(X)
         axes = self.cluster_centers_
-        return np.sin(
-            np.asarray(map_for_each(open_for(X, axes, sample_weight), len(axes), angles, axes))
-        )
+        return np.sin(np.asarray(to_axes(open_for(X, axes, sample_weight), angles, axes)))
 
 
 def _key(rng: np.random.RandomState) -> jax.Array:

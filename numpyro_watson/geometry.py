@@ -53,7 +53,7 @@ def orthonormalize(axes: Array, num_steps: int = 3) -> Array:
 
 def normalize_on_host(x: Any) -> np.ndarray:
     """`normalize` for concrete vectors with a direction, in float64 whatever JAX's setting."""
-    x = np.asarray(x, float)
+    x = np.asarray(x, complex if np.iscomplexobj(x) else float)
     x = x / np.max(np.abs(x), axis=-1, keepdims=True)
     return x / np.linalg.norm(x, axis=-1, keepdims=True)
 
@@ -101,6 +101,12 @@ def as_complex(x: Any) -> Any:
     """The inverse of `as_real`."""
     half = x.shape[-1] // 2
     return x[..., :half] + 1j * x[..., half:]
+
+
+def times_i(x: Any) -> Any:
+    """For complex vectors that are held `as_real`."""
+    half = x.shape[-1] // 2
+    return x.__array_namespace__().concatenate([-x[..., half:], x[..., :half]], axis=-1)
 
 
 def reflect(x: Array, mirror: Array) -> Array:

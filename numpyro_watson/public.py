@@ -1,6 +1,6 @@
 """Gathers the public names, which the package itself offers."""
 
-from numpyro_watson.bayes.models.ready import mixture_model, watson_model
+from numpyro_watson.bayes.models import mixture_model, watson_model
 from numpyro_watson.bayes.posterior import Posterior
 from numpyro_watson.bayes.samplers.gibbs.kernel import MixtureGibbs
 from numpyro_watson.bayes.samplers.sampling import sample_posterior

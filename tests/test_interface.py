@@ -21,6 +21,7 @@ PUBLIC = {
 }
 LAYERS = [
     "geometry",
+    "unpacking",
     "inputs",
     "orientations",
     "special",
@@ -31,7 +32,6 @@ LAYERS = [
     "families",
     "em",
     "search",
-    "standard_errors",
     "fit",
     "bayes",
     "public",
@@ -116,7 +116,22 @@ def test_imports_point_one_way():
 
 def test_em_and_the_search_know_no_family():
     used = {i for m, found in imports() if m.split(".")[1] in ("em", "search") for i in found}
-    assert {i for i in used if ".families" in i} == {"numpyro_watson.families.family"}
+    shared = {f"numpyro_watson.families.{name}" for name in ("components", "seeding", "steps")}
+    assert {i for i in used if ".families" in i} == shared
+
+
+def test_only_a_familys_own_fronts_import_it():
+    own = re.compile(r"numpyro_watson\.families\.(\w+)\.")
+    users = {
+        (m.split(".", 1)[1], f[1]) for m, found in imports() for i in found if (f := own.match(i))
+    }
+    assert {
+        (module, family)
+        for module, family in users
+        if not module.startswith(
+            (f"families.{family}.", "families.registry", "bayes.samplers.gibbs")
+        )
+    } == {("fit.watson", "watson"), ("fit.bingham", "bingham"), ("fit.uncertainty", "bingham")}
 
 
 def test_the_special_functions_and_the_laws_stand_alone():

@@ -13,7 +13,9 @@ from numpyro_watson.bayes.models.sites import BACKGROUND, pooled
 from numpyro_watson.bayes.tools.axis_summary import AxisSummary, show_axis, summarize_axes
 from numpyro_watson.bayes.tools.diagnostics import describe_modes, mixing
 from numpyro_watson.bayes.tools.to_arviz import to_arviz
-from numpyro_watson.families.watson.density import Parameters
+from numpyro_watson.families.components import Parameters
+from numpyro_watson.families.family import Family
+from numpyro_watson.families.registry import family_named
 from numpyro_watson.fit.prediction import map_for_each, responsibilities
 from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.inputs.promotion import usual_promotion
@@ -38,6 +40,7 @@ class Posterior:
             20 draws each, and no κ near its limit. Components that hold less than one row are not
             asked to agree.
         sampler: ``"gibbs"`` or ``"nuts"``.
+        family: the name that :func:`sample_posterior` took.
 
     >>> from numpyro_watson import Watson, sample_posterior
     >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (100,)).reshape(-1, 3)
@@ -52,6 +55,7 @@ class Posterior:
     modes: np.ndarray
     converged: bool
     sampler: str = dataclasses.field(metadata={"static": True})
+    family: str = dataclasses.field(default="watson", metadata={"static": True})
 
     def axes(self, *, prob: float = 0.95) -> AxisSummary:
         """Each component's posterior mean axis ``(K, p)``, and its credible cone ``(K,)``."""
@@ -64,7 +68,9 @@ class Posterior:
         """
         laws = pooled(self.samples)
         size, dim = laws.loc.shape[-2:]
-        return map_for_each(open_table(x, dim=dim), size, _mean_responsibilities, laws)
+        return map_for_each(
+            open_table(x, dim=dim), size, _mean_responsibilities, self._record, laws
+        )
 
     def predict(self, x: TableLike) -> Array:
         """The most probable component ``(n,)`` of each row.
@@ -120,12 +126,16 @@ class Posterior:
             x: the table that was sampled. Its unit rows and each one's log-likelihood at each draw
                 are then included, along the dimension ``row``, for ``az.loo`` and ``az.compare``.
         """
-        return to_arviz(self.samples, self.log_likelihood, self.diverging, x)
+        return to_arviz(self._record, self.samples, self.log_likelihood, self.diverging, x)
+
+    @property
+    def _record(self) -> Family:
+        return family_named(self.family)(self.samples["loc"].shape[-1])
 
 
-def _mean_responsibilities(rows: Rows, good: Array, draws: Parameters) -> Array:
+def _mean_responsibilities(rows: Rows, good: Array, family: Family, draws: Parameters) -> Array:
     def add(total: Array, components: Parameters) -> tuple[Array, None]:
-        return total + responsibilities(rows, good, components), None
+        return total + responsibilities(rows, good, family, components), None
 
     zeros = jnp.zeros((len(good), draws.weights.shape[1]), jnp.result_type(rows[0], draws.loc))
     total = lax.scan(add, zeros, draws)[0]

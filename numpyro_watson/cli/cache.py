@@ -11,7 +11,7 @@ def set_cache(is_on: bool) -> None:
 
     if not is_on:
         jax.config.update("jax_enable_compilation_cache", False)
-    elif not jax.config.jax_compilation_cache_dir and (folder := _private_folder()):  # type: ignore[attr-defined]
+    elif not jax.config.values["jax_compilation_cache_dir"] and (folder := _private_folder()):
         jax.config.update("jax_compilation_cache_dir", folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 

@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from numpyro_watson.fit.results import MixtureFit
+from numpyro_watson.fit.results import MixtureFit, components_of, family_of
 
 # Between two equal round sets, the density falls so low if they are 4.3 standard deviations apart.
 _GAP = 0.2  # of the lower peak
@@ -19,6 +19,12 @@ _OFF_GIRDLE = np.sin(np.radians(15))  # the most that a stretch's mode may lie f
 _LONG, _THIN = 0.18, 3.0
 _MOST_SETS = 10  # among which every group is tried
 _STEPS = np.linspace(0, 1, 41)[:, None]
+
+
+def girdles(fit: MixtureFit) -> dict[int, np.ndarray]:
+    """The normal of each set that is a girdle, by its place in the fit."""
+    weights, axes, kappa, _ = family_of(fit).as_round(components_of(fit))
+    return {int(k): np.asarray(axes[k], float) for k in np.flatnonzero((kappa < 0) & (weights > 0))}
 
 
 def as_folds(fit: MixtureFit, x: np.ndarray, weight: np.ndarray | None) -> np.ndarray | None:

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from numpyro_watson.cli.folds import as_folds
+from numpyro_watson.cli.folds import as_folds, girdles
 from numpyro_watson.cli.survey import MIN_ROWS_PER_SET, Survey
-from numpyro_watson.fit.laws import is_girdle_like
 from numpyro_watson.fit.mixture import fit_mixture
 from numpyro_watson.fit.results import MixtureFit
 from numpyro_watson.fit.selection import select_mixture
@@ -75,7 +74,7 @@ def choose_sets(survey: Survey, arguments: Namespace) -> Choice:
         with warnings.catch_warnings(action="ignore"):
             oval = options_for("oval", best.background)
             joined = jax.device_get(fit_mixture(key, survey.x, size, init=labels, **oval))
-        if is_girdle_like(joined.concentration).any():
+        if girdles(joined):
             lines.append(
                 f"But {best.size - size + 1} of those run into one another along a great circle, "
                 f"and are joined as one girdle. To keep them apart, pass --sets {best.size}."

@@ -11,10 +11,10 @@ from matplotlib.lines import Line2D
 
 from numpyro_watson import plot
 from numpyro_watson.cli.conventions import in_short, line_in_short
+from numpyro_watson.cli.folds import girdles
 from numpyro_watson.cli.saving import Writer
 from numpyro_watson.cli.survey import Survey
 from numpyro_watson.cli.terminal import printable
-from numpyro_watson.fit.laws import is_girdle_like
 from numpyro_watson.fit.results import MixtureFit
 from numpyro_watson.plot.common import point_style
 from numpyro_watson.plot.net import project
@@ -37,14 +37,14 @@ def picture_writer(survey: Survey, fit: MixtureFit | None, title: str) -> Writer
 
 def _draw_net(ax: Axes, survey: Survey, fit: MixtureFit | None) -> str:
     x, weight, labels = survey.x, survey.weight, []
+    normals, has_mean_plane = {} if fit is None else girdles(fit), False
     plot.contours(x, sample_weight=weight, ax=ax)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # of cones, as was said
         plot.stereonet(x, fit, sample_weight=weight, robust=True, ax=ax)
     for k in () if fit is None else np.flatnonzero(fit.weights):
         assert fit is not None
         axis, name = np.asarray(fit.loc[k], float), f"set {k + 1}"
-        if fit.axes is not None and is_girdle_like(fit.concentration[k]):
-            normal = np.asarray(fit.axes[k, -1], float)
+        if (normal := normals.get(int(k))) is not None:
             ax.plot(*project(normal), "*", color=f"C{k}", markersize=11, mec="black", zorder=5)
             kind = (
                 "fold axis" if survey.has_planes and np.count_nonzero(fit.weights) == 1 else "axis"
@@ -54,14 +54,15 @@ def _draw_net(ax: Axes, survey: Survey, fit: MixtureFit | None) -> str:
         else:
             labels.append((project(axis), f"{name}\n{in_short(axis, survey.found)}"))
             if survey.has_planes:
+                has_mean_plane = True
                 plot.cones(axis, 90, ax=ax, color=f"C{k}", alpha=0.5, linewidth=0.8, zorder=2)
     _place_labels(ax, labels, project(x[:_ROWS_AVOIDED]).T)
     if fit is not None:
-        _draw_key(ax, survey, fit)
+        _draw_key(ax, survey, fit, has_mean_plane)
     return f"{'Poles' if survey.has_planes else 'Lines'}; lower hemisphere, equal-area projection"
 
 
-def _draw_key(ax: Axes, survey: Survey, fit: MixtureFit) -> None:
+def _draw_key(ax: Axes, survey: Survey, fit: MixtureFit, has_mean_plane: bool) -> None:
     labels = np.asarray(fit.predict(survey.x))
     sets = [*np.flatnonzero(fit.weights), *[-1] * bool((labels < 0).any())]
     handles = [Line2D([], [], **point_style(k)) for k in sets]
@@ -69,7 +70,7 @@ def _draw_key(ax: Axes, survey: Survey, fit: MixtureFit) -> None:
     ring: Any = {"color": "black", "marker": "o", "fillstyle": "none", "linestyle": "none"}
     handles.append(Line2D([], [], markersize=10, **ring))
     names.append("95% confidence")
-    if survey.has_planes and not (fit.axes is not None and is_girdle_like(fit.concentration).all()):
+    if has_mean_plane:
         handles.append(Line2D([], [], color="black", alpha=0.5, linewidth=0.8))
         names.append("mean plane")
     place: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": 3, "frameon": False}

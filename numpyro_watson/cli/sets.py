@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from numpyro_watson.cli.conventions import angles_of, line_in_short, trend_and_plunge
+from numpyro_watson.cli.folds import girdles
 from numpyro_watson.cli.saving import Writer, table_writer, with_columns
-from numpyro_watson.cli.set_models import choose_sets
+from numpyro_watson.cli.set_models import Candidate, choose_sets
 from numpyro_watson.cli.survey import Survey, kish
 from numpyro_watson.cli.terminal import say
-from numpyro_watson.fit.laws import is_girdle_like
 from numpyro_watson.fit.results import MixtureFit
 from numpyro_watson.fit.uncertainty import uncertainty
 from numpyro_watson.io import Orientations
@@ -24,7 +24,7 @@ def report_sets(survey: Survey, arguments: Namespace) -> dict[Path, Writer]:
     say(*_whole_table(survey))
     best, lines = choose_sets(survey, arguments)
     fit = None if best is None else best.fit
-    sets = pd.DataFrame(columns=["set"]) if fit is None else _table_of_sets(survey, fit)
+    sets = pd.DataFrame(columns=["set"]) if best is None else _table_of_sets(survey, best)
     say("", *lines)
     if fit is not None:
         say("", *_shown(sets), "", *_remarks(survey, fit, sets))
@@ -50,15 +50,15 @@ def _whole_table(survey: Survey) -> list[str]:
     return [f"The orientation tensor's eigenvalues are {', '.join(pairs)} (trend/plunge)."]
 
 
-def _table_of_sets(survey: Survey, fit: MixtureFit) -> pd.DataFrame:
-    x, is_oval = survey.x, fit.axes is not None
+def _table_of_sets(survey: Survey, best: Candidate) -> pd.DataFrame:
+    x, fit, is_oval, normals = survey.x, best.fit, best.shape == "oval", girdles(best.fit)
     weight = np.ones(len(x)) if survey.weight is None else survey.weight
     with warnings.catch_warnings(action="ignore"):  # a missing cone is remarked on below
         errors: Any = jax.device_get(uncertainty(x, fit, sample_weight=survey.weight, robust=True))
     labels, records = np.asarray(fit.predict(x)), []
     for k in np.flatnonzero(fit.weights):
         own, axis, kappa = labels == k, np.asarray(fit.loc[k], float), abs(fit.concentration[k])
-        is_girdle = is_oval and bool(is_girdle_like(fit.concentration[k]))
+        is_girdle = k in normals
         record = {
             "set": k + 1,
             "shape": "girdle" if is_girdle else "oval" if is_oval else "round",
@@ -77,8 +77,8 @@ def _table_of_sets(survey: Survey, fit: MixtureFit) -> pd.DataFrame:
             record["Fisher K"] = (
                 np.nan if is_girdle else _rounded(fisher_k(x[own], weight[own], axis))
             )
-        if is_girdle and fit.axes is not None:
-            trend, plunge = trend_and_plunge(np.asarray(fit.axes[k, -1]))
+        if is_girdle:
+            trend, plunge = trend_and_plunge(normals[int(k)])
             trend = _rounded(_rounded(trend) % (360 if _rounded(plunge) else 180))
             record |= {"axis trend": trend, "axis plunge": _rounded(plunge)}
             record["axis 95% cone"] = _rounded(errors.normal_cone_degrees[k])
@@ -124,10 +124,9 @@ def _text(value: Any) -> str:
 
 def _remarks(survey: Survey, fit: MixtureFit, sets: pd.DataFrame) -> list[str]:
     lines, is_alone = [], np.count_nonzero(fit.weights) == 1
-    for k in np.flatnonzero(sets["shape"] == "girdle"):
-        assert fit.axes is not None
+    for k, normal in girdles(fit).items():
         cone = sets["axis 95% cone"][k]
-        axis = f"{line_in_short(np.asarray(fit.axes[k, -1]))} (trend/plunge)"
+        axis = f"{line_in_short(normal)} (trend/plunge)"
         axis += f", with a 95% cone of {cone:.1f}°" * bool(cone == cone)
         if not survey.has_planes:
             finding = f"about the axis {axis}. If the rows are poles, that is the axis of a fold"

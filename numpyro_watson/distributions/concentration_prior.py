@@ -19,6 +19,7 @@ from numpyro_watson.inputs.checks import check_count, check_key, check_option, i
 from numpyro_watson.inputs.promotion import usual_promotion
 
 _SIGNS = {"auto": 0, "bipolar": 1, "girdle": -1}
+KINDS = tuple(_SIGNS)  # the signs of κ that a prior or a fit may be held to
 _SPREAD = 2.5  # of asinh(κ/p): half of the mass has |κ| above 2.6 p, and a twentieth above 67 p
 
 
@@ -42,7 +43,7 @@ class ConcentrationPrior(Distribution):
     pytree_aux_fields = ("dim", "kind")
 
     def __init__(self, dim: int, kind: str = "auto", *, validate_args: bool | None = None) -> None:
-        check_option("kind", kind, _SIGNS)
+        check_option("kind", kind, KINDS)
         self.dim, self.kind = check_count("dim", dim, minimum=2), kind
         super().__init__(validate_args=validate_args)
 

@@ -14,12 +14,9 @@ from numpyro_watson.tables.rows import FEW_ROWS
 Shared = tuple[Array, Array, Array]
 
 
-def soft(logits: Array, block: Block, key: Array | None) -> Shared:
+def soft(logits: Array, block: Block, key: Array) -> Shared:
     """Equation (4.3). The score is the mixture's log-likelihood, equation (4.1)."""
-    return _shared_by_odds(logits, column_max(logits), block)
-
-
-def _shared_by_odds(logits: Array, top: Array, block: Block) -> Shared:
+    top = column_max(logits)
     odds = jnp.exp(logits - top)
     total = jnp.ones(len(odds), odds.dtype) @ odds  # faster than a sum over the short axis
     return odds, total, block.weight @ top + block.weighted_log(total)
@@ -27,9 +24,7 @@ def _shared_by_odds(logits: Array, top: Array, block: Block) -> Shared:
 
 def hard(logits: Array, block: Block, key: Array) -> Shared:
     """Equation (4.6): the most probable component takes all. The score is still the mixture's."""
-    top = column_max(logits)
-    _, _, score = _shared_by_odds(logits, top, block)
-    return one_hot(first_at(logits, top), logits), jnp.ones_like(top), score
+    return *nearest(logits, block, key)[:2], soft(logits, block, key)[2]
 
 
 def stochastic(logits: Array, block: Block, key: Array) -> Shared:
@@ -39,10 +34,14 @@ def stochastic(logits: Array, block: Block, key: Array) -> Shared:
     return one_hot(draw_labels(levels, odds), logits), jnp.ones_like(total), score
 
 
-def nearest(logits: Array, block: Block, key: Array) -> Shared:
+def nearest(logits: Array, block: Block, key: Array | None = None) -> Shared:
     """As in k-means: the highest logit takes all, and is the row's score."""
     top = column_max(logits)
-    return one_hot(first_at(logits, top), logits), jnp.ones_like(top), block.weight @ top
+    return (
+        one_hot(jnp.argmax(logits >= top, axis=0), logits),
+        jnp.ones_like(top),
+        block.weight @ top,
+    )
 
 
 RULES = {rule.__name__: rule for rule in (soft, hard, stochastic, nearest)}
@@ -63,11 +62,6 @@ def column_max(logits: Array) -> Array:
 
 def _larger(a: Array, b: Array) -> Array:
     return jnp.where(a > b, a, b)
-
-
-def first_at(logits: Array, top: Array) -> Array:
-    """The argmax over the first axis, given the maximum."""
-    return jnp.argmax(logits >= top, axis=0)
 
 
 def one_hot(labels: Array, like: Array) -> Array:

@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import Partial
 
-from numpyro_watson.em.labels import Assignment, e_step
 from numpyro_watson.em.m_step import m_step, too_light
 from numpyro_watson.em.model import Model, Stopping
 from numpyro_watson.em.stopping import has_settled
-from numpyro_watson.families.family import SEED_STEP, Mixture, Stage, Sums
+from numpyro_watson.families.components import Mixture
+from numpyro_watson.families.steps import SEED_STEP, Stage, Sums
 from numpyro_watson.tables.sources import AnyBlocks
 
 _PATIENCE = 20  # stochastic EM stops after this many iterations with no better likelihood
@@ -46,7 +45,6 @@ class Run(NamedTuple):
     # What it is asked to do
     key: Any
     stopping: Stopping
-    restricted: Any  # to the family's simplest form
     is_final: Any  # it reads the whole table, and converges only on an exact M-step
     rival: Array  # the score to beat
     # Its result so far: the latest iterate, except under stochastic assignment
@@ -62,12 +60,10 @@ class Run(NamedTuple):
     finished: Any = np.False_
 
 
-def new_run(
-    key: Array, stopping: Stopping, start: Solution, restricted: Any, is_final: Any, rival: Array
-) -> Run:
+def new_run(key: Array, stopping: Stopping, start: Solution, is_final: Any, rival: Array) -> Run:
     """A run that takes up `start`, and goes on counting its iterations."""
     distance = np.zeros((), start.mass.dtype)
-    return Run(key, stopping, restricted, is_final, rival, start, start.mixture, distance)
+    return Run(key, stopping, is_final, rival, start, start.mixture, distance)
 
 
 def run_em(blocks: AnyBlocks, model: Model, run: Run, pause: Array) -> Run:
@@ -75,10 +71,10 @@ def run_em(blocks: AnyBlocks, model: Model, run: Run, pause: Array) -> Run:
 
     def iterate(run: Run) -> Run:
         step = run.solution.num_iter + (run.passes > 0)
-        key = jax.random.fold_in(run.key, step + 1) if model.assignment == "stochastic" else run.key
-        assignment = Assignment(model, run.mixture, key, step == SEED_STEP)
-        sums = e_step(blocks, assignment)
-        shares = blocks.remember(Partial(Assignment.shares, assignment))
+        labels = model.labels(len(run.mixture.weights))
+        sums, shares = model.label_law.e_step(
+            blocks, model.family, labels, run.mixture, run.key, step
+        )
         run, stage = _judge(model, run, sums, step)
         mixture, approximate, distance = blocks.cond(
             run.finished,
@@ -91,7 +87,7 @@ def run_em(blocks: AnyBlocks, model: Model, run: Run, pause: Array) -> Run:
 
 
 def is_degenerate(model: Model, mixture: Mixture) -> Array:
-    return (model.family.is_degenerate(mixture.components) & (mixture.weights > 0)).any()
+    return (model.family.is_degenerate(mixture.components.kappa) & (mixture.weights > 0)).any()
 
 
 @jax.jit
@@ -103,7 +99,7 @@ def _judge(model: Model, run: Run, sums: Sums, step: Array) -> tuple[Run, Stage]
     )
     is_admissible = (run.passes > 0) & ~jnp.any(too_light(model, run.mixture.weights, min_weight))
     stale = run.stale
-    if model.assignment == "stochastic":
+    if model.label_law.assignment == "stochastic":
         new, stale = _better(model, run, new, is_admissible)
         settled = converged = (stale >= _PATIENCE) & (tol > 0)
     else:
@@ -121,7 +117,7 @@ def _judge(model: Model, run: Run, sums: Sums, step: Array) -> tuple[Run, Stage]
         passes=run.passes + 1,
         stale=stale,
         finished=converged | is_hopeless | (step >= max_iter),
-    ), Stage(step, exact, run.restricted)
+    ), Stage(step, exact)
 
 
 def _better(model: Model, run: Run, new: Solution, is_admissible: Array) -> tuple[Solution, Array]:

@@ -5,11 +5,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_watson.em.model import Model, Stopping
-from numpyro_watson.families.family import SEED_STEP, Mixture, Stage, Sums, Update, is_filled
+from numpyro_watson.families.components import Mixture
+from numpyro_watson.families.steps import SEED_STEP, Stage, Sums, Update
 from numpyro_watson.linalg.eigenvectors import Shares
 from numpyro_watson.tables.sources import AnyBlocks
 
-FIRST_BACKGROUND_WEIGHT = 0.1  # for a start that has none
+_FIRST_BACKGROUND_WEIGHT = 0.1  # for a start that has none
 
 
 def m_step(
@@ -29,7 +30,7 @@ def m_step(
     """
     is_component = model.is_component(len(old.weights))  # the family takes the rest for empty
     own = sums._replace(mass=sums.mass * is_component, rows=sums.rows * is_component)
-    update = model.family.m_step(blocks, shares, own, old.components, stage)
+    update = model.family.m_step(blocks, shares, own, old, stage)
     return _weigh(model, old, sums.mass, update, stage, stopping)
 
 
@@ -38,14 +39,12 @@ def _weigh(
     model: Model, old: Mixture, mass: Array, update: Update, stage: Stage, stopping: Stopping
 ) -> tuple[Mixture, Array, Array]:
     is_component, is_last = model.is_component(len(mass)), stage.step + 1 >= stopping.max_iter
-    weights = mass * is_filled(mass)
-    if model.equal_weights:
-        present = (old.weights > 0) & is_component
-        even = present * (jnp.sum(mass * is_component) / jnp.maximum(jnp.sum(present), 1))
-        weights = jnp.where(is_component, even, weights)
-    # EM cannot raise a weight from zero, which is the background's if no label names it.
-    is_unnamed = ~is_component & ((weights == 0) & (stage.step == SEED_STEP) & ~is_last)
-    weights = jnp.where(is_unnamed, FIRST_BACKGROUND_WEIGHT, weights)
+    weights = model.label_law.weights(old.weights, mass, is_component)
+    # EM cannot raise a weight from zero, which is the background's if the start has none.
+    is_start = ((stage.step == SEED_STEP) & ~is_last) | ((stage.step == 0) & (old.weights == 0))
+    weights = jnp.where(
+        ~is_component & is_start & (weights == 0), _FIRST_BACKGROUND_WEIGHT, weights
+    )
     # Only the lightest goes while there are iterations left, since its rows may lift the others.
     light = too_light(model, weights, stopping.min_weight)
     is_lightest = jnp.arange(len(light)) == jnp.argmin(jnp.where(light, weights, jnp.inf))
@@ -58,7 +57,7 @@ def _weigh(
     components = jax.tree.map(fitted, update.components, old.components)
     by_weights = (weights - old.weights) ** 2 / jnp.where(weights > 0, weights, 1)
     distance = jnp.sum(weights * jnp.where(is_component, update.distance, 0) + by_weights)
-    return Mixture(weights, components), update.approximate, distance
+    return old._replace(weights=weights, components=components), update.approximate, distance
 
 
 def too_light(model: Model, weights: Array, min_weight: Array) -> Array:

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from numpyro_watson.families.family import Family
+from numpyro_watson.em.labels import IndependentLabels
+from numpyro_watson.families.steps import Steps
 
 
 @jax.tree_util.register_static
@@ -15,9 +16,8 @@ from numpyro_watson.families.family import Family
 class Model:
     """The choices that shape the compiled program."""
 
-    family: Family
-    assignment: str = "soft"  # one of the rules in em/assignment.py
-    equal_weights: bool = False
+    family: Steps
+    label_law: IndependentLabels = dataclasses.field(default_factory=IndependentLabels)
     # A mixture's last place then holds a uniform law, of which only the weight is fitted. Its label
     # is −1, and it does not count among the components.
     background: bool = False
@@ -33,8 +33,8 @@ class Model:
 
     def num_parameters(self, num_components: Any) -> Any:
         """The free ones, as AIC and BIC count them."""
-        weights = 0 if self.equal_weights else num_components - 1
-        return self.family.num_parameters(num_components) + weights + self.background
+        weights = self.label_law.num_parameters(num_components, self.background)
+        return self.family.num_parameters(num_components) + weights
 
 
 class Stopping(NamedTuple):

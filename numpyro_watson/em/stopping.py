@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_watson.em.model import Model
-from numpyro_watson.families.family import Mixture
+from numpyro_watson.families.components import Mixture
 from numpyro_watson.geometry import FLOAT32_RESOLUTION
 
 
@@ -30,7 +30,7 @@ def has_settled(
     rounding = 4 * eps * size  # a generous bound
 
     settled = (tol > 0) & (jnp.abs(after - before) < jnp.maximum(tol, rounding))
-    if model.assignment != "soft":
+    if model.label_law.assignment != "soft":
         return settled & ((rounding <= tol) | jnp.all(jnp.abs(rows_moved) < 0.5))
     if tol.dtype == jnp.float64:
         return settled

@@ -1,1 +1,1 @@
-"""What EM asks of a mixture's components, and each family's answers."""
+"""The families of components: what each offers, and the registry that finds one by name."""

@@ -1,97 +1,91 @@
-"""Diametrical clusters as a family: an axis each, and rows scored by (μ·x)² alone.
+"""Diametrical clusters, for EM and the search: an axis each, and rows scored by (μ·x)² alone.
 
-`Family` says what each method is for.
+They have no law, and so are not in the registry. `Steps` says what each member is for.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_watson.families.family import Mixture, Stage, Sums, Update, is_filled
+from numpyro_watson.families.components import Components, Mixture
+from numpyro_watson.families.seeding import Seeding
+from numpyro_watson.families.steps import Stage, Steps, Sums, Update, is_filled
 from numpyro_watson.geometry import renormalize
 from numpyro_watson.linalg.axes import solve_where
 from numpyro_watson.linalg.eigenvectors import Shares, power_method
 from numpyro_watson.tables.rows import Rows
-from numpyro_watson.tables.sample import rows_for_an_axis
 from numpyro_watson.tables.sources import AnyBlocks
 
 
-class Centres(NamedTuple):
-    loc: Array  # (K, p)
+class _AtRows(Seeding):
+    """A seed is a row."""
+
+    def candidates(
+        self, first: Array, second: Array, direction: Array, coin: Array, form: Any
+    ) -> Components:
+        return Components(renormalize(first)[None])
+
+    def screen(self, seeds: Components, log_weight: Array, rows: Rows) -> tuple[Array, Array]:
+        loc = seeds.loc
+        t = rows.squared_cos(loc.reshape(-1, loc.shape[-1])).reshape(*loc.shape[:-1], -1)
+        return t + jnp.where(log_weight > -jnp.inf, 0, log_weight)[..., None], 1 - t
+
+    def least_log_joint(self, log_weight: Array) -> Array:
+        return jnp.zeros_like(log_weight)
 
 
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class DiametricalFamily:
-    dim: int
-    fits_in_span: bool = True
-    is_always_exact: bool = False
-    tries_every_form: bool = False
+class Diametrical(Steps):
+    fits_in_span = True
 
-    def components(self, given: Any) -> Centres:
-        return Centres(given.loc)
-
-    def blank(self, loc: Array) -> Centres:
-        return Centres(loc)
+    def log_normalizer(self, kappa: Array) -> Array:
+        return jnp.zeros_like(kappa)
 
     def log_joint(self, mixture: Mixture, rows: Rows) -> Array:
         return self.screen(mixture.components, jnp.log(mixture.weights), rows)[0]
 
-    def num_parameters(self, num_components: Array) -> Array:
-        return num_components * (self.dim - 1)
+    def screen(self, components: Components, log_weight: Array, rows: Rows) -> tuple[Array, Array]:
+        return self.seeding.screen(components, log_weight, rows)
 
-    def report(self, score: Array) -> tuple[str, Array]:
-        return "homogeneity", score
-
-    def statistics(self, components: Centres, rows: Rows, odds: Array, scale: Array) -> Array:
+    def statistics(self, components: Components, rows: Rows, odds: Array, scale: Array) -> Array:
         """Sμ, for each cluster's scatter matrix S."""
-        return rows.combine(odds * scale * rows.cos(components.loc), components.loc.shape[1])
+        return rows.scatter_times(odds * scale, components.loc)
 
     def m_step(
-        self, blocks: AnyBlocks, shares: Shares, sums: Sums, old: Centres, stage: Stage
+        self, blocks: AnyBlocks, shares: Shares, sums: Sums, old: Mixture, stage: Stage
     ) -> Update:
         """One step of the power method, as in Algorithm 2, or the top eigenvector if exact."""
-        filled = is_filled(sums.mass)
-        mass = jnp.where(filled, sums.mass, 1)
-        pull = sums.statistics / mass[:, None]
-        axes, moving = power_method(blocks, shares, mass, old.loc, pull, stage.exact & filled)
+        filled, mass, loc = is_filled(sums.mass), sums.safe_mass, old.components.loc
+        axes, moving = power_method(blocks, shares, mass, loc, sums.means, stage.exact & filled)
         wanted = jnp.stack([moving, jnp.zeros_like(moving)])
-        found = solve_where(blocks, shares, mass, axes, wanted, 0 * old.loc, stage.exact)
-        loc = jnp.where(filled[:, None], found.axes.loc[0], old.loc)
-        return Update(Centres(loc), jnp.any(found.unsettled[0]), jnp.zeros_like(mass))
+        found = solve_where(blocks, shares, mass, axes, wanted, 0 * loc, stage.exact)
+        loc = jnp.where(filled[:, None], found.axes.loc[0], loc)
+        return Update(old.components._replace(loc=loc), jnp.any(found.unsettled[0]))
 
-    def sharpness(self, components: Centres) -> Array:
-        return jnp.ones_like(components.loc[:, 0])
+    def num_parameters(self, num_components: Any) -> Any:
+        return num_components * (self.dim - self.rank)
 
-    def is_degenerate(self, components: Centres) -> Array:
-        return jnp.zeros(len(components.loc), bool)
+    def from_round(self, laws: Components) -> Components:
+        """Every cluster has κ = 1, so that its score is the exponent of a Watson law."""
+        ones = jnp.ones_like(laws.loc[:, 0])
+        return Components(laws.loc, ones, self.log_normalizer(ones))
 
-    def overfit(self, mixture: Mixture, rows: Array) -> tuple[Array, Array]:
-        return jnp.zeros(len(rows), bool), jnp.zeros((), rows.dtype)
+    def report(self, score: Any) -> tuple[str, Any]:
+        return "homogeneity", score
+
+    @property
+    def is_always_exact(self) -> bool:
+        return False
+
+    def overfit(self, mixture: Mixture, rows: Array) -> tuple[Array, Any]:
+        return jnp.zeros(len(rows), bool), 0
 
     @property
     def score_unit(self) -> float:
         return 1 / self.dim  # since a useful κ is about p
 
     @property
-    def sample_rows(self) -> int:
-        return rows_for_an_axis(self.dim)
-
-    def needs_restriction(self, blocks: AnyBlocks) -> Array:
-        return jnp.bool(True)
-
-    def candidates(
-        self, first: Array, second: Array, direction: Array, coin: Array, restricted: Array
-    ) -> Centres:
-        return Centres(renormalize(first)[None])
-
-    def screen(self, components: Centres, log_weight: Array, rows: Rows) -> tuple[Array, Array]:
-        loc = components.loc
-        t = rows.cos(loc.reshape(-1, loc.shape[-1])).reshape(*loc.shape[:-1], -1) ** 2
-        return t + jnp.where(log_weight > -jnp.inf, 0, log_weight)[..., None], 1 - t
-
-    def least_log_joint(self, log_weight: Array) -> Array:
-        return jnp.zeros_like(log_weight)
+    def seeding(self) -> Seeding:
+        return _AtRows(self.dim, self.rank, "bipolar")

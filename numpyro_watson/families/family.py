@@ -1,155 +1,140 @@
-"""What EM and the search ask of a family of components. They know nothing else about it."""
+"""The record of a family: all that the package knows of one kind of law.
 
-from typing import Any, NamedTuple, Protocol
+A family must give seven things: its `name` and `law`, and the five abstract methods of `Steps`.
+The rest has defaults. A part that it lacks is refused by `Family.require`.
+"""
 
-import jax.numpy as jnp
+import dataclasses
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
 import numpy as np
 from jax import Array
+from numpyro.distributions import Distribution
 
-from numpyro_watson.linalg.eigenvectors import Shares
-from numpyro_watson.tables.rows import Rows
-from numpyro_watson.tables.sources import AnyBlocks
+from numpyro_watson.families.components import Components, Parameters, take
+from numpyro_watson.families.steps import Steps
+from numpyro_watson.geometry import as_complex, as_real, canonical_sign, normalize_on_host
+from numpyro_watson.inputs.memory import require_memory
+from numpyro_watson.runtime.host import namespace, to_host
+from numpyro_watson.tables.blocks import BLOCK_ROWS
+from numpyro_watson.tables.sources import Source
+from numpyro_watson.tables.sparse import SparseSource
 
-_SPLINTER_SHARE = 0.1  # of the mean component's rows
-_SPLINTER_ROWS_PER_DIM = 0.5
-SEED_STEP = -1  # the M-step that turns seeds or labels into components is not an iteration
-
-
-class Mixture(NamedTuple):
-    weights: Array  # (K,); zero marks a component that is empty, dropped or padding
-    components: Any  # the family's named tuple of arrays (K, ...), among them the axes `loc` (K, p)
-
-
-class Sums(NamedTuple):
-    """The E-step's weighted sums over the rows, whose weights total one."""
-
-    score: Array  # what EM maximises
-    mass: Array  # (K,): each component's share of the weight
-    rows: Array  # (K,): the rows in each component, whatever their weights
-    statistics: Any  # the family's own
+# The options that go to a family, at the values that ask nothing of it.
+USUAL_OPTIONS = {"kind": "auto", "method": "exact", "shared_concentration": False}
+_PARTS = {"errors": "standard errors", "priors": "prior for Bayesian inference"}
+_COPIES_OF_MATRICES = 24  # in the search's state and in the M-step
+_NUM_DRAWS = 20_000
 
 
-class Stage(NamedTuple):
-    """Where in a run an M-step is taken."""
+class Errors(NamedTuple):
+    """A family's part in `uncertainty`. families/information.py has what all such parts share."""
 
-    step: Array  # the iterations so far, or SEED_STEP
-    exact: Array  # it may be the last, so it must maximise the likelihood and not only raise it
-    restricted: Array  # components must keep to the family's simplest form
-
-
-class Update(NamedTuple):
-    """The result of an M-step."""
-
-    components: Any
-    approximate: Array  # an iterative solver stopped short of full accuracy
-    distance: Array  # (K,): how far each component moved, squared, in the Fisher metric of one row
+    matrix_size: Callable[..., int]  # (family, K, request): the order of the information matrix
+    measure: Callable[..., Any]  # (blocks, family, parameters, request): the `Information`
+    free_slope: Callable[..., Array]  # (parameters, information): what is zero at a maximum
+    summarise: Callable[..., Any]  # (family, parameters, information, prob): the result
 
 
-class Family(Protocol):
-    """A frozen dataclass of options, since it is part of what a program is compiled for.
+class Priors(NamedTuple):
+    """A family's part in the ready models and their samplers."""
 
-    A family may have a restricted form that is harder to overfit, as Watson's has in caps without
-    girdles. The search keeps some runs to that form.
-    """
+    # (unit rows or None, p, places in the mixture, kind): the default prior, whose support gives
+    # the coordinates in which NUTS moves κ
+    concentration: Callable[..., Distribution]
+    # (p, κ, rows in each component): one over the posterior variance of each axis in one direction,
+    # which scales its chart
+    axis_precision: Callable[..., Array]
 
-    @property
-    def dim(self) -> int:
-        """The real coordinates of a row: p, or 2p if it is complex. They may be held in fewer."""
 
-    @property
-    def fits_in_span(self) -> bool:
-        """Whether a few rows in many dimensions may be fitted in a basis of their real span."""
+@dataclasses.dataclass(frozen=True)
+class Family(Steps):
+    name: ClassVar[str]
+    options: ClassVar[tuple[str, ...]] = ()  # which of `USUAL_OPTIONS` it takes, as fields
+    takes_sparse: ClassVar[bool] = False  # then it needs no p × p matrix either
+    single_fit: ClassVar[str] = "fit_mixture"  # the function that fits one such law
+    errors: ClassVar[Errors | None] = None
+    priors: ClassVar[Priors | None] = None
 
-    # The model
+    @abstractmethod
+    def law(self, parameters: Parameters) -> Distribution:
+        """With a batch over the components."""
 
-    def components(self, given: Any) -> Any:
-        """From the parameters that a user gave as a start."""
+    @classmethod
+    def require(cls, part: str) -> Any:
+        """The family's `errors` or `priors`, or the refusal."""
+        if getattr(cls, part) is None:
+            raise ValueError(f'family="{cls.name}" has no {_PARTS[part]}; use another family')
+        return getattr(cls, part)
 
-    def blank(self, loc: Array) -> Any:
-        """K uniform components. `loc` (K, p) is where a search for their axes may start."""
+    @classmethod
+    def for_table(cls, source: Source, size: int, **options: Any) -> Self:
+        """For a mixture of up to `size` components. Raises if the table or an option won't do."""
+        for option, value in options.items():
+            if option not in cls.options and value != USUAL_OPTIONS[option]:
+                raise ValueError(
+                    f"{option}={value!r} is for Watson components, among others; leave it out "
+                    f'with family="{cls.name}"'
+                )
+        own = {option: value for option, value in options.items() if option in cls.options}
+        family, (num_rows, dim) = cls(source.shape[1], **own), source.shape
+        family.require_matrices(source, size)
+        if num_rows < family.least_rows:
+            raise ValueError(
+                f'x has {num_rows} rows, but family="{cls.name}" needs at least one for each of '
+                f"its {dim // cls.rank} columns; use Watson components"
+            )
+        return family
 
-    def log_joint(self, mixture: Mixture, rows: Rows) -> Array:
-        """log(weight × density) (K, n), up to a constant that `report` takes away."""
-
-    def num_parameters(self, num_components: Any) -> Any:
-        """The free ones, apart from the mixing weights."""
-
-    def report(self, score: Any) -> tuple[str, Any]:
-        """The score's name and value, as the user knows them."""
-
-    # An iteration
-
-    def statistics(self, components: Any, rows: Rows, odds: Array, scale: Array) -> Any:
-        """The sums that the M-step needs, where `odds` (K, n) × `scale` (n,) weighs each row."""
-
-    def m_step(
-        self, blocks: AnyBlocks, shares: Shares, sums: Sums, old: Any, stage: Stage
-    ) -> Update:
-        """New components. One with no mass keeps its axis. `shares` serves for further passes."""
-
-    @property
-    def is_always_exact(self) -> bool:
-        """Whether every M-step maximises the likelihood, whatever its stage."""
-
-    def sharpness(self, components: Any) -> Array:
-        """Each log-density's maximum less its minimum (K,), which sets its rounding error."""
-
-    # Judging a run
-
-    def is_degenerate(self, components: Any) -> Array:
-        """Which components (K,) have collapsed, so that the likelihood has no maximum."""
-
-    def overfit(self, mixture: Mixture, rows: Array) -> tuple[Array, Array]:
-        """Which components (K,) have too few `rows`, and a penalty for what chance could gain."""
+    def require_matrices(self, source: Source, size: int) -> None:
+        """Raise unless the table can give the p × p matrices of `size` laws, if they have any."""
+        if self.takes_sparse:
+            return
+        if isinstance(source, SparseSource):
+            raise ValueError(
+                f'x is a sparse matrix, but family="{self.name}" needs a dense p × p matrix for '
+                "each component; fit Watson laws, or pass x.toarray()"
+            )
+        numbers = size * self.dim * (_COPIES_OF_MATRICES * self.dim + 2 * BLOCK_ROWS)
+        request = f'a fit of family="{self.name}" to x, with its {self.columns} columns,'
+        require_memory(request, numbers, source.dtype, "fit Watson laws")
 
     @property
-    def score_unit(self) -> float:
-        """The change in the score that is worth about one in a row's log-likelihood."""
+    def least_rows(self) -> int:
+        """A component with fewer has a likelihood with no maximum, whatever its rows are."""
+        return 0
 
-    # Starts
+    def as_round(self, parameters: Parameters) -> Parameters:
+        """The nearest Watson caps and girdles, for pictures and to start another family."""
+        return parameters
 
-    @property
-    def sample_rows(self) -> int:
-        """The rows that a trial needs for each component."""
+    def thinnest(self, parameters: Parameters) -> tuple[Any, Any]:
+        """The directions (K, p) that the components avoid most, and each one's κ as a girdle."""
+        return self.as_round(parameters)[1:3]
 
-    @property
-    def tries_every_form(self) -> bool:
-        """Whether trials may leave the restricted form, or only the final runs."""
+    def angle_quantiles(self, parameters: Parameters, k: int, levels: np.ndarray) -> np.ndarray:
+        """Of the degrees from component `k`'s round axis to its rows; by default, from draws."""
+        draws = self.law(take(parameters, k)).sample(jax.random.key(0), (_NUM_DRAWS,))
+        axis = normalize_on_host(self.as_round(parameters).loc[k])
+        cos = np.abs(normalize_on_host(draws) @ axis.conj())
+        return np.quantile(np.degrees(np.arccos(cos.clip(max=1))), levels)
 
-    def needs_restriction(self, blocks: AnyBlocks) -> Array:
-        """Whether the table supports only the restricted form."""
+    def held(self, parameters: Parameters) -> Parameters:
+        """With its axes as the table's rows are held."""
+        if self.rank == 1:
+            return parameters
+        loc, axes = jax.tree.map(as_real, to_host((parameters.loc, parameters.axes)))
+        return parameters._replace(loc=loc, axes=axes)
 
-    def candidates(
-        self, first: Array, second: Array, direction: Array, coin: Array, restricted: Array
-    ) -> Any:
-        """Components through the rows `first` (C, p), and `second` too if they need two.
+    def shown(self, weights: Array, components: Components) -> Parameters:
+        """As results give them: each axis of unit length, with its largest coordinate positive."""
 
-        `direction` (p,) and `coin` are random. Each leaf is (variants or 1, C or 1, ...).
-        """
+        def show(axis: Any) -> Any:
+            axis = axis / namespace(axis).linalg.norm(axis, axis=-1, keepdims=True)
+            return canonical_sign(axis if self.rank == 1 else as_complex(axis))
 
-    def screen(self, components: Any, log_weight: Array, rows: Rows) -> tuple[Array, Array]:
-        """A quick `log_joint` (..., n), and each row's squared distance, which is 1 if far."""
-
-    def least_log_joint(self, log_weight: Array) -> Array:
-        """A floor under `screen`, that of the broadest candidate, so that outliers do not rule."""
-
-
-def is_splinter(dim: int, weights: Array, rows: Array) -> Array:
-    """Which components (K,) have far fewer `rows` than the others, and than they have dimensions.
-
-    At large p, such a handful of near-duplicates adds more to the likelihood than a real cluster.
-    """
-    present = weights > 0
-    is_rare = rows * present.sum() < _SPLINTER_SHARE * rows.sum()
-    return present & is_rare & (rows + 0.01 < _SPLINTER_ROWS_PER_DIM * dim)
-
-
-def pooling_shares(mass: Array) -> Array:
-    """Each component's part in a shared estimate; equal parts if a background has all the rows."""
-    mass = jnp.where(is_filled(mass), mass, ~jnp.any(is_filled(mass)))
-    return mass / jnp.sum(mass)
-
-
-def is_filled(mass: Array) -> Array:
-    """Which components have enough of the weight for an M-step to divide by it."""
-    return mass > np.finfo(mass.dtype).tiny ** 0.5
+        loc, axes = jax.tree.map(show, (components.loc, components.axes))
+        return Parameters(weights, loc if axes is None else axes[:, 0], components.kappa, axes)

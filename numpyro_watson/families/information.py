@@ -18,9 +18,25 @@ from jax import Array, lax
 from numpyro_watson.inputs.checks import spoil_unless
 from numpyro_watson.linalg.scatter import inverse_cholesky
 from numpyro_watson.runtime.host import by_scipy, namespace
+from numpyro_watson.tables.blocks import Block
 from numpyro_watson.tables.sources import AnyBlocks
 
 _MAX_NUMBERS = 2**23  # in the rows' gradients at one time
+
+
+class Uncertainty(NamedTuple):
+    """The standard error of κ, and the half-angle of the confidence cone about the axis.
+
+    Each is a scalar for :func:`fit_watson`'s result, and has shape ``(K,)`` for a mixture.
+
+    >>> from numpyro_watson import Watson, fit_watson, uncertainty
+    >>> x = Watson([0.0, 0.0, 1.0], 20.0).sample(jax.random.key(0), (400,))
+    >>> print(f"{uncertainty(x, fit_watson(x), prob=0.99).cone_degrees:.0f}")
+    1
+    """
+
+    concentration_error: Array
+    cone_degrees: Array
 
 
 @jax.tree_util.register_static
@@ -70,6 +86,11 @@ def scales_for(weights: Array, labelled: Array, is_held: Array, request: Request
     is_held |= request.background & (np.arange(len(weights)) == len(weights) - 1)
     own = jnp.column_stack([jnp.ones_like(weights), ~is_held[:, None] * labelled])
     return jnp.where(weights[:, None] * own > 0, lax.rsqrt(weights[:, None] * own), 0)
+
+
+def responsibilities(logits: Array, block: Block) -> tuple[Array, Array]:
+    """From log(weight × density) (K, n); and the block's part of the mean log-likelihood."""
+    return jax.nn.softmax(logits, axis=0), block.weight @ jax.nn.logsumexp(logits, axis=0)
 
 
 def gather(blocks: AnyBlocks, weights: Array, scales: Array, sums: tuple) -> Information:
@@ -154,7 +175,7 @@ def tied(kappa: Array, scales: Array, steps: Array) -> Array:
 def covariances(measured: Information, weights: Array, kappa: Array, idle: Any = None) -> Array:
     """Of each component's scaled parameters, (K, m, m), as if from one row.
 
-    `idle` (K, m) is, for each component, a unit direction in which the likelihood is constant.
+    `idle` (j, K, m) holds each component's j orthonormal directions of constant likelihood.
     """
     assert measured.curvature is not None
     xp, scales, (matrix, meat, _) = namespace(measured), measured.scales, measured.curvature
@@ -164,8 +185,8 @@ def covariances(measured: Information, weights: Array, kappa: Array, idle: Any =
     pinned = xp.outer(total, total) + identity * (scales.ravel() == 0)
     ignored = 0 * identity
     if idle is not None:
-        steps = xp.eye(len(idle), dtype=scales.dtype)[:, :, None] * idle
-        ignored = steps.reshape(len(idle), -1).T @ steps.reshape(len(idle), -1)
+        steps = xp.eye(len(scales), dtype=scales.dtype)[:, None, :, None] * idle
+        ignored = steps.reshape(-1, scales.size).T @ steps.reshape(-1, scales.size)
     free = tied(kappa, scales, identity.reshape(-1, *scales.shape)).reshape(identity.shape)
     root = inverse_cholesky(free @ (pinned + ignored + matrix) @ free + (identity - free))
     whole = free @ root.T @ root - ignored

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_watson.families.bingham.density import BinghamParameters
-from numpyro_watson.families.family import is_splinter
-from numpyro_watson.fit.laws import AnyParameters
-from numpyro_watson.fit.results import MixtureFit
+from numpyro_watson.families.components import Parameters
+from numpyro_watson.families.family import Family
+from numpyro_watson.families.steps import is_splinter
+from numpyro_watson.fit.results import MixtureFit, components_of, family_of
 from numpyro_watson.inputs.checks import is_traced, warn
 from numpyro_watson.runtime.host import to_host
 
@@ -45,17 +45,36 @@ def warn_unless_converged(
         warn(APPROXIMATE_AXIS if fit.num_iter < max_iter else cut_short, category)
 
 
-def warn_of_centred_rows(parts: AnyParameters, kind: str) -> None:
+def warn_of_mixture(fit: MixtureFit, options: dict[str, Any], num_rows: int) -> None:
+    """All the warnings about a fit with these `options` of `fit_mixture`."""
+    if is_traced(fit):
+        return
+    warn_unless_converged(fit, options["max_iter"], options["tol"])
+    warn_of_centred_rows(family_of(fit), components_of(fit), options["kind"])
+    weights = np.asarray(fit.weights)
+    if not weights.any():
+        warn(
+            "no component is left, and the background has every row; the rows may be uniform, "
+            "min_weight too high, or init's labels all −1"
+        )
+    # A search avoids such components, so it has found no fit without one.
+    found = is_splinter(fit.loc.shape[1], weights, weights * num_rows)
+    if found.any() and isinstance(options["init"], str) and not fit.degenerate:
+        warn(
+            f"component {found.argmax()} has only {weights[found.argmax()]:.2%} of the weight, "
+            "too few rows for so many columns, and may be a handful of near-duplicates; remove "
+            "those, or pass fewer components or a min_weight"
+        )
+
+
+def warn_of_centred_rows(family: Family, parts: Parameters, kind: str = "auto") -> None:
     """Warn when the fit has found a linear constraint on the rows, not a cluster."""
     if is_traced(parts):
         return
-    parts = to_host(parts)
-    weights, loc, kappa = parts[:3]
-    advice = 'pass kind="bipolar"'
-    if isinstance(parts, BinghamParameters):  # the direction that each component avoids most
-        loc, kappa = parts.axes[:, -1], np.diff(kappa)[:, -1]
-        advice = "give the rows' coordinates within that hyperplane"
-    loc, kappa = loc[weights > 0], kappa[weights > 0]
+    parts, advice = to_host(parts), "give the rows' coordinates within that hyperplane"
+    if "kind" in family.options:
+        advice = 'pass kind="bipolar"'
+    loc, kappa = (values[parts.weights > 0] for values in family.thinnest(parts))
     if not kappa.size:
         return
     dim = loc.shape[1]
@@ -68,25 +87,4 @@ def warn_of_centred_rows(parts: AnyParameters, kind: str) -> None:
         warn(
             f"{finding}: its rows lie near one hyperplane, as centred rows saved to a few "
             f"decimals do. To look past it, {advice}"
-        )
-
-
-def warn_if_all_background(fit: MixtureFit) -> None:
-    if not is_traced(fit) and not np.any(to_host(fit.weights)):
-        warn(
-            "no component is left, and the background has every row; the rows may be uniform, "
-            "min_weight too high, or init's labels all −1"
-        )
-
-
-def warn_of_splinters(fit: MixtureFit, num_rows: int) -> None:
-    """Warn if a search, which avoids such components, found no fit without one."""
-    if is_traced(fit) or fit.degenerate:
-        return
-    weights = to_host(fit.weights)
-    if (found := is_splinter(fit.loc.shape[1], weights, weights * num_rows)).any():
-        warn(
-            f"component {found.argmax()} has only {weights[found.argmax()]:.2%} of the weight, "
-            "too few rows for so many columns, and may be a handful of near-duplicates; remove "
-            "those, or pass fewer components or a min_weight"
         )

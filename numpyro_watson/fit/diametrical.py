@@ -7,19 +7,28 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from numpyro_watson.em.labels import IndependentLabels
 from numpyro_watson.em.model import Model
-from numpyro_watson.families.diametrical import DiametricalFamily
-from numpyro_watson.families.watson.density import Parameters
+from numpyro_watson.families.components import Parameters
+from numpyro_watson.families.diametrical import Diametrical
+from numpyro_watson.families.family import Family
+from numpyro_watson.families.registry import family_named, round_family
 from numpyro_watson.fit.diagnostics import warn_unless_converged
-from numpyro_watson.fit.options import check_start, check_start_shapes, check_stopping
-from numpyro_watson.fit.prediction import nearest_axes
+from numpyro_watson.fit.options import check_earlier_fit, check_start, check_stopping
+from numpyro_watson.fit.prediction import nearest_axes, to_axes
 from numpyro_watson.fit.results import DiametricalFit, MixtureFit
-from numpyro_watson.inputs.checks import check_count, check_flag, check_key, spoil_unless
+from numpyro_watson.inputs.checks import (
+    check_count,
+    check_flag,
+    check_key,
+    check_option,
+    spoil_unless,
+)
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.tables import check_enough_rows
 from numpyro_watson.runtime.host import namespace, to_device
 from numpyro_watson.search.engine import Engine, Fitted
-from numpyro_watson.tables.sources import Source, TableLike, open_table
+from numpyro_watson.tables.sources import Source, TableLike, open_table, rank_of_table
 
 
 @usual_promotion
@@ -29,6 +38,7 @@ def diametrical_clustering(
     num_clusters: int,
     *,
     sample_weight: ArrayLike | None = None,
+    family: str | None = None,
     init: str | ArrayLike | DiametricalFit | MixtureFit = "spread",
     num_restarts: int | None = None,
     num_swaps: int | None = None,
@@ -45,6 +55,8 @@ def diametrical_clustering(
     Args:
         key, x, sample_weight, init, num_swaps, max_iter, progress_bar: as for :func:`fit_mixture`.
         num_clusters: K.
+        family: ``"watson"`` for real rows, or ``"complex_watson"`` for complex ones, whose phase is
+            ignored and whose score is |μᴴz|². By default, the type of `x` decides.
         num_restarts: the number of random starts: 8 by default, or 64 for a table of up to 400,000
             numbers.
         tol: stop when an iteration raises the mean of (μ·x)² by less. 0 runs `max_iter`.
@@ -58,43 +70,49 @@ def diametrical_clustering(
     [0 0 0 1 1]
     """
     key, num_clusters = check_key(key), check_count("num_clusters", num_clusters)
-    source = open_table(x, sample_weight)
+    if family is not None:
+        check_option("family", family, [round_family(1), round_family(2)])
+    named = family_named(family or round_family(rank_of_table(x)))
+    source = open_table(x, sample_weight, rank=named.rank)
+    limit_of = named(source.shape[1])
     check_enough_rows("num_clusters", num_clusters, source.shape[0], source.num_counted)
     stopping = check_stopping(max_iter, tol, 0, source.dtype)
     show = check_flag("progress_bar", progress_bar)
     start = check_start(
-        _as_start(init, num_clusters, source),
+        _as_start(init, limit_of, num_clusters, source),
         num_restarts,
         num_swaps,
         range(num_clusters),
         source,
         is_diametrical=True,
     )
-    model = Model(DiametricalFamily(source.shape[1]), "nearest", equal_weights=True)
-    engine = Engine(source, model, start, num_clusters)
-    fit = engine.fit(key, num_clusters, stopping, partial(_present, source), show)
+    model = Model(Diametrical(source.shape[1], source.rank), IndependentLabels("nearest", True))
+    engine = Engine(key, source, model, start, num_clusters)
+    fit = engine.fit(num_clusters, stopping, partial(_present, limit_of, source), show)
     warn_unless_converged(fit, max_iter, tol)
     return fit
 
 
-def _as_start(init: Any, size: int, source: Source) -> Any:
+def _as_start(init: Any, family: Family, size: int, source: Source) -> Any:
     if not isinstance(init, DiametricalFit | MixtureFit):
         return init
-    ones: Any = np.ones(len(init.loc))
+    ones = np.ones(len(init.loc))
     start = Parameters(ones, init.loc, ones)
-    check_start_shapes(start, size, source.shape[1])
-    return start
+    check_earlier_fit(start, size, source)
+    return family.held(start)
 
 
-def _present(source: Source, fitted: Fitted) -> DiametricalFit:
+@np.errstate(all="ignore")
+def _present(family: Family, source: Source, fitted: Fitted) -> DiametricalFit:
     solution, _, valid = fitted
     order = namespace(fitted).argsort(-solution.mass, stable=True)
-    loc = spoil_unless(valid, solution.mixture.components.loc[order])
+    loc = spoil_unless(valid, family.shown(*solution.mixture[:2]).loc[order])
     fit = DiametricalFit(
         loc=loc,
-        labels=source.map(nearest_axes, loc),
+        labels=to_axes(source, nearest_axes, loc),
         homogeneity=spoil_unless(valid, solution.score),
         num_iter=solution.num_iter,
         converged=valid & solution.converged,
+        family=family.name,
     )
     return to_device(fit)

@@ -10,8 +10,9 @@ import scipy.special
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from numpyro_watson.distributions.concentration_prior import KINDS
 from numpyro_watson.distributions.sampler import sample_watson
-from numpyro_watson.families.watson.concentration import KINDS, MAX_CONCENTRATION
+from numpyro_watson.families.components import MAX_CONCENTRATION
 from numpyro_watson.fit.watson import fit_watson
 from numpyro_watson.inputs.arrays import AnyArray
 from numpyro_watson.inputs.checks import (
@@ -119,7 +120,7 @@ def symmetry_test(
     )
     weight = weights_as_rows(weight, sampling_weights, 3)
     fit = fit_watson(x, sample_weight=weight, kind=kind)
-    x, weight = DenseSource(x, weight).padded()
+    x, weight, _ = DenseSource(x, weight).padded()
     measure = compiled(_ovalness, Work(*x.shape))
     measured = measure(x, weight, np.bool(sampling_weights), fit.loc, fit.concentration)
     statistic, freedom = to_host(measured), (x.shape[1] + 1) * (x.shape[1] - 2) / 2

@@ -1,27 +1,29 @@
 """Mixtures of Watson, Bingham or complex Watson distributions, fitted by EM."""
 
+import inspect
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from numpyro_watson.em.assignment import MIXTURE_ASSIGNMENTS
-from numpyro_watson.em.m_step import FIRST_BACKGROUND_WEIGHT
+from numpyro_watson.em.labels import IndependentLabels
 from numpyro_watson.em.model import Model
-from numpyro_watson.families.watson.concentration import is_at_limit
-from numpyro_watson.fit.diagnostics import (
-    warn_if_all_background,
-    warn_of_centred_rows,
-    warn_of_splinters,
-    warn_unless_converged,
+from numpyro_watson.families.components import Components, Parameters, take, with_uniform
+from numpyro_watson.families.family import Family
+from numpyro_watson.families.registry import family_named
+from numpyro_watson.fit.diagnostics import warn_of_mixture
+from numpyro_watson.fit.options import (
+    check_earlier_fit,
+    check_start,
+    check_stopping,
+    family_options,
 )
-from numpyro_watson.fit.families import Choices, Front, front_for
-from numpyro_watson.fit.laws import with_uniform
-from numpyro_watson.fit.options import check_start, check_start_shapes, check_stopping
-from numpyro_watson.fit.results import DiametricalFit, LawFit, MixtureFit, components_of
-from numpyro_watson.geometry import rank_of
+from numpyro_watson.fit.results import DiametricalFit, LawFit, MixtureFit, components_of, family_of
+from numpyro_watson.geometry import normalize
 from numpyro_watson.inputs.checks import (
     check_count,
     check_flag,
@@ -31,9 +33,10 @@ from numpyro_watson.inputs.checks import (
 )
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.tables import check_enough_rows
-from numpyro_watson.runtime.host import namespace, to_device, to_host
-from numpyro_watson.search.engine import Engine, Fitted
-from numpyro_watson.tables.sources import Source, TableLike
+from numpyro_watson.runtime.host import namespace, to_device
+from numpyro_watson.runtime.programs import LITTLE, compiled
+from numpyro_watson.search.engine import Engine, Fitted, Start
+from numpyro_watson.tables.sources import Source, TableLike, open_table
 
 
 @usual_promotion
@@ -109,113 +112,100 @@ def fit_mixture(
     >>> print(fit.weights.round(2), fit.converged)
     [0.5 0.5] True
     """
-    num_components = check_count("num_components", num_components)
-    key, source = check_key(key), front_for(family, kind, method).open(x, sample_weight)
-    (fit,) = fit_each(
-        key,
-        source,
-        "num_components",
-        (num_components,),
-        family=family,
-        background=background,
-        kind=kind,
-        assignment=assignment,
-        method=method,
-        shared_concentration=shared_concentration,
-        equal_weights=equal_weights,
-        init=init,
-        num_restarts=num_restarts,
-        num_swaps=num_swaps,
-        max_iter=max_iter,
-        tol=tol,
-        min_weight=min_weight,
-        progress_bar=progress_bar,
-    )
-    warn_unless_converged(fit, max_iter, tol)
-    warn_of_centred_rows(components_of(fit), kind)
-    warn_if_all_background(fit)
-    if isinstance(init, str):
-        warn_of_splinters(fit, source.num_counted)
+    options = dict(locals())  # every argument, by name
+    size, key = check_count("num_components", num_components), check_key(key)
+    source = open_table(x, sample_weight, rank=family_named(family).rank)
+    (fit,) = fit_each(key, source, "num_components", (size,), options)
+    warn_of_mixture(fit, options, source.num_counted)
     return fit
 
 
 def with_defaults(**options: Any) -> dict[str, Any]:
     """All of `fit_mixture`'s options. Its signature is the one home of their defaults."""
-    defaults = fit_mixture.__kwdefaults__ or {}
+    defaults = inspect.unwrap(fit_mixture).__kwdefaults__
     if unknown := options.keys() - defaults.keys():
         raise TypeError(f"{min(unknown)!r} is no keyword argument of fit_mixture")
     return defaults | options
 
 
 def fit_each(
-    key: Array,
-    source: Source,
-    name: str,
-    sizes: tuple[int, ...],
-    **options: Any,
+    key: Array, source: Source, name: str, sizes: tuple[int, ...], options: dict[str, Any]
 ) -> list[MixtureFit]:
     """Check all of `fit_mixture`'s options, and fit each size in the program for the largest."""
     check_option("assignment", options["assignment"], MIXTURE_ASSIGNMENTS)
     largest = max(sizes)
     check_enough_rows(name, largest, source.shape[0], source.num_counted)
-    front = front_for(options["family"], options["kind"], options["method"])
-    shared = check_flag("shared_concentration", options["shared_concentration"])
-    model = Model(
-        front.family(source, Choices(options["kind"], options["method"], shared, largest)),
-        options["assignment"],
-        check_flag("equal_weights", options["equal_weights"]),
-        check_flag("background", options["background"]),
-    )
+    family = family_named(options["family"]).for_table(source, largest, **family_options(options))
+    equal_weights = check_flag("equal_weights", options["equal_weights"])
+    label_law = IndependentLabels(options["assignment"], equal_weights)
+    model = Model(family, label_law, check_flag("background", options["background"]))
     stopping = check_stopping(
         options["max_iter"], options["tol"], options["min_weight"], source.dtype
     )
     show = check_flag("progress_bar", options["progress_bar"])
-    init = _as_start(options["init"], front, model, largest)
+    init = _as_start(options["init"], family, model.background, largest, source)
     labels = range(-model.background, largest)
     start = check_start(init, options["num_restarts"], options["num_swaps"], labels, source)
-    engine = Engine(source, model, start, largest)
-    present = partial(_present, front, model)
-    return [engine.fit(key, size, stopping, present, show) for size in sizes]
+    engine = Engine(key, source, model, start, largest)
+    return [engine.fit(size, stopping, partial(_present, family, model), show) for size in sizes]
 
 
-def _as_start(init: Any, front: Front, model: Model, size: int) -> Any:
-    """An earlier fit becomes parameters in this model's form."""
+def _as_start(init: Any, family: Family, background: bool, size: int, source: Source) -> Any:
+    """An earlier fit becomes parameters of this family."""
     if not isinstance(init, LawFit):
         return init.labels if isinstance(init, DiametricalFit) else init
     start = components_of(init)
-    check_start_shapes(start, size, model.family.dim // front.rank)
-    if rank_of(start.loc) > front.rank:
-        raise ValueError('init is a complex fit, so it can start only family="complex_watson"')
-    start = front.start(start)
-    if not model.background:
-        return start
+    check_earlier_fit(start, size, source)
+    if init.family == family.name:
+        start = family.held(start)
+    else:
+        start = compiled(_from_round, LITTLE)(family, family.held(family_of(init).as_round(start)))
     weight = getattr(init, "background_weight", None)
-    weight = to_host(0.0 if weight is None else weight)
-    return with_uniform(
-        start, namespace(weight).where(weight == 0, FIRST_BACKGROUND_WEIGHT, weight)
-    )
+    return with_uniform(start, 0.0 if weight is None else weight) if background else start
+
+
+def _from_round(family: Family, laws: Parameters) -> Parameters:
+    kappa = laws.kappa * 1.0
+    loc, kappa, _, axes = family.from_round(Components(normalize(laws.loc * 1.0), kappa, 0 * kappa))
+    return Parameters(laws.weights, loc, kappa, axes)
 
 
 @np.errstate(all="ignore")
-def _present(front: Front, model: Model, fitted: Fitted) -> MixtureFit:
+def _present(family: Family, model: Model, fitted: Fitted) -> MixtureFit:
+    """The result, with its components in order of falling weight."""
     xp, (solution, total_weight, valid) = namespace(fitted), fitted
-    weights, components = solution.mixture
+    weights, components, _ = solution.mixture
     order = xp.argsort(-weights[: len(weights) - model.background], stable=True)
-    shares = weights[order]
-    kappa = xp.where(shares > 0, components.kappa[order].T, 0).T
-    log_likelihood = spoil_unless(valid, model.family.report(solution.score)[1]) * total_weight
-    num_parameters = xp.asarray(model.num_parameters(xp.sum(shares > 0)), weights.dtype)
-    axes = {name: spoil_unless(valid, a[order]) for name, a in front.axes(components).items()}
+    law = take(family.shown(weights, components), order)
+    is_present = law.weights > 0
+    law = law._replace(kappa=xp.where(is_present, law.kappa.T, 0).T)
+    has_too_few = is_present & (solution.rows[order] < family.least_rows - 0.5)
+    log_likelihood = spoil_unless(valid, family.report(solution.score)[1]) * total_weight
+    num_parameters = xp.asarray(model.num_parameters(xp.sum(is_present)), weights.dtype)
+    shares, loc, kappa, axes = jax.tree.map(partial(spoil_unless, valid), law)
     fit = MixtureFit(
-        weights=spoil_unless(valid, shares),
-        concentration=spoil_unless(valid, kappa),
+        weights=shares,
+        loc=loc,
+        concentration=kappa,
         log_likelihood=log_likelihood,
         num_iter=solution.num_iter,
         converged=valid & solution.converged,
-        degenerate=valid & is_at_limit(kappa).any(),
+        degenerate=valid & (family.is_degenerate(law.kappa) | has_too_few).any(),
         aic=2 * num_parameters - 2 * log_likelihood,
         bic=num_parameters * xp.log(total_weight) - 2 * log_likelihood,
+        axes=axes,
         background_weight=spoil_unless(valid, weights[-1]) if model.background else None,
-        **axes,
+        family=family.name,
     )
     return to_device(fit)
+
+
+def fit_one(family: Family, source: Source) -> MixtureFit:
+    """A single law, by one M-step of a mixture of one. `converged` says if its axes are exact."""
+
+    def whole(fitted: Fitted) -> MixtureFit:
+        solution = fitted.solution._replace(converged=~fitted.solution.approximate)
+        return _present(family, Model(family), fitted._replace(solution=solution))
+
+    engine = Engine(jax.random.key(0), source, Model(family), Start(), 1)
+    return engine.fit(1, check_stopping(0, 0, 0, source.dtype), whole)

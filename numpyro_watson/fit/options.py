@@ -3,16 +3,26 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_watson.distributions.concentration_prior import KINDS
 from numpyro_watson.em.model import Stopping
-from numpyro_watson.fit.laws import AnyParameters
+from numpyro_watson.families.components import Parameters
 from numpyro_watson.inputs.arrays import cast, check_number, real_array
-from numpyro_watson.inputs.checks import check_count, check_option, is_traced, require, warn
+from numpyro_watson.inputs.checks import (
+    check_count,
+    check_flag,
+    check_option,
+    is_traced,
+    require,
+    warn,
+)
 from numpyro_watson.search.engine import Start
 from numpyro_watson.search.seeds import STRATEGIES
 from numpyro_watson.search.stages import Trials
+from numpyro_watson.special.inverse import METHODS
 from numpyro_watson.tables.sources import Source
 
 
@@ -21,6 +31,14 @@ def _default_restarts(source: Source, is_diametrical: bool) -> int:
     # Diametrical trials are cheaper still, and hard assignment has more optima.
     most_numbers, restarts = (400_000, 64) if is_diametrical else (100_000, 32)
     return restarts if math.prod(source.shape) <= most_numbers else 8
+
+
+def family_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Those among a fit's `options` that go to its family."""
+    check_option("kind", options["kind"], KINDS)
+    check_option("method", options["method"], METHODS)
+    shared = check_flag("shared_concentration", options.get("shared_concentration", False))
+    return {"kind": options["kind"], "method": options["method"], "shared_concentration": shared}
 
 
 def check_stopping(max_iter: Any, tol: Any, min_weight: Any, dtype: np.dtype) -> Stopping:
@@ -37,12 +55,15 @@ def check_stopping(max_iter: Any, tol: Any, min_weight: Any, dtype: np.dtype) ->
     return Stopping(*fields)
 
 
-def check_start_shapes(start: AnyParameters, size: int, dim: int) -> None:
-    """Raise unless an earlier fit has `size` components in `dim` dimensions."""
+def check_earlier_fit(start: Parameters, size: int, source: Source) -> None:
+    """Raise unless it has `size` components, with axes that suit the table."""
+    dim = source.shape[1] // source.rank
     if (shape := np.shape(start.loc)) != (size, dim):
         raise ValueError(f"init has axes of shape {shape}, but this fit needs {size, dim}")
     if not np.shape(start.weights) == np.shape(start.kappa)[:1] == (size,):
         raise ValueError(f"init must have weights and concentration of shape {(size,)}")
+    if np.iscomplexobj(start.loc) and source.rank == 1:
+        raise ValueError('init is a complex fit, so it needs complex rows: family="complex_watson"')
 
 
 def check_start(
@@ -74,12 +95,11 @@ def check_start(
     for name, value in counts.items():
         if value > given[name][1]:
             warn(f"init gives one start, so {name}={value} is unused")
-    if not isinstance(init, AnyParameters):
+    if not isinstance(init, Parameters):
         return Start(labels=source.check_labels("init", init, labels))
-    leaves: Any = [cast(real_array("init", leaf), source.dtype) for leaf in init]
-    start = type(init)(*leaves)
+    start = jax.tree.map(lambda leaf: cast(real_array("init", leaf), source.dtype), init)
     if not is_traced(start):
-        weights, loc, *_ = leaves = [np.asarray(leaf) for leaf in start]
+        weights, loc, *_ = leaves = list(map(np.asarray, jax.tree.leaves(start)))
         require("init", all(np.isfinite(leaf).all() for leaf in leaves), "holds NaN or infinity")
         require("init", loc.any(axis=1), "has an axis of zeros")
         require("init", weights >= 0, "has a negative weight")

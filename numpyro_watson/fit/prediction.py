@@ -1,4 +1,7 @@
-"""What a fit says of each row of a table. The functions of rows are for a source's map."""
+"""What a fit says of each row of a table.
+
+The functions of rows are for a source's map, and take axes that are held as the rows are.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,20 +10,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_watson.families.bingham import density as bingham_density
-from numpyro_watson.families.bingham.density import BinghamParameters, Binghams
-from numpyro_watson.families.family import Mixture
-from numpyro_watson.families.watson import density as watson_density
-from numpyro_watson.families.watson.complex import ComplexWatsonFamily
-from numpyro_watson.fit.laws import AnyParameters
+from numpyro_watson.families.components import Parameters
+from numpyro_watson.families.family import Family
 from numpyro_watson.geometry import as_real, rank_of
 from numpyro_watson.inputs.arrays import AnyArray
 from numpyro_watson.inputs.checks import spoil_unless
 from numpyro_watson.inputs.memory import place_of, require_memory
 from numpyro_watson.inputs.tables import check_table_shape
-from numpyro_watson.special.kummer import log_ring_area
+from numpyro_watson.runtime.host import to_host
 from numpyro_watson.tables.rows import Rows
-from numpyro_watson.tables.sources import Source, TableLike, open_complex_table, open_table
+from numpyro_watson.tables.sources import Source, TableLike, open_table
 
 
 def open_for(
@@ -29,34 +28,39 @@ def open_for(
     """Check new rows against a fit's axes."""
     if loc.ndim != 2:
         raise ValueError("this is a batch of fits; make this call under jax.vmap")
-    source = (open_table if rank_of(loc) == 1 else open_complex_table)(
-        x, sample_weight, dim=loc.shape[1]
-    )
+    source = open_table(x, sample_weight, dim=loc.shape[1], rank=rank_of(loc))
     if needs_rows:
         check_table_shape("x", source.shape, None)
     return source
 
 
-def map_for_each(source: Source, size: int, function: Callable[..., Array], argument: Any) -> Array:
+def map_for_each(
+    source: Source, size: int, function: Callable[..., Array], *arguments: Any
+) -> Array:
     """A source's map, for a result that has `size` values a row and so may not fit in memory."""
     request, advice = (
         f"a result for {source.shape[0]} rows and {size} components",
         "pass fewer rows",
     )
     require_memory(request, source.shape[0] * size, source.dtype, advice, place_of(source))
-    return source.map(function, argument)
+    return source.map(function, *arguments)
 
 
-def responsibilities(rows: Rows, good: Array, parameters: AnyParameters) -> Array:
+def to_axes(source: Source, function: Callable[..., Array], loc: AnyArray) -> Array:
+    """`angles` or `nearest_axes`, for axes (K, p) as results give them."""
+    held = loc if source.rank == 1 else as_real(to_host(loc))
+    return map_for_each(source, len(loc) if function is angles else 1, function, held)
+
+
+def responsibilities(rows: Rows, good: Array, family: Family, parameters: Parameters) -> Array:
     """Probabilities (n, K), or NaN for a row that is not `good`."""
-    return spoil_unless(good[:, None], jax.nn.softmax(_logits(rows, parameters), axis=0).T)
+    return spoil_unless(good[:, None], jax.nn.softmax(_logits(rows, family, parameters), axis=0).T)
 
 
-def log_prob(rows: Rows, good: Array, parameters: AnyParameters) -> Array:
+def log_prob(rows: Rows, good: Array, family: Family, parameters: Parameters) -> Array:
     """The mixture's log-density (n,), or NaN."""
-    log_total = jax.nn.logsumexp(_logits(rows, parameters), axis=0)
-    rank = rank_of(parameters.loc)
-    return spoil_unless(good, log_total - log_ring_area(rank * parameters.loc.shape[1], rank))
+    log_total = jax.nn.logsumexp(_logits(rows, family, parameters), axis=0)
+    return spoil_unless(good, log_total - family.offset)
 
 
 def angles(rows: Rows, good: Array, loc: Array) -> Array:
@@ -65,35 +69,29 @@ def angles(rows: Rows, good: Array, loc: Array) -> Array:
     return spoil_unless(good[:, None], jnp.arctan2(jnp.sqrt(s), jnp.sqrt(t)).T)
 
 
-def labels(rows: Rows, good: Array, parameters: AnyParameters) -> Array:
+def labels(rows: Rows, good: Array, family: Family, parameters: Parameters) -> Array:
     """The most probable components (n,), or −1."""
-    return _highest(_logits(rows, parameters), good)
+    return _highest(_logits(rows, family, parameters), good)
 
 
-def labels_with_background(rows: Rows, good: Array, parameters: AnyParameters) -> Array:
+def labels_with_background(
+    rows: Rows, good: Array, family: Family, parameters: Parameters
+) -> Array:
     """The same, where the last component is the background, whose label is −1."""
-    found = labels(rows, good, parameters)
+    found = labels(rows, good, family, parameters)
     return jnp.where(found == len(parameters.weights) - 1, -1, found)
 
 
 def nearest_axes(rows: Rows, good: Array, loc: Array) -> Array:
     """The axes (n,) with the largest (μ·x)², or −1."""
-    return _highest(rows.cos(loc.astype(jnp.result_type(rows[0], loc))) ** 2, good)
+    return _highest(rows.squared_cos(loc.astype(jnp.result_type(rows[0], loc))), good)
 
 
 def _highest(values: Array, good: Array) -> Array:
     return jnp.where(good & ~jnp.any(jnp.isnan(values), axis=0), jnp.argmax(values, axis=0), -1)
 
 
-def _logits(rows: Rows, parameters: AnyParameters) -> Array:
-    if is_complex := rank_of(parameters.loc) == 2:
-        parameters = parameters._replace(loc=as_real(parameters.loc))
+def _logits(rows: Rows, family: Family, parameters: Parameters) -> Array:
     dtype = jnp.result_type(rows[0], parameters.loc)
-    law: Any = jax.tree.map(lambda leaf: leaf.astype(dtype), parameters)
-    if is_complex:
-        family = ComplexWatsonFamily(law.loc.shape[1])
-        return family.log_joint(Mixture(law.weights, family.components(law)), rows)
-    if isinstance(law, BinghamParameters):
-        mixture = Mixture(law.weights, Binghams.of(law.kappa, law.axes))
-        return bingham_density.log_joint(mixture, rows)
-    return watson_density.log_joint(law.loc.shape[1], watson_density.as_mixture(law), rows)
+    law = jax.tree.map(lambda leaf: leaf.astype(dtype), parameters)
+    return family.log_joint(family.mixture(law), rows)

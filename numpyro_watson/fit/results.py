@@ -6,14 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from numpyro.distributions import CategoricalLogits, MixtureSameFamily
+from numpyro.distributions import CategoricalLogits, Distribution, MixtureSameFamily
 
-from numpyro_watson.distributions import Bingham, ComplexWatson, Watson
-from numpyro_watson.families.bingham.density import BinghamParameters
-from numpyro_watson.families.watson.density import Parameters
-from numpyro_watson.fit.laws import AnyParameters, components_law, round_law, with_uniform
+from numpyro_watson.families.components import Parameters, with_uniform
+from numpyro_watson.families.family import Family
+from numpyro_watson.families.registry import family_named, inferred_family
 from numpyro_watson.fit.prediction import (
     labels,
     labels_with_background,
@@ -22,37 +20,38 @@ from numpyro_watson.fit.prediction import (
     nearest_axes,
     open_for,
     responsibilities,
+    to_axes,
 )
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.runtime.host import namespace, to_host
+from numpyro_watson.runtime.results import Result
 from numpyro_watson.tables.sources import TableLike
 
 
-class Result:
-    """Prints one field a line, and shortens large arrays."""
+class _Fit(Result):
+    """Names its family, even if it was built by hand or pickled by an early release."""
 
-    def __repr__(self) -> str:
-        shown = {name: value for name, value in vars(self).items() if value is not None}
-        fields = "".join(f"  {name}={_show(name, value)},\n" for name, value in shown.items())
-        return f"{type(self).__name__}(\n{fields})"
+    def __post_init__(self) -> None:
+        fields = vars(self)
+        fields["family"] = fields.get("family") or inferred_family(
+            fields["loc"], fields.get("axes")
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
 
 
-def _show(name: str, value: Any) -> str:
-    if isinstance(value, tuple) and value and isinstance(value[0], Result):
-        return f"<{len(value)} of {type(value[0]).__name__}>"
-    if isinstance(value, jax.core.Tracer) or not isinstance(value, jax.Array | np.ndarray):
-        return repr(value)
-    if not getattr(value, "is_fully_addressable", True):
-        return f"<{value.shape} on several hosts>"
-    return np.array2string(
-        np.asarray(value), precision=4, threshold=60, edgeitems=3, prefix=f"  {name}="
-    )
+@usual_promotion
+class _SingleFit(_Fit):
+    @property
+    def distribution(self) -> Distribution:
+        return family_of(self).law(_parameters(self, None))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-@usual_promotion
-class WatsonFit(Result):
+class WatsonFit(_SingleFit):
     """The result of :func:`fit_watson`.
 
     Attributes:
@@ -62,7 +61,8 @@ class WatsonFit(Result):
         degenerate: whether the likelihood is unbounded, so that κ stands at its limit of ±1e8.
         converged: false, with NaN in the other fields, if traced input was bad. For a sparse
             table, also false if the axis was not found to full accuracy.
-        distribution: the fitted :class:`Watson`, or :class:`ComplexWatson` if `loc` is complex.
+        family: ``"watson"`` or ``"complex_watson"``.
+        distribution: the fitted :class:`Watson` or :class:`ComplexWatson`.
 
     >>> from numpyro_watson import fit_watson
     >>> fit = fit_watson([[1.0, 0.1], [-1.0, 0.1], [2.0, 0.0]])
@@ -75,16 +75,12 @@ class WatsonFit(Result):
     log_likelihood: Array
     degenerate: Array
     converged: Array
-
-    @property
-    def distribution(self) -> Watson | ComplexWatson:
-        return round_law(self.loc, self.concentration)
+    family: str = dataclasses.field(default="", metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-@usual_promotion
-class BinghamFit(Result):
+class BinghamFit(_SingleFit):
     """The result of :func:`fit_bingham`.
 
     Attributes:
@@ -96,6 +92,7 @@ class BinghamFit(Result):
         degenerate: whether the rows lie in a hyperplane, so that the likelihood is unbounded and a
             concentration stands at its limit of −1e8.
         converged: false, with NaN in the other fields, if traced input was bad.
+        family: ``"bingham"``.
         distribution: the fitted :class:`Bingham`.
 
     >>> from numpyro_watson import fit_bingham
@@ -110,16 +107,13 @@ class BinghamFit(Result):
     log_likelihood: Array
     degenerate: Array
     converged: Array
-
-    @property
-    def distribution(self) -> Bingham:
-        return Bingham.from_axes(self.axes, self.concentration)
+    family: str = dataclasses.field(default="", metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 @usual_promotion
-class MixtureFit(Result):
+class MixtureFit(_Fit):
     """The result of :func:`fit_mixture`, with its K components in order of falling weight.
 
     A component that emptied or was dropped keeps its place at the end, with weight 0 and κ = 0.
@@ -136,9 +130,11 @@ class MixtureFit(Result):
         log_likelihood: the mixture's, as a weighted sum over the rows, whatever the assignment.
         num_iter: the iterations that the winning run took.
         converged: whether that run met `tol`, and found its axes to full accuracy.
-        degenerate: whether the likelihood is unbounded, so that some κ stands at its limit of ±1e8.
+        degenerate: whether the likelihood is unbounded: some κ stands at its limit of ±1e8, or a
+            Bingham component has fewer than p rows.
         aic, bic: lower is better. They count components of positive weight, and take the sum of
             the sample weights as the number of rows.
+        family: the name that :func:`fit_mixture` took.
         distribution: the fitted law, as NumPyro's ``MixtureSameFamily``. A background is its last
             component.
 
@@ -160,72 +156,99 @@ class MixtureFit(Result):
     bic: Array
     axes: Array | None = None
     background_weight: Array | None = None
+    family: str = dataclasses.field(default="", metadata={"static": True})
 
     @property
     def distribution(self) -> MixtureSameFamily:
         # Logits keep a weight of zero exact, where NumPyro would clip a probability.
         parameters = as_parameters(self)
         mixing = CategoricalLogits(jnp.log(parameters.weights), validate_args=False)
-        return MixtureSameFamily(mixing, components_law(parameters))
+        return _MixtureLaw(mixing, family_of(self).law(parameters))
 
     def responsibilities(self, x: TableLike) -> Array:
         """The probability ``(n, K)`` that each row of `x` belongs to each component.
 
         A background's is in one more column, the last.
         """
-        source, parameters = open_for(x, self.loc), as_parameters(self)
-        return map_for_each(source, len(parameters.loc), responsibilities, parameters)
+        return each_row(self, responsibilities, x)
 
     def log_prob(self, x: TableLike) -> Array:
         """The log-density ``(n,)`` of each row's direction."""
-        return open_for(x, self.loc).map(log_prob, as_parameters(self))
+        return each_row(self, log_prob, x)
 
     def predict(self, x: TableLike) -> Array:
         """The most probable component ``(n,)`` of each row.
 
         It is −1 for the background, and for a bad row under tracing.
         """
-        return open_for(x, self.loc).map(labeller(self), as_parameters(self))
+        return each_row(self, labeller(self), x)
 
 
 LawFit = WatsonFit | BinghamFit | MixtureFit
 
 
-def components_of(fit: LawFit) -> AnyParameters:
+@usual_promotion
+class _MixtureLaw(MixtureSameFamily):
+    """NumPyro's own, whose density would raise under ``jax_numpy_rank_promotion="raise"``."""
+
+    def component_log_probs(self, value: Any) -> Array:
+        return super().component_log_probs(value)
+
+
+def family_of(fit: Any) -> Family:
+    """The record of a result's family, for the result's columns."""
+    family = family_named(fit.family)
+    return family(family.rank * fit.loc.shape[-1])
+
+
+def _parameters(fit: Any, weights: Any) -> Parameters:
+    return Parameters(weights, fit.loc, fit.concentration, getattr(fit, "axes", None))
+
+
+def components_of(fit: LawFit) -> Parameters:
     """Without the background. A single fit is a mixture of one."""
     if isinstance(fit, MixtureFit):
-        parts = fit.weights, fit.loc, fit.concentration
-        return Parameters(*parts) if fit.axes is None else BinghamParameters(*parts, fit.axes)
+        return _parameters(fit, fit.weights)
     if not isinstance(fit, LawFit):
         raise ValueError(
             f"fit must come from fit_watson, fit_bingham or fit_mixture, got {type(fit).__name__}"
         )
-    fit = to_host(fit)
-    xp, place = namespace(fit.loc), fit.loc.ndim - 1
-    given = fit.loc, fit.concentration, *([fit.axes] if isinstance(fit, BinghamFit) else [])
-    loc, *others = (xp.expand_dims(part, place) for part in given)
-    form = BinghamParameters if isinstance(fit, BinghamFit) else Parameters
-    return form(xp.ones_like(loc[..., 0]), loc, *others)
+    law = to_host(_parameters(fit, None))
+    xp, place = namespace(law), law.loc.ndim - 1
+    law = jax.tree.map(lambda leaf: xp.expand_dims(leaf, place), law)
+    return law._replace(weights=xp.ones_like(law.loc[..., 0].real))
 
 
 def has_background(fit: Any) -> bool:
     return getattr(fit, "background_weight", None) is not None
 
 
-def as_parameters(fit: LawFit) -> AnyParameters:
+def as_parameters(fit: LawFit) -> Parameters:
     """The whole law, in which a background is the last component."""
     weight = getattr(fit, "background_weight", None)
     return components_of(fit) if weight is None else with_uniform(components_of(fit), weight)
 
 
+def each_row(
+    fit: MixtureFit,
+    function: Callable[..., Array],
+    x: TableLike,
+    sample_weight: Any = None,
+) -> Array:
+    """A function of fit/prediction.py, at the rows of `x`. One of weight zero may be a bad row."""
+    source, family, law = open_for(x, fit.loc, sample_weight), family_of(fit), as_parameters(fit)
+    size = len(law.loc) if function is responsibilities else 1
+    return map_for_each(source, size, function, family, family.held(law))
+
+
 def labeller(fit: MixtureFit) -> Callable[..., Array]:
-    """The function of rows and of `as_parameters` that gives their labels."""
+    """The function of rows that gives their labels."""
     return labels_with_background if has_background(fit) else labels
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class DiametricalFit(Result):
+class DiametricalFit(_Fit):
     """The result of :func:`diametrical_clustering`, with its K clusters in order of falling size.
 
     Attributes:
@@ -234,6 +257,8 @@ class DiametricalFit(Result):
         homogeneity: the weighted mean of (μ·x)² to each row's own axis, which the fit maximises.
         num_iter: the iterations that the winning run took.
         converged: whether that run met `tol`, and found its axes to full accuracy.
+        family: ``"watson"``, or ``"complex_watson"`` for complex rows: that of the mixture of which
+            these clusters are a limit.
 
     >>> from numpyro_watson import diametrical_clustering
     >>> x = [[1.0, 0.1], [-1.0, 0.1], [2.0, 0.0], [0.1, 1.0], [0.0, -3.0]]
@@ -246,7 +271,8 @@ class DiametricalFit(Result):
     homogeneity: Array
     num_iter: Array
     converged: Array
+    family: str = dataclasses.field(default="", metadata={"static": True})
 
     def predict(self, x: TableLike) -> Array:
         """The nearest axis ``(n,)`` to each row; −1 for a bad row under tracing."""
-        return open_for(x, self.loc).map(nearest_axes, self.loc)
+        return to_axes(open_for(x, self.loc), nearest_axes, self.loc)

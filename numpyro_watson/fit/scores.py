@@ -1,5 +1,8 @@
 """The two measures of a clustering of axes in section 5.2 of Sra and Karp."""
 
+from functools import partial
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,17 +10,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from numpyro_watson.em.assignment import one_hot
-from numpyro_watson.fit.prediction import open_for
-from numpyro_watson.geometry import unit_rows
-from numpyro_watson.inputs.arrays import real_array
+from numpyro_watson.geometry import as_complex, as_real, rank_of, unit_rows
+from numpyro_watson.inputs.arrays import AnyArray, concrete, number_array, real_array
 from numpyro_watson.inputs.checks import is_traced, require, spoil_unless
 from numpyro_watson.inputs.labels import check_labels
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.promotion import usual_promotion
-from numpyro_watson.inputs.tables import check_table, check_weights
+from numpyro_watson.inputs.tables import check_table, check_table_shape, check_weights
 from numpyro_watson.runtime.host import to_device, to_host
 from numpyro_watson.tables.blocks import BLOCK_ROWS, Block, num_unknown_labels
-from numpyro_watson.tables.sources import AnyBlocks, TableLike
+from numpyro_watson.tables.sources import AnyBlocks, TableLike, open_table, rank_of_table
 
 
 @usual_promotion
@@ -27,7 +29,8 @@ def homogeneity(
     """The mean of (μ·x)² between each row and its cluster's axis: from 0 to 1, higher is tighter.
 
     Args:
-        x: rows, shape ``(n, p)``. They are scaled to unit length, as are the axes.
+        x: rows, shape ``(n, p)``. They are scaled to unit length, as are the axes. Both may be
+            complex.
         labels: each row's cluster, shape ``(n,)``.
         loc: the clusters' axes, shape ``(K, p)``.
         sample_weight: shape ``(n,)``. A row of weight zero is ignored.
@@ -35,8 +38,9 @@ def homogeneity(
     >>> print(f"{homogeneity([[1, 0], [-1, 1]], [0, 0], [[1, 0]]):.2f}")
     0.75
     """
-    axes, _ = check_table(loc, name="loc")
-    source = open_for(x, axes, sample_weight, needs_rows=True)
+    axes, rank = _check_axes(loc, rank_of_table(x))
+    source = open_table(x, sample_weight, dim=axes.shape[1] // rank, rank=rank)
+    check_table_shape("x", source.shape, None)
     blocks = source.blocks(labels=source.check_labels("labels", labels, range(len(axes))))
     return to_device(to_host(blocks.run(_homogeneity, len(axes), axes)))
 
@@ -58,7 +62,7 @@ def separation(
     >>> print(f"{separation([0, 0, 1], [[1, 0], [-0.6, 0.8]]):.2f}")
     -0.60
     """
-    axes, _ = check_table(loc, name="loc")
+    axes, rank = _check_axes(loc)
     require_memory(f"the pairs of loc's {len(axes)} axes", len(axes) ** 2, axes.dtype, "pass fewer")
     size = real_array("labels", labels).size
     require("labels", size > 0, "has no rows")
@@ -69,7 +73,15 @@ def separation(
     if not is_traced(checked, weight):
         counted = np.asarray(checked)[np.asarray(weight) > 0]
         require("labels", np.ptp(counted) > 0, "must name at least two clusters")
-    return _separation(checked, weight, axes)
+    return _separation(checked, weight, axes, rank)
+
+
+def _check_axes(loc: Any, rank: int = 1) -> tuple[AnyArray, int]:
+    """The axes as real vectors, and the real dimensions that each spans: `rank` or more."""
+    given = concrete(number_array("loc", loc))
+    check_table_shape("loc", given.shape, None)
+    rank = max(rank, rank_of(given))
+    return check_table(given if rank == 1 else as_real(given), name="loc")[0], rank
 
 
 def _homogeneity(blocks: AnyBlocks, loc: Array) -> Array:
@@ -80,12 +92,12 @@ def _homogeneity(blocks: AnyBlocks, loc: Array) -> Array:
 
 def _own_squares(block: Block, loc: Array) -> tuple[Array, Array]:
     assert block.labels is not None
-    own = jnp.sum(one_hot(block.labels, loc) * block.rows.cos(loc), axis=0)
-    return own**2 @ block.weight, num_unknown_labels(block, np.arange(len(loc)))
+    own = jnp.sum(one_hot(block.labels, loc) * block.rows.squared_cos(loc), axis=0)
+    return own @ block.weight, num_unknown_labels(block, np.arange(len(loc)))
 
 
-@jax.jit
-def _separation(labels: Array, weight: Array, loc: Array) -> Array:
+@partial(jax.jit, static_argnums=3)
+def _separation(labels: Array, weight: Array, loc: Array, rank: int) -> Array:
     loc, good = unit_rows(loc)
     # In blocks, since one long running total would lose its digits in float32.
     block = jnp.arange(len(labels)) // BLOCK_ROWS
@@ -93,7 +105,8 @@ def _separation(labels: Array, weight: Array, loc: Array) -> Array:
     sizes = jnp.sum(sizes.at[block, labels].add(weight, mode="drop"), axis=0)
     sizes /= jnp.sum(sizes)
     pairs = jnp.where(jnp.eye(len(loc), dtype=bool), 0, jnp.outer(sizes, sizes))
-    cos = jnp.matmul(loc, loc.T, precision="highest")
+    axes = loc if rank == 1 else as_complex(loc)
+    cos = jnp.matmul(axes, axes.conj().T, precision="highest")
     valid = jnp.all(good) & jnp.all(
         (weight == 0) | ((weight > 0) & (labels >= 0) & (labels < len(loc)))
     )

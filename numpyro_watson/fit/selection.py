@@ -10,21 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_watson.fit.diagnostics import (
-    warn_if_all_background,
-    warn_of_centred_rows,
-    warn_of_splinters,
-    warn_unless_converged,
-)
-from numpyro_watson.fit.families import front_for
-from numpyro_watson.fit.laws import with_uniform
+from numpyro_watson.families.components import with_uniform
+from numpyro_watson.families.registry import family_named
+from numpyro_watson.fit.diagnostics import warn_of_mixture
 from numpyro_watson.fit.mixture import fit_each, with_defaults
-from numpyro_watson.fit.results import MixtureFit, Result, components_of
+from numpyro_watson.fit.results import MixtureFit, components_of
 from numpyro_watson.inputs.checks import check_count, check_key, check_option, is_traced, warn
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.weights import weights_as_rows
 from numpyro_watson.runtime.host import namespace, to_device, to_host
-from numpyro_watson.tables.sources import TableLike
+from numpyro_watson.runtime.results import Result
+from numpyro_watson.tables.sources import TableLike, open_table
 
 CRITERIA = ("bic", "aic")
 _MAX_CANDIDATES = 1000
@@ -56,6 +52,11 @@ class MixtureSelection(Result):
     scores: Array
     best_index: Array
     fits: tuple[MixtureFit, ...]
+
+    @property
+    def family(self) -> str:
+        """That of the fits."""
+        return self.fits[0].family
 
     @property
     def best(self) -> MixtureFit:
@@ -110,20 +111,17 @@ def select_mixture(
     if not isinstance(options["init"], str):
         raise ValueError("init must name a strategy, since labels or a fit suit only one candidate")
 
-    open_table = front_for(options["family"], options["kind"], options["method"]).open
-    key, source = check_key(key), open_table(x, options.pop("sample_weight"))
-    weight = weights_as_rows(source.weight, sampling_weights, max(*sizes, 2))
-    if weight is not source.weight:
-        source = open_table(x, weight)
-    fits = tuple(fit_each(key, source, "the largest of candidates", sizes, **options))
+    key, rank = check_key(key), family_named(options["family"]).rank
+    source = open_table(x, options["sample_weight"], rank=rank)
+    source = source._replace(
+        weight=weights_as_rows(source.weight, sampling_weights, max(*sizes, 2))
+    )
+    fits = tuple(fit_each(key, source, "the largest of candidates", sizes, options))
     scores, best_index = to_device(compare(fits, criterion))
     selection = MixtureSelection(sizes, criterion, scores, best_index, fits)
     if not is_traced(best_index):
         best = selection.best
-        warn_unless_converged(best, options["max_iter"], options["tol"])
-        warn_of_centred_rows(components_of(best), options["kind"])
-        warn_if_all_background(best)
-        warn_of_splinters(best, source.num_counted)
+        warn_of_mixture(best, options, source.num_counted)
         if np.count_nonzero(np.asarray(best.weights)) == max(sizes) > min(sizes):
             warn(
                 f"the best number of components, {max(sizes)}, is the largest that was tried; "
@@ -156,5 +154,5 @@ def _check_candidates(candidates: Any) -> tuple[int, ...]:
 def padded_fit(fit: MixtureFit, size: int) -> MixtureFit:
     """Add components of weight zero at the end."""
     longer = with_uniform(components_of(fit), 0, size - fit.weights.shape[-1])
-    fields = dict(zip(("weights", "loc", "concentration", "axes"), longer, strict=False))
+    fields = dict(zip(("weights", "loc", "concentration", "axes"), longer, strict=True))
     return dataclasses.replace(fit, **fields)

@@ -1,30 +1,24 @@
 """Standard errors and confidence cones, from the information at the maximum of the likelihood."""
 
-import dataclasses
-from collections.abc import Iterator
-from typing import Any, NamedTuple
-
 import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_watson.families.bingham import errors as bingham
-from numpyro_watson.families.bingham.density import BinghamParameters
-from numpyro_watson.families.bingham.family import require_dense_matrices
-from numpyro_watson.families.information import Information, Request
-from numpyro_watson.families.watson import errors as watson
-from numpyro_watson.families.watson.concentration import is_at_limit
-from numpyro_watson.fit.laws import AnyParameters, refuse_complex
+from numpyro_watson.families.bingham.errors import BinghamUncertainty
+from numpyro_watson.families.components import Parameters, is_at_limit
+from numpyro_watson.families.family import Errors, Family
+from numpyro_watson.families.information import Information, Request, Uncertainty
 from numpyro_watson.fit.prediction import open_for
-from numpyro_watson.fit.results import LawFit, MixtureFit, Result, as_parameters, has_background
+from numpyro_watson.fit.results import LawFit, MixtureFit, as_parameters, family_of, has_background
 from numpyro_watson.inputs.arrays import cast, check_probability
 from numpyro_watson.inputs.checks import check_flag, is_traced, spoil_unless, warn
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.weights import check_weights_are_counts
 from numpyro_watson.runtime.host import namespace, to_device, to_host
-from numpyro_watson.special.kummer import log_ring_area
 from numpyro_watson.tables.sources import TableLike
+
+__all__ = ["BinghamUncertainty", "Uncertainty", "uncertainty"]  # where released pickles name them
 
 _MAX_PARAMETERS = 4096  # whose information matrix has their square
 # A fit is off the maximum if a Newton step would move it by a standard error, and by more than
@@ -37,58 +31,6 @@ _SAME_LIKELIHOOD = 1e-4  # relative; well above float32's rounding
 
 class OtherTableError(ValueError):
     """The table's likelihood is not the one that the fit reports."""
-
-
-class Uncertainty(NamedTuple):
-    """The standard error of κ, and the half-angle of the confidence cone about the axis.
-
-    Each is a scalar for :func:`fit_watson`'s result, and has shape ``(K,)`` for a mixture.
-
-    >>> from numpyro_watson import Watson, fit_watson
-    >>> x = Watson([0.0, 0.0, 1.0], 20.0).sample(jax.random.key(0), (400,))
-    >>> print(f"{uncertainty(x, fit_watson(x), prob=0.99).cone_degrees:.0f}")
-    1
-    """
-
-    concentration_error: Array
-    cone_degrees: Array
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class BinghamUncertainty(Result):
-    """The errors of a Bingham fit. It unpacks and indexes as an :class:`Uncertainty` does.
-
-    The shapes are for :func:`fit_bingham`'s result. A mixture's have a first dimension of K.
-
-    Attributes:
-        concentration_error: shape ``(p,)``. The first is zero, as that concentration is.
-        cone_degrees: the half-angle of a round confidence cone about the mode.
-        ellipse_degrees: the half-angles ``(p − 1,)`` of the confidence ellipse, longest first. It
-            has the same level as the cone, and less area.
-        ellipse_axes: the direction ``(p − 1, p)`` in which each of them runs from the mode.
-        normal_cone_degrees, normal_ellipse_degrees, normal_ellipse_axes: the same about the last
-            axis, which is a girdle's normal, and so the axis of a fold.
-
-    >>> from numpyro_watson import Bingham, fit_bingham
-    >>> x = Bingham(np.diag([0.0, -6.0, -50.0])).sample(jax.random.key(0), (400,))
-    >>> print(uncertainty(x, fit_bingham(x)).ellipse_degrees.round())
-    [2. 1.]
-    """
-
-    concentration_error: Array
-    cone_degrees: Array
-    ellipse_degrees: Array
-    ellipse_axes: Array
-    normal_cone_degrees: Array
-    normal_ellipse_degrees: Array
-    normal_ellipse_axes: Array
-
-    def __iter__(self) -> Iterator[Array]:
-        return iter((self.concentration_error, self.cone_degrees))
-
-    def __getitem__(self, index: int | slice) -> Any:
-        return tuple(self)[index]
 
 
 @usual_promotion
@@ -107,9 +49,9 @@ def uncertainty(
 
     Args:
         x: the rows that were fitted, shape ``(n, p)``, in any form that the fits take.
-        fit: the result of :func:`fit_watson`, :func:`fit_bingham` or :func:`fit_mixture`, for real
-            rows. One that is not at a maximum, as hard assignment or an approximate `method` can
-            leave it, gets NaN.
+        fit: the result of :func:`fit_watson`, :func:`fit_bingham` or :func:`fit_mixture`. One that
+            is not at a maximum, as hard assignment or an approximate `method` can leave it, gets
+            NaN.
         sample_weight: those that were fitted, shape ``(n,)``.
         prob: the chance that a cone holds the true axis.
         robust: if False, the fitted law is taken as true, and a weight counts as that many rows. If
@@ -118,8 +60,8 @@ def uncertainty(
 
     Returns:
         An :class:`Uncertainty`, or for Bingham laws a :class:`BinghamUncertainty`, which adds an
-        ellipse. A cone of 90° says nothing of the axis. All are NaN for an empty or degenerate
-        component.
+        ellipse. A cone of 90° says nothing of the axis. The angle between complex axes is
+        arccos |μᴴν|. All are NaN for an empty or degenerate component.
 
     >>> from numpyro_watson import Watson, fit_watson
     >>> x = Watson([0.0, 0.0, 1.0], 20.0).sample(jax.random.key(0), (400,))
@@ -129,29 +71,29 @@ def uncertainty(
     """
     prob = check_probability(prob)
     request = Request(check_flag("robust", robust), has_background(fit))
-    parameters = as_parameters(fit)
-    refuse_complex(parameters, "uncertainty")
+    parameters, family = as_parameters(fit), family_of(fit)
+    errors: Errors = family.require("errors")
     source = open_for(x, parameters.loc, sample_weight, needs_rows=True)
     if not robust:
         check_weights_are_counts(source.weight, 2, "pass robust=True")
-    (size, dim), is_oval = parameters.loc.shape, isinstance(parameters, BinghamParameters)
-    family: Any = bingham if is_oval else watson
-    if is_oval:
-        require_dense_matrices(source, size)
-    if (order := family.matrix_size(size, dim, request)) > _MAX_PARAMETERS:
+    size, dim = parameters.loc.shape
+    family.require_matrices(source, size)
+    if (order := errors.matrix_size(family, size, request)) > _MAX_PARAMETERS:
         raise ValueError(
             f"fit has {size} components in {dim} dimensions, too many for their information "
             f"matrix: it would have {order} rows, and may have at most {_MAX_PARAMETERS}"
         )
-    parameters = jax.tree.map(lambda leaf: cast(leaf, source.dtype), parameters)
-    measured = source.blocks().run(family.measure, size, parameters, request)
-    parameters, measured, log_likelihood = to_host((parameters, measured, fit.log_likelihood))
+    parameters = jax.tree.map(lambda leaf: cast(leaf, source.dtype), family.held(parameters))
+    measured = source.blocks().run(errors.measure, size, family, parameters, request)
+    parts = parameters, measured, fit.log_likelihood, fit.degenerate
+    parameters, measured, log_likelihood, is_flagged = to_host(parts)
     with jax.default_matmul_precision("highest"), np.errstate(all="ignore"):
-        fields = family.summarise(parameters, measured, prob)
-        matches = _is_same_table(parameters, measured, log_likelihood)
-        is_degenerate = is_at_limit(parameters.kappa).reshape(size, -1).any(axis=1)
-        is_usable = (parameters.weights > 0) & ~is_degenerate
-        slope = family.free_slope(parameters, measured)
+        fields, result = jax.tree.flatten(errors.summarise(family, parameters, measured, prob))
+        matches = _is_same_table(family, parameters, measured, log_likelihood)
+        has_rows = ~(measured.rows_in_each(parameters.weights) < family.least_rows - 0.5)
+        is_usable = (parameters.weights > 0) & ~family.is_degenerate(parameters.kappa)
+        is_usable &= has_rows | (is_flagged == 0)
+        slope = errors.free_slope(parameters, measured)
         is_maximum = _is_maximum(slope, measured, fields[0], is_usable)
         fields = [spoil_unless(matches & is_maximum & is_usable, field.T).T for field in fields]
         is_lost = fields[0] * (dim * measured.num_rows) ** 0.5 < _NO_SPREAD * abs(parameters.kappa)
@@ -165,14 +107,14 @@ def uncertainty(
             )
     kept = slice(size - request.background) if isinstance(fit, MixtureFit) else 0
     fields = [field.astype(source.dtype)[kept] for field in fields]
-    return to_device(BinghamUncertainty(*fields) if is_oval else Uncertainty(*fields))
+    return to_device(jax.tree.unflatten(result, fields))
 
 
 def _is_same_table(
-    parameters: AnyParameters, measured: Information, log_likelihood: Array
+    family: Family, parameters: Parameters, measured: Information, log_likelihood: Array
 ) -> Array:
     """Sampling weights may have been rescaled, to Kish's total as `select_mixture` does."""
-    mean = measured.log_likelihood - log_ring_area(parameters.loc.shape[1])
+    mean = measured.log_likelihood - family.offset
     slack = _SAME_LIKELIHOOD * (1 + abs(mean) + abs(measured.log_likelihood))
     as_given, rescaled = (
         abs(mean - log_likelihood / total) < slack

@@ -156,7 +156,7 @@ def cast(array: AnyArray, dtype: np.dtype) -> AnyArray:
         return array.astype(dtype) if is_traced(array) else np.asarray(array, dtype)
 
 
-def concrete(array: Any) -> AnyArray:
+def concrete(array: Any) -> Any:
     """NumPy's array unless it is traced, so that checking it compiles nothing."""
     return array if is_traced(array) else np.asarray(array)
 

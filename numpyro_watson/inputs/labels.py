@@ -31,11 +31,17 @@ def check_labels(
     known = (labels >= allowed.start) & (labels < allowed.stop)
     if not is_traced(weight):
         ignored = False if weight is None else np.asarray(weight) == 0
-        rule = f"must hold labels from {allowed[0]} to {allowed[-1]}"
-        if np.any((labels == -1) & ~(known | ignored)):
-            rule += "; rows labelled −1 need the weight zero, or a mixture with background=True"
+        rule = label_rule(allowed, (labels == -1) & ~(known | ignored))
         require(name, known | ignored, rule, first_row)
     return np.where(known, labels.astype(np.int32), allowed.start - 1)
+
+
+def label_rule(allowed: range, is_unwanted_background: Any) -> str:
+    """What labels must be, with a hint if some rows were refused for their −1."""
+    rule = f"must hold labels from {allowed[0]} to {allowed[-1]}"
+    if not is_traced(has_any := is_unwanted_background.any()) and has_any:
+        rule += "; rows labelled −1 need the weight zero, or a mixture with background=True"
+    return rule
 
 
 def group_rows(labels: Any, num_rows: int, counted: Any = slice(None)) -> dict[Any, np.ndarray]:

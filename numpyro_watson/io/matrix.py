@@ -21,13 +21,14 @@ from numpyro_watson.io.matrix_body import MOST_NAMED, Body
 from numpyro_watson.io.matrix_layout import Layout, find_layout
 from numpyro_watson.io.messages import TableError, listed, option, quoted
 from numpyro_watson.io.rows import Row, open_rows
+from numpyro_watson.unpacking import Unpacks
 
 MAX_CELLS = 3 * 10**8
 _BLOCK_CELLS = 100_000  # that are held as text at one time
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Matrix:
+class Matrix(Unpacks):
     """The result of :func:`read_matrix`. It unpacks and indexes as its first four fields.
 
     Attributes:
@@ -51,9 +52,6 @@ class Matrix:
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.rows, self.columns, self.notes))
-
-    def __getitem__(self, index: int | slice) -> Any:
-        return tuple(self)[index]
 
 
 def read_matrix(

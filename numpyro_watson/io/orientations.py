@@ -16,6 +16,7 @@ from numpyro_watson.io.messages import TableError, listed, option, quoted
 from numpyro_watson.io.planes import AGREEMENT, LETTERS_REACH, Reading, read_planes
 from numpyro_watson.io.roles import check_columns, find_roles, is_filled
 from numpyro_watson.io.rows import open_rows
+from numpyro_watson.unpacking import Unpacks
 
 _UNIT_LENGTH = 0.02  # how far from one a vector may be, when it is saved to two decimals
 _MAP_DISTANCE = 1000  # beyond which vectors that all point one way are taken for places
@@ -32,7 +33,7 @@ _KINDS = {
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Orientations:
+class Orientations(Unpacks):
     """The result of :func:`read_orientations`. It unpacks and indexes as its first four fields.
 
     Attributes:
@@ -69,9 +70,6 @@ class Orientations:
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.sample_weight, self.table, self.notes))
-
-    def __getitem__(self, index: int | slice) -> Any:
-        return tuple(self)[index]
 
 
 def read_orientations(

@@ -4,7 +4,6 @@
 stacked as (2, K, ...): each component's top eigenvector, for a cap, then its bottom one.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from numpyro_watson.families.watson.concentration import MIN_GIRDLE_SPREAD
 from numpyro_watson.geometry import FLOAT32_RESOLUTION, general_position, renormalize
 from numpyro_watson.linalg.eigenvectors import Shares, solve_directly, solve_without_matrices
 from numpyro_watson.linalg.scatter import Axis
@@ -72,19 +70,14 @@ def _solve(
     return Extremes(*solve_without_matrices(blocks, shares, mass, start, wanted, exact))
 
 
-def spreads(block: Block, shares: Shares, loc: Array) -> Array:
+def _spreads(block: Block, shares: Shares, loc: Array) -> Array:
     """The weighted sums of cos² and of sin² about the axes (2, K)."""
     squares = jnp.stack(block.rows.squared_cos_sin(loc.reshape(-1, loc.shape[-1])))
     return jnp.sum(squares.reshape(2, *loc.shape[:2], -1) * shares(block), axis=-1)
 
 
 def with_precise_spreads(
-    blocks: AnyBlocks,
-    shares: Shares,
-    mass: Array,
-    axes: Axis,
-    in_use: Array,
-    of_block: Callable[[Block, Shares, Array], Array] = spreads,
+    blocks: AnyBlocks, shares: Shares, mass: Array, axes: Axis, in_use: Array
 ) -> Axis:
     """Take from the rows' residuals those spreads `in_use` (2, K) that float32 left too coarse."""
     if mass.dtype == jnp.float64:
@@ -92,25 +85,25 @@ def with_precise_spreads(
     coarse = in_use & (jnp.stack([axes.s[0], axes.t[1]]) < FLOAT32_RESOLUTION)
 
     def measure() -> Axis:
-        t, s = blocks.sum(of_block, shares, renormalize(axes.loc)) / mass
+        t, s = blocks.sum(_spreads, shares, renormalize(axes.loc)) / mass
         return axes._replace(t=jnp.where(coarse, t, axes.t), s=jnp.where(coarse, s, axes.s))
 
     return blocks.cond(jnp.any(coarse), measure, lambda: axes)
 
 
-def lies_in_hyperplane(blocks: AnyBlocks) -> Array:
-    """Whether all the rows do, so that any girdle would fit them with an infinite κ."""
+def least_spread(blocks: AnyBlocks) -> Array:
+    """The least eigenvalue of the whole table's scatter matrix, measured from the rows."""
     one = jnp.ones((2, 1), blocks.totals.weight.dtype)
     loc = general_position(2, blocks.layout.dim, one.dtype)[:, None]
     start, exact = Axis(loc, one, one), jnp.bool(True)
-    found = _solve(blocks, Partial(all_of), one[0], start, one > 0, 0 * loc[0], exact)
-    return ~(blocks.sum(_mean_square, found.axes.loc[1]) > MIN_GIRDLE_SPREAD)
+    found = _solve(blocks, Partial(_all_of), one[0], start, one > 0, 0 * loc[0], exact)
+    return blocks.sum(_mean_square, found.axes.loc[1])
 
 
-def all_of(block: Block) -> Array:
+def _all_of(block: Block) -> Array:
     """The shares of one component that has every row."""
     return block.weight[None]
 
 
 def _mean_square(block: Block, loc: Array) -> Array:
-    return block.rows.cos(loc)[0] ** 2 @ block.weight
+    return block.rows.squared_cos(loc)[0] @ block.weight

@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -31,9 +32,8 @@ def _tolerance(like: Array) -> float:
 def _products(block: Block, shares: Shares, vectors: Array) -> Array:
     """Each component's unscaled S times its own of `vectors` (..., K, p)."""
     flat = vectors.reshape(-1, vectors.shape[-1])
-    cos = block.rows.cos(flat).reshape(*vectors.shape[:-1], -1)
-    coefficients = (shares(block) * cos).reshape(len(flat), -1)
-    return block.rows.combine(coefficients, flat.shape[1]).reshape(vectors.shape)
+    repeated = jnp.tile(shares(block), (len(flat) // vectors.shape[-2], 1))
+    return block.rows.scatter_times(repeated, flat).reshape(vectors.shape)
 
 
 class _Power(NamedTuple):
@@ -75,20 +75,21 @@ def solve_directly(
     blocks: AnyBlocks, shares: Shares, mass: Array, axes: Axis, wanted: Array
 ) -> Axis:
     """Replace the `wanted` (K,) components' `axes` (2, K) by forming S, in one pass."""
-    return _decompose(blocks.sum(_scatter_matrices, shares, wanted), mass, axes, wanted)
+    scatter = blocks.sum(_scatter_matrices, shares, wanted)
+    return _decompose(scatter, mass, axes, wanted, blocks.layout.rank)
 
 
 def _scatter_matrices(block: Block, shares: Shares, wanted: Array) -> Array:
-    assert isinstance(block.rows, DenseRows)
-    x, share = block.rows.x, shares(block)
-    zeros = jnp.zeros((len(wanted), len(x), len(x)), x.dtype)
-    return _for_each(wanted, lambda k, total: total.at[k].set((x * share[k]) @ x.T), zeros)
+    rows, share = block.rows, shares(block)
+    assert isinstance(rows, DenseRows)
+    zeros = jnp.zeros((len(wanted), len(rows.x), len(rows.x)), share.dtype)
+    return _for_each(wanted, lambda k, total: total.at[k].set(rows.scatter(share[k])), zeros)
 
 
-@jax.jit
-def _decompose(scatter: Array, mass: Array, axes: Axis, wanted: Array) -> Axis:
+@partial(jax.jit, static_argnums=4)
+def _decompose(scatter: Array, mass: Array, axes: Axis, wanted: Array, rank: int) -> Axis:
     def solve_one(k: Array, axes: Axis) -> Axis:
-        found = extreme_axes(scatter[k] / mass[k])
+        found = extreme_axes(scatter[k] / mass[k], rank)
         return jax.tree.map(lambda old, new: old.at[:, k].set(new), axes, found)
 
     return _for_each(wanted, solve_one, axes)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from numpyro_watson.geometry import MAX_UNROLLED_DIM
+from numpyro_watson.geometry import MAX_UNROLLED_DIM, as_real, renormalize
 from numpyro_watson.special.batching import in_turn
 from numpyro_watson.tables.rows import unpack
 
@@ -41,9 +41,16 @@ def scatter_matrix(x: Array, weight: Array) -> Array:
     )[0]
 
 
-@jax.jit
-def extreme_axes(scatter: Array) -> Axis:
-    """The top and bottom eigenvectors of matrices of unit trace, along a new first dimension."""
+@partial(jax.jit, static_argnums=1)
+def extreme_axes(scatter: Array, rank: int = 1) -> Axis:
+    """The top and bottom eigenvectors of matrices of unit trace, along a new first dimension.
+
+    At `rank` 2, they are those of the Hermitian matrices Σ w z zᴴ, held as real vectors.
+    """
+    if rank == 2:
+        (aa, ab), (ba, bb) = (jnp.split(half, 2, -1) for half in jnp.split(scatter, 2, -2))
+        loc, t, s = extreme_axes(lax.complex(aa + bb, ba - ab))
+        return Axis(renormalize(as_real(loc)), t, s)
     values, vectors = in_turn(partial(jnp.linalg.eigh, symmetrize_input=False), scatter)
     t = jnp.stack([values[..., -1], values[..., 0]])
     return Axis(jnp.stack([vectors[..., -1], vectors[..., 0]]), t, 1 - t)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_watson.geometry import unit_rows
+from numpyro_watson.geometry import as_complex, as_real, unit_rows
 from numpyro_watson.inputs.arrays import AnyArray
 from numpyro_watson.inputs.checks import is_plain_call
 from numpyro_watson.linalg.scatter import row_space
@@ -20,18 +20,21 @@ def in_own_span(
 ) -> tuple[Source, AnyArray | None, AnyArray | None]:
     """The rows and any given `axes` in a basis of their span, and that basis, if it halves p."""
     (num_rows, dim), num_axes = source.shape, 0 if axes is None else len(axes)
-    most_rows = dim // 2 - num_axes - 1
+    most_rows = dim // source.rank // 2 - num_axes - 1
     if not isinstance(source, DenseSource) or num_rows > most_rows:
         return source, axes, None
     x = source.x
     if is_plain_call(source, axes):
         x = padded(x, min(capacity(num_rows, dim), most_rows))
     given = np.zeros((0, dim), x.dtype) if axes is None else axes
-    x, given, basis = to_host(compiled(_coordinates, Work(len(x), dim))(x, given))
+    x, given, basis = to_host(compiled(_coordinates, Work(len(x), dim), 2)(x, given, source.rank))
     return source._replace(x=x[:num_rows]), None if axes is None else given, basis
 
 
-def _coordinates(x: Array, axes: Array) -> tuple[Array, Array, Array]:
+def _coordinates(x: Array, axes: Array, rank: int) -> tuple[Array, Array, Array]:
     x, good = unit_rows(x)
-    coordinates, basis = row_space(jnp.concatenate([x, axes]))
+    rows = jnp.concatenate([x, axes])
+    coordinates, basis = row_space(rows if rank == 1 else as_complex(rows))
+    if rank == 2:  # an imaginary coordinate lies along i times its basis vector
+        coordinates, basis = as_real(coordinates), as_real(jnp.concatenate([basis, 1j * basis]))
     return jnp.where(good[:, None], coordinates[: len(x)], 0), coordinates[len(x) :], basis

@@ -1,24 +1,17 @@
 """Pictures for any dimension: the quality of a fit, its clusters, and its number of components."""
 
 from collections.abc import Sequence
-from functools import partial
 from itertools import groupby
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 from numpy.typing import ArrayLike
 
-from numpyro_watson.families.watson.density import Parameters
-from numpyro_watson.fit.laws import AnyParameters, as_round, components_law, take
-from numpyro_watson.fit.prediction import angles, map_for_each, open_for, responsibilities
+from numpyro_watson.fit.prediction import angles, open_for, responsibilities, to_axes
 from numpyro_watson.fit.selection import MixtureSelection
-from numpyro_watson.geometry import normalize_on_host
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.plot.common import (
     cluster_names,
@@ -29,15 +22,11 @@ from numpyro_watson.plot.common import (
     point_style,
     predicted,
     read_fit,
-    read_law,
 )
-from numpyro_watson.special.kummer import watson_shape
-from numpyro_watson.special.watson_rule import Profile
 from numpyro_watson.tables.sources import TableLike
 
 _MAX_QUANTILES = 500
 _MAX_TICKS = 30
-_NUM_DRAWS = 20_000
 
 
 @usual_promotion
@@ -66,19 +55,19 @@ def quantiles(
     >>> x = np.random.default_rng(0).normal(size=(50, 4)) * [1, 1, 1, 5]
     >>> ax = quantiles(x, fit_watson(x), ax=Figure().subplots())
     """
-    components, whole = read_law(fit, x)
-    entries, law = legend_entries(names, components), as_round(components)
+    shown = _, family, components = read_fit(fit, x, takes_complex=True)
+    whole, law, entries = family.held(shown.law), shown.round, legend_entries(names, components)
     source = open_for(x, law.loc, sample_weight, True)
     weight = np.ones(source.shape[0]) if sample_weight is None else np.asarray(sample_weight, float)
-    observed = np.degrees(map_for_each(source, len(law.loc), angles, law.loc))[weight > 0]
-    shares = np.asarray(source.map(responsibilities, whole))[weight > 0, : len(law.loc)]
+    observed = np.degrees(to_axes(source, angles, law.loc))[weight > 0]
+    shares = np.asarray(source.map(responsibilities, family, whole))[weight > 0, : len(law.loc)]
     ax = new_axes(ax, (5, 5))
     for k, own in enumerate(shares.T):
         if size := min(round(own.sum()), _MAX_QUANTILES):
             levels, order = (np.arange(size) + 0.5) / size, np.argsort(observed[:, k])
             mass = (own * weight[weight > 0])[order]
             found = np.interp(levels, (np.cumsum(mass) - mass / 2) / mass.sum(), observed[order, k])
-            fitted = _fitted_angles(take(components, k), law.loc[k], levels)
+            fitted = family.angle_quantiles(components, k, levels)
             ax.plot(fitted, found, label=entries[k], **point_style(k))
     low, high = min(*ax.get_xlim(), *ax.get_ylim()), max(*ax.get_xlim(), *ax.get_ylim())
     ax.plot([low, high], [low, high], color="0.3", linewidth=0.8, zorder=1)
@@ -86,26 +75,6 @@ def quantiles(
     ax.set(xlabel="fitted angle from the axis (°)", ylabel="observed angle from the axis (°)")
     draw_legend(ax, loc="upper left")
     return ax
-
-
-def _fitted_angles(component: AnyParameters, axis: Any, levels: np.ndarray) -> np.ndarray:
-    """Quantiles in degrees. An oval law's have no simple form, and are taken from its draws."""
-    if isinstance(component, Parameters):
-        return np.interp(levels, *_angle_law(len(axis), component.kappa))
-    draws = components_law(component).sample(jax.random.key(0), (_NUM_DRAWS,))
-    cos = np.abs(normalize_on_host(draws) @ normalize_on_host(axis))
-    return np.quantile(np.degrees(np.arccos(cos.clip(max=1))), levels)
-
-
-@partial(jax.jit, static_argnums=0)
-def _angle_law(dim: int, kappa: Array) -> tuple[Array, Array]:
-    """The distribution function of the angle from the axis, and its grid in degrees."""
-    profile = Profile(watson_shape(dim, kappa)[1], kappa)
-    start, end = profile.window()
-    grid = start.toward(end, jnp.linspace(0, 1, 4096, dtype=kappa.dtype))
-    density = jnp.exp(profile.log_density(grid.t, grid.s)) * grid.jacobian
-    area = jnp.cumsum(density) - (density + density[0]) / 2
-    return area / area[-1], jnp.degrees(jnp.arctan2(grid.sin, grid.cos))
 
 
 def heat_map(
@@ -131,7 +100,7 @@ def heat_map(
     >>> x = np.random.default_rng(0).normal(size=(50, 4)) * [1, 1, 1, 5]
     >>> ax = heat_map(x, fit_watson(x), ax=Figure().subplots())
     """
-    fit, components = read_fit(fit, x)
+    fit, _, components = read_fit(fit, x)
     dim, titles = components.loc.shape[1], [*cluster_names(names, components), "background"]
     rows, _, _ = counted_rows(x, None, dim)
     columns = getattr(x, "columns", None) if columns is None else columns
@@ -196,7 +165,8 @@ def scores(selection: MixtureSelection, *, ax: Axes | None = None) -> Axes:
 
     >>> from matplotlib.figure import Figure
     >>> from numpyro_watson import Watson, select_mixture
-    >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (200,)).reshape(-1, 3)
+    >>> import jax
+    >>> x = Watson(np.eye(3)[:2], 50.0).sample(jax.random.key(0), (200,)).reshape(-1, 3)
     >>> ax = scores(select_mixture(jax.random.key(1), x, [1, 2, 3]), ax=Figure().subplots())
     """
     if not isinstance(selection, MixtureSelection) or selection.scores.ndim != 1:

@@ -1,15 +1,16 @@
 """What the pictures share: reading rows and fits, naming clusters, and the compass dial."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from matplotlib.axes import Axes
 
 from numpyro_watson.bayes.posterior import Posterior
-from numpyro_watson.families.watson.density import Parameters
-from numpyro_watson.fit.laws import AnyParameters, refuse_complex
+from numpyro_watson.families.components import Parameters, by_component
+from numpyro_watson.families.family import Family
+from numpyro_watson.families.registry import family_named
 from numpyro_watson.fit.results import (
     BinghamFit,
     DiametricalFit,
@@ -50,43 +51,59 @@ def counted_rows(
     return normalize_on_host(np.asarray(table)[weight > 0]), weight[weight > 0], weight > 0
 
 
-def read_fit(fit: Any, x: Any, dim: int | None = None) -> tuple[AnyFit, AnyParameters]:
-    """The result, and its components with no background. A diametrical fit's κ are NaN."""
+class Shown(NamedTuple):
+    """A fit, as the pictures read it."""
+
+    fit: AnyFit
+    family: Family
+    components: Parameters  # in float64, with no background. A diametrical fit's κ are NaN.
+
+    @property
+    def round(self) -> Parameters:
+        return self.family.as_round(self.components)
+
+    @property
+    def law(self) -> Parameters:
+        """The components, and any background."""
+        if isinstance(self.fit, DiametricalFit):
+            raise ValueError("fit is a diametrical clustering, which has no density; fit a mixture")
+        return (
+            _in_float64(as_parameters(self.fit))
+            if isinstance(self.fit, LawFit)
+            else self.components
+        )
+
+
+def read_fit(fit: Any, x: Any, dim: int | None = None, takes_complex: bool = False) -> Shown:
+    """Check a result or a fitted estimator, for a picture in `dim` dimensions if that is given."""
     fitted, given = getattr(fit, "feature_names_in_", None), getattr(x, "columns", None)
     if fitted is not None and given is not None and list(fitted) != list(given):
         raise ValueError("x must have the columns that the estimator was fitted on, in their order")
     fit = getattr(fit, "result_", fit)
-    parts: AnyParameters
     if isinstance(fit, Posterior):
         weights, kappa = fit.samples["weights"], fit.samples["concentration"]
-        centres: Any = weights.mean((0, 1)), fit.axes().loc, np.median(kappa, axis=(0, 1))
-        parts = Parameters(*centres)
+        parts = Parameters(weights.mean((0, 1)), fit.axes().loc, np.median(kappa, axis=(0, 1)))
     elif isinstance(fit, DiametricalFit):
-        ones: Any = np.ones(len(fit.loc))
-        parts = Parameters(ones, fit.loc, np.nan * ones)
+        parts = Parameters(np.ones(len(fit.loc)), fit.loc, np.full(len(fit.loc), np.nan))
     elif isinstance(fit, LawFit):
         parts = components_of(fit)
-        refuse_complex(parts, "a plot")
     else:
         raise ValueError(f"fit must be a fit, a posterior or a fitted estimator, got {fit!r:.80}")
-    components = _in_float64(parts)
+    family, components = family_named(fit.family), _in_float64(parts)
+    if family.rank > 1 and not takes_complex:
+        raise ValueError(
+            f'a plot takes no fit of family="{fit.family}" if it shows coordinates, since those of '
+            "a complex axis change with its phase; plot.quantiles takes one"
+        )
     if components.loc.ndim != 2:
         raise ValueError("fit is a batch of fits; pick one, as with jax.tree.map")
     if dim not in (None, components.loc.shape[1]):
         raise ValueError(f"fit has axes in {components.loc.shape[1]} dimensions, not in {dim}")
-    return fit, components
+    return Shown(fit, family(family.rank * components.loc.shape[1]), components)
 
 
-def read_law(fit: Any, x: Any, dim: int | None = None) -> tuple[AnyParameters, AnyParameters]:
-    """The components of a fit that has a density, and then the same with any background."""
-    fit, components = read_fit(fit, x, dim)
-    if isinstance(fit, DiametricalFit):
-        raise ValueError("fit is a diametrical clustering, which has no density; fit a mixture")
-    return components, _in_float64(as_parameters(fit)) if isinstance(fit, LawFit) else components
-
-
-def _in_float64(parameters: AnyParameters) -> AnyParameters:
-    return jax.tree.map(lambda leaf: np.asarray(leaf, float), parameters)
+def _in_float64(parameters: Parameters) -> Parameters:
+    return jax.tree.map(lambda leaf: np.asarray(leaf) * np.float64(1), parameters)
 
 
 def predicted(fit: AnyFit, rows: np.ndarray) -> np.ndarray:
@@ -95,7 +112,7 @@ def predicted(fit: AnyFit, rows: np.ndarray) -> np.ndarray:
     return np.asarray(fit.predict(rows))
 
 
-def cluster_names(names: Sequence[str] | None, components: AnyParameters) -> list[str]:
+def cluster_names(names: Sequence[str] | None, components: Parameters) -> list[str]:
     """The given names, or the clusters' numbers."""
     size = len(components.kappa)
     if names is not None and len(names) != size:
@@ -103,15 +120,15 @@ def cluster_names(names: Sequence[str] | None, components: AnyParameters) -> lis
     return [str(name) for name in (range(size) if names is None else names)]
 
 
-def legend_entries(names: Sequence[str] | None, components: AnyParameters) -> list[str]:
-    """Each cluster's name and κ. An oval one has its second and its last."""
+def legend_entries(names: Sequence[str] | None, components: Parameters) -> list[str]:
+    """Each cluster's name and κ. Of several, the second and the last are shown."""
 
     def entry(name: str, kappa: np.ndarray) -> str:
-        values = kappa[sorted({1, len(kappa) - 1})] if kappa.ndim else [kappa]
+        values = [*kappa[1:-1][:1], kappa[-1]]
         text = ", ".join(f"{float(f'{value:.3g}'):g}" for value in values).replace("-", "−")
         return as_label(name if np.isnan(kappa).any() else f"{name}: κ = {text}")
 
-    return list(map(entry, cluster_names(names, components), np.asarray(components.kappa)))
+    return list(map(entry, cluster_names(names, components), by_component(components.kappa)))
 
 
 def as_label(name: Any) -> str:

@@ -13,16 +13,15 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from numpyro_watson.bayes.posterior import Posterior
-from numpyro_watson.fit.laws import AnyParameters, as_round, is_girdle_like
 from numpyro_watson.fit.results import DiametricalFit
-from numpyro_watson.fit.uncertainty import BinghamUncertainty, OtherTableError, uncertainty
+from numpyro_watson.fit.uncertainty import OtherTableError, uncertainty
 from numpyro_watson.geometry import normalize_on_host
 from numpyro_watson.inputs.arrays import check_number, real_array
 from numpyro_watson.inputs.checks import check_flag, require
 from numpyro_watson.inputs.labels import group_rows
 from numpyro_watson.plot.common import (
     CIRCLE,
-    AnyFit,
+    Shown,
     as_label,
     counted_rows,
     draw_dial,
@@ -84,10 +83,10 @@ def stereonet(
             groups = group_rows(labels, len(counted), counted)
     outlines = None
     if fit is not None:
-        fit, components = read_fit(fit, x, 3)
+        shown = fit, _, components = read_fit(fit, x, 3)
         entries = legend_entries(names, components)
         if prob is not None:
-            outlines = _outlines(fit, components, x, sample_weight, prob, robust)
+            outlines = _outlines(shown, x, sample_weight, prob, robust)
     ax = _net(ax)
 
     by_cluster = fit is not None and labels is None and x is not None
@@ -101,7 +100,7 @@ def stereonet(
             own = style if label is None else style | {"label": as_label(label)}
             _draw_points(ax, rows[members], _layer_style(ax, own))
     if fit is not None:
-        _, normals, kappa = as_round(components)
+        _, normals, kappa, _ = shown.round
         for k in np.flatnonzero(components.weights):
             axis, colour = components.loc[k], f"C{k}" if labels is None else "0.4"
             marker: Any = _AXIS_STYLE | {"color": colour, "label": entries[k], "linestyle": "none"}
@@ -111,9 +110,9 @@ def stereonet(
             if outlines is not None and (outline := outlines[k]) is not None:
                 ax.plot(*_lines([outline]), **_CONE_STYLE)
     if ax.get_legend_handles_labels()[0]:
-        is_oval = fit is not None and components.kappa.ndim > 1  # its entries are longer
+        is_long = fit is not None and any(", " in entry for entry in entries)
         draw_legend(
-            ax, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3 - is_oval, frameon=False
+            ax, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3 - is_long, frameon=False
         )
     return ax
 
@@ -250,10 +249,11 @@ def _draw_points(ax: Axes, rows: np.ndarray, style: dict[str, Any]) -> None:
 
 
 def _outlines(
-    fit: AnyFit, components: AnyParameters, x: Any, sample_weight: Any, prob: float, robust: bool
+    shown: Shown, x: Any, sample_weight: Any, prob: float, robust: bool
 ) -> list[np.ndarray | None] | None:
     """Each axis's cone or ellipse, unless it says nothing of the axis."""
     errors: Any
+    fit, _, components = shown
     if isinstance(fit, Posterior):
         errors = fit.axes(prob=prob)
     elif x is None or isinstance(fit, DiametricalFit):
@@ -270,10 +270,10 @@ def _outlines(
         shapes = zip(axes, np.asarray(degrees, float).reshape(size, -1), across, strict=True)
         return [_ellipse(*shape) if shape[1].max() < 90 else None for shape in shapes]
 
-    if not isinstance(errors, BinghamUncertainty):
+    if not hasattr(errors, "ellipse_degrees"):
         return around(loc, errors.cone_degrees)
     modes = around(loc, errors.ellipse_degrees, errors.ellipse_axes)
-    last = normalize_on_host(as_round(components).loc)
+    last = normalize_on_host(shown.round.loc)
     normals = around(last, errors.normal_ellipse_degrees, errors.normal_ellipse_axes)
-    is_girdle = is_girdle_like(components.kappa).tolist()
+    is_girdle = shown.round.kappa < 0
     return [normals[k] if is_girdle[k] else modes[k] for k in range(size)]

@@ -9,7 +9,6 @@ from matplotlib.patches import Polygon
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from numpyro_watson.fit.laws import components_law
 from numpyro_watson.inputs.checks import check_count, require
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.orientations import to_angle
@@ -20,7 +19,7 @@ from numpyro_watson.plot.common import (
     draw_dial,
     new_axes,
     on_page,
-    read_law,
+    read_fit,
 )
 
 # Whole degrees often lie on a bin's edge, and rounding must not share them between two bins.
@@ -61,8 +60,9 @@ def rose(
     counts = np.bincount(((angle + _EDGE_SLACK) * bins // 180).astype(int) % bins, weight, bins)
     expected = np.zeros_like(CIRCLE)
     if fit is not None:
-        _, law = read_law(fit, x, 2)
-        log_density = components_law(law).log_prob(np.stack(on_page(CIRCLE, 1), axis=1)[:, None])
+        shown = read_fit(fit, x, 2)
+        law = shown.law
+        log_density = shown.family.law(law).log_prob(np.stack(on_page(CIRCLE, 1), axis=1)[:, None])
         expected = np.exp(log_density) @ law.weights * weight.sum() * 2 * np.pi / bins
     top = 1.05 * np.clip(expected.max(), counts.max(), 2 * counts.max())
 

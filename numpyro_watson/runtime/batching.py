@@ -14,19 +14,19 @@ _PIECE = 1024  # problems
 _MANY = 4 * _PIECE
 
 
-def vmapped_in_pieces(
-    function: Callable[..., Any], for_many: Callable[[], Callable[..., Any]]
-) -> Callable[..., Any]:
-    """The same function of arrays, whose scratch memory under ``vmap`` is that of one piece.
+def vmapped_in_pieces(make: Callable[[bool], Callable[..., Any]]) -> Callable[..., Any]:
+    """The function ``make(False)``, whose scratch memory under ``vmap`` is that of one piece.
 
-    For a very large batch, ``for_many()`` sets up a quicker equivalent. It needs no derivatives.
+    For a very large batch, ``make(True)`` sets up a quicker equivalent, which needs no derivatives.
+    `make` must not close over traced arrays, since it outlives their trace.
     """
+    function = make(False)
     batched = custom_vmap(function)
 
     @batched.def_vmap
     @usual_promotion
     def rule(size: int, is_batched: Any, *arguments: Any) -> Any:
-        chosen = for_many() if size >= _MANY else function
+        chosen = make(size >= _MANY)
 
         def one(own: Any) -> Any:
             return chosen(

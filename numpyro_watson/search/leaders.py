@@ -23,13 +23,12 @@ class Entry(NamedTuple):
     solution: Solution
     flaw: Array
     merit: Array  # the score, less what it may owe to chance
-    restricted: Array
     is_final: Array
 
 
 def no_leaders(run: Run) -> Entry:
     """Empty places, of the shapes that `run` will fill."""
-    empty: Any = run.solution, ABSENT, run.solution.score, np.False_, np.False_
+    empty: Any = run.solution, ABSENT, run.solution.score, np.False_
     return jax.tree.map(lambda leaf: lax.broadcast(leaf, [_NUM_LEADERS]), Entry(*empty))
 
 
@@ -40,7 +39,7 @@ def entry_for(model: Model, run: Run) -> Entry:
     flaw = jnp.where(is_degenerate(model, solution.mixture), DEGENERATE, is_spurious * SPURIOUS)
     flaw = jnp.where(is_scored(solution), flaw, ABSENT)
     merit = solution.score - penalty / jnp.maximum(jnp.sum(solution.rows), 1)
-    return Entry(solution, flaw, merit, run.restricted, run.is_final)
+    return Entry(solution, flaw, merit, run.is_final)
 
 
 def is_scored(solution: Solution) -> Array:

@@ -12,10 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_watson.distributions.draws import uniforms
-from numpyro_watson.em.assignment import column_max, first_at, one_hot
+from numpyro_watson.em.assignment import column_max, nearest
 from numpyro_watson.em.loop import Solution
 from numpyro_watson.em.model import Model
-from numpyro_watson.families.family import Family, Mixture
+from numpyro_watson.families.components import Components, Mixture
+from numpyro_watson.families.seeding import Seeding
+from numpyro_watson.families.steps import Steps
 from numpyro_watson.tables.blocks import Block, Blocks, running_total
 
 STRATEGIES = ("spread", "random")
@@ -25,7 +27,7 @@ _OWN_ROW = 1e-5  # a squared distance; the row through which a candidate passes 
 
 
 class _Filling(NamedTuple):
-    components: Any
+    components: Components
     vacant: Array  # (K,)
     top: Array  # each row's highest log(weight × density) so far, (blocks, rows)
     distance: Array  # and its least squared distance to a component
@@ -39,15 +41,19 @@ def reseed(
     active: Array,
     *,
     is_swap: Array,
-    restricted: Array,
+    is_simple: Array,
     spread: Array,
 ) -> tuple[Array, Mixture]:
-    """A new key, and `best` with all its `active` components replaced, or one or two in a swap."""
+    """A new key, and `best` with all its `active` components replaced, or one or two in a swap.
+
+    If `is_simple`, the trial keeps to the shapes that are hardest to overfit.
+    """
     base = best.mixture
     (size, width), dtype = base.components.loc.shape, base.weights.dtype
     shapes = (3,), (width,), (size, 2 + 2 * _NUM_CANDIDATES)
     (key,), (removal, direction, draws) = uniforms(key, dtype, *shapes)
-    family, is_component = model.family, model.is_component(size)
+    family, seeding, is_component = model.family, model.family.seeding, model.is_component(size)
+    form = seeding.trial_form(base.form, is_simple)
     vacant = active & is_component & (~is_swap | (base.weights == 0))
     vacant |= is_swap & _least_missed(removal, family, sample, best, is_component)
 
@@ -65,9 +71,10 @@ def reseed(
         first, second = _draw_rows(sample, chance, draws[k, 2:], width).reshape(2, -1, width)
         # Another direction for each component, without K p more random numbers.
         turned = jnp.sin(2 * jnp.pi * (direction + draws[k, 1]))
-        candidates = family.candidates(first, second, turned, draws[k, 0], restricted)
-        new = _best_candidate(family, sample, candidates, log_weight, state.top, spread)
-        top, distance = _cover(family, sample, new, log_weight[None])
+        candidates = seeding.candidates(first, second, turned, draws[k, 0], form)
+        seed = _best_candidate(seeding, sample, candidates, log_weight, state.top, spread)
+        top, distance = _cover(seeding, sample, seed, log_weight[None])
+        new = family.from_round(seed)
         return _Filling(
             jax.tree.map(
                 partial(lax.dynamic_update_index_in_dim, index=k, axis=0), state.components, new
@@ -78,24 +85,24 @@ def reseed(
         )
 
     top, distance = _cover(family, sample, base.components, jnp.log(kept))
-    top = jnp.maximum(top, family.least_log_joint(log_weight))
+    top = jnp.maximum(top, seeding.least_log_joint(log_weight))
     filled = lax.while_loop(
         lambda state: jnp.any(state.vacant), fill, _Filling(base.components, vacant, top, distance)
     )
-    return key, Mixture(jnp.where(afresh, weight, kept), filled.components)
+    return key, Mixture(jnp.where(afresh, weight, kept), filled.components, form)
 
 
 def _least_missed(
-    levels: Array, family: Family, sample: Blocks, best: Solution, among: Any
+    levels: Array, family: Steps, sample: Blocks, best: Solution, among: Any
 ) -> Array:
     """One of the components whose rows would miss them least, and half the time any other too."""
     mixture = best.mixture
-    is_flawed = family.is_degenerate(mixture.components) | family.overfit(mixture, best.rows)[0]
+    is_flawed = family.is_degenerate(mixture.components.kappa)
+    is_flawed |= family.overfit(mixture, best.rows)[0]
 
     def loss(block: Block) -> Array:
         logits, _ = family.screen(mixture.components, jnp.log(mixture.weights), block.rows)
-        top = column_max(logits)
-        mine = one_hot(first_at(logits, top), logits)
+        top, mine = column_max(logits), nearest(logits, block)[0]
         second = column_max(jnp.where(mine > 0, -jnp.inf, logits))
         return mine @ (block.weight * jnp.minimum(top - second, family.dim))
 
@@ -109,16 +116,16 @@ def _least_missed(
 
 
 def _cover(
-    family: Family, sample: Blocks, components: Any, log_weights: Array
+    owner: Steps | Seeding, sample: Blocks, components: Components, log_weights: Array
 ) -> tuple[Array, Array]:
     """Each row's highest log(weight × density) and least distance, among these components."""
 
     def measure(place: Any) -> tuple[Array, Array]:
-        logits, distance = family.screen(components, log_weights, sample.block(place).rows)
+        logits, distance = owner.screen(components, log_weights, sample.block(place).rows)
         distance = jnp.where(log_weights[:, None] > -jnp.inf, distance, 1)
         return column_max(logits), -column_max(-distance)
 
-    num_blocks = sample.layout.num_sample_blocks or len(sample.stack.weight)
+    num_blocks = len(sample.stack.weight)
     if num_blocks == 1:
         return jax.tree.map(lambda values: values[None], measure(0))
     return lax.map(measure, jnp.arange(num_blocks))
@@ -133,7 +140,7 @@ def _draw_rows(sample: Blocks, chance: Array, levels: Array, width: int) -> Arra
     """A row for each of the uniform `levels`, with odds of its weight times its `chance`."""
     eps = jnp.finfo(chance.dtype).eps
     # The floor covers a table with fewer distinct rows than components.
-    cumulative = jnp.cumsum((sample.stack.weight[: len(chance)] * (chance + eps**2)).ravel())
+    cumulative = jnp.cumsum((sample.stack.weight * (chance + eps**2)).ravel())
     before, after, whole = running_total(cumulative[-1], sample.layout.axes)
     targets = levels * whole * (1 - eps)
     index = jnp.sum(cumulative[:-1] <= (targets - before)[:, None], axis=1)
@@ -148,12 +155,17 @@ def _draw_rows(sample: Blocks, chance: Array, levels: Array, width: int) -> Arra
 
 
 def _best_candidate(
-    family: Family, sample: Blocks, candidates: Any, log_weight: Array, top: Array, spread: Array
-) -> Any:
+    seeding: Seeding,
+    sample: Blocks,
+    candidates: Components,
+    log_weight: Array,
+    top: Array,
+    spread: Array,
+) -> Components:
     """The one that would add most to the likelihood, with a first dimension of one."""
 
     def gain(block: Block) -> Array:
-        logits, distance = family.screen(candidates, log_weight, block.rows)
+        logits, distance = seeding.screen(candidates, log_weight, block.rows)
         excess = jnp.maximum(logits - top[_place(sample, block)], 0)
         return jnp.where(distance > _OWN_ROW, excess, 0) @ block.weight
 

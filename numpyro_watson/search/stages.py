@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from numpyro_watson.em.loop import Run, Solution, new_run, run_em
 from numpyro_watson.em.model import Model, Stopping
-from numpyro_watson.families.family import SEED_STEP
+from numpyro_watson.families.steps import SEED_STEP
 from numpyro_watson.runtime.host import namespace
 from numpyro_watson.search.leaders import (
     ABSENT,
@@ -53,7 +53,6 @@ class Plan(NamedTuple):
     model: Model
     stopping: Stopping
     active: Array  # (K,); the other places are padding
-    restricted: Array  # every run must keep to the family's simplest form
     trials: Trials | None  # None for a given start
 
 
@@ -75,7 +74,7 @@ class Search(NamedTuple):
 def new_search(key: Array, plan: Plan, start: Solution, valid: Array) -> Search:
     """If there are to be trials, `start` only gives the shapes, as a run that is over already."""
     is_given = np.bool_(plan.trials is None)
-    run = new_run(key, plan.stopping, start, plan.restricted, is_given, start.score)
+    run = new_run(key, plan.stopping, start, is_given, start.score)
     return Search(run._replace(finished=~is_given), no_leaders(run), ~valid)
 
 
@@ -141,8 +140,6 @@ def _begin_trial(sample: Blocks, plan: Plan, search: Search, best: Entry) -> Sea
     family, (max_iter, tol, min_weight) = plan.model.family, plan.stopping
     is_swap = _num_swaps(plan, search) >= 0
     # Every second new start keeps to the simplest form, so that some leader is unlikely to overfit.
-    is_free = family.tries_every_form & (is_swap | (search.num_trials % 2 == 1))
-    restricted = plan.restricted | ~is_free
     key, seeds = reseed(
         search.run.key,
         plan.model,
@@ -150,7 +147,7 @@ def _begin_trial(sample: Blocks, plan: Plan, search: Search, best: Entry) -> Sea
         best.solution,
         plan.active,
         is_swap=is_swap,
-        restricted=restricted,
+        is_simple=~is_swap & (search.num_trials % 2 == 0),
         spread=plan.trials.spread,
     )
     stopping = Stopping(
@@ -159,7 +156,7 @@ def _begin_trial(sample: Blocks, plan: Plan, search: Search, best: Entry) -> Sea
         min_weight,
     )
     start = Solution.unscored(seeds, SEED_STEP)
-    run = new_run(key, stopping, start, restricted, np.False_, _score_to_beat(best))
+    run = new_run(key, stopping, start, np.False_, _score_to_beat(best))
     return search._replace(run=run, num_trials=search.num_trials + 1)
 
 
@@ -169,12 +166,14 @@ def _begin_final(plan: Plan, search: Search, best: Entry, place: Array) -> Searc
     winner, _ = best_of(leaders, leaders.is_final)
     could_win = best.flaw < jnp.minimum(winner.flaw + is_finalist, ABSENT)
     # A finalist may take any form. A later run is there to avoid a flaw, and keeps the form it had.
-    restricted = plan.restricted | (~is_finalist & best.restricted)
+    mixture = best.solution.mixture
+    form = plan.model.family.seeding.final_form(mixture.form, is_finalist)
+    start = best.solution._replace(mixture=mixture._replace(form=form))
     rival = _score_to_beat(winner)
     # If no trial is left, `place` means nothing, and may be the winner's.
     is_taken = (jnp.arange(len(leaders.flaw)) == place) & ~leaders.is_final
     return search._replace(
-        run=new_run(search.run.key, plan.stopping, best.solution, restricted, np.True_, rival),
+        run=new_run(search.run.key, plan.stopping, start, np.True_, rival),
         leaders=leaders._replace(flaw=jnp.where(is_taken, ABSENT, leaders.flaw)),
         num_finals=search.num_finals + 1,
         done=search.run.is_final & ~could_win,

@@ -20,7 +20,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from numpyro_watson.geometry import MAX_UNROLLED_DIM
-from numpyro_watson.inputs.arrays import float_arrays
+from numpyro_watson.inputs.arrays import concrete, float_arrays
 from numpyro_watson.inputs.checks import require, spoil_unless
 from numpyro_watson.inputs.promotion import usual_promotion
 
@@ -86,7 +86,7 @@ def log_bingham_normalizer(eigenvalues: ArrayLike) -> Array:
         raise ValueError(
             f"eigenvalues must have shape (..., p) with p at least 2, got {values.shape}"
         )
-    require("eigenvalues", abs(values) < math.inf, "must be finite")
+    require("eigenvalues", abs(concrete(values)) < math.inf, "must be finite")
     return log_integral(values)
 
 

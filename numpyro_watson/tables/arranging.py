@@ -1,19 +1,20 @@
-"""Scales a dense table's rows and weights, and cuts them into blocks behind their sample.
+"""Scales a dense table's rows and weights, and cuts them and their sample into blocks.
 
-In a plain call the host does it, and pads the table, so that the program which reads the blocks
-does not depend on the exact number of rows. Traced and sharded rows are arranged where they lie.
+Traced and sharded rows are arranged where they lie. In a plain call NumPy runs the same lines,
+which compiles nothing and saves a copy of the table. It also pads the table, so that the program
+which reads the blocks does not depend on the exact number of rows.
 """
 
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from numpyro_watson.geometry import unit_rows
-from numpyro_watson.inputs.weights import are_whole
+from numpyro_watson.inputs.weights import are_counts, evidence_of_counts
+from numpyro_watson.runtime.host import namespace
 from numpyro_watson.runtime.padding import aligned_zeros, capacity
 from numpyro_watson.tables.blocks import (
     BLOCK_ROWS,
@@ -24,8 +25,8 @@ from numpyro_watson.tables.blocks import (
     Totals,
     running_total,
 )
-from numpyro_watson.tables.rows import FEW_ROWS, DenseRows
-from numpyro_watson.tables.sample import chances, levels, pick_evenly, pick_on_host, sample_weights
+from numpyro_watson.tables.rows import FEW_ROWS, dense_rows
+from numpyro_watson.tables.sample import Sample
 from numpyro_watson.tables.weighted import is_usable
 
 _MAX_BLOCK_ROWS = 2176  # a little over BLOCK_ROWS, so that 2,000 rows and their padding are one
@@ -37,107 +38,68 @@ def block_rows(num_rows: int, has_sample: bool) -> int:
     return BLOCK_ROWS if has_sample else ROW_MULTIPLE * -(-num_rows // (num_blocks * ROW_MULTIPLE))
 
 
-def arrange_on_host(x: np.ndarray, weight: Any, labels: Any, layout: Layout) -> Blocks:
-    """For rows that have been checked, so that only those of weight zero can lack a direction."""
-    (num_rows, dim), first = x.shape, layout.num_sample_blocks
-    size = block_rows(capacity(num_rows, dim), first > 0)
-    num_blocks = first + -(-capacity(num_rows, dim) // size)
-    rows: Any = aligned_zeros((num_blocks, dim, size), x.dtype)
-    weights = aligned_zeros((num_blocks, size), x.dtype)
-    groups = None if labels is None else aligned_zeros((num_blocks, size), np.int32)
-
-    def fill(block: int, index: Any, share: Any) -> None:
-        """Put the rows at `index` in `block` and the blocks after it."""
-        part = x[index]
-        places = slice(block * size, block * size + len(part))
-        weights.ravel()[places] = share
-        if groups is not None:
-            groups.ravel()[places] = labels[index]
-        for number, start in enumerate(range(0, len(part), size), start=block):
-            some = part[start : start + size]
-            columns = rows[number, :, : len(some)]
-            np.copyto(columns, some.T, where=weight is None or weights[number, : len(some)] > 0)
-            length = np.sqrt(np.einsum("ij,ij->j", columns, columns, dtype=float))
-            columns /= np.where(length > 0, length, 1).astype(x.dtype)
-
-    num_counted = num_rows if weight is None else int(np.count_nonzero(weight))
-    total = num_rows if weight is None else weight.sum(dtype=float)
-    share = 1 / total if weight is None else weight.astype(float) / total
-    fill(first, slice(None), share)
-    if first:
-        if weight is None:
-            picked = pick_evenly(num_rows, first * size)
-            relative = sample_weights(np, np.full(len(picked), share), num_rows, picked)
-        else:
-            picked, relative, _ = pick_on_host(share, num_counted, first * size)
-        fill(0, picked, relative / relative.sum())
-
-    stop: Any = np.int32(first + -(-num_rows // size))
-    common = weights[:, 0] * (weight is None) if size > FEW_ROWS else None
-    fields: Any = weights, groups, np.arange(num_blocks, dtype=np.int32), common
-    sample_stop: Any = np.array([first], np.int32)
-    totals: Any = x.dtype.type(total), np.int32(num_counted), np.True_, are_whole(weight)
-    return Blocks(Block(DenseRows(rows), *fields), sample_stop, Totals(*totals), layout, stop)
-
-
-@partial(jax.jit, static_argnums=4)
 def arrange(
-    x: Array, weight: Array | None, labels: Array | None, layout: Layout, size: int | None = None
+    x: Any, weight: Any, labels: Any, sample: Sample | None, layout: Layout, size: int | None = None
 ) -> Blocks:
     """For this device's rows, in blocks of `size` if that is given."""
+    xp, running = namespace(x), partial(running_total, axes=layout.axes)
+    room = capacity(*x.shape) if xp is np else len(x)
+    size = size or block_rows(room, sample is not None)
 
-    def total(value: Array) -> Array:
-        return running_total(jnp.sum(value), layout.axes)[2]
+    def total(values: Any) -> Any:
+        return running(xp.sum(values))[2]
 
-    size = size or block_rows(len(x), layout.num_sample_blocks > 0)
-    given = jnp.ones(len(x), x.dtype) if weight is None else weight
-    total_weight, num_counted = total(given), total(given > 0)
+    def stacked(index: Any, share: Any, labels: Any, num_blocks: int) -> tuple[Block, Any]:
+        """The rows at `index`, or all if that is None; and whether each is usable."""
+
+        def cut(values: Any, dtype: Any) -> Any:
+            values = xp.pad(values.astype(dtype), (0, num_blocks * size - len(values)))
+            return values.reshape(num_blocks, size)
+
+        weights = cut(share, x.dtype)
+        rows, is_valid = (_unit_blocks_on_host if xp is np else _unit_blocks)(x, index, weights)
+        number = running(num_blocks)[0] + xp.arange(num_blocks, dtype=np.int32)
+        common = weights.max(axis=1) * (weight is None) if size > FEW_ROWS else None
+        labels = None if labels is None else cut(labels, np.int32)
+        return Block(dense_rows(rows, layout.rank), weights, labels, number, common), is_valid
+
+    given = xp.ones(len(x), x.dtype) if weight is None else weight
+    given = given.astype(float) if xp is np else given
+    total_weight, num_counted = total(given), total(given > 0).astype(np.int32)
     share = given / total_weight
+    stack, is_valid = stacked(None, share, labels, -(-room // size))
+    valid = (total(~is_valid) == 0) & (total_weight > 0) & (total_weight < np.inf)
+    counts = np.True_ if weight is None else are_counts(total(evidence_of_counts(weight)))
+    totals = Totals(total_weight.astype(x.dtype), num_counted, valid, counts)
+    stop = np.array([-(-len(x) // size)], np.int32) if xp is np else None
+    if sample is None:
+        return Blocks(stack, stop, totals, layout)
 
-    index = jnp.arange(-(-len(x) // size) * size)
-    weights = jnp.pad(share, (0, len(index) - len(x)))
-    sample_stop = jnp.int32(0)
-    if layout.num_sample_blocks:
-        picked, count = _pick(share, weight is None, num_counted, layout)
-        relative = sample_weights(jnp, share[picked], num_counted, picked)
-        relative = jnp.where(jnp.arange(len(picked)) < count, relative, 0)
-        index = jnp.concatenate([picked, index])
-        weights = jnp.concatenate([relative / total(relative), weights])
-        sample_stop = (-(-count // size)).astype(jnp.int32)
-    index, weights = jnp.minimum(index, len(x) - 1).reshape(-1, size), weights.reshape(-1, size)
-
-    def unit_block(index: Array) -> tuple[DenseRows, Array]:
-        rows, good = unit_rows(x[index].T, axis=0)
-        return DenseRows(rows), good
-
-    rows, good = lax.map(unit_block, index)  # a block at a time, so that no copy of x is made
-    valid = total(~is_usable(good, weights)) == 0
-    valid &= (total_weight > 0) & (total_weight < jnp.inf)
-    first = running_total(jnp.int32(len(index)), layout.axes)[0]
-    stack = Block(
-        rows,
-        weights,
-        None if labels is None else labels[index],
-        first + jnp.arange(len(index), dtype=jnp.int32),
-        jnp.max(weights, axis=1) if weight is None else None,
-    )
-    totals = Totals(total_weight, num_counted, valid, total(~are_whole(given)) == 0)
-    return Blocks(stack, sample_stop[None], totals, layout)
+    num_rows = len(x) * (lax.axis_size(layout.axes) if layout.axes else 1)
+    counted = num_rows if weight is None else num_counted
+    picked, relative, is_here = sample.pick(share, counted, weight is None, running)
+    if layout.axes:  # this device's rows go to the front
+        picked, relative = (jnp.roll(part, -jnp.argmax(is_here)) for part in (picked, relative))
+    sampled, _ = stacked(picked, relative / total(relative), None, len(picked) // size)
+    sample_stop = (-(-xp.sum(is_here, keepdims=True) // size)).astype(np.int32)
+    return Blocks(stack, stop, totals, layout, (sampled, sample_stop))
 
 
-def _pick(share: Array, is_even: bool, num_counted: Array, layout: Layout) -> tuple[Array, Array]:
-    """The sample's rows on this device, moved to the front, and how many they are."""
-    size = layout.num_sample_blocks * BLOCK_ROWS
-    picked: Any
-    if is_even:  # in whole numbers, since float32 cannot count a long table's rows
-        devices = lax.axis_size(layout.axes) if layout.axes else 1
-        owner, picked = np.divmod(pick_evenly(devices * len(share), size), len(share))
-        mine = jnp.asarray(owner) == (lax.axis_index(layout.axes) if layout.axes else 0)
-    else:
-        cumulative = jnp.cumsum(chances(share, num_counted))
-        before, after, whole = running_total(cumulative[-1], layout.axes)
-        targets = levels(size).astype(share.dtype) * whole
-        picked = jnp.searchsorted(cumulative, targets - before, side="right")
-        mine = (before <= targets) & (targets < after)
-    picked = jnp.roll(picked, -jnp.argmax(mine)) if layout.axes else jnp.asarray(picked)
-    return picked, jnp.sum(mine)
+def _unit_blocks(x: Array, index: Array | None, weights: Array) -> tuple[Array, Array]:
+    """Unit columns (blocks, p, rows). A block at a time, so that no other copy of x is made."""
+    index = jnp.arange(weights.size).clip(max=len(x) - 1) if index is None else index
+    rows, good = lax.map(lambda some: unit_rows(x[some].T, axis=0), index.reshape(weights.shape))
+    return rows, is_usable(good, weights)
+
+
+def _unit_blocks_on_host(x: np.ndarray, index: Any, weights: np.ndarray) -> tuple[Any, Any]:
+    """The same for checked rows, of which only those of weight zero can lack a direction."""
+    x, size = x if index is None else x[index], weights.shape[1]
+    rows = aligned_zeros((len(weights), x.shape[1], size), x.dtype)
+    for number, start in enumerate(range(0, len(x), size)):
+        some = x[start : start + size]
+        columns, counted = rows[number, :, : len(some)], weights[number, : len(some)] > 0
+        np.copyto(columns, some.T, where=bool(counted.all()) or counted)
+        length = np.sqrt(np.einsum("ij,ij->j", columns, columns, dtype=float))
+        columns /= np.where(length > 0, length, 1).astype(x.dtype)
+    return rows, np.True_

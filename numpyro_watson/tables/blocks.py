@@ -31,7 +31,7 @@ class Block(NamedTuple):
     rows: Rows
     weight: Array  # (n,); zero in the padding. The table's total one, and so do the sample's.
     labels: Array | None  # (n,)
-    number: Array  # tells the blocks apart, for random draws
+    number: Any  # tells the blocks apart, for random draws
     common_weight: Array | None = None  # of every row but the padding; None or 0 if they differ
 
     def weighted_log(self, values: Array) -> Array:
@@ -55,29 +55,29 @@ class Block(NamedTuple):
 
 
 class Totals(NamedTuple):
-    weight: Array  # as given, before it is scaled to one
-    rows: Array  # of positive weight
-    valid: Array  # false where the checks on the host would have raised
-    are_counts: Array  # the weights are whole numbers
+    weight: Any  # as given, before it is scaled to one
+    rows: Any  # of positive weight
+    valid: Any  # false where the checks on the host would have raised
+    are_counts: Any  # the weights count rows
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Layout:
     dim: int
-    num_sample_blocks: int  # on each device; 0 if the table is its own sample
+    rank: int = 1  # 2 if the `dim` real columns hold complex rows
     mesh: Any = None
     axes: tuple[str, ...] = ()  # of the mesh, along which the rows are spread
 
 
 class Blocks(NamedTuple):
-    """A table in device memory. Each device has its part of the sample, then its own rows."""
+    """A table in device memory. Each device has its own rows, and its part of the sample."""
 
     stack: Block  # with a first dimension over blocks
-    sample_stop: Array  # (1,): how many of this device's sample blocks have rows
+    stop: Any  # (1,): the blocks from this one on are padding, and need not be read; or None
     totals: Totals
     layout: Layout
-    stop: Array | None = None  # the blocks from this one on are padding, and need not be read
+    sampled: tuple[Block, Any] | None = None  # the sample's stack and stop, unless it is the table
     whole: Array | None = None  # whether passes read the table, as with None, or its sample
 
     @staticmethod
@@ -95,16 +95,15 @@ class Blocks(NamedTuple):
     @property
     def sample(self) -> "Blocks":
         """The table on which starts are tried."""
-        return self.reading(jnp.bool(False))
+        return self if self.sampled is None else Blocks(*self.sampled, self.totals, self.layout)
 
     def reading(self, whole: Array) -> "Blocks":
-        return self._replace(whole=whole) if self.layout.num_sample_blocks else self
+        return self._replace(whole=whole) if self.sampled else self
 
     def block(self, index: Array | int) -> Block:
-        if len(self.stack.weight) == 1:
-            return jax.tree.map(lambda leaf: lax.squeeze(leaf, [0]), self.stack)
-        pick = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-        return jax.tree.map(lambda leaf: pick(leaf, index), self.stack)
+        if self.whole is None:
+            return _block(self.stack, index)
+        return lax.cond(self.whole, *(partial(_block, b.stack, index) for b in (self, self.sample)))
 
     def work(self, num_axes: int) -> Work:
         """Of a pass over the whole table."""
@@ -115,12 +114,11 @@ class Blocks(NamedTuple):
 
     def sum(self, term: Callable[..., Any], *arguments: Any) -> Any:
         """Add up ``term(block, *arguments)`` over all devices' blocks."""
-        start: Any = self.layout.num_sample_blocks
-        stop: Any = len(self.stack.weight) if self.stop is None else self.stop
+        stop = len(self.stack.weight) if self.stop is None else self.stop[0]
         if self.whole is not None:
-            start, stop = start * self.whole, jnp.where(self.whole, stop, self.sample_stop[0])
+            stop = jnp.where(self.whole, stop, self.sample.stop[0])
         term = jax.jit(term)  # traced once, for its shape and for the loop
-        if len(self.stack.weight) == 1:
+        if len(self.stack.weight) == 1 and self.whole is None:
             return self.across_devices(term(self.block(0), *arguments))
 
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, self.block(0), *arguments))
@@ -129,11 +127,11 @@ class Blocks(NamedTuple):
             return add(total, term(self.block(index), *arguments))
 
         def add_subtotal(index: Array, total: Any) -> Any:
-            first, end = (jnp.clip(i * SUBTOTAL, start, stop) for i in (index, index + 1))
+            first, end = (jnp.minimum(i * SUBTOTAL, stop) for i in (index, index + 1))
             return add(total, lax.fori_loop(first, end, add_block, zeros))
 
         if len(self.stack.weight) <= SUBTOTAL:
-            return self.across_devices(lax.fori_loop(start, stop, add_block, zeros))
+            return self.across_devices(lax.fori_loop(0, stop, add_block, zeros))
         return self.across_devices(lax.fori_loop(0, -(-stop // SUBTOTAL), add_subtotal, zeros))
 
     def remember(self, function: Partial) -> Partial:
@@ -159,7 +157,14 @@ class Blocks(NamedTuple):
         """Which fields are spread over the devices, in the form that ``shard_map`` takes."""
         spread: Any = PartitionSpec(layout.axes)
         shared: Any = PartitionSpec()
-        return Blocks(spread, spread, shared, layout)
+        return Blocks(spread, spread, shared, layout, spread, shared)
+
+
+def _block(stack: Block, index: Array | int) -> Block:
+    if len(stack.weight) == 1:
+        return jax.tree.map(lambda leaf: lax.squeeze(leaf, [0]), stack)
+    pick = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(lambda leaf: pick(leaf, index), stack)
 
 
 def _constant(value: Any, block: Block) -> Any:
@@ -179,10 +184,10 @@ def _run(function: Callable[..., Any], blocks: Blocks, arguments: tuple) -> Any:
     )(blocks, arguments)
 
 
-def running_total(value: Array, axes: tuple[str, ...]) -> tuple[Array, Array, Array]:
+def running_total(value: Any, axes: tuple[str, ...]) -> tuple[Any, Any, Any]:
     """The sums of a number over earlier devices, over those and this one, and over all."""
     if not axes:
-        return jnp.zeros_like(value), value, value
+        return 0, value, value
     place = lax.axis_index(axes)
     each = lax.psum(jnp.where(jnp.arange(lax.axis_size(axes) + 1) == place + 1, value, 0), axes)
     totals = jnp.cumsum(each)

@@ -2,7 +2,7 @@
 
 import mmap
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -21,12 +21,11 @@ from numpyro_watson.inputs.tables import (
     check_weight_values,
     checked_rows,
 )
-from numpyro_watson.inputs.weights import are_whole
+from numpyro_watson.inputs.weights import are_counts, evidence_of_counts
 from numpyro_watson.runtime.host import to_device
 from numpyro_watson.runtime.padding import capacity
 from numpyro_watson.tables.arranging import arrange, block_rows
 from numpyro_watson.tables.blocks import (
-    BLOCK_ROWS,
     ROW_MULTIPLE,
     SUBTOTAL,
     Blocks,
@@ -35,7 +34,7 @@ from numpyro_watson.tables.blocks import (
     add,
 )
 from numpyro_watson.tables.dense import DenseSource, map_pieces
-from numpyro_watson.tables.sample import pick_on_host
+from numpyro_watson.tables.sample import Sample
 
 _BATCH_SIZE = 2**20  # numbers
 _NOT_TRACEABLE = "x is read in chunks, which cannot be done under jit, vmap or grad"
@@ -78,9 +77,8 @@ class ChunkedSource(NamedTuple):
     shape: tuple[int, int]
     dtype: np.dtype
     weight: np.ndarray | None  # may be a memory map itself
-    total_weight: float
     num_counted: int
-    are_counts: bool
+    rank: int = 1
 
     @classmethod
     def open(cls, read: Reader, sample_weight: Any, dim: int | None) -> "ChunkedSource":
@@ -89,20 +87,18 @@ class ChunkedSource(NamedTuple):
             raise ValueError(_NOT_TRACEABLE)
         weight = sample_weight
         weight = None if weight is None else np.asarray(real_array("sample_weight", weight))
-        num_rows, columns, dtype, total, counted = 0, dim, np.dtype(np.float32), 0.0, 0
-        are_counts = True
+        num_rows, columns, dtype, counted = 0, dim, np.dtype(np.float32), 0
         for chunk, part in _checked(read, weight, dim):
-            are_counts &= bool(are_whole(part))
             num_rows, columns = num_rows + len(chunk), chunk.shape[1]
             dtype = np.promote_types(dtype, chunk.dtype)
-            total, counted = total + part.sum(), counted + int(np.count_nonzero(part))
+            counted += int(np.count_nonzero(part))
         if columns is None:
             raise ValueError("x has no rows")
         check_table_shape("x", (num_rows, columns), dim)
         if weight is not None:
             check_length("sample_weight", weight, num_rows)
             check_weight_scale(float(weight.max()), dtype)
-        return cls(read, (num_rows, columns), dtype, weight, float(total), int(counted), are_counts)
+        return cls(read, (num_rows, columns), dtype, weight, counted)
 
     @property
     def row_cost(self) -> float:
@@ -118,12 +114,12 @@ class ChunkedSource(NamedTuple):
             check_labels(name, labels[part], len(labels[part]), allowed, weight, start)
         return labels
 
-    def blocks(self, sample_size: int = 0, labels: Any = None) -> "Stream":
-        return Stream(self, labels, sample_size)
+    def blocks(self, sample: Sample | None = None, labels: Any = None) -> "Stream":
+        return Stream(self, labels, sample)
 
     def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
         pieces = (x for _, x, _ in self.batches(self.batch_rows(1)))
-        return to_device(map_pieces(function, pieces, self.shape[0], arguments))
+        return to_device(map_pieces(function, self, pieces, arguments))
 
     def batch_rows(self, multiple: int) -> int:
         most = max(_BATCH_SIZE // (multiple * self.shape[1]), 1)
@@ -188,34 +184,43 @@ class Stream:
 
     is_sparse = False
 
-    def __init__(self, source: ChunkedSource, labels: np.ndarray | None, sample_size: int) -> None:
-        self._source, self._labels, self._sample_size = source, labels, sample_size
-        self.layout = Layout(source.shape[1], 0)
-        weight = jnp.asarray(source.total_weight, source.dtype)
+    def __init__(self, source: ChunkedSource, labels: Any, sample: Sample | None) -> None:
+        self._source, self._labels, self._sample = source, labels, sample
+        self.layout = Layout(source.shape[1], source.rank)
+        self._total_weight, counts = float(source.shape[0]), True
+        if (given := source.weight) is not None:
+            parts = np.array_split(given, -(-len(given) // _BATCH_SIZE))  # of a memory map, perhaps
+            self._total_weight = sum(part.sum(dtype=float) for part in parts)
+            counts = are_counts(
+                sum(evidence_of_counts(part.astype(source.dtype)) for part in parts)
+            )
+        weight = jnp.asarray(self._total_weight, source.dtype)
         rows = jnp.int32(min(source.num_counted, 2**31 - 1))
-        self.totals = Totals(weight, rows, jnp.bool(True), jnp.bool(source.are_counts))
+        self.totals = Totals(weight, rows, jnp.bool(True), jnp.bool(counts))
         most = ROW_MULTIPLE * max(_BATCH_SIZE // (ROW_MULTIPLE * source.shape[1]), 1)
-        self._block_rows = min(block_rows(capacity(*source.shape), sample_size > 0), most)
-        self._sample: Blocks | None = None
+        self._block_rows = min(block_rows(capacity(*source.shape), sample is not None), most)
 
-    @property
+    @cached_property
     def sample(self) -> Blocks:
         """The table on which starts are tried, which is held in memory."""
-        if self._sample is None:
-            source, rows, weights, before = self._source, [], [], 0.0
-            for start, x, weight in source.batches(source.batch_rows(self._block_rows)):
-                picked = np.arange(min(len(x), source.shape[0] - start))
-                relative = weight[picked]
-                if self._sample_size:
-                    share = weight.astype(float) / source.total_weight
-                    picked, relative, before = pick_on_host(
-                        share, source.num_counted, self._sample_size, before
-                    )
-                rows.append(x[picked])
-                weights.append(relative.astype(source.dtype))
-            sample = DenseSource(np.concatenate(rows), np.concatenate(weights)).blocks()
-            self._sample = sample._replace(totals=self.totals)
-        return self._sample
+        source, rows, weights, so_far = self._source, [], [], [0]
+
+        def running_total(value: Any) -> tuple[Any, Any, float]:
+            so_far.append(so_far[-1] + value)
+            return so_far[-2], so_far[-1], 1.0
+
+        for start, x, weight in source.batches(source.batch_rows(self._block_rows)):
+            x, weight = x[: source.shape[0] - start], weight[: source.shape[0] - start]
+            if self._sample is not None:
+                share, is_even = weight.astype(float) / self._total_weight, source.weight is None
+                picked, weight, is_here = self._sample.pick(
+                    share, source.num_counted, is_even, running_total
+                )
+                x, weight = x[picked[is_here]], weight[is_here]
+            rows.append(x)
+            weights.append(weight.astype(source.dtype))
+        held = DenseSource(np.concatenate(rows), np.concatenate(weights), source.rank)
+        return held.blocks()._replace(totals=self.totals)
 
     def reading(self, whole: Array) -> Any:
         return self if whole else self.sample
@@ -234,11 +239,11 @@ class Stream:
             if labels is not None:
                 labels = labels[start : start + len(x)].astype(np.int32)
                 labels = np.pad(labels, (0, len(x) - len(labels)))
-            first = (self._sample_size // BLOCK_ROWS + start // self._block_rows) % 2**31
+            first = start // self._block_rows % 2**31
             # Waiting for the last batch lets the next be read meanwhile, but no more pile up.
             jax.block_until_ready(part)
             batch = x, weight, labels, first, self.totals.weight
-            part = _batch_sum(term, self._block_rows, *batch, arguments)
+            part = _batch_sum(term, self._block_rows, self.layout, *batch, arguments)
             yield part
 
     @staticmethod
@@ -269,6 +274,7 @@ class Stream:
 def _batch_sum(
     term: Callable[..., Any],
     size: int,
+    layout: Layout,
     x: Array,
     weight: Array,
     labels: Array | None,
@@ -276,7 +282,7 @@ def _batch_sum(
     total_weight: Array,
     arguments: tuple,
 ) -> Any:
-    blocks = arrange(x, weight, labels, Layout(x.shape[1], 0), size)
+    blocks = arrange(x, weight, labels, None, layout, size)
     stack = blocks.stack._replace(
         weight=weight.reshape(-1, size) / total_weight, number=first + blocks.stack.number
     )

@@ -17,16 +17,19 @@ from numpyro_watson.runtime.host import beside, namespace, to_host
 from numpyro_watson.runtime.padding import capacity, padded
 from numpyro_watson.runtime.programs import Work, compiled
 from numpyro_watson.special.batching import in_pieces
-from numpyro_watson.tables.arranging import arrange, arrange_on_host
-from numpyro_watson.tables.blocks import BLOCK_ROWS, Blocks, Layout
-from numpyro_watson.tables.rows import DenseRows
+from numpyro_watson.tables.arranging import arrange
+from numpyro_watson.tables.blocks import Blocks, Layout
+from numpyro_watson.tables.rows import dense_rows
+from numpyro_watson.tables.sample import Sample
 
 _MAPPED_ROWS = 2**14  # at a time, so that labels need no n × K array
+_arrange = jax.jit(arrange)
 
 
 class DenseSource(NamedTuple):
     x: AnyArray
     weight: AnyArray | None
+    rank: int = 1
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -53,47 +56,48 @@ class DenseSource(NamedTuple):
             return self
         size = capacity(*self.shape)
         weight = np.ones(len(self.x), self.dtype) if self.weight is None else self.weight
-        return DenseSource(*beside(self.x, (padded(self.x, size), padded(weight, size))))
+        x, weight = beside(self.x, (padded(self.x, size), padded(weight, size)))
+        return self._replace(x=x, weight=weight)
 
-    def blocks(self, sample_size: int = 0, labels: Any = None) -> Blocks:
-        layout = Layout(self.x.shape[1], sample_size // BLOCK_ROWS)
-        if is_plain_call(self, labels):
-            x, weight, labels = to_host((self.x, self.weight, labels))
-            return beside(self.x, arrange_on_host(x, weight, labels, layout))
-        return arrange(self.x, self.weight, labels, layout)
+    def blocks(self, sample: Sample | None = None, labels: Any = None) -> Blocks:
+        parts, layout = (self.x, self.weight, labels, sample), Layout(self.shape[1], self.rank)
+        if not is_plain_call(parts):
+            return _arrange(*parts, layout)
+        x, weight, labels = to_host(parts[:3])
+        return beside(self.x, arrange(x, weight, labels, sample, layout))
 
     def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
         if not is_plain_call(self.x, arguments):
-            return map_rows(function, self.x, arguments)
+            return map_rows(function, self.rank, self.x, arguments)
         x, (num_rows, dim) = np.asarray(self.x), self.shape
         size = min(capacity(num_rows, dim), _MAPPED_ROWS)
         # Padded with ones, since zeros would give NaN and stop a run under jax_debug_nans.
         starts = range(0, num_rows or 1, size)
         pieces = (padded(x[start : start + size], size, fill=1) for start in starts)
-        return beside(self.x, map_pieces(function, pieces, num_rows, arguments))
+        return beside(self.x, map_pieces(function, self, pieces, arguments))
 
 
 def map_pieces(
-    function: Callable[..., Array], pieces: Iterable[np.ndarray], num_rows: int, arguments: tuple
+    function: Callable[..., Array], source: Any, pieces: Iterable[np.ndarray], arguments: tuple
 ) -> Any:
-    """`map_rows` over pieces of one shape, of which the last is padded beyond `num_rows`."""
+    """`map_rows` over a source's `pieces`, of one shape, of which the last is padded."""
     numbers = sum(np.size(leaf) for leaf in jax.tree.leaves(arguments))
 
     def one(x: np.ndarray) -> Any:
         work = Work(len(x), x.shape[1], max(numbers // x.shape[1], 1))
-        return to_host(compiled(map_rows, work, 0)(function, x, arguments))
+        return to_host(compiled(map_rows, work, 0, 1)(function, source.rank, x, arguments))
 
     results = list(map(one, pieces))
-    return namespace(results).concatenate(results)[:num_rows]
+    return namespace(results).concatenate(results)[: source.shape[0]]
 
 
-@partial(jax.jit, static_argnums=0)
-def map_rows(function: Callable[..., Array], x: Array, arguments: tuple) -> Array:
+@partial(jax.jit, static_argnums=(0, 1))
+def map_rows(function: Callable[..., Array], rank: int, x: Array, arguments: tuple) -> Array:
     """``function(rows, which rows have a direction, *arguments)``."""
 
     def piece(x: Array) -> Array:
         x, good = unit_rows(x)
-        return function(DenseRows(x.T), good, *arguments)
+        return function(dense_rows(x.T, rank), good, *arguments)
 
     with jax.default_matmul_precision("highest"):
         return in_pieces(piece, x, len(x), _MAPPED_ROWS)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from numpyro_watson.geometry import MAX_UNROLLED_DIM, squared_cos_sin
+from numpyro_watson.geometry import MAX_UNROLLED_DIM, squared_cos_sin, times_i
 
 FEW_ROWS = 512  # in a block this short, a shortcut takes longer to compile than it saves
 
@@ -22,6 +22,9 @@ class DenseRows(NamedTuple):
 
     def cos(self, loc: Array) -> Array:
         return loc @ self.x
+
+    def squared_cos(self, loc: Array) -> Array:
+        return self.cos(loc) ** 2
 
     def squared_cos_sin(self, loc: Array) -> tuple[Array, Array]:
         """Both to full relative precision."""
@@ -36,6 +39,14 @@ class DenseRows(NamedTuple):
         del dim
         return coefficients @ self.x.T
 
+    def scatter_times(self, shares: Array, vectors: Array) -> Array:
+        """Σ share · x xᵀ v for each of the `vectors` (K, p), with no matrix."""
+        return self.combine(shares * self.cos(vectors), vectors.shape[1])
+
+    def scatter(self, shares: Array) -> Array:
+        """Σ share · x xᵀ, (..., p, p), for `shares` (..., n)."""
+        return (self.x * shares[..., None, :]) @ self.x.T
+
     def packed_scatter(self, odds: Array, scale: Array) -> Array:
         """The upper triangles (K, p (p + 1) / 2) of Σ odds · scale · x xᵀ, for small p."""
         pairs = zip(*np.triu_indices(len(self.x)), strict=True)
@@ -44,6 +55,38 @@ class DenseRows(NamedTuple):
         # One product for each entry is quicker than a single one with so few rows and columns.
         scaled = lax.optimization_barrier(self.x * scale)
         return jnp.stack([odds @ (scaled[i] * self.x[j]) for i, j in pairs], axis=1)
+
+
+class ComplexRows(DenseRows):
+    """Rows z in C^p, held as real ones in R^2p. So are the axes, each of which spans μ and iμ.
+
+    `cos` and `scatter` are those of the real rows. The others ignore the phase, with cos² = |μᴴz|².
+    """
+
+    def squared_cos(self, loc: Array) -> Array:
+        along, beside = jnp.split(self.cos(_with_times_i(loc)), 2)
+        return along**2 + beside**2
+
+    def squared_cos_sin(self, loc: Array) -> tuple[Array, Array]:
+        def squared_residual(axis: Array) -> Array:
+            plane = _with_times_i(axis[None])
+            return jnp.sum((self.x - plane.T @ self.cos(plane)) ** 2, axis=0)
+
+        return self.squared_cos(loc), lax.map(squared_residual, loc)
+
+    def scatter_times(self, shares: Array, vectors: Array) -> Array:
+        both = super().scatter_times(jnp.concatenate([shares, shares]), _with_times_i(vectors))
+        along, beside = jnp.split(both, 2)
+        return along - times_i(beside)
+
+
+def _with_times_i(loc: Array) -> Array:
+    return jnp.concatenate([loc, times_i(loc)])
+
+
+def dense_rows(x: Array, rank: int) -> DenseRows:
+    """For columns `x` whose axes span `rank` real dimensions."""
+    return DenseRows(x) if rank == 1 else ComplexRows(x)
 
 
 class SparseRows(NamedTuple):
@@ -56,6 +99,12 @@ class SparseRows(NamedTuple):
 
     def cos(self, loc: Array) -> Array:
         return self._row_sums(jnp.multiply, loc)
+
+    def squared_cos(self, loc: Array) -> Array:
+        return self.cos(loc) ** 2
+
+    def scatter_times(self, shares: Array, vectors: Array) -> Array:
+        return self.combine(shares * self.cos(vectors), vectors.shape[1])
 
     def squared_cos_sin(self, loc: Array) -> tuple[Array, Array]:
         """The residual x − cos · μ has a part at the row's entries, and is −cos · μ elsewhere."""

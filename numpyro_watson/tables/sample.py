@@ -1,63 +1,84 @@
 """The rows on which starts are tried: one from each of many equal strata of the table.
 
-The choice depends on the rows' order and weights alone, so a table has the same sample however it
-is stored or divided.
+The choice depends on the key and on the rows' order and weights alone, so a table has the same
+sample however it is stored or divided.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jax import Array
 
+from numpyro_watson.inputs.arrays import concrete
+from numpyro_watson.runtime.host import namespace
 from numpyro_watson.tables.blocks import BLOCK_ROWS
 
-_ROWS_PER_AXIS = 400, 1000  # the least and the most
-_ROWS_PER_DIM = 2
+# From a number that this part of a table holds: its sum over the earlier parts, over those and this
+# one, and over all.
+RunningTotal = Callable[[Any], tuple[Any, Any, Any]]
 
 
-def rows_for_an_axis(dim: int) -> int:
-    """Enough to find a cluster's axis."""
-    return int(np.clip(_ROWS_PER_DIM * dim, *_ROWS_PER_AXIS))
+def _one_part(value: Any) -> tuple[Any, Any, Any]:
+    return 0, value, value
 
 
-def sample_size(num_rows: int, wanted: int) -> int:
-    """The `wanted` rows in whole blocks, or 0 if the table is hardly larger than that."""
-    size = BLOCK_ROWS * -(-wanted // BLOCK_ROWS)
-    return size if num_rows > 2 * size else 0
+class Sample(NamedTuple):
+    """Which rows to take."""
+
+    jitter: Any  # (size,): where in its stratum each row lies, from 0 to 1
+
+    @classmethod
+    def draw(cls, key: Array, num_rows: int, wanted: int) -> "Sample | None":
+        """The `wanted` rows in whole blocks, or None if the table is hardly larger than that."""
+        size = BLOCK_ROWS * -(-wanted // BLOCK_ROWS)
+        if num_rows <= 2 * size:
+            return None
+        with jax.ensure_compile_time_eval():
+            words = concrete(jax.random.key_data(key))
+        # A multiplicative hash of the key for each row. A call of jax.random would need compiling.
+        shift, *factors = np.random.default_rng(0).integers(
+            2**32, size=(1 + len(words), size), dtype=np.uint32
+        )
+        bits = shift + sum(word * (f | 1) for word, f in zip(words, factors, strict=True))
+        return cls((bits >> 8).astype(float) * 2.0**-24)
+
+    def pick(
+        self,
+        share: Any,
+        num_counted: Any,
+        is_even: bool = False,
+        running_total: RunningTotal = _one_part,
+    ) -> tuple[Any, Any, Any]:
+        """For a part of a table, whose rows have these shares of the weight.
+
+        `is_even` says that all the table's `num_counted` rows have one weight.
+
+        Returns:
+            Each stratum's row, its relative weight, and whether it lies in this part at all.
+        """
+        xp, size = namespace(self, share), len(self.jitter)
+        if is_even:  # in whole numbers as far as can be, since float32 cannot count a long table
+            first, fraction = np.divmod(np.arange(size) * num_counted, size)
+            offset = ((fraction + self.jitter * float(num_counted)) / size).astype(int)
+            picked = xp.minimum(first + offset, num_counted - 1) - running_total(len(share))[0]
+            is_here = (picked >= 0) & (picked < len(share))
+        else:
+            cumulative = xp.cumsum(_chances(share, num_counted))
+            before, after, whole = running_total(cumulative[-1])
+            targets = ((np.arange(size) + self.jitter) / size).astype(share.dtype) * whole
+            picked = xp.searchsorted(cumulative, targets - before, side="right")
+            is_here = (before <= targets) & (targets < after)
+        picked = xp.clip(picked, 0, len(share) - 1)
+        if is_even:
+            return picked, is_here.astype(share.dtype), is_here
+        # A heavy row may fill several strata. It is kept once, at its share over its chance.
+        own, is_new = share[picked], xp.diff(xp.where(is_here, picked, -1), prepend=-1) != 0
+        presence = xp.where(own > 0, xp.minimum(size * _chances(own, num_counted), 1), 1)
+        return picked, xp.where(is_here & is_new, own / presence, 0), is_here
 
 
-def levels(size: int) -> np.ndarray:
-    """Rising numbers in [0, 1). Their jitter keeps the sample from aliasing a periodic table."""
-    return (np.arange(size) + np.random.default_rng(0).random(size)) / size
-
-
-def chances(share: Any, num_counted: Any) -> Any:
-    """Each row's part of [0, 1), given its `share` of the weight.
-
-    Half is dealt evenly, so that a few heavy rows cannot fill the sample.
-    """
+def _chances(share: Any, num_counted: Any) -> Any:
+    """Each row's part of [0, 1). Half is dealt evenly, lest a few heavy rows fill the sample."""
     return (share + (share > 0).astype(share.dtype) / num_counted) / 2
-
-
-def sample_weights(xp: Any, share: Any, num_counted: Any, picked: Any) -> Any:
-    """Relative weights of the `picked` rows, whose shares these are. Repeats get none."""
-    is_new = xp.diff(picked, prepend=-1) != 0
-    presence = xp.minimum(len(picked) * chances(share, num_counted), 1)
-    return xp.where(is_new & (share > 0), share / xp.where(share > 0, presence, 1), 0)
-
-
-def pick_evenly(num_rows: int, size: int) -> np.ndarray:
-    """The sample's rows, if all have one weight."""
-    return (levels(size) * num_rows).astype(int)
-
-
-def pick_on_host(
-    share: np.ndarray, num_counted: int, size: int, before: float = 0.0
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The sample's rows among these, their relative weights, and `before` for the rows to come."""
-    cumulative = before + np.cumsum(chances(share, num_counted), dtype=float)
-    wanted = levels(size)
-    picked = np.searchsorted(cumulative, wanted, side="right")
-    mine = (wanted >= before) & (picked < len(share))
-    picked = np.where(mine, picked, -1)
-    weight = sample_weights(np, share[picked], num_counted, picked)
-    return picked[mine], weight[mine], cumulative[-1]

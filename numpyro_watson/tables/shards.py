@@ -12,7 +12,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from numpyro_watson.inputs.arrays import AnyArray, float_dtype, real_array
 from numpyro_watson.inputs.checks import is_traced
-from numpyro_watson.inputs.labels import check_label_form
+from numpyro_watson.inputs.labels import check_label_form, label_rule
 from numpyro_watson.inputs.tables import (
     NO_DIRECTION,
     check_length,
@@ -20,8 +20,9 @@ from numpyro_watson.inputs.tables import (
     check_weight_scale,
 )
 from numpyro_watson.tables.arranging import arrange
-from numpyro_watson.tables.blocks import BLOCK_ROWS, Blocks, Layout, running_total
+from numpyro_watson.tables.blocks import Blocks, Layout, running_total
 from numpyro_watson.tables.dense import map_rows
+from numpyro_watson.tables.sample import Sample
 
 
 def is_sharded(x: Any) -> bool:
@@ -39,6 +40,7 @@ class ShardedSource(NamedTuple):
     num_counted: int
     mesh: Any
     axes: tuple[str, ...]
+    rank: int = 1
 
     @classmethod
     def open(cls, x: Array, sample_weight: Any, dim: int | None) -> "ShardedSource":
@@ -73,15 +75,18 @@ class ShardedSource(NamedTuple):
         unknown = (labels < allowed.start) | (labels >= allowed.stop)
         if self.weight is not None:
             unknown &= self.weight > 0
-        self._refuse(unknown, f"{name} must hold labels from {allowed[0]} to {allowed[-1]}")
+        self._refuse(unknown, f"{name} {label_rule(allowed, unknown & (labels == -1))}")
         return labels
 
-    def blocks(self, sample_size: int = 0, labels: Any = None) -> Blocks:
-        layout = Layout(self.x.shape[1], sample_size // BLOCK_ROWS, self.mesh, self.axes)
-        return _arrange(self.x, self.weight, labels, layout)
+    def blocks(self, sample: Sample | None = None, labels: Any = None) -> Blocks:
+        return _arrange(self.x, self.weight, labels, sample, self._layout)
 
     def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
-        return _map(function, self.mesh, self.axes, self.x, arguments)
+        return _map(function, self._layout, self.x, arguments)
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout(self.x.shape[1], self.rank, self.mesh, self.axes)
 
     def _spread(self, values: AnyArray) -> Array:
         sharding = NamedSharding(self.mesh, PartitionSpec(self.axes))
@@ -119,17 +124,16 @@ def _on_each(function: Callable[..., Any], mesh: Any, inputs: Any, outputs: Any)
 
 
 @jax.jit
-def _arrange(x: Array, weight: Array | None, labels: Array | None, layout: Layout) -> Blocks:
-    function, spread = partial(arrange, layout=layout), PartitionSpec(layout.axes)
-    return _on_each(function, layout.mesh, spread, Blocks.partition(layout))(x, weight, labels)
+def _arrange(x: Array, weight: Any, labels: Any, sample: Sample | None, layout: Layout) -> Blocks:
+    inputs = *[PartitionSpec(layout.axes)] * 3, PartitionSpec()
+    each = _on_each(partial(arrange, layout=layout), layout.mesh, inputs, Blocks.partition(layout))
+    return each(x, weight, labels, sample)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _map(function: Any, mesh: Any, axes: tuple[str, ...], x: Array, arguments: tuple) -> Array:
-    spread = PartitionSpec(axes)
-    return _on_each(partial(map_rows, function), mesh, (spread, PartitionSpec()), spread)(
-        x, arguments
-    )
+@partial(jax.jit, static_argnums=0)
+def _map(function: Any, layout: Layout, x: Array, arguments: tuple) -> Array:
+    function, spread = partial(map_rows, function, layout.rank), PartitionSpec(layout.axes)
+    return _on_each(function, layout.mesh, (spread, PartitionSpec()), spread)(x, arguments)
 
 
 @jax.jit

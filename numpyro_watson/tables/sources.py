@@ -1,18 +1,19 @@
 """The kinds of table that the fits take, behind one interface.
 
-A source has a ``shape``, a ``dtype``, ``num_counted`` rows of positive weight, and a ``row_cost``:
-the multiplications in a row's product with an axis. It can ``check_labels``, give its ``blocks``
-for sums over the rows, and ``map`` a function over them.
+A source has a ``shape``, a ``dtype``, a ``rank``, ``num_counted`` rows of positive weight, and a
+``row_cost``: the multiplications in a row's product with an axis. It can ``check_labels``, give its
+``blocks`` for sums over the rows, and ``map`` a function over them.
 """
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from jax.typing import ArrayLike
 
-from numpyro_watson.geometry import as_real
+from numpyro_watson.geometry import as_real, rank_of
 from numpyro_watson.inputs.arrays import number_array
 from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.inputs.tables import check_table, check_table_shape
@@ -27,27 +28,40 @@ Source = DenseSource | SparseSource | ShardedSource | ChunkedSource
 AnyBlocks = Blocks | Stream
 
 
-def open_table(x: Any, sample_weight: Any = None, *, dim: int | None = None) -> Source:
-    """Check a table and its weights. With `dim` it must have that width, and may have no rows."""
-    if scipy.sparse.issparse(x):
-        return SparseSource.open(x, sample_weight, dim)
-    if is_sharded(x):
-        if x.size:
-            return ShardedSource.open(x, sample_weight, dim)
-        x = np.zeros(x.shape, x.dtype)
-    if read := chunk_reader(x):
-        return ChunkedSource.open(read, sample_weight, dim)
-    return DenseSource(*check_table(x, sample_weight, dim=dim))
+def open_table(
+    x: Any, sample_weight: Any = None, *, dim: int | None = None, rank: int = 1
+) -> Source:
+    """Check a table and its weights. With `dim` it must have that width, and may have no rows.
 
-
-def open_complex_table(x: Any, sample_weight: Any = None, *, dim: int | None = None) -> Source:
-    """The same for p complex columns, which are held as 2p real ones."""
+    At `rank` 2, its p columns are taken as complex, and are held as 2p real ones.
+    """
 
     def real_rows(table: Any) -> Any:
         rows = number_array("x", table)
         check_table_shape("x", rows.shape, dim or (rows.shape or (None,))[-1])
         return as_real(rows if is_traced(rows) or is_sharded(rows) else np.asarray(rows))
 
-    read = None if scipy.sparse.issparse(x) or is_sharded(x) else chunk_reader(x)
-    table = real_rows(x) if read is None else lambda: map(real_rows, read())
-    return open_table(table, sample_weight, dim=dim and 2 * dim)
+    is_sparse = scipy.sparse.issparse(x)
+    read = None if is_sparse or is_sharded(x) else chunk_reader(x)
+    if rank == 2:
+        table = real_rows(x) if read is None else lambda: map(real_rows, read())
+        return open_table(table, sample_weight, dim=dim and 2 * dim)._replace(rank=2)
+    if is_sparse:
+        return SparseSource.open(x, sample_weight, dim)
+    if is_sharded(x):
+        if x.size:
+            return ShardedSource.open(x, sample_weight, dim)
+        x = np.zeros(x.shape, x.dtype)
+    if read:
+        return ChunkedSource.open(read, sample_weight, dim)
+    return DenseSource(*check_table(x, sample_weight, dim=dim))
+
+
+def rank_of_table(x: Any) -> int:
+    """2 if the table, or its first chunk, holds complex numbers, and otherwise 1."""
+    if not (scipy.sparse.issparse(x) or is_sharded(x)) and (read := chunk_reader(x)):
+        x = next(iter(chunks), None) if isinstance(chunks := read(), Iterable) else None
+    with suppress(ValueError):  # `open_table` will say what is wrong
+        is_typed = getattr(getattr(x, "dtype", None), "kind", "O") != "O"
+        return rank_of(x if is_typed else number_array("x", x))
+    return 1

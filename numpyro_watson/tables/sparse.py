@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -19,12 +20,12 @@ from numpyro_watson.inputs.tables import (
     count_rows,
     refuse_row,
 )
-from numpyro_watson.inputs.weights import are_whole
+from numpyro_watson.inputs.weights import are_counts, evidence_of_counts
 from numpyro_watson.runtime.host import to_device, to_host
 from numpyro_watson.runtime.padding import capacity
 from numpyro_watson.tables.blocks import GATHER_COST, Block, Blocks, Layout, Totals
 from numpyro_watson.tables.rows import SparseRows
-from numpyro_watson.tables.sample import pick_on_host
+from numpyro_watson.tables.sample import Sample
 
 _STRIP_WIDTH = 8
 _NUMBERS_PER_ROW = 8  # at the least, however few its entries
@@ -34,6 +35,7 @@ _BLOCK_STRIPS = 2**14  # or more, so that a block's entries outnumber the column
 class SparseSource(NamedTuple):
     x: Any  # CSR with unit rows; a row with no direction is empty
     weight: AnyArray | None
+    rank: int = 1
 
     @classmethod
     def open(cls, x: Any, sample_weight: Any, dim: int | None) -> "SparseSource":
@@ -84,40 +86,34 @@ class SparseSource(NamedTuple):
     def check_labels(self, name: str, labels: Any, allowed: range) -> AnyArray:
         return check_labels(name, labels, self.shape[0], allowed, self.weight)
 
-    def blocks(self, sample_size: int = 0, labels: Any = None) -> Blocks:
+    def blocks(self, sample: Sample | None = None, labels: Any = None) -> Blocks:
         given = np.ones(self.shape[0]) if self.weight is None else np.asarray(self.weight, float)
         share = given / given.sum()
         parts = [(np.arange(len(share)), share)]
-        if sample_size:
-            picked, relative, _ = pick_on_host(share, self.num_counted, sample_size)
-            parts.insert(0, (picked, relative / relative.sum()))
+        if sample is not None:
+            if is_traced(sample):  # the host cuts the rows, and cannot read a traced key
+                sample = Sample(np.random.default_rng(0).random(len(sample.jitter)))
+            picked, relative, _ = sample.pick(share, self.num_counted, self.weight is None)
+            parts.append((picked, relative / relative.sum()))
         cuts = [self._cut(index) for index, _ in parts]
         groups, weights = (
-            [
-                piece
-                for part, cut in zip(parts, cuts, strict=True)
-                for piece in np.split(part[i], cut)
-            ]
-            for i in range(2)
+            [piece for part, cut in zip(kind, cuts, strict=True) for piece in np.split(part, cut)]
+            for kind in zip(*parts, strict=True)
         )
-        rows = self._stack(groups)
-        size = rows.present.shape[1]
-        stack = Block(
-            rows,
-            _padded(weights, size, self.dtype),
-            None if labels is None else labels[_padded(groups, size, np.int32)],
-            np.arange(len(groups), dtype=np.int32),  # type: ignore[arg-type]
+        rows = self._stack(groups)  # the table's blocks and the sample's, so that they are alike
+        size, number = rows.present.shape[1], np.arange(len(groups), dtype=np.int32)
+        labels = None if labels is None else labels[_padded(groups, size, np.int32)]
+        stack, end = (
+            Block(rows, _padded(weights, size, self.dtype), labels, number),
+            len(cuts[0]) + 1,
         )
-        num_sample_blocks = len(cuts[0]) + 1 if sample_size else 0
-        totals: Any = (
-            self.dtype.type(given.sum()),
-            np.int32(self.num_counted),
-            np.True_,
-            are_whole(given),
-        )
-        layout = Layout(self.shape[1], num_sample_blocks)
-        sample_stop: Any = np.array([num_sample_blocks], np.int32)
-        return jax.device_put(Blocks(stack, sample_stop, Totals(*totals), layout))
+        own, sampled = (jax.tree.map(itemgetter(s), stack) for s in (slice(end), slice(end, None)))
+        counts = np.True_ if self.weight is None else are_counts(evidence_of_counts(given))
+        totals = Totals(self.dtype.type(given.sum()), np.int32(self.num_counted), np.True_, counts)
+        blocks = Blocks(own, None, totals, Layout(self.shape[1]))
+        if sample is not None:
+            blocks = blocks._replace(sampled=(sampled, np.array([len(groups) - end], np.int32)))
+        return jax.device_put(blocks)
 
     def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
         index = np.arange(self.shape[0])

@@ -18,7 +18,7 @@ from numpyro_watson.bayes.samplers.chains import run_chains
 from numpyro_watson.bayes.samplers.sampling import assess
 from numpyro_watson.bayes.samplers.starts import chain_starts
 from numpyro_watson.bayes.tools.diagnostics import chain_modes
-from numpyro_watson.families.watson.density import Parameters
+from numpyro_watson.families.components import Parameters
 
 KEY = jax.random.key(0)
 X, LABELS, LOC = samples.mixture(3, (20.0, -50.0, 60.0), (300, 200, 100))

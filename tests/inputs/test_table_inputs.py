@@ -198,6 +198,8 @@ def test_concrete_faults_are_named(name):
     function, is_estimator = (ALL | ONLY_REFUSALS)[name], name in estimators.__all__
     # scikit-learn converts the cells itself, and has its own words for their faults.
     for x, message in BAD_ROWS + BAD_CELLS[: 2 if is_estimator else None]:
+        if "complex" in message and name in ("diametrical_clustering", "homogeneity", "separation"):
+            continue  # these take complex rows
         with pytest.raises(ValueError, match=rf"^(x|X|loc|draws) .*{message}"):
             function(x)
     with pytest.raises(ValueError, match=r"columns|shape"):

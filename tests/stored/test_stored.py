@@ -81,6 +81,33 @@ def test_oval_background_and_complex_fits_score_their_rows_as_they_did(second):
         assert_allclose(abs(getattr(errors, name)), abs(value), rtol=1e-2, atol=1e-3)
 
 
+def test_stored_results_name_their_families(stored, second):
+    first = "single", "selection", "clusters", "posterior"
+    assert {stored[name].family for name in first} == {"watson"}
+    later = "bingham", "selection", "background", "complex_single", "complex_mixture"
+    expected = "bingham", "bingham", "watson", "complex_watson", "complex_watson"
+    assert tuple(second[name].family for name in later) == expected
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "bayes.priors.ConcentrationPrior",
+        "bayes.priors._Concentrations",
+        "bayes.guide.AutoWatson",
+        "bayes.models.mixture_model",
+        "bayes.background.ComponentWeights",
+        "bayes.likelihoods.WatsonMixtureRow",
+        "bayes.sampling.sample_posterior",
+        "bayes.alignment.align_components",
+        "bayes.printing.print_summary",
+    ],
+)
+def test_names_that_a_release_would_pickle_still_resolve(path):
+    module, name = path.rsplit(".", 1)
+    assert callable(pickle.loads(f"cnumpyro_watson.{module}\n{name}\n.".encode()))
+
+
 def test_bingham_and_complex_laws_are_those_that_were_stored(second):
     x, z = second["x"], second["z"]
     assert_array_equal(second["Bingham"].matrix, np.diag([0, -2, -5]))

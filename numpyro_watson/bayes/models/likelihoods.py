@@ -5,17 +5,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpyro.distributions import CategoricalProbs, Independent, MixtureSameFamily
 
 from numpyro_watson.bayes.models.problem import unexpanded
 from numpyro_watson.distributions import Watson
-from numpyro_watson.families.watson.density import Parameters, as_mixture, log_joint
-from numpyro_watson.geometry import renormalize
+from numpyro_watson.families.components import Parameters
+from numpyro_watson.families.family import Family
 from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.runtime.padding import capacity
-from numpyro_watson.special.kummer import log_density, log_ring_area
+from numpyro_watson.runtime.programs import Work, compiled
+from numpyro_watson.special.kummer import log_density
 from numpyro_watson.tables.rows import DenseRows
 
 
@@ -51,32 +52,37 @@ def _eigenpairs(x: Any) -> tuple[np.ndarray, np.ndarray]:
 _log_density = jax.jit(log_density, static_argnums=0)
 
 
-class WatsonMixtureRow(MixtureSameFamily):
+@usual_promotion
+class MixtureRow(MixtureSameFamily):
     """A mixture whose density at n rows takes one matrix product, not an n × K × p array."""
 
-    def __init__(self, weights: Array, loc: Array, kappa: Array) -> None:
-        mixing = CategoricalProbs(weights, validate_args=False)
-        super().__init__(mixing, Watson(loc, kappa), validate_args=False)
+    pytree_data_fields = ("_law",)
+    pytree_aux_fields = ("_family",)
+    _family: Any = None
+
+    def __init__(self, family: Family, law: Parameters) -> None:
+        self._family, self._law = family, law
+        mixing = CategoricalProbs(law.weights, validate_args=False)
+        super().__init__(mixing, family.law(law), validate_args=False)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        if self.batch_shape or jnp.ndim(value) != 2:
+        if self._family is None or self.batch_shape or jnp.ndim(value) != 2:
             return super().log_prob(value)
-        watson = self.component_distribution
-        parameters = Parameters(self.mixing_distribution.probs, watson.loc, watson.concentration)
-        return mixture_log_density(parameters, value)
+        return mixture_log_density(self._family, self._law, value)
+
+
+WatsonMixtureRow = MixtureRow  # its name in released pickles of traces, which hold no family
 
 
 @jax.jit
-def mixture_log_density(parameters: Parameters, x: Array) -> Array:
+def mixture_log_density(family: Family, parameters: Parameters, x: Array) -> Array:
     """The log-density (n,) of unit rows."""
     dtype = jnp.result_type(x, parameters.loc)
-    weights, loc, kappa = (leaf.astype(dtype) for leaf in parameters)
-    weights = jnp.maximum(weights, jnp.finfo(dtype).tiny)
-    loc = renormalize(loc)
-    mixture = as_mixture(Parameters(weights, loc, kappa))
+    law = jax.tree.map(lambda leaf: leaf.astype(dtype), parameters)
+    law = law._replace(weights=jnp.maximum(law.weights, jnp.finfo(dtype).tiny))
     with jax.default_matmul_precision("highest"):
-        logits = log_joint(x.shape[1], mixture, DenseRows(x.T.astype(dtype)))
-    return jax.nn.logsumexp(logits, axis=0) - log_ring_area(x.shape[1])
+        logits = family.log_joint(family.mixture(law), DenseRows(x.T.astype(dtype)))
+    return jax.nn.logsumexp(logits, axis=0) - family.offset
 
 
 class WeightedRows(NamedTuple):
@@ -101,5 +107,21 @@ class WeightedRows(NamedTuple):
         values, vectors = _eigenpairs(x)
         return cls(vectors.T.astype(x.dtype), (values * len(x) / values.sum()).astype(x.dtype))
 
-    def log_likelihood(self, parameters: Parameters) -> Array:
-        return jnp.sum(self.weight * mixture_log_density(parameters, self.x))
+    def log_likelihood(self, family: Family, parameters: Parameters) -> Array:
+        return jnp.sum(self.weight * mixture_log_density(family, parameters, self.x))
+
+
+def log_densities(family: Family, laws: Parameters, x: Any, is_total: bool = False) -> np.ndarray:
+    """Of concrete unit rows under each of the `laws`: (draws, n), or (draws,) if `is_total`."""
+    table = WeightedRows.padded(x)
+    work = Work(len(table.x), family.dim, laws.weights.shape[1], is_repeated=True)
+    found = np.asarray(compiled(_log_densities, work, 3)(family, laws, table, is_total))
+    return found if is_total else found[:, : len(x)]
+
+
+def _log_densities(family: Family, laws: Parameters, table: WeightedRows, is_total: bool) -> Array:
+    def one(law: Parameters) -> Array:
+        each = mixture_log_density(family, law, table.x)
+        return jnp.sum(table.weight * each) if is_total else each
+
+    return lax.map(one, laws)

@@ -9,24 +9,15 @@ from jax import Array
 from numpyro.distributions import Dirichlet, Distribution, ExpandedDistribution
 
 from numpyro_watson.distributions import ProjectiveUniform
-from numpyro_watson.distributions.concentration_prior import ConcentrationPrior, kind_of
-from numpyro_watson.families.watson.concentration import (
-    KINDS,
-    MAX_CONCENTRATION,
-    MIN_GIRDLE_SPREAD,
-    Concentration,
-    effective_kind,
-    solve,
-)
+from numpyro_watson.distributions.concentration_prior import KINDS, kind_of
+from numpyro_watson.families.components import MAX_CONCENTRATION
+from numpyro_watson.families.family import Family
+from numpyro_watson.families.registry import family_named
 from numpyro_watson.geometry import normalize, normalize_on_host
 from numpyro_watson.inputs.arrays import AnyArray, float_dtype
 from numpyro_watson.inputs.checks import check_count, check_flag, check_option, is_traced
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.tables import check_enough_rows, check_table
-from numpyro_watson.runtime.host import to_host
-from numpyro_watson.runtime.programs import LITTLE, compiled
-
-_DECISIVE_LOG_ODDS = 30.0
 
 
 class Problem(NamedTuple):
@@ -39,6 +30,7 @@ class Problem(NamedTuple):
     loc_prior: Distribution
     concentration_prior: Distribution
     background: bool
+    family: Family
 
     @property
     def num_places(self) -> int:
@@ -58,6 +50,7 @@ def set_up(
     x: Any,
     num_components: int,
     *,
+    family: str = "watson",
     kind: str = "auto",
     background: bool = False,
     weights_prior: Distribution | None = None,
@@ -68,6 +61,7 @@ def set_up(
     """Check the arguments of :func:`mixture_model`, and fill in the default priors."""
     size = check_count("num_components", num_components)
     check_option("kind", kind, KINDS)
+    defaults = family_named(family).require("priors")
     places = size + check_flag("background", background)
     rows = None if x is None else _unit_rows(x, size)
     num_rows, dim = _shape(rows, shape)
@@ -77,8 +71,7 @@ def set_up(
     if loc_prior is None:
         loc_prior = ProjectiveUniform(dim)
     if concentration_prior is None:
-        kind = _kind_for(rows, dim, places) if kind == "auto" else kind
-        concentration_prior = ConcentrationPrior(dim, kind)
+        concentration_prior = defaults.concentration(rows, dim, places, kind)
     name = "weights_prior" + ", whose last entry is the background's," * (places > size)
     _check_prior(name, weights_prior, 1, (places,))
     _check_prior("loc_prior", loc_prior, size, (dim,))
@@ -90,7 +83,9 @@ def set_up(
             f"support, {concentration_prior.support}; declare a narrower support, or leave out kind"
         )
     priors = weights_prior, loc_prior, concentration_prior
-    return Problem(rows, num_rows, dim, size, allowed, *priors, places > size)
+    return Problem(
+        rows, num_rows, dim, size, allowed, *priors, places > size, family_named(family)(dim)
+    )
 
 
 def unexpanded(law: Distribution) -> Distribution:
@@ -136,31 +131,3 @@ def _check_prior(name: str, prior: Any, size: int, event_shape: tuple[int, ...])
             f"{name} must have event shape {event_shape} and batch shape {batch}, "
             f"got {prior.event_shape} and {prior.batch_shape}"
         )
-
-
-def _kind_for(x: AnyArray | None, dim: int, num_places: int) -> str:
-    """Narrow "auto" to one sign where the other is redundant, spurious or ruled out.
-
-    A sign that the data rule out still has a local mode, in which NUTS can stay for good.
-    """
-    if effective_kind("auto", dim if x is None else len(x), dim) == "bipolar":
-        return "bipolar"
-    if x is None or is_traced(x):
-        return "auto"
-    rows = np.asarray(x, float)
-    values = np.linalg.eigvalsh(rows.T @ rows / len(x))
-    if values[0] <= MIN_GIRDLE_SPREAD:
-        return "bipolar"
-    if num_places > 1:
-        return "auto"
-    t = values[[-1, 0]]
-    with jax.ensure_compile_time_eval():
-        kappa, fit, *_ = to_host(compiled(_fit_both_signs, LITTLE, 0)(dim, t, 1 - t))
-    # A mode's volume is at least about (n |κ|)^(−p/2), so this margin is twice what it can undo.
-    margin = _DECISIVE_LOG_ODDS + dim * np.log(len(x) * (1 + np.abs(kappa).max()))
-    lead = len(x) * (fit[0] - fit[1])
-    return "bipolar" if lead > margin else "girdle" if lead < -margin else "auto"
-
-
-def _fit_both_signs(dim: int, t: Array, s: Array) -> Concentration:
-    return solve(dim, "exact", jnp.array([False, True]), t, s)

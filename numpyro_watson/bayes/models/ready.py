@@ -7,11 +7,10 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from numpyro_watson.bayes.models.background import ComponentWeights, with_remainder
-from numpyro_watson.bayes.models.likelihoods import WatsonMixtureRow, WatsonRows
+from numpyro_watson.bayes.models.likelihoods import MixtureRow, WatsonRows
 from numpyro_watson.bayes.models.problem import Problem, set_up
 from numpyro_watson.bayes.models.sites import BACKGROUND, law_of
-from numpyro_watson.distributions import Watson
-from numpyro_watson.families.watson.density import Parameters
+from numpyro_watson.families.components import Parameters
 from numpyro_watson.inputs.checks import check_count, check_flag
 from numpyro_watson.inputs.promotion import usual_promotion
 
@@ -50,6 +49,7 @@ def mixture_model(
     x: ArrayLike | None,
     num_components: int,
     *,
+    family: str = "watson",
     kind: str = "auto",
     background: bool = False,
     weights_prior: Distribution | None = None,
@@ -66,6 +66,7 @@ def mixture_model(
     Args:
         x: observations in rows, each scaled here to unit length. None draws them.
         num_components: K.
+        family: only ``"watson"`` has priors, and the others are refused.
         kind: the sign of κ in the default prior: ``"bipolar"``, ``"girdle"``, or ``"auto"`` for
             either. ``"auto"`` is bipolar in the plane and for rows in one hyperplane. With one
             component, it leaves out a sign that the rows rule out.
@@ -89,6 +90,7 @@ def mixture_model(
     problem = set_up(
         x,
         num_components,
+        family=family,
         kind=kind,
         background=background,
         weights_prior=weights_prior,
@@ -96,12 +98,12 @@ def mixture_model(
         concentration_prior=concentration_prior,
         shape=shape,
     )
-    weights, loc, kappa = _sample_law(problem)
+    law = _sample_law(problem)
     if problem.num_places == 1:
-        _observe_one(problem, loc[0], kappa[0], subsample_size, pointwise)
+        _observe_one(problem, law.loc[0], law.kappa[0], subsample_size, pointwise)
     else:
         check_flag("pointwise", pointwise)  # a mixture's rows always are
-        _observe_rows(problem, WatsonMixtureRow(weights, loc, kappa), subsample_size)
+        _observe_rows(problem, MixtureRow(problem.family, law), subsample_size)
 
 
 def _sample_law(problem: Problem) -> Parameters:
@@ -122,7 +124,7 @@ def _observe_one(
     problem: Problem, loc: Array, kappa: Array, subsample_size: int | None, pointwise: bool
 ) -> None:
     if check_flag("pointwise", pointwise) or subsample_size is not None:
-        _observe_rows(problem, Watson(loc, kappa), subsample_size)
+        _observe_rows(problem, problem.family.law(Parameters(None, loc, kappa)), subsample_size)
     else:
         numpyro.sample("x", WatsonRows(loc, kappa, problem.num_rows), obs=problem.x)
 

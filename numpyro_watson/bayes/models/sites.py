@@ -6,10 +6,10 @@ In the law, as in EM, a background is the last component, whose κ is zero.
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
-from numpyro_watson.families.watson.density import Parameters
-from numpyro_watson.fit.laws import take, with_uniform
+from numpyro_watson.families.components import Parameters, take, with_uniform
 
 SITES = ("weights", "loc", "concentration")  # in the order of `Parameters`
 BACKGROUND = "background_weight"
@@ -32,16 +32,16 @@ def check_samples(samples: Any) -> None:
 def law_of(sites: Mapping[str, Any]) -> Parameters:
     """The sites may have any leading dimensions."""
     components = Parameters(*(sites[name] for name in SITES))
-    law: Any = with_uniform(components, sites[BACKGROUND]) if BACKGROUND in sites else components
-    return law
+    return with_uniform(components, sites[BACKGROUND]) if BACKGROUND in sites else components
 
 
 def sites_of(law: Parameters, background: bool) -> dict[str, Any]:
+    """The inverse of `law_of`. A background needs only its weight."""
     components = take(law, np.s_[: law.weights.shape[-1] - background])
-    sites = dict(zip(SITES, components, strict=True))
+    sites = dict(zip(SITES, components[:3], strict=True))
     return sites | {BACKGROUND: law.weights[..., -1]} if background else sites
 
 
 def pooled(samples: Mapping[str, Any]) -> Parameters:
     """The laws drawn by all chains, along one first dimension."""
-    return Parameters(*(leaf.reshape(-1, *leaf.shape[2:]) for leaf in law_of(samples)))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), law_of(samples))

@@ -17,7 +17,7 @@ from tqdm.auto import tqdm
 from numpyro_watson.bayes.models.problem import Problem
 from numpyro_watson.bayes.samplers.kernels import Draw, Gibbs, Nuts
 from numpyro_watson.bayes.samplers.starts import chain_starts, split_key
-from numpyro_watson.families.watson.density import Parameters
+from numpyro_watson.families.components import Parameters
 from numpyro_watson.inputs.checks import check_option, is_plain_call, warn
 from numpyro_watson.runtime.constants import Constant
 from numpyro_watson.runtime.host import namespace, to_host
@@ -92,7 +92,7 @@ def run_chains(
 def _stand_ins(problem: Problem, num_chains: int) -> Parameters:
     """Starts of the shapes and type that `chain_starts` will give."""
     assert problem.x is not None
-    ones: Any = np.ones((num_chains, problem.num_places, problem.dim), problem.x.dtype)
+    ones = np.ones((num_chains, problem.num_places, problem.dim), problem.x.dtype)
     return Parameters(ones[..., 0], ones, ones[..., 0])
 
 

@@ -15,11 +15,11 @@ from numpyro.infer import NUTS
 
 from numpyro_watson.bayes.models.likelihoods import WeightedRows
 from numpyro_watson.bayes.models.problem import Problem
-from numpyro_watson.bayes.models.sites import BACKGROUND, law_of, sites_of
+from numpyro_watson.bayes.models.sites import law_of, sites_of
 from numpyro_watson.bayes.samplers.axis_coordinates import AxisCoordinates
 from numpyro_watson.bayes.samplers.gibbs.classes import Classes, Observations
 from numpyro_watson.bayes.samplers.gibbs.sweep import GibbsState, sweep
-from numpyro_watson.families.watson.density import Parameters
+from numpyro_watson.families.components import Parameters
 from numpyro_watson.runtime.constants import Constant
 
 Draw = tuple[dict[str, Array], Array]  # by site, and whether its transition diverged
@@ -62,8 +62,9 @@ class Nuts:
 
     def begin(self, table: WeightedRows, key: Array, start: Parameters) -> NutsState:
         start = jax.tree.map(lambda leaf: leaf.astype(float), start)
-        axes = AxisCoordinates.about(start, self.priors.value.num_components, table)
-        values = sites_of(start, self.priors.value.background) | {"weights": start.weights}
+        problem: Problem = self.priors.value
+        axes = AxisCoordinates.about(problem.family, start, problem.num_components, table)
+        values = sites_of(start, problem.background) | {"weights": start.weights}
         z = {name: to.inv(values[name]) for name, to in self._transforms(axes).items()}
         return NutsState(self._kernel(table, axes).init(key, self.num_warmup, z), axes)
 
@@ -83,9 +84,8 @@ class Nuts:
 
     def _by_site(self, values: dict[str, Any]) -> dict[str, Any]:
         weights = values.get("weights", np.ones(1, values["loc"].dtype))
-        size = self.priors.value.num_components
-        rest = {BACKGROUND: weights[size]} if self.priors.value.background else {}
-        return values | {"weights": weights[:size]} | rest
+        law = Parameters(weights, values["loc"], values["concentration"])
+        return sites_of(law, self.priors.value.background)
 
     def _kernel(self, table: WeightedRows, axes: AxisCoordinates) -> NUTS:
         def potential(z: dict[str, Array]) -> Array:
@@ -94,6 +94,7 @@ class Nuts:
                 values[name], prior = to(z[name]), getattr(self.priors.value, f"{name}_prior")
                 log_prior += jnp.sum(prior.log_prob(values[name]))
                 log_prior += jnp.sum(to.log_abs_det_jacobian(z[name], values[name]))
-            return -(log_prior + table.log_likelihood(law_of(self._by_site(values))))
+            law = law_of(self._by_site(values))
+            return -(log_prior + table.log_likelihood(self.priors.value.family, law))
 
         return NUTS(potential_fn=potential)

@@ -1,13 +1,11 @@
 """One call from a table to a posterior that can be read."""
 
-from typing import Any
-
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
-from numpyro_watson.bayes.models.likelihoods import WeightedRows
+from numpyro_watson.bayes.models.likelihoods import log_densities
 from numpyro_watson.bayes.models.problem import Problem, are_exchangeable, set_up
 from numpyro_watson.bayes.models.sites import BACKGROUND, SITES, pooled
 from numpyro_watson.bayes.posterior import Posterior
@@ -15,8 +13,7 @@ from numpyro_watson.bayes.samplers.chains import check_chain_method, run_chains
 from numpyro_watson.bayes.samplers.gibbs.kernel import gibbs_obstacle, require_continuous_kappa
 from numpyro_watson.bayes.tools.alignment import align_axes, align_components
 from numpyro_watson.bayes.tools.diagnostics import chain_modes, describe_modes, mixing
-from numpyro_watson.families.watson.concentration import MAX_CONCENTRATION
-from numpyro_watson.families.watson.density import Parameters
+from numpyro_watson.families.components import MAX_CONCENTRATION, Parameters
 from numpyro_watson.fit.diagnostics import ConvergenceWarning, warn_of_centred_rows
 from numpyro_watson.inputs.arrays import float_dtype
 from numpyro_watson.inputs.checks import (
@@ -29,7 +26,6 @@ from numpyro_watson.inputs.checks import (
 )
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.promotion import usual_promotion
-from numpyro_watson.runtime.programs import Work, compiled
 
 SAMPLERS = ("auto", "gibbs", "nuts")
 _COPIES_OF_DRAWS = 4  # at the least, while they are aligned
@@ -47,6 +43,7 @@ def sample_posterior(
     num_warmup: int = 500,
     num_samples: int = 1000,
     sampler: str = "auto",
+    family: str = "watson",
     kind: str = "auto",
     background: bool = False,
     weights_prior: Distribution | None = None,
@@ -62,8 +59,8 @@ def sample_posterior(
 
     Args:
         key: a JAX random key.
-        x, num_components, kind, background, weights_prior, loc_prior, concentration_prior: as for
-            :func:`mixture_model`.
+        x, num_components, family, kind, background, weights_prior, loc_prior, concentration_prior:
+            as for :func:`mixture_model`.
         num_chains, num_warmup, num_samples, progress_bar: as for NumPyro's ``MCMC``.
         sampler: ``"gibbs"``, ``"nuts"``, or ``"auto"`` for Gibbs wherever it can serve the priors.
         chain_method: as for ``MCMC``. By default, chains run in parallel if each has a device.
@@ -89,7 +86,7 @@ def sample_posterior(
         "loc_prior": loc_prior,
         "concentration_prior": concentration_prior,
     }
-    problem = set_up(x, num_components, kind=kind, background=background, **priors)
+    problem = set_up(x, num_components, family=family, kind=kind, background=background, **priors)
     request = f"num_components={problem.num_components}, for {problem.num_rows} rows,"
     size = problem.num_components * problem.num_rows
     require_memory(request, size, float_dtype(), "use fewer of either, or minibatch SVI")
@@ -118,8 +115,8 @@ def sample_posterior(
     for fault in faults:
         warn(fault, ConvergenceWarning)
     kappa = np.median(posterior.samples["concentration"], axis=(0, 1))
-    parts: Any = _occupied(problem, posterior.samples), posterior.axes().loc, kappa
-    warn_of_centred_rows(Parameters(*parts), kind)
+    centres = Parameters(_occupied(problem, posterior.samples), posterior.axes().loc, kappa)
+    warn_of_centred_rows(problem.family, centres, kind)
     return posterior
 
 
@@ -133,9 +130,7 @@ def assess(
         samples = {name: np.asarray(value) for name, value in draws.items()}
         samples["loc"] = align_axes(samples["loc"])
     samples = {name: samples[name] for name in (*SITES, BACKGROUND) if name in samples}
-    table = WeightedRows.padded(problem.x)
-    work = Work(len(table.x), problem.dim, problem.num_components, is_repeated=True)
-    log_likelihood = np.asarray(compiled(_log_likelihoods, work)(pooled(samples), table))
+    log_likelihood = log_densities(problem.family, pooled(samples), problem.x, is_total=True)
     log_likelihood = log_likelihood.reshape(diverging.shape)
 
     occupied = _occupied(problem, samples)
@@ -161,7 +156,13 @@ def assess(
     if np.any(np.median(np.abs(watched["concentration"]), axis=1) > MAX_CONCENTRATION / 10):
         faults.append("κ runs to its limit: a component sits on repeated rows or in a hyperplane")
     posterior = Posterior(
-        samples, log_likelihood, np.asarray(diverging), modes, not faults, sampler
+        samples,
+        log_likelihood,
+        np.asarray(diverging),
+        modes,
+        not faults,
+        sampler,
+        problem.family.name,
     )
     return posterior, faults
 
@@ -170,7 +171,3 @@ def _occupied(problem: Problem, samples: dict[str, np.ndarray]) -> np.ndarray:
     """The components that usually hold a row or more in some chain, or else the heaviest."""
     rows = np.median(samples["weights"], axis=1).max(axis=0) * problem.num_rows
     return rows >= min(1, rows.max())
-
-
-def _log_likelihoods(draws: Parameters, table: WeightedRows) -> Array:
-    return lax.map(table.log_likelihood, draws)

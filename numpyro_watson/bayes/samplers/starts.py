@@ -11,8 +11,8 @@ from scipy.optimize import linear_sum_assignment
 
 from numpyro_watson.bayes.models.problem import Problem, are_exchangeable
 from numpyro_watson.distributions.draws import as_normal, uniforms
-from numpyro_watson.families.watson.density import Parameters
-from numpyro_watson.fit.laws import as_round, take
+from numpyro_watson.families.components import Parameters, take
+from numpyro_watson.families.family import Family
 from numpyro_watson.fit.mixture import fit_each, with_defaults
 from numpyro_watson.fit.results import as_parameters
 from numpyro_watson.fit.selection import compare, padded_fit
@@ -21,13 +21,11 @@ from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.runtime.constants import Constant
 from numpyro_watson.runtime.host import namespace, to_host
 from numpyro_watson.runtime.programs import LITTLE, compiled
-from numpyro_watson.special.kummer import axis_information, watson_moments
 from numpyro_watson.tables.dense import DenseSource
 
 _DISPERSION = 4.0  # in variance
 _NEGLIGIBLE_BIC = 20.0  # an EM solution this far behind the best has about e^−10 of its mass
 _MAX_START = 1e6  # a collapsed component's κ says nothing about where the posterior lies
-_MIN_AXIS_KAPPA_PER_DIM = 5.0  # a looser start would lose the axis
 
 
 def chain_starts(key: Array, problem: Problem, num_chains: int) -> Parameters:
@@ -43,7 +41,9 @@ def chain_starts(key: Array, problem: Problem, num_chains: int) -> Parameters:
     solutions = jax.tree.map(lambda leaf: leaf[chosen], solutions)
     prior = Constant(problem.concentration_prior)
     disperse = compiled(_disperse, LITTLE, 4)
-    return disperse(spread_key, solutions, problem.num_rows, prior, problem.num_components)
+    return disperse(
+        spread_key, solutions, problem.num_rows, prior, problem.num_components, problem.family
+    )
 
 
 def split_key(key: Array, number: int) -> list[Array]:
@@ -64,12 +64,14 @@ def _search(key: Array, problem: Problem) -> tuple[Parameters, Any]:
     alpha = getattr(problem.weights_prior, "concentration", 1)
     is_sparse = not is_traced(alpha) and np.max(np.atleast_1d(alpha)[:size]) < 1
     sizes = tuple(range(1, size + 1)) if is_sparse else (size,)
-    options = with_defaults(kind=problem.kind, background=problem.background, tol=1e-6)
-    fits = to_host(fit_each(key, DenseSource(problem.x, None), "num_components", sizes, **options))
+    options = with_defaults(
+        family=problem.family.name, kind=problem.kind, background=problem.background, tol=1e-6
+    )
+    fits = to_host(fit_each(key, DenseSource(problem.x, None), "num_components", sizes, options))
     _, best = compare(fits, "bic")
     fit = jax.tree.map(lambda leaf: leaf[best], _stacked([padded_fit(f, size) for f in fits]))
     bic = namespace(fit).where(fit.degenerate, np.inf, fit.bic)
-    return _in_priors_order(problem, as_round(as_parameters(fit))), bic
+    return _in_priors_order(problem, as_parameters(fit)), bic
 
 
 def _stacked(trees: list[Any]) -> Any:
@@ -77,7 +79,7 @@ def _stacked(trees: list[Any]) -> Any:
 
 
 def _disperse(
-    key: Array, fit: Parameters, num_rows: Array, prior: Constant, size: int
+    key: Array, fit: Parameters, num_rows: Array, prior: Constant, size: int, family: Family
 ) -> Parameters:
     """Move each chain's solution by normal noise, which serves here and is quick to compile."""
     (*shape, dim), dtype = fit.loc.shape, fit.loc.dtype
@@ -87,20 +89,13 @@ def _disperse(
     weights = (rows + 0.1) * factors[..., 0]
 
     kappa = jnp.clip(fit.kappa, -_MAX_START, _MAX_START)
-    precision = axis_precision(dim, kappa, rows)
+    precision = family.require("priors").axis_precision(dim, kappa, rows)
     loc = renormalize(fit.loc + normal[..., 2:] / jnp.sqrt(precision)[..., None])
 
     kappa, background = jnp.split(kappa * factors[..., 1], [size], axis=-1)
     kappa, _ = _within_prior(prior_key, prior.value.expand(kappa.shape), kappa)
     kappa = jnp.concatenate([kappa, background], axis=-1)
     return Parameters(weights / jnp.sum(weights, axis=-1, keepdims=True), loc, kappa)
-
-
-def axis_precision(dim: int, kappa: Array, rows: Array) -> Array:
-    """One over the posterior variance of each axis in one direction, roughly, and never small."""
-    moments = watson_moments(dim, kappa)
-    information = rows * axis_information(dim, kappa, moments.mean, moments.complement)
-    return jnp.maximum(information, 2 * _MIN_AXIS_KAPPA_PER_DIM * dim)
 
 
 def _within_prior(key: Array, prior: Distribution, kappa: Array) -> tuple[Array, Array]:
@@ -122,7 +117,7 @@ def _in_priors_order(problem: Problem, fit: Parameters) -> Parameters:
     components = take(fit, places[: problem.num_components])
     suits = compiled(_log_priors, LITTLE)(components, Constant(priors))
     _, order = linear_sum_assignment(np.asarray(suits).T, maximize=True)
-    return Parameters(*(leaf[np.r_[order, places[len(order) :]]] for leaf in fit))
+    return take(fit, np.r_[order, places[len(order) :]])
 
 
 def _log_priors(fit: Parameters, priors: Constant) -> Array:

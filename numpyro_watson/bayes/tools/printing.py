@@ -10,7 +10,7 @@ from numpyro import diagnostics
 from numpyro.handlers import seed, substitute, trace
 from numpyro.infer import MCMC
 
-from numpyro_watson.bayes.models.likelihoods import WatsonMixtureRow
+from numpyro_watson.bayes.models.likelihoods import MixtureRow
 from numpyro_watson.bayes.models.problem import are_exchangeable, unexpanded
 from numpyro_watson.bayes.models.sites import BACKGROUND, SITES, check_samples, site_names
 from numpyro_watson.bayes.tools.alignment import align_axes, align_components
@@ -133,7 +133,7 @@ def _is_ready_mixture(sites: dict[str, Any], priors: dict[str, Any], draws: Mapp
     observed = [site["fn"] for site in sites.values() if site.get("is_observed")]
     if len(observed) != 1 or not set(priors) == set(SITES) <= set(draws):
         return False
-    is_ours = isinstance(unexpanded(observed[0]), WatsonMixtureRow)
+    is_ours = isinstance(unexpanded(observed[0]), MixtureRow)
     return is_ours and are_exchangeable(draws["loc"].shape[2], *(priors[name] for name in SITES))
 
 

@@ -3,15 +3,14 @@
 from typing import Any
 
 import numpy as np
-from jax import Array, lax
 
-from numpyro_watson.bayes.models.likelihoods import WeightedRows, mixture_log_density
+from numpyro_watson.bayes.models.likelihoods import log_densities
 from numpyro_watson.bayes.models.sites import pooled
-from numpyro_watson.families.watson.density import Parameters
+from numpyro_watson.families.components import Parameters
+from numpyro_watson.families.family import Family
 from numpyro_watson.geometry import normalize_on_host
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.tables import check_table
-from numpyro_watson.runtime.programs import Work, compiled
 
 _COPIES = 2  # JAX's, and ArviZ's
 _ROUNDINGS = 100  # of the rows' log-densities, by which two sums of them may differ
@@ -23,7 +22,9 @@ _DIMS = {
 }
 
 
-def to_arviz(samples: dict[str, Any], log_likelihood: Any, diverging: Any, x: Any) -> Any:
+def to_arviz(
+    family: Family, samples: dict[str, Any], log_likelihood: Any, diverging: Any, x: Any
+) -> Any:
     """`log_likelihood` (chain, draw) is that of all the rows, by which `x` is recognised."""
     try:
         import arviz
@@ -34,7 +35,10 @@ def to_arviz(samples: dict[str, Any], log_likelihood: Any, diverging: Any, x: An
     if x is not None:
         table, _ = check_table(x, dim=samples["loc"].shape[-1])
         rows = normalize_on_host(table).astype(samples["loc"].dtype)
-        groups["log_likelihood"] = {"x": _pointwise(samples, log_likelihood, rows)}, {"x": ["row"]}
+        groups["log_likelihood"] = (
+            {"x": _pointwise(family, samples, log_likelihood, rows)},
+            {"x": ["row"]},
+        )
         groups["observed_data"] = {"x": rows}, _DIMS
     if arviz.__version__.startswith("0."):
         parts = (arviz.from_dict(**{g: data}, dims=dims) for g, (data, dims) in groups.items())
@@ -45,14 +49,15 @@ def to_arviz(samples: dict[str, Any], log_likelihood: Any, diverging: Any, x: An
     return tree
 
 
-def _pointwise(samples: dict[str, Any], total: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _pointwise(
+    family: Family, samples: dict[str, Any], total: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
     """The log-densities (chain, draw, n), in float64 for ArviZ's sums."""
-    table, laws = WeightedRows.padded(rows), pooled(samples)
+    laws = pooled(samples)
     request = f"the log-likelihood of {len(rows)} rows at {total.size} draws"
     advice = "keep fewer draws, or compare the models by select_mixture's BIC"
     require_memory(request, _COPIES * len(rows) * total.size, np.dtype(float), advice, "host")
-    work = Work(len(table.x), rows.shape[1], laws.weights.shape[1], is_repeated=True)
-    each = np.asarray(compiled(_log_densities, work)(laws, table.x))[:, : len(rows)]
+    each = log_densities(family, laws, rows)
     rounding = max(np.finfo(each.dtype).eps, np.finfo(total.dtype).eps)
     each = each.astype(float).reshape(*total.shape, len(rows))
     # A log-density is a difference of terms of about this size.
@@ -67,7 +72,3 @@ def _pointwise(samples: dict[str, Any], total: np.ndarray, rows: np.ndarray) -> 
 
 def _term_size(laws: Parameters) -> np.ndarray:
     return laws.loc.shape[-1] + np.sum(laws.weights * np.abs(laws.kappa), axis=-1).clip(max=1e4)
-
-
-def _log_densities(laws: Parameters, x: Array) -> Array:
-    return lax.map(lambda law: mixture_log_density(law, x), laws)

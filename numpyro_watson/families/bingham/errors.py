@@ -6,15 +6,19 @@ two κ, is the angle by which those axes turn. The law is an exponential family 
 information has no pole where two κ are tied.
 """
 
+import dataclasses
+from collections.abc import Iterator
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import Array
 
-from numpyro_watson.em.assignment import soft
-from numpyro_watson.families.bingham.density import BinghamParameters, coordinates, exponent
+from numpyro_watson.families.bingham.density import coordinates, exponent
+from numpyro_watson.families.components import Parameters, is_at_limit
+from numpyro_watson.families.family import Errors, Family
 from numpyro_watson.families.information import (
     Information,
     Request,
@@ -24,24 +28,61 @@ from numpyro_watson.families.information import (
     curvature_of,
     gather,
     kappa_errors,
+    responsibilities,
     scales_for,
 )
-from numpyro_watson.families.watson.concentration import is_at_limit
 from numpyro_watson.geometry import canonical_sign
 from numpyro_watson.runtime.host import by_scipy, namespace
+from numpyro_watson.runtime.results import Result
 from numpyro_watson.special.bingham import BinghamMoments, bingham_moments
 from numpyro_watson.special.kummer import log_ring_area
 from numpyro_watson.special.spectral import by_lapack
 from numpyro_watson.tables.blocks import Block
 from numpyro_watson.tables.sources import AnyBlocks
+from numpyro_watson.unpacking import Unpacks
 
 
-def matrix_size(size: int, dim: int, request: Request) -> int:
-    """The order of the information matrix."""
-    return size * dim * (dim + 1) // 2
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class BinghamUncertainty(Result, Unpacks):
+    """The errors of a Bingham fit. It unpacks and indexes as an :class:`Uncertainty` does.
+
+    The shapes are for :func:`fit_bingham`'s result. A mixture's have a first dimension of K.
+
+    Attributes:
+        concentration_error: shape ``(p,)``. The first is zero, as that concentration is.
+        cone_degrees: the half-angle of a round confidence cone about the mode.
+        ellipse_degrees: the half-angles ``(p − 1,)`` of the confidence ellipse, longest first. It
+            has the same level as the cone, and less area.
+        ellipse_axes: the direction ``(p − 1, p)`` in which each of them runs from the mode.
+        normal_cone_degrees, normal_ellipse_degrees, normal_ellipse_axes: the same about the last
+            axis, which is a girdle's normal, and so the axis of a fold.
+
+    >>> from numpyro_watson import Bingham, fit_bingham, uncertainty
+    >>> x = Bingham(np.diag([0.0, -6.0, -50.0])).sample(jax.random.key(0), (400,))
+    >>> print(uncertainty(x, fit_bingham(x)).ellipse_degrees.round())
+    [2. 1.]
+    """
+
+    concentration_error: Array
+    cone_degrees: Array
+    ellipse_degrees: Array
+    ellipse_axes: Array
+    normal_cone_degrees: Array
+    normal_ellipse_degrees: Array
+    normal_ellipse_axes: Array
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.concentration_error, self.cone_degrees))
 
 
-def measure(blocks: AnyBlocks, parameters: BinghamParameters, request: Request) -> Information:
+def _matrix_size(family: Family, size: int, request: Request) -> int:
+    return size * family.dim * (family.dim + 1) // 2
+
+
+def _measure(
+    blocks: AnyBlocks, family: Family, parameters: Parameters, request: Request
+) -> Information:
     weights, _, kappa, _ = parameters
     law = bingham_moments(-kappa)
     labelled = jnp.diagonal(_fisher(law), axis1=1, axis2=2)[:, 1:]
@@ -62,7 +103,7 @@ def _fisher(law: BinghamMoments) -> Array:
 
 def _block_terms(
     block: Block,
-    parameters: BinghamParameters,
+    parameters: Parameters,
     law: BinghamMoments,
     scales: Array,
     request: Request,
@@ -70,8 +111,7 @@ def _block_terms(
     weights, _, kappa, axes = parameters
     dim, cos = kappa.shape[1], coordinates(axes, block.rows)
     level = jnp.log(weights) - (law.log_integral - log_ring_area(dim))
-    odds, total, log_likelihood = soft(exponent(kappa, cos) + level[:, None], block, None)
-    chance = odds / total
+    chance, log_likelihood = responsibilities(exponent(kappa, cos) + level[:, None], block)
     scatter = jnp.einsum("kin,kjn->kij", cos * (chance * block.weight)[:, None], cos)
     first, second = np.triu_indices(dim, 1)
     # Only in the angles, since the pull towards a round shape keeps the κ off their maximum.
@@ -92,25 +132,25 @@ def _labelled(law: BinghamMoments, scales: Array, share: Array, cos: Array) -> t
     return scales[:, :, None] * jnp.concatenate(parts, axis=1), known
 
 
-def free_slope(parameters: BinghamParameters, measured: Information) -> Array:
+def _free_slope(parameters: Parameters, measured: Information) -> Array:
     """The part that is zero at a maximum."""
     return measured.slope
 
 
-def summarise(
-    parameters: BinghamParameters, measured: Information, prob: float
-) -> tuple[Array, ...]:
+def _summarise(
+    family: Family, parameters: Parameters, measured: Information, prob: float
+) -> BinghamUncertainty:
     """The standard errors of the κ, and the regions about each mode and then each last axis."""
     xp, (weights, _, kappa, _) = namespace(measured), parameters
     dim, own = kappa.shape[1], covariances(measured, weights, kappa[:, 1:])
     variance = xp.diagonal(own, axis1=1, axis2=2)[:, :dim] * (np.arange(dim) > 0)
     errors = kappa_errors(measured, weights, variance, measured.scales[:, :dim], 1)
     about = partial(_regions, parameters, measured, own, prob)
-    return errors, *about(0), *about(dim - 1)
+    return BinghamUncertainty(errors, *about(0), *about(dim - 1))
 
 
 def _regions(
-    parameters: BinghamParameters, measured: Information, own: Array, prob: float, place: int
+    parameters: Parameters, measured: Information, own: Array, prob: float, place: int
 ) -> tuple[Array, Array, Array]:
     """A cone, an ellipse and its directions, about each component's axis at this `place`."""
     xp, (weights, _, kappa, axes) = namespace(measured), parameters
@@ -134,3 +174,6 @@ def _regions(
     quantile = across * by_scipy(scipy.special.fdtri, across, spare, prob) * rows[:, None] / spare
     ellipse = as_degrees(values.clip(0) * quantile, spare)
     return cone, ellipse, canonical_sign(directions @ axes[:, others])
+
+
+ERRORS = Errors(_matrix_size, _measure, _free_slope, _summarise)

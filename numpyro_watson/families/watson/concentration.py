@@ -12,19 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_watson.families.components import MAX_CONCENTRATION, is_at_limit
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.inverse import halley, invert
 from numpyro_watson.special.kummer import log_ring_area, rule_for, watson_shape
 from numpyro_watson.special.moments import moments
 from numpyro_watson.special.quadrature import tilt
 
-KINDS = ("auto", "bipolar", "girdle")
-
-# The limit of |κ|. The likelihood of rows on one axis, or in one hyperplane, has no maximum. At the
-# limit a coordinate's spread is 7e-5, which float32 still resolves to three digits.
-MAX_CONCENTRATION = 1e8
-# The mean cos² of a girdle at the limit, where g = −1/(2κ). Rows with no more lie in a hyperplane.
-MIN_GIRDLE_SPREAD = 0.5 / MAX_CONCENTRATION
 MIN_SPREAD = 0.01 / MAX_CONCENTRATION  # beyond the limit, and keeps the solver's values finite
 
 # A girdle with more rows than this for each dimension is judged by its likelihood alone.
@@ -136,11 +130,6 @@ def girdle_penalty(dim: int, rows: Array, kappa: Array) -> Array:
     is_doubtful = (rows < _AMPLE_ROWS_PER_DIM * dim) & (rows < jnp.sum(rows))
     excess = jnp.maximum(information / (_NOISE_INFORMATION * dim), 1)
     return jnp.where(is_doubtful, (dim - 1) / 2 * jnp.log(excess), 0)
-
-
-def is_at_limit(kappa: Array) -> Array:
-    """Whether κ stands for an infinite one."""
-    return abs(kappa) >= MAX_CONCENTRATION
 
 
 def effective_kind(kind: str, num_rows: int, dim: int) -> str:

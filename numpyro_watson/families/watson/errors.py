@@ -1,130 +1,146 @@
-"""The errors of Watson components.
+"""The errors of Watson components, real or complex.
 
 A component's parameters are a log-weight, κ, and a shift of its axis.
 """
 
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_watson.em.assignment import soft
+from numpyro_watson.families.components import Parameters, is_at_limit
+from numpyro_watson.families.family import Errors, Family
 from numpyro_watson.families.information import (
     Information,
     Request,
+    Uncertainty,
     cone_degrees,
     covariances,
     curvature_of,
     gather,
     kappa_errors,
+    responsibilities,
     scales_for,
     tied,
 )
-from numpyro_watson.families.watson.concentration import is_at_limit
-from numpyro_watson.families.watson.density import Parameters
+from numpyro_watson.geometry import times_i
 from numpyro_watson.runtime.host import namespace
-from numpyro_watson.special.kummer import axis_information, watson_shape
+from numpyro_watson.special.kummer import axis_information, rule_for, watson_shape
 from numpyro_watson.special.moments import Moments, moments
 from numpyro_watson.special.quadrature import difference, tilt
-from numpyro_watson.special.watson_rule import watson_rule
 from numpyro_watson.tables.blocks import Block
 from numpyro_watson.tables.sources import AnyBlocks
 
 
-def matrix_size(size: int, dim: int, request: Request) -> int:
-    """The order of the information matrix. A single law's is known, unless it may be wrong."""
-    return size * (dim + 2) if size > 1 or request.robust else 0
+def _matrix_size(family: Family, size: int, request: Request) -> int:
+    """A single law's information is known, unless the law may be wrong."""
+    return size * (family.dim + 2) if size > 1 or request.robust else 0
 
 
-def measure(blocks: AnyBlocks, parameters: Parameters, request: Request) -> Information:
-    weights, loc, kappa = parameters
-    dim = loc.shape[1]
-    law = moments(watson_rule, 2, *watson_shape(dim, kappa), kappa)
-    by_axis = axis_information(dim, kappa, law.mean, law.complement)
+def _measure(
+    blocks: AnyBlocks, family: Family, parameters: Parameters, request: Request
+) -> Information:
+    (weights, loc, kappa, _), dim, rank = parameters, family.dim, family.rank
+    law = moments(rule_for(rank), 2, *watson_shape(dim, kappa, rank), kappa)
+    by_axis = axis_information(dim, kappa, law.mean, law.complement, rank)
     labelled = jnp.column_stack([law.central[0], by_axis[:, None] * jnp.ones_like(loc)])
     scales = scales_for(weights, labelled, is_at_limit(kappa), request)
-    sums = blocks.sum(_block_terms, parameters, law, scales, request)
+    sums = blocks.sum(_block_terms, family, parameters, law, scales, request)
     return gather(blocks, weights, scales, sums)
 
 
 def _block_terms(
-    block: Block, parameters: Parameters, law: Moments, scales: Array, request: Request
+    block: Block,
+    family: Family,
+    parameters: Parameters,
+    law: Moments,
+    scales: Array,
+    request: Request,
 ) -> tuple:
-    (weights, loc, kappa), rows = parameters, block.rows
-    size, dim = loc.shape
-    cos, (t, s) = rows.cos(loc), rows.squared_cos_sin(loc)
+    (weights, loc, kappa, _), rows = parameters, block.rows
+    t, s = rows.squared_cos_sin(loc)
     logits = tilt(kappa[:, None], t, s) + (jnp.log(weights) - law.log_integral_scaled)[:, None]
-    odds, total, log_likelihood = soft(logits, block, None)
-    chance = odds / total
+    chance, log_likelihood = responsibilities(logits, block)
     excess = difference(t, s, law.mean[:, None], law.complement[:, None])
 
     share = chance * block.weight
-    pull = rows.combine(share * cos, dim)
+    pull = rows.scatter_times(share, loc)
     turn = 2 * kappa[:, None] * (pull - loc * jnp.sum(loc * pull, axis=1, keepdims=True))
     slope = scales * jnp.column_stack([0 * kappa, jnp.sum(share * excess, axis=1), turn])
-    if not matrix_size(size, dim, request):
+    if not _matrix_size(family, len(loc), request):
         return log_likelihood, slope, None
-    columns = block.weight, chance, rows.cos(jnp.eye(dim, dtype=loc.dtype)), cos, excess
-    labelled = partial(_labelled, parameters, law, scales)
+    columns = block.weight, chance, rows.cos(jnp.eye(family.dim, dtype=loc.dtype)), excess
+    labelled = partial(_labelled, family.rank, parameters, law, scales)
     return log_likelihood, slope, curvature_of(labelled, weights, scales, request, *columns)
 
 
+def _real_span(rank: int, vectors: Any) -> Any:
+    """The real vectors (rank, ..., p) that span each axis: μ, and iμ too if it is complex."""
+    return namespace(vectors).stack([vectors, times_i(vectors)] if rank == 2 else [vectors])
+
+
 def _labelled(
+    rank: int,
     parameters: Parameters,
     law: Moments,
     scales: Array,
     share: Array,
     x: Array,
-    cos: Array,
     excess: Array,
 ) -> tuple[Array, Array]:
-    _, loc, kappa = parameters
-    residual = x - loc[:, :, None] * cos[:, None]  # (K, p, n)
+    """A complex row z enters as z and iz, since |μᴴz|² is the sum of their squared cosines."""
+    kappa, span, rows = parameters.kappa, _real_span(rank, parameters.loc), _real_span(rank, x.T).mT
+    cos = (parameters.loc @ rows)[:, :, None]  # (rank, K, 1, n)
+    residual = rows[:, None] - jnp.einsum("bki,bkj,ajn->akin", span, span, rows)
 
     def stacked(*parts: Array) -> Array:
-        """Scaled values (K, p + 2, n), from those for the weight, for κ and for the axis."""
-        return scales[:, :, None] * jnp.concatenate(parts, axis=1)
+        """Scaled values (..., K, p + 2, n), from those for the weight, for κ and for the axis."""
+        return scales[:, :, None] * jnp.concatenate(parts, axis=-2)
 
     def products(a: Array, b: Array) -> Array:
-        return jnp.einsum("kin,kjn->kij", a * share[:, None], b)
+        return jnp.einsum("akin,akjn->kij", a * share[:, None], b)
 
-    one, zero = jnp.ones_like(cos[:, None]), jnp.zeros_like(cos[:, None])
-    gradient = stacked(one, excess[:, None], 2 * (kappa[:, None] * cos)[:, None] * residual)
+    turn, zero = 2 * kappa[:, None, None] * jnp.sum(cos * residual, axis=0), jnp.zeros_like(cos)
+    gradient = stacked(1 + zero[0], excess[:, None], turn)
     # A labelled row's Hessian is −g′ in κ, 2 cos · r between κ and the axis, and
     # 2κ (r rᵀ − cos² P) in the axis, for the residual r and the projection P across the axis.
     across = stacked(zero, zero, residual)
-    mixed = products(stacked(zero, cos[:, None], 0 * residual), across)
+    mixed = products(stacked(zero, cos, 0 * residual), across)
     hessian = 2 * (kappa[:, None, None] * products(across, across) + mixed + mixed.mT)
-    projection = jnp.eye(len(x), dtype=loc.dtype) - loc[:, :, None] * loc[:, None]
-    bend = jnp.pad(projection, ((0, 0), (2, 0), (2, 0)))
-    bend *= (2 * kappa * jnp.sum(share * cos**2, axis=1))[:, None, None]
-    bend = bend.at[:, 1, 1].set(law.central[0] * jnp.sum(share, axis=1))
+    projection = jnp.eye(len(x), dtype=x.dtype) - jnp.einsum("aki,akj->kij", span, span)
+    bend = jnp.pad(projection, ((0, 0), (2, 0), (2, 0))) * 2 * kappa[:, None, None]
+    bend = (bend * products(cos, cos)).at[:, 1, 1].set(law.central[0] * jnp.sum(share, axis=1))
     return gradient, bend * scales[:, :, None] * scales[:, None] - hessian
 
 
-def free_slope(parameters: Parameters, measured: Information) -> Array:
+def _free_slope(parameters: Parameters, measured: Information) -> Array:
     """The part that is zero at a maximum. It omits the weights, which `equal_weights` may hold."""
     return tied(parameters.kappa[:, None], measured.scales, measured.slope)[:, 1:]
 
 
-def summarise(parameters: Parameters, measured: Information, prob: float) -> tuple[Array, ...]:
-    """The standard errors of κ, and the cones."""
-    xp, (weights, loc, kappa) = namespace(measured), parameters
-    one, dim, scales = xp.ones_like(kappa), loc.shape[1], measured.scales
-    variance, trace, square = one, (dim - 1) * one, (dim - 1) * one
+def _summarise(
+    family: Family, parameters: Parameters, measured: Information, prob: float
+) -> Uncertainty:
+    xp, (weights, loc, kappa, _), rank = namespace(measured), parameters, family.rank
+    one, across, scales = xp.ones_like(kappa), family.dim - rank, measured.scales
+    variance, trace, square = one, across * one, across * one
     if measured.curvature is not None:
-        length = xp.pad(loc, ((0, 0), (2, 0)))
-        own = covariances(measured, weights, kappa[:, None], length)
+        length_and_phase = xp.pad(_real_span(rank, loc), ((0, 0), (0, 0), (2, 0)))
+        own = covariances(measured, weights, kappa[:, None], length_and_phase)
         variance, axis = own[:, 1, 1], own[:, 2:, 2:]
         trace, square = xp.trace(axis, axis1=1, axis2=2), xp.sum(axis**2, axis=(1, 2))
 
     # A tight cap is a normal mean, and a thin girdle a regression. F is exact in those limits.
     rows = measured.rows_in_each(weights)
-    spare = rows - xp.where(kappa > 0, one, dim - 1)
-    directions = trace**2 / square if measured.is_robust else dim - 1
-    freedom = xp.where(kappa > 0, directions, one) * spare
+    spare = rows - xp.where(kappa > 0, one, across // rank)
+    directions = trace**2 / square if measured.is_robust else across
+    freedom = xp.where(kappa > 0, directions, rank * one) * spare
     # An axis with κ = 0 is arbitrary.
     unit = xp.where(scales[:, 2] > 0, scales[:, 2] ** 2 * rows / (spare * measured.num_rows), 1)
     cone = cone_degrees(trace * unit, square * unit**2, freedom * (scales[:, 2] > 0), prob)
-    coordinates = xp.where(kappa > 0, dim - 1, one)
-    return kappa_errors(measured, weights, variance, scales[:, 1], coordinates), cone
+    coordinates = xp.where(kappa > 0, across, rank * one)
+    return Uncertainty(kappa_errors(measured, weights, variance, scales[:, 1], coordinates), cone)
+
+
+ERRORS = Errors(_matrix_size, _measure, _free_slope, _summarise)

@@ -10,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_watson.families.components import MAX_CONCENTRATION, is_at_limit
 from numpyro_watson.families.watson.concentration import (
-    MAX_CONCENTRATION,
     MIN_SPREAD,
     Concentration,
     Solver,
     constrain,
-    is_at_limit,
 )
 from numpyro_watson.special.inverse import invert
 from numpyro_watson.special.kummer import log_density, watson_shape

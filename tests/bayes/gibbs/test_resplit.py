@@ -19,7 +19,7 @@ from numpyro_watson.bayes.samplers.gibbs.resplit import (
     resplit,
 )
 from numpyro_watson.bayes.tools.diagnostics import mixing
-from numpyro_watson.families.watson.density import Parameters
+from numpyro_watson.families.components import Parameters
 
 pytestmark = [pytest.mark.optimised, pytest.mark.slow]
 

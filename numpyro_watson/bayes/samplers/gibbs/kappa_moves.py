@@ -10,7 +10,8 @@ from numpyro_watson.bayes.models.problem import Problem
 from numpyro_watson.distributions.bingham_sampler import Envelope
 from numpyro_watson.distributions.concentration_prior import log_cosh
 from numpyro_watson.distributions.draws import as_normal, uniforms
-from numpyro_watson.families.watson.density import Watsons
+from numpyro_watson.families.components import Components
+from numpyro_watson.families.watson.density import watsons
 from numpyro_watson.special.batching import in_turn
 from numpyro_watson.special.bounds import sra_karp
 from numpyro_watson.special.kummer import watson_shape
@@ -21,7 +22,7 @@ _WINDOW = 16.0
 _MAX_SHRINKS = 200
 
 
-def log_conditional(problem: Problem, law: Watsons, rows: Array, t: Array, s: Array) -> Array:
+def log_conditional(problem: Problem, law: Components, rows: Array, t: Array, s: Array) -> Array:
     """κ's log prior + log-likelihood, up to a constant. t and s sum cos² and sin² over `rows`."""
     kappa, prior = law.kappa, problem.concentration_prior
     value = prior.log_prob(kappa) + tilt(kappa, t, s) - rows * law.log_normalizer
@@ -38,7 +39,7 @@ class _Slice(NamedTuple):
 
 
 def slice_step(
-    key: Array, levels: Array, problem: Problem, old: Watsons, rows: Array, t: Array, s: Array
+    key: Array, levels: Array, problem: Problem, old: Components, rows: Array, t: Array, s: Array
 ) -> Array:
     """Neal's slice sampler in u = asinh(κ/p), shrinking a window that is placed at random.
 
@@ -51,7 +52,7 @@ def slice_step(
     def shrink(state: _Slice) -> _Slice:
         (key,), (level,) = uniforms(state.key, here.dtype, here.shape)
         u = state.low + level * (state.high - state.low)
-        new = Watsons.of(dim, old.loc, dim * jnp.sinh(u))
+        new = watsons(old.loc, dim * jnp.sinh(u))
         gain = log_conditional(problem, new, rows, t, s) + log_cosh(u) - current
         accept = ~state.done & (gain >= height)
         return _Slice(
@@ -72,8 +73,8 @@ def slice_step(
 
 
 def flip_sign(
-    levels: Array, problem: Problem, old: Watsons, rows: Array, scatter: Array
-) -> Watsons:
+    levels: Array, problem: Problem, old: Components, rows: Array, scatter: Array
+) -> Components:
     """A Metropolis–Hastings jump of (axis, κ) between the cap's mode and the girdle's.
 
     Steps in one parameter at a time cannot cross between them. The axis is left as it was, since it
@@ -92,7 +93,7 @@ def flip_sign(
     centre = jnp.log(jnp.where(rows > dim, size + spread, 2.0 * dim))
     logistic = jnp.log(levels[:, 0] / (1 - levels[:, 0]))
     kappa = jnp.where(is_cap[0], 1, -1) * jnp.exp(centre[0] + spread * logistic)
-    new = Watsons.of(dim, old.loc, kappa)
+    new = watsons(old.loc, kappa)
     both = jax.tree.map(lambda *pair: jnp.stack(pair), new, old)
     envelope = Envelope.around(both.kappa[..., None] * values)
     # The axes, in the eigenbasis.

@@ -17,6 +17,7 @@ from numpyro_watson.bayes.samplers.gibbs.classes import Classes, Observations
 from numpyro_watson.bayes.samplers.gibbs.sweep import GibbsState, sweep
 from numpyro_watson.bayes.samplers.starts import chain_starts
 from numpyro_watson.distributions import ProjectiveUniform, Watson
+from numpyro_watson.families.watson.family import WatsonFamily
 from numpyro_watson.geometry import normalize
 from numpyro_watson.inputs.arrays import float_dtype
 from numpyro_watson.inputs.checks import check_flag, is_traced, require
@@ -126,6 +127,8 @@ def gibbs_obstacle(problem: Problem) -> str | None:
     """Why the kernel cannot serve these priors or this many columns, if it cannot."""
     needs = "the Gibbs kernel needs {} to be {}, not {}; NUTS takes other priors"
     weights, loc = problem.weights_prior, unexpanded(problem.loc_prior)
+    if not isinstance(problem.family, WatsonFamily):
+        return needs.format("family", '"watson"', repr(problem.family.name))
     if type(weights) is not Dirichlet:
         return needs.format("weights_prior", "Dirichlet", type(weights).__name__)
     if type(loc) not in (ProjectiveUniform, Watson):

@@ -26,7 +26,8 @@ from numpyro_watson.bayes.models.problem import Problem, unexpanded
 from numpyro_watson.bayes.samplers.gibbs.classes import Observations
 from numpyro_watson.distributions import Watson
 from numpyro_watson.em.assignment import column_max, draw_labels
-from numpyro_watson.families.watson.density import Parameters, as_mixture, log_joint
+from numpyro_watson.families.components import Parameters
+from numpyro_watson.families.watson.density import as_mixture, log_joint
 from numpyro_watson.geometry import squared_cos_sin
 from numpyro_watson.tables.rows import DenseRows
 
@@ -89,7 +90,7 @@ def _scaled(law: Parameters) -> tuple[Array, float]:
 
 
 def _take(law: Parameters, places: Array) -> Parameters:
-    return Parameters(*(leaf.at[places].get(mode="promise_in_bounds") for leaf in law))
+    return jax.tree.map(lambda leaf: leaf.at[places].get(mode="promise_in_bounds"), law)
 
 
 def _overlap(pairs: Parameters, num_rows: Array) -> Array:
@@ -130,7 +131,7 @@ def _log_prior(problem: Problem, pair: Array, candidates: Parameters) -> Array:
     """Up to a constant. Each place may have its own prior, so all K are scored."""
     places = np.arange(problem.num_components)
     which = (places == pair[1]).astype(np.int32)
-    weights, loc, kappa = (leaf[:, which] for leaf in candidates)
+    weights, loc, kappa = (leaf[:, which] for leaf in candidates[:3])
     alpha = problem.weights_prior.concentration[: len(places)]
     terms = (alpha - 1) * jnp.log(weights) + problem.concentration_prior.log_prob(kappa)
     if isinstance(unexpanded(problem.loc_prior), Watson):

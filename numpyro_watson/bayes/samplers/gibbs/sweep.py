@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_watson.bayes.models.problem import Problem, unexpanded
-from numpyro_watson.bayes.models.sites import BACKGROUND, law_of
+from numpyro_watson.bayes.models.sites import law_of, sites_of
 from numpyro_watson.bayes.samplers.gibbs.bingham import sample_bingham
 from numpyro_watson.bayes.samplers.gibbs.classes import Classes, Observations
 from numpyro_watson.bayes.samplers.gibbs.dirichlet import NUM_LEVELS, sample_dirichlet
@@ -17,6 +17,7 @@ from numpyro_watson.bayes.samplers.gibbs.resplit import level_shapes, resplit
 from numpyro_watson.distributions import Watson
 from numpyro_watson.distributions.draws import uniforms
 from numpyro_watson.em.assignment import column_max, draw_labels, one_hot
+from numpyro_watson.families.components import Parameters
 from numpyro_watson.families.watson.density import as_mixture, log_joint
 from numpyro_watson.geometry import FLOAT32_RESOLUTION, normalize, squared_cos_sin
 from numpyro_watson.inputs.checks import check_key, spoil_unless
@@ -78,8 +79,7 @@ def sweep(problem: Problem, table: Observations, state: GibbsState) -> GibbsStat
     t, s = _spread(table, classes, rows, loc)
     kappa = slice_step(kappa_key, for_slice, problem, law, rows, t, s)
 
-    z = {"weights": weights[:size], "loc": loc, "concentration": kappa}
-    z |= {BACKGROUND: weights[size]} if problem.background else {}
+    z = sites_of(Parameters(weights, loc, kappa), problem.background)
     z = jax.tree.map(partial(spoil_unless, ~jnp.isnan(jnp.sum(t + s))), z)  # after a bad traced row
     is_old_style = state.rng_key.dtype == jnp.uint32
     return GibbsState(z, classes, jax.random.key_data(next_key) if is_old_style else next_key)

@@ -1,0 +1,27 @@
+"""What all results share: they print readably."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class Result:
+    """Prints one field a line, and shortens large arrays."""
+
+    def __repr__(self) -> str:
+        shown = {name: value for name, value in vars(self).items() if value is not None}
+        fields = "".join(f"  {name}={_show(name, value)},\n" for name, value in shown.items())
+        return f"{type(self).__name__}(\n{fields})"
+
+
+def _show(name: str, value: Any) -> str:
+    if isinstance(value, tuple) and value and isinstance(value[0], Result):
+        return f"<{len(value)} of {type(value[0]).__name__}>"
+    if isinstance(value, jax.core.Tracer) or not isinstance(value, jax.Array | np.ndarray):
+        return repr(value)
+    if not getattr(value, "is_fully_addressable", True):
+        return f"<{value.shape} on several hosts>"
+    return np.array2string(
+        np.asarray(value), precision=4, threshold=60, edgeitems=3, prefix=f"  {name}="
+    )

@@ -1,0 +1,338 @@
+"""Every family through every capability. A cell works, or is refused with its reason.
+
+A new family adds its line to `CASES`. The toy family is in no file of the package.
+"""
+
+import dataclasses
+import pickle
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pytest
+import samples
+import scipy.sparse
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from matplotlib.figure import Figure
+from monte_carlo import SIGMAS
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from scipy.special import hyp1f1, softmax
+from toy_family import ToyFamily
+
+import numpyro_watson as nw
+from numpyro_watson import plot
+from numpyro_watson.estimators import WatsonMixture
+from numpyro_watson.families.registry import FAMILIES
+
+KEY, SIZES = jax.random.key(0), (180, 120)
+LABELS = np.repeat([0, 1], SIZES)
+GRID, AREA = samples.sphere_grid(3)
+
+
+def squared_cos(x, loc):
+    return abs(x @ loc.conj().T) ** 2
+
+
+def watson_density(x, fit):
+    kappa = fit.concentration
+    return np.exp(kappa * squared_cos(x, fit.loc)) / hyp1f1(0.5, 1.5, kappa) / (4 * np.pi)
+
+
+def complex_density(z, fit):
+    kappa = fit.concentration
+    return np.exp(kappa * squared_cos(z, fit.loc)) / hyp1f1(1, 3, kappa) / np.pi**3
+
+
+def bingham_density(x, fit):
+    def height(y):
+        return np.exp(np.einsum("kj,kjn->nk", fit.concentration, (fit.axes @ y.T) ** 2))
+
+    return height(x) / (AREA @ height(GRID))
+
+
+def spike_density(x, fit):
+    covariance = np.eye(3) + np.einsum("k,ki,kj->kij", fit.concentration, fit.loc, fit.loc)
+    form = np.einsum("ni,kij,nj->nk", x, np.linalg.inv(covariance), x)
+    return form**-1.5 / np.sqrt(np.linalg.det(covariance)) / (4 * np.pi)
+
+
+def stretched(factors):
+    """Draws of normal vectors, stretched along an axis and then along the others."""
+
+    def draw(loc, size, seed):
+        basis = np.linalg.svd([loc])[2]
+        lengths = np.r_[factors, np.ones(len(loc) - len(factors))]
+        return samples.unit(
+            np.random.default_rng(seed).normal(size=(size, len(loc))) * lengths @ basis
+        )
+
+    return draw
+
+
+def oval(loc, size, seed):
+    across = np.random.default_rng(seed).normal(size=(size, len(loc))) * np.linspace(
+        0.3, 0.1, len(loc)
+    )
+    return samples.unit(np.c_[np.ones(size), across[:, 1:]] @ np.linalg.svd([loc])[2])
+
+
+class Case(NamedTuple):
+    draw: Callable  # (axis, rows, seed), in NumPy
+    density: Callable  # (rows in three dimensions, fit): (n, K), in NumPy
+    num_parameters: int  # of a component in three dimensions
+    axes: Callable = samples.random_axes
+
+    def table(self, dim=3, sizes=SIZES):
+        loc = np.linalg.qr(self.axes((2, dim)).T)[0].T
+        return np.concatenate(
+            [self.draw(*each) for each in zip(loc, sizes, (1, 2), strict=True)]
+        ), loc
+
+
+CASES = {
+    "watson": Case(
+        lambda loc, *rest: samples.watson(loc, 8.0 * len(loc), *rest), watson_density, 3
+    ),
+    "bingham": Case(oval, bingham_density, 5),
+    "complex_watson": Case(
+        lambda loc, *rest: samples.complex_watson(loc, 12.0 * len(loc), *rest),
+        complex_density,
+        5,
+        samples.complex_axes,
+    ),
+    "toy": Case(stretched([15.0]), spike_density, 3),
+}
+
+
+class Trial:
+    """A family's table, and its fit from the true labels."""
+
+    def __init__(self, family):
+        self.family, self.case = family, CASES[family]
+        self.x, self.loc = self.case.table()
+
+    def fit(self, x=None, **options):
+        options = {"family": self.family, "init": LABELS} | options
+        return nw.fit_mixture(KEY, self.x if x is None else x, 2, **options)
+
+    def joint(self, fit, x=None):
+        fit = jax.tree.map(lambda leaf: np.asarray(leaf) * np.float64(1), fit)
+        return fit.weights * self.case.density(self.x if x is None else x, fit)
+
+    def assert_as_dense(self, form, **options):
+        options = {"max_iter": 4, "tol": 0} | options
+        fit, plain = self.fit(form(self.x), **options), self.fit(**options)
+        assert_allclose(fit.concentration, plain.concentration, rtol=2e-3)
+        assert_allclose(fit.log_prob(form(self.x)), plain.log_prob(self.x), atol=5e-3)
+
+
+def law(trial):
+    fit = trial.fit()
+    law, uniform = fit.distribution, trial.case.axes((20_000, 3), 5)
+    assert (law.batch_shape, law.event_shape) == ((), (3,))
+    assert_allclose(law.log_prob(-trial.x), np.log(trial.joint(fit).sum(axis=1)), atol=1e-3)
+    copy = jax.jit(lambda law: law)(pickle.loads(pickle.dumps(law)))
+    draws = np.asarray(copy.sample(KEY, (4000,)))
+    assert np.all(law.support(draws))
+    # A bounded function has the same mean over the draws as under importance weights.
+    area = np.pi**3 if np.iscomplexobj(draws) else 4 * np.pi
+    weighted = (
+        area * trial.joint(fit, uniform).sum(1, keepdims=True) * squared_cos(uniform, trial.loc)
+    )
+    found = squared_cos(draws, trial.loc)
+    error = np.hypot(stats.sem(weighted), stats.sem(found))
+    assert np.all(abs(found.mean(axis=0) - weighted.mean(axis=0)) < SIGMAS * error)
+
+
+def prediction(trial):
+    fit = pickle.loads(pickle.dumps(trial.fit()))
+    joint = trial.joint(fit)
+    assert (fit.family, fit.converged, fit.degenerate) == (trial.family, True, False)
+    assert_allclose(fit.log_prob(3 * trial.x), np.log(joint.sum(axis=1)), atol=1e-3)
+    assert_allclose(fit.responsibilities(trial.x), softmax(np.log(joint), axis=1), atol=1e-3)
+    assert_array_equal(fit.predict(trial.x), joint.argmax(axis=1))
+    assert_allclose(fit.log_likelihood, np.log(joint.sum(axis=1)).sum(), atol=0.02)
+    assert_allclose(fit.aic / 2 + fit.log_likelihood, 2 * trial.case.num_parameters + 1, atol=1e-3)
+
+
+def selection(trial):
+    chosen = nw.select_mixture(KEY, trial.x, [1, 2, 3], family=trial.family)
+    assert (chosen.family, chosen.best.family) == (trial.family,) * 2
+    assert np.all(np.diag(squared_cos(trial.loc, np.asarray(chosen.best.loc))) > 0.99)
+    assert_allclose(chosen.best.log_likelihood, trial.fit().log_likelihood, atol=0.05)
+
+
+def another_start(trial):
+    start = nw.fit_mixture(KEY, trial.x.real, 2, family="bingham", init=LABELS, max_iter=0)
+    assert_allclose(trial.fit(init=start).log_likelihood, trial.fit().log_likelihood, atol=0.05)
+
+
+def weights(trial):
+    counts, options = np.arange(len(LABELS)) % 3, {"max_iter": 4, "tol": 0}
+    fit = trial.fit(sample_weight=counts, **options)
+    repeated = trial.fit(trial.x.repeat(counts, axis=0), init=LABELS.repeat(counts), **options)
+    assert_allclose(fit.concentration, repeated.concentration, rtol=1e-3)
+    assert_allclose(fit.bic, repeated.bic, rtol=1e-4)
+
+
+def background(trial):
+    x = np.concatenate([trial.x, trial.case.axes((100, 3), 7)])
+    fit = trial.fit(x, init=np.r_[LABELS, [-1] * 100], background=True)
+    area = np.pi**3 if np.iscomplexobj(x) else 4 * np.pi
+    density = trial.joint(fit, x).sum(axis=1) + float(fit.background_weight) / area
+    assert_allclose(fit.log_prob(x), np.log(density), atol=1e-3)
+    # At the maximum, the background's weight is its mean responsibility.
+    assert_allclose(np.mean(1 / area / density), 1, atol=5e-3)
+    assert (fit.predict(x) == -1).any()
+
+
+def chunks(trial):
+    trial.assert_as_dense(lambda x: np.array_split(x, 7))
+
+
+def shards(trial):
+    mesh = jax.make_mesh((1,), ("rows",), axis_types=(AxisType.Auto,))  # test_shards.py has four
+    trial.assert_as_dense(lambda x: jax.device_put(x, NamedSharding(mesh, PartitionSpec("rows"))))
+
+
+def sparse(trial):
+    trial.assert_as_dense(scipy.sparse.csr_array, max_iter=40)
+
+
+def batches(trial):
+    both = jax.vmap(trial.fit)(np.stack([samples.changed(trial.x, (5, 0), np.nan), trial.x]))
+    assert (both.family, both.converged.tolist()) == (trial.family, [False, True])
+    assert_allclose(both.log_likelihood[1], trial.fit().log_likelihood, atol=0.02)
+
+
+def fewer_rows_than_columns(trial):
+    x, _ = trial.case.table(80, (14, 10))
+    labels = np.repeat([0, 1], (14, 10))
+    fit = trial.fit(x, init=labels, max_iter=0)
+    tops = np.array([np.linalg.svd(x[labels == k])[2][0] for k in (0, 1)])
+    assert_allclose(np.diag(squared_cos(tops, np.asarray(fit.loc))), 1, atol=1e-4)
+    assert_allclose(fit.distribution.log_prob(x).sum(), fit.log_likelihood, rtol=1e-4)
+
+
+def shared_concentration(trial):
+    kappa, apart = trial.fit(shared_concentration=True).concentration, trial.fit().concentration
+    assert_array_equal(kappa[0], kappa[1])
+    assert np.all((apart.min(axis=0) <= kappa[0]) & (kappa[0] <= apart.max(axis=0)))
+
+
+def girdles(trial):
+    assert np.all(trial.fit(kind="girdle", max_iter=0).concentration < 0)
+
+
+def errors(trial):
+    fit = trial.fit()
+    _, cone = nw.uncertainty(trial.x, fit, prob=0.9999)
+    missed = np.degrees(np.arccos(np.diag(squared_cos(trial.loc, np.asarray(fit.loc))) ** 0.5))
+    assert np.all((missed < cone) & (cone < 8))
+
+
+def quantile_plot(trial):
+    ax = plot.quantiles(trial.x, trial.fit(), ax=Figure().subplots())
+    for line, size in zip(ax.lines[:2], SIZES, strict=True):
+        fitted, observed = line.get_data()
+        # Kolmogorov's statistic passes 2.2 / √n with probability 1e-4.
+        assert stats.ks_2samp(fitted, observed).statistic < 2.2 / size**0.5
+
+
+def net_and_heat_map(trial):
+    fit = trial.fit()
+    ax = plot.stereonet(None, fit, ax=Figure().subplots())
+    assert [text.get_text()[:6] for text in ax.get_legend().get_texts()] == ["0: κ =", "1: κ ="]
+    ax = plot.heat_map(trial.x, fit, ax=Figure().subplots())
+    assert ax.get_yticklabels()[0].get_text() == f"0 ({np.sum(fit.predict(trial.x) == 0)} rows)"
+
+
+def estimator(trial):
+    model = WatsonMixture(2, family=trial.family, init=LABELS).fit(trial.x)
+    assert_allclose(model.bic(trial.x), trial.fit().bic, atol=0.05)
+    assert model.sample(5)[0].shape == (5, 3)
+
+
+def clusters(trial):
+    fit = nw.diametrical_clustering(KEY, trial.x, 2, family=trial.family)
+    labels = np.asarray(fit.labels)
+    tops = [np.linalg.svd(trial.x[labels == k])[1][0] ** 2 for k in (0, 1)]
+    assert fit.family == trial.family
+    assert_array_equal(labels, LABELS)
+    assert_allclose(fit.homogeneity, sum(tops) / len(labels), rtol=1e-5)
+    assert_allclose(nw.homogeneity(trial.x, labels, fit.loc), fit.homogeneity, rtol=1e-5)
+    overlap = abs(np.vdot(*np.asarray(fit.loc)))
+    assert_allclose(nw.separation(labels, fit.loc), -overlap, atol=1e-6)
+
+
+def posterior(trial):
+    options = {"num_warmup": 50, "num_samples": 200, "progress_bar": False}
+    drawn = nw.sample_posterior(KEY, trial.x, 2, family=trial.family, **options)
+    assert drawn.family == trial.family
+    assert_array_equal(drawn.predict(trial.x), LABELS)
+
+
+CELLS = [
+    *(law, prediction, selection, another_start, weights, background, chunks, shards, sparse),
+    *(batches, fewer_rows_than_columns, shared_concentration, girdles, errors, quantile_plot),
+    *(net_and_heat_map, estimator, clusters, posterior),
+]
+NO_SPARSE, NO_PRIOR = r"sparse matrix.*x\.toarray\(\)", "has no prior for Bayesian inference"
+REFUSED = {
+    "watson": {},
+    "bingham": {
+        sparse: NO_SPARSE,
+        fewer_rows_than_columns: "needs at least one for each of its 80 columns",
+        girdles: "leave it out",
+        clusters: "family must be one of 'watson', 'complex_watson'",
+        posterior: NO_PRIOR,
+    },
+    "complex_watson": {
+        sparse: NO_SPARSE,
+        net_and_heat_map: "change with its phase",
+        estimator: "family must be one of",
+        posterior: NO_PRIOR,
+    },
+    "toy": {
+        sparse: NO_SPARSE,
+        shared_concentration: 'leave it out with family="toy"',
+        girdles: 'leave it out with family="toy"',
+        errors: 'family="toy" has no standard errors',
+        clusters: "family must be one of",
+        posterior: f'family="toy" {NO_PRIOR}',
+    },
+}
+QUICK = law, prediction, weights, errors, quantile_plot  # which share a program
+
+
+@pytest.fixture(autouse=True)
+def registered(monkeypatch):
+    monkeypatch.setitem(FAMILIES, "toy", ToyFamily)
+
+
+def test_the_table_has_every_family():
+    assert CASES.keys() == FAMILIES.keys()
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [pytest.param(c, marks=[pytest.mark.slow] * (c not in QUICK), id=c.__name__) for c in CELLS],
+)
+@pytest.mark.parametrize("family", CASES)
+def test_a_cell_works_or_is_refused(family, cell):
+    if reason := REFUSED[family].get(cell):
+        with pytest.raises(ValueError, match=reason):
+            cell(Trial(family))
+    else:
+        cell(Trial(family))
+
+
+@pytest.mark.parametrize("family", ["watson", "bingham", "complex_watson"])
+def test_a_result_built_by_hand_gets_its_family(family):
+    trial = Trial(family)
+    fit = trial.fit()
+    by_hand = nw.MixtureFit(*dataclasses.astuple(fit)[:11])
+    assert by_hand.family == family
+    assert_array_equal(by_hand.log_prob(trial.x), fit.log_prob(trial.x))
