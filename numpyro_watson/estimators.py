@@ -252,6 +252,7 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
         return np.array(each_row(self.result_, function, X, weight))
 
 
+@usual_promotion
 class DiametricalClustering(
     base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.ClusterMixin, _AxialEstimator
 ):

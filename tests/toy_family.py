@@ -22,7 +22,7 @@ def quadratic_form(kappa, squared_cos):
 
 class Spike(Distribution):
     arg_constraints = {"loc": nw.projective}  # noqa: RUF012
-    pytree_data_fields = ("kappa",)
+    pytree_data_fields = ("loc", "kappa")
     support = nw.projective
 
     def __init__(self, loc, kappa):

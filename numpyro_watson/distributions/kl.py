@@ -16,6 +16,7 @@ from numpyro_watson.distributions.watson import ComplexWatson, Watson
 from numpyro_watson.distributions.watson_formulas import watson_kl
 from numpyro_watson.inputs.arrays import check_size, float_dtype
 from numpyro_watson.inputs.checks import require_broadcastable
+from numpyro_watson.inputs.promotion import usual_promotion
 
 Law = Watson | ComplexWatson | Bingham | ProjectiveUniform
 _LAWS = (Watson, Bingham, ProjectiveUniform)
@@ -23,6 +24,7 @@ _LAWS = (Watson, Bingham, ProjectiveUniform)
 
 @kl_divergence.register(ComplexWatson, ComplexWatson)
 @kl_divergence.register(_LAWS, _LAWS)
+@usual_promotion
 def _kl_divergence(p: Law, q: Law) -> Array:
     if p.event_shape != q.event_shape:
         raise ValueError(f"the event shapes differ: {p.event_shape} and {q.event_shape}")

@@ -248,6 +248,7 @@ def labeller(fit: MixtureFit) -> Callable[..., Array]:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@usual_promotion
 class DiametricalFit(_Fit):
     """The result of :func:`diametrical_clustering`, with its K clusters in order of falling size.
 

@@ -18,14 +18,16 @@ from numpyro_watson.inputs.checks import is_plain_call
 
 Options = tuple[tuple[str, Any], ...]
 
-# XLA's older CPU code generator takes half the time. Its code is as fast for a small table, or a
-# wide one, whose time goes in a library's matrix products. Between the two it can be half as fast.
-_OLDER_GENERATOR: Options = (
-    ("xla_cpu_use_fusion_emitters", False),
-    ("xla_cpu_parallel_codegen_split_count", 4),
+# LLVM's first level of optimisation compiles in three quarters of the time. Its code is as fast for
+# a small table, whose time goes in calling the kernels.
+_LIGHTLY: Options = (("xla_backend_optimization_level", 1),)
+# With none it takes half the time, and the code is five times slower.
+_UNOPTIMISED: Options = (("xla_backend_optimization_level", 0),)
+# Up to JAX 0.10, which is the last for Python 3.11, XLA has an older code generator that halves the
+# time again. It suits a wide table too, whose time goes in a library's matrix products.
+_OLDER_GENERATOR: Options = (("xla_cpu_use_fusion_emitters", False),) * (
+    jax.__version_info__ < (0, 11)
 )
-# Without LLVM's optimiser it takes half of that again, and the code is five times slower.
-_UNOPTIMISED: Options = (*_OLDER_GENERATOR, ("xla_backend_optimization_level", 0))
 
 _OTHER_WORK = 30  # on a row and an axis, such as an exponential, counted in multiplications
 _LITTLE_WORK = 200_000  # about a tenth of a millisecond
@@ -51,7 +53,7 @@ class Work(NamedTuple):
     @property
     def options(self) -> Options:
         if self.is_little:
-            return _OLDER_GENERATOR if self.is_repeated else _UNOPTIMISED
+            return _OLDER_GENERATOR + (_LIGHTLY if self.is_repeated else _UNOPTIMISED)
         return _OLDER_GENERATOR if self.dim >= _MANY_COLUMNS else ()
 
 
@@ -91,13 +93,17 @@ def _jit(function: Callable[..., Any], static: tuple[int, ...], options: Options
     return jax.jit(function, static_argnums=static, compiler_options=dict(options) or None)
 
 
-@cache
 def _accepted(options: Options) -> Options:
-    """Those that this XLA knows. They are internal to it, and any release may drop one."""
-    if not options or jax.default_backend() != "cpu":
-        return ()
+    return tuple(filter(_is_known, options))
+
+
+@cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    """Whether this XLA takes it on the CPU. It is internal to XLA, and any release may drop it."""
+    if jax.default_backend() != "cpu":
+        return False
     try:
-        jax.jit(lambda flag: flag).lower(np.False_).compile(dict(options))
+        jax.jit(lambda flag: flag).lower(np.False_).compile(dict([option]))
     except jax.errors.JaxRuntimeError:
-        return tuple(one for one in options if len(options) > 1 and _accepted((one,)))
-    return options
+        return False
+    return True
