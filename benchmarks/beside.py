@@ -4,6 +4,7 @@ import argparse
 import os
 import subprocess
 import sys
+import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 from em_speed import EXTRA, from_labels, table
+from long_tables import CASES
 from timing import seconds
 from workloads import WORKLOADS
 
@@ -23,6 +25,9 @@ NAMES += ["tall groups", "tall draws"]
 
 @cache
 def work(name: str, call: str, dtype: str) -> Callable[[jax.Array], Any]:
+    if call == "real":
+        case, folder = list(CASES.values())[int(name)], Path(os.environ["REAL_TABLES"])
+        return partial(case.fit, case.table(folder).astype(dtype))
     x, labels = table(name)
     x = x.astype(dtype)
     if call == "iterations":
@@ -37,6 +42,7 @@ def work(name: str, call: str, dtype: str) -> Callable[[jax.Array], Any]:
 
 def serve() -> None:
     jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
     for line in sys.stdin:
         seed, *words = line.split()
         print(seconds(partial(work(*words), jax.random.key(int(seed)))), flush=True)
@@ -47,7 +53,11 @@ def main() -> None:
     parser.add_argument("checkout", type=Path)
     parser.add_argument("--work", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--real", type=Path, help="time long_tables.py's cases, from this folder")
     arguments = parser.parse_args()
+    if arguments.real:
+        os.environ["REAL_TABLES"] = str(arguments.real.resolve())
+        arguments.work = [f"{number} real" for number in range(len(CASES))]
     here = Path(__file__).resolve().parent
     workers = [
         subprocess.Popen(

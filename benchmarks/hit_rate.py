@@ -2,15 +2,19 @@
 
 Each problem has random axes, 2 to 10 components with unequal weights, and both signs of κ. The R
 package watson's default call gets the same tables, if Rscript finds it.
+
+With --real, the tables are long real ones, and the aim is the best optimum that any run has found.
 """
 
 import argparse
 import warnings
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import r_watson
+from long_tables import CASES
 from workloads import log_likelihood
 
 import numpyro_watson as nw
@@ -40,6 +44,19 @@ def draw_problem(seed: int) -> Problem:
     return Problem(x, kappa, log_likelihood(x, weights, loc, kappa))
 
 
+def real_tables(folder: Path, num_keys: int) -> None:
+    """The default call, beside twice as many plain runs from random labels on all the rows."""
+    print(f"{'table':32}{'rows':>7}{'best known':>14}{'default':>9}{'plain':>9}{'worst':>10}")
+    for name, case in CASES.items():
+        default = np.array([case.score(folder, seed) for seed in range(num_keys)])
+        plain = np.array([case.from_random_labels(folder, seed) for seed in range(2 * num_keys)])
+        best = max(*default, *plain)
+        hits = (f"{np.sum(s > best - case.margin)}/{len(s)}" for s in (default, plain))
+        cells = "".join(f"{cell:>9}" for cell in hits) + f"{default.min() - best:10.3g}"
+        print(f"{name:32}{len(case.table(folder)):7}{best:14.7g}{cells}", flush=True)
+        jax.clear_caches()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=100)
@@ -47,9 +64,14 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--float32", action="store_true")
     parser.add_argument("--without-r", action="store_true")
+    parser.add_argument("--real", type=Path, metavar="FOLDER", help="holds eeg_recording.npz")
+    parser.add_argument("--keys", type=int, default=20, help="for each real table")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", not arguments.float32)
     warnings.simplefilter("ignore", nw.ConvergenceWarning)
+    if arguments.real:
+        warnings.simplefilter("ignore")
+        return real_tables(arguments.real, arguments.keys)
     has_r = not arguments.without_r and r_watson.describe()
 
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.problems)

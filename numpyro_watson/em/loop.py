@@ -15,8 +15,9 @@ from numpyro_watson.families.steps import SEED_STEP, Stage, Sums
 from numpyro_watson.tables.sources import AnyBlocks
 
 _PATIENCE = 20  # stochastic EM stops after this many iterations with no better likelihood
-# A run is given up if this many more iterations like its last would leave it below its rival.
-_REACH = 30
+# A run that is behind its rival is given up unless this many more iterations like its last would
+# take it ahead by a margin. With no margin, one that nears the rival's own optimum would never end.
+_REACH, _LEAST_LEAD = 30, 1e-4
 _MIN_PASSES = 5  # before that is judged
 
 
@@ -109,7 +110,8 @@ def _judge(model: Model, run: Run, sums: Sums, step: Array) -> tuple[Run, Stage]
         converged = settled & (run.exact | ~run.is_final | model.family.is_always_exact)
 
     reach = new.score + _REACH * jnp.abs(sums.score - old.score)
-    is_hopeless = (run.passes >= _MIN_PASSES) & ~(reach >= run.rival)
+    can_win = (reach >= run.rival + _LEAST_LEAD * model.family.score_unit) | (new.score > run.rival)
+    is_hopeless = (run.passes >= _MIN_PASSES) & ~can_win
     exact = run.is_final & (settled | (step + 1 >= max_iter) | (step == SEED_STEP))
     return run._replace(
         solution=new._replace(num_iter=step, converged=converged),

@@ -74,7 +74,7 @@ class Engine:
         self._room = (max(size, _FEW_COMPONENTS) if is_padded else size) + model.background
         self._key, self._model, self._start = key, model, start._replace(labels=None)
         self._blocks = source.blocks(sample, start.labels)
-        self._final_cost = num_rows / num_sampled
+        self._table_size = None if sample is None else np.float32(num_rows / num_sampled)
         # The work on an axis's entry is about that on a row.
         on_rows = Work(num_sampled, source.row_cost, size)
         self._pass_size = on_rows.multiplications + Work(width, 0, size).multiplications
@@ -89,11 +89,16 @@ class Engine:
         """Fit `size` components. `present` makes the result, also after Ctrl-C."""
         blocks, active = self._blocks, self._model.labels(self._room) < size
         plan, search = blocks.run(
-            _begin, len(active), self._key, self._model, active, stopping, self._start
+            _begin,
+            len(active),
+            self._key,
+            self._model,
+            active,
+            stopping,
+            self._start,
+            self._table_size,
         )
-        search, interrupted = run_search(
-            blocks, plan, search, self._pass_size, self._final_cost, progress_bar
-        )
+        search, interrupted = run_search(blocks, plan, search, self._pass_size, progress_bar)
         search, total_weight = to_host((search.without_key, blocks.totals.weight))
         fitted = _finish(search, total_weight, self._basis, active)
         if interrupted:
@@ -102,7 +107,13 @@ class Engine:
 
 
 def _begin(
-    blocks: AnyBlocks, key: Array, model: Model, active: Array, stopping: Stopping, start: Start
+    blocks: AnyBlocks,
+    key: Array,
+    model: Model,
+    active: Array,
+    stopping: Stopping,
+    start: Start,
+    table_size: Array | None,
 ) -> tuple[Plan, Search]:
     """The search before its first step. It is over at once if traced input is bad."""
     family, (max_iter, tol, min_weight) = model.family, stopping
@@ -120,7 +131,7 @@ def _begin(
         loc = general_position(len(active), blocks.layout.dim, tol.dtype)
         mixture, step = Mixture(weights, family.uniform(loc)), SEED_STEP
     solution = Solution.unscored(mixture._replace(form=family.seeding.first_form(blocks)), step)
-    plan = Plan(model, stopping, active, start.trials)
+    plan = Plan(model, stopping, active, start.trials, table_size)
     return plan, new_search(key, plan, solution, valid)
 
 

@@ -47,13 +47,13 @@ def run_search(
     plan: Plan,
     search: Search,
     pass_size: float,
-    final_cost: float,
     progress_bar: bool,
 ) -> tuple[Search, bool]:
     """The finished search, or its last state and True if it was interrupted."""
     if is_traced(search):
         return _all_at_once(blocks, plan, search), False
     allowance = _STRETCH / (pass_size + _PASS_OVERHEAD)
+    final_cost = 1 if plan.table_size is None else float(plan.table_size)
     with tqdm(desc="compiling", unit=" iterations", disable=not progress_bar) as bar:
         try:
             while not search.done:

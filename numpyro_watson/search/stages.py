@@ -4,6 +4,8 @@
     new starts   trials from new seeds                                       the sample
     swaps        trials from the best so far, with some components reseeded  the sample
     final        the best trials, run to the end                             all rows
+    rematch      if the sample cannot rank them: the other leaders, and      all rows
+                 then new starts, within a budget
 
 A given start is a search of one final run.
 """
@@ -28,11 +30,14 @@ from numpyro_watson.search.leaders import (
     entry_for,
     no_leaders,
 )
+from numpyro_watson.search.rivals import has_rival
 from numpyro_watson.search.seeds import reseed
 from numpyro_watson.tables.blocks import Blocks
 from numpyro_watson.tables.sources import AnyBlocks
 
 _NUM_FINALISTS = 2  # the other leaders run only if the finalists end with a flaw
+_REMATCH_BUDGET = 1.5  # times the work of a search that has none
+_FINAL_PASSES = 30, 200  # the fewest and the most that a final run is reckoned to take
 _MAX_TRIAL_STEPS = 60
 _TRIAL_TOL = 1e-4
 _SWAPS_PER_COMPONENT = 4
@@ -54,6 +59,7 @@ class Plan(NamedTuple):
     stopping: Stopping
     active: Array  # (K,); the other places are padding
     trials: Trials | None  # None for a given start
+    table_size: Array | None  # in samples, or None if the table is its own sample
 
 
 class Search(NamedTuple):
@@ -64,6 +70,8 @@ class Search(NamedTuple):
     num_finals: Any = np.int32(0)
     failures: Any = np.int32(0)  # swaps since the last that brought something
     passes: Any = np.int32(0)  # in all runs
+    credit: Any = np.float32(0)  # passes over the sample that a rematch may still make
+    is_contested: Any = np.False_  # the best trial had a rival
 
     @property
     def without_key(self) -> "Search":
@@ -110,11 +118,17 @@ def advance(
 @jax.jit
 def _next_run(sample: Blocks, plan: Plan, search: Search) -> Search:
     search = _record(plan, search)
-    best_trial, place = best_of(search.leaders, ~search.leaders.is_final)
+    is_final, leaders = _trials_are_over(plan, search), search.leaders
+    needs_seeds = ~is_final
+    if plan.table_size is not None:
+        search = _account(sample, plan, search, is_final)
+        has_no_trial = jnp.all(leaders.is_final | (leaders.flaw == ABSENT))
+        needs_seeds |= has_no_trial & _is_rematch(search)
+    best, place = best_of(leaders, ~leaders.is_final | needs_seeds)
     return lax.cond(
-        _trials_are_over(plan, search),
-        lambda: _begin_final(plan, search, best_trial, place),
-        lambda: _begin_trial(sample, plan, search, best_trial),
+        needs_seeds,
+        lambda: _begin_from_seeds(sample, plan, search, best, is_final),
+        lambda: _begin_final(plan, search, best, place),
     )
 
 
@@ -123,6 +137,27 @@ def _record(plan: Plan, search: Search) -> Search:
     leaders, is_progress = admit(plan.model, search.leaders, entry_for(plan.model, search.run))
     has_failed = (_num_swaps(plan, search) > 0) & ~is_progress
     return search._replace(leaders=leaders, failures=jnp.where(has_failed, search.failures + 1, 0))
+
+
+def _account(sample: Blocks, plan: Plan, search: Search, trials_are_over: Array) -> Search:
+    """Keep the budget of a rematch, and after the last trial decide whether there is to be one."""
+    run = search.run
+    assert plan.table_size is not None
+    # The credit is in proportion to what the search would cost with no rematch. The first final run
+    # shows how slowly EM climbs on this table, but its length varies widely from key to key.
+    for_finals = _NUM_FINALISTS * jnp.clip(run.passes, *_FINAL_PASSES) * plan.table_size
+    earned = _REMATCH_BUDGET * jnp.where(run.is_final, for_finals, run.passes)
+    change = jnp.where(search.num_finals > 1, -run.passes * plan.table_size, earned)
+    is_contested = lax.cond(
+        trials_are_over & ~run.is_final,
+        lambda: has_rival(plan.model.family, sample, search.leaders),
+        lambda: search.is_contested,
+    )
+    return search._replace(credit=search.credit + change, is_contested=is_contested)
+
+
+def _is_rematch(search: Search) -> Array:
+    return search.is_contested & (search.credit > 0)
 
 
 def _trials_are_over(plan: Plan, search: Search) -> Array:
@@ -134,12 +169,13 @@ def _trials_are_over(plan: Plan, search: Search) -> Array:
     return search.run.is_final | ((swaps >= 0) & has_swapped)
 
 
-def _begin_trial(sample: Blocks, plan: Plan, search: Search, best: Entry) -> Search:
-    """A new start, or once those are over, a swap in the `best` trial."""
+def _begin_from_seeds(
+    sample: Blocks, plan: Plan, search: Search, best: Entry, is_final: Array
+) -> Search:
+    """A new start, on all rows if it `is_final`; or between those stages, a swap in the `best`."""
     assert plan.trials is not None
     family, (max_iter, tol, min_weight) = plan.model.family, plan.stopping
-    is_swap = _num_swaps(plan, search) >= 0
-    # Every second new start keeps to the simplest form, so that some leader is unlikely to overfit.
+    is_swap = (_num_swaps(plan, search) >= 0) & ~is_final
     key, seeds = reseed(
         search.run.key,
         plan.model,
@@ -147,33 +183,37 @@ def _begin_trial(sample: Blocks, plan: Plan, search: Search, best: Entry) -> Sea
         best.solution,
         plan.active,
         is_swap=is_swap,
-        is_simple=~is_swap & (search.num_trials % 2 == 0),
+        # Every second new trial keeps to simple shapes, so that some leader is unlikely to overfit.
+        is_simple=~(is_swap | is_final) & (search.num_trials % 2 == 0),
         spread=plan.trials.spread,
     )
     stopping = Stopping(
-        jnp.minimum(max_iter // 2, _MAX_TRIAL_STEPS),
-        jnp.maximum(tol, _TRIAL_TOL * family.score_unit),
+        jnp.where(is_final, max_iter, jnp.minimum(max_iter // 2, _MAX_TRIAL_STEPS)),
+        jnp.where(is_final, tol, jnp.maximum(tol, _TRIAL_TOL * family.score_unit)),
         min_weight,
     )
     start = Solution.unscored(seeds, SEED_STEP)
-    run = new_run(key, stopping, start, np.False_, _score_to_beat(best))
-    return search._replace(run=run, num_trials=search.num_trials + 1)
+    return search._replace(
+        run=new_run(key, stopping, start, is_final, _score_to_beat(best)),
+        num_trials=search.num_trials + 1,
+        num_finals=search.num_finals + is_final,
+    )
 
 
 def _begin_final(plan: Plan, search: Search, best: Entry, place: Array) -> Search:
     """Take the `best` trial from its `place` among the leaders, unless the search is done."""
-    leaders, is_finalist = search.leaders, search.num_finals < _NUM_FINALISTS
+    leaders = search.leaders
+    is_finalist = (search.num_finals < _NUM_FINALISTS) | _is_rematch(search)
     winner, _ = best_of(leaders, leaders.is_final)
     could_win = best.flaw < jnp.minimum(winner.flaw + is_finalist, ABSENT)
-    # A finalist may take any form. A later run is there to avoid a flaw, and keeps the form it had.
+    # A finalist may take any shape. A later run is there to avoid a flaw, and keeps those it had.
     mixture = best.solution.mixture
     form = plan.model.family.seeding.final_form(mixture.form, is_finalist)
     start = best.solution._replace(mixture=mixture._replace(form=form))
-    rival = _score_to_beat(winner)
     # If no trial is left, `place` means nothing, and may be the winner's.
     is_taken = (jnp.arange(len(leaders.flaw)) == place) & ~leaders.is_final
     return search._replace(
-        run=new_run(search.run.key, plan.stopping, start, np.True_, rival),
+        run=new_run(search.run.key, plan.stopping, start, np.True_, _score_to_beat(winner)),
         leaders=leaders._replace(flaw=jnp.where(is_taken, ABSENT, leaders.flaw)),
         num_finals=search.num_finals + 1,
         done=search.run.is_final & ~could_win,
