@@ -24,7 +24,7 @@ PARTS = "--xla_cpu_parallel_codegen_split_count="  # the workers fill the cores 
 # The flags' values under each mark, and under none.
 EFFORTS = {
     "default_compiler": {EMITTERS: "true", LEVEL: "3", PARTS: "1"},
-    "optimised": {EMITTERS: "false", LEVEL: "3", PARTS: "1"},
+    "optimised": {EMITTERS: "false", LEVEL: "1", PARTS: "1"},
     None: {EMITTERS: "false", LEVEL: "0", PARTS: "1"},
 }
 MAX_MAPS = 25_000  # of the 65,530 that Linux allows
@@ -51,7 +51,7 @@ def pytest_configure(config):
         return
     # XLA aborts on a flag that it does not know, so they are tried in another process.
     trial = [sys.executable, "-c", "import jax; jax.numpy.ones(2) + 1"]
-    for names in ([EMITTERS, LEVEL, PARTS], [LEVEL]):
+    for names in ([EMITTERS, LEVEL, PARTS], [LEVEL, PARTS]):  # JAX 0.12 has one code generator
         usual = [name + EFFORTS["default_compiler"][name] for name in names]
         setting = {"XLA_FLAGS": " ".join([os.environ.get("XLA_FLAGS", ""), REREAD, *usual]).strip()}
         if not subprocess.run(trial, env=os.environ | setting, capture_output=True).returncode:

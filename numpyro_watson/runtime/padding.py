@@ -3,7 +3,10 @@
 import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+
+from numpyro_watson.inputs.checks import is_traced
 
 # Ten sizes to each power of ten. Each lies a little above a round number, so that a table of about
 # 2,000 rows needs the same program whether it gains or loses a few.
@@ -20,8 +23,11 @@ def capacity(num_rows: int, dim: int) -> int:
     return next(size for step in _SIZES if (size := round(step * power)) >= least)
 
 
-def padded(values: Any, num_rows: int, fill: float = 0) -> np.ndarray:
-    """Concrete `values`, and then `fill` up to `num_rows` along the first dimension."""
+def padded(values: Any, num_rows: int, fill: float = 0) -> Any:
+    """`values`, and then `fill` up to `num_rows` along the first dimension."""
+    if is_traced(values):
+        widths = [(0, num_rows - len(values))] + [(0, 0)] * (values.ndim - 1)
+        return jnp.pad(values, widths, constant_values=fill)
     result = aligned_zeros((num_rows, *values.shape[1:]), values.dtype)
     result[: len(values)], result[len(values) :] = values, fill
     return result

@@ -5,22 +5,24 @@ here apply to one program at a time, so no setting of JAX's changes. Inside a us
 ``vmap`` they do not apply at all.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple
+from weakref import WeakSet
 
 import jax
-import numpy as np
 
 from numpyro_watson.inputs.checks import is_plain_call
 
 Options = tuple[tuple[str, Any], ...]
 
-# LLVM's first level of optimisation compiles in three quarters of the time. Its code is as fast for
+# LLVM's first level of optimisation saves a sixth of the compiling. Its code is as fast for
 # a small table, whose time goes in calling the kernels.
-_LIGHTLY: Options = (("xla_backend_optimization_level", 1),)
+_LIGHTLY: Options = (
+    ("xla_backend_optimization_level", 1),
+    ("xla_llvm_disable_expensive_passes", True),
+)
 # With none it takes half the time, and the code is five times slower.
 _UNOPTIMISED: Options = (("xla_backend_optimization_level", 0),)
 # Up to JAX 0.10, which is the last for Python 3.11, XLA has an older code generator that halves the
@@ -32,6 +34,9 @@ _OLDER_GENERATOR: Options = (("xla_cpu_use_fusion_emitters", False),) * (
 _OTHER_WORK = 30  # on a row and an axis, such as an exponential, counted in multiplications
 _LITTLE_WORK = 200_000  # about a tenth of a millisecond
 _MANY_COLUMNS = 128
+
+_unknown_options: set[str] = set()
+_compiled_ahead: WeakSet = WeakSet()
 
 
 class Work(NamedTuple):
@@ -68,42 +73,46 @@ def compiled(function: Callable[..., Any], work: Work, *static: int) -> Callable
 
     def call(*arguments: Any) -> Any:
         # JAX takes options only for an outermost program.
-        options = _accepted(work.options) if is_plain_call(arguments) else ()
-        return _jit(function, static, options)(*arguments)
+        options = _options(work) if is_plain_call(arguments) else ()
+        try:
+            return _jit(function, static, options)(*arguments)
+        except jax.errors.JaxRuntimeError as error:
+            # The options are internal to XLA, and any release may drop one.
+            if not (unknown := {name for name, _ in options if name in str(error)}):
+                raise
+        _unknown_options.update(unknown)
+        return call(*arguments)
 
     return call
 
 
-@contextmanager
-def compiling(
-    function: Callable[..., Any], work: Work, static: tuple[int, ...], *arguments: Any
-) -> Iterator[None]:
-    """Let XLA compile a later call of `compiled` on another core, while the block runs.
+def while_compiling(
+    function: Callable[..., Any],
+    work: Work,
+    static: tuple[int, ...],
+    arguments: tuple,
+    meanwhile: Callable[[], Any],
+) -> Any:
+    """``meanwhile()``, while XLA compiles a later call on another core.
 
-    Tracing stays in this thread, whose settings it needs. Any fault will show in that later call.
+    If XLA has done so before, this only returns None. Tracing stays in this thread, whose settings
+    it needs. Any fault will show in that later call of `compiled`.
     """
-    lowered = _jit(function, static, _accepted(work.options)).lower(*arguments)
+    program = _jit(function, static, _options(work))
+    traced = program.trace(*arguments)
+    if traced.jaxpr in _compiled_ahead:
+        return None
+    _compiled_ahead.add(traced.jaxpr)
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(lowered.compile)
-        yield
+        pool.submit(traced.lower().compile)
+        return meanwhile()
+
+
+def _options(work: Work) -> Options:
+    is_cpu = jax.default_backend() == "cpu"
+    return tuple(one for one in work.options if is_cpu and one[0] not in _unknown_options)
 
 
 @cache
 def _jit(function: Callable[..., Any], static: tuple[int, ...], options: Options) -> Any:
     return jax.jit(function, static_argnums=static, compiler_options=dict(options) or None)
-
-
-def _accepted(options: Options) -> Options:
-    return tuple(filter(_is_known, options))
-
-
-@cache
-def _is_known(option: tuple[str, Any]) -> bool:
-    """Whether this XLA takes it on the CPU. It is internal to XLA, and any release may drop it."""
-    if jax.default_backend() != "cpu":
-        return False
-    try:
-        jax.jit(lambda flag: flag).lower(np.False_).compile(dict([option]))
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from numpyro_watson.distributions.draws import uniforms
@@ -18,7 +19,8 @@ from numpyro_watson.em.model import Model
 from numpyro_watson.families.components import Components, Mixture
 from numpyro_watson.families.seeding import Seeding
 from numpyro_watson.families.steps import Steps
-from numpyro_watson.tables.blocks import Block, Blocks, running_total
+from numpyro_watson.tables.blocks import ROW_MULTIPLE, Block, Blocks, running_total
+from numpyro_watson.tables.rows import FEW_ROWS
 
 STRATEGIES = ("spread", "random")
 
@@ -140,10 +142,11 @@ def _draw_rows(sample: Blocks, chance: Array, levels: Array, width: int) -> Arra
     """A row for each of the uniform `levels`, with odds of its weight times its `chance`."""
     eps = jnp.finfo(chance.dtype).eps
     # The floor covers a table with fewer distinct rows than components.
-    cumulative = jnp.cumsum((sample.stack.weight * (chance + eps**2)).ravel())
+    cumulative = _running_sums((sample.stack.weight * (chance + eps**2)).ravel())
     before, after, whole = running_total(cumulative[-1], sample.layout.axes)
     targets = levels * whole * (1 - eps)
-    index = jnp.sum(cumulative[:-1] <= (targets - before)[:, None], axis=1)
+    is_last = np.arange(len(cumulative)) == len(cumulative) - 1
+    index = jnp.argmax((cumulative > (targets - before)[:, None]) | is_last, axis=1)
     index = jnp.where((before <= targets) & (targets < after), index, -1)
 
     def take(block: Block) -> Array:
@@ -152,6 +155,14 @@ def _draw_rows(sample: Blocks, chance: Array, levels: Array, width: int) -> Arra
         return block.rows.combine(chosen.astype(chance.dtype), width)
 
     return sample.sum(take)
+
+
+def _running_sums(values: Array) -> Array:
+    """``cumsum``, which XLA compiles as seven kernels. For a few values, two products serve."""
+    if len(values) > FEW_ROWS or len(values) % ROW_MULTIPLE:
+        return jnp.cumsum(values)
+    within = values.reshape(-1, ROW_MULTIPLE) @ np.tri(ROW_MULTIPLE, dtype=values.dtype).T
+    return (within + np.tri(len(within), k=-1, dtype=values.dtype) @ within[:, -1:]).ravel()
 
 
 def _best_candidate(

@@ -15,7 +15,7 @@ from jax import Array, lax
 from numpyro_watson.geometry import unit_rows
 from numpyro_watson.inputs.weights import are_counts, evidence_of_counts
 from numpyro_watson.runtime.host import namespace
-from numpyro_watson.runtime.padding import aligned_zeros, capacity
+from numpyro_watson.runtime.padding import aligned_zeros, capacity, padded
 from numpyro_watson.tables.blocks import (
     BLOCK_ROWS,
     ROW_MULTIPLE,
@@ -53,8 +53,7 @@ def arrange(
         """The rows at `index`, or all if that is None; and whether each is usable."""
 
         def cut(values: Any, dtype: Any) -> Any:
-            values = xp.pad(values.astype(dtype), (0, num_blocks * size - len(values)))
-            return values.reshape(num_blocks, size)
+            return padded(values.astype(dtype), num_blocks * size).reshape(num_blocks, size)
 
         weights = cut(share, x.dtype)
         rows, is_valid = (_unit_blocks_on_host if xp is np else _unit_blocks)(x, index, weights)
@@ -63,8 +62,8 @@ def arrange(
         labels = None if labels is None else cut(labels, np.int32)
         return Block(dense_rows(rows, layout.rank), weights, labels, number, common), is_valid
 
-    given = xp.ones(len(x), x.dtype) if weight is None else weight
-    given = given.astype(float) if xp is np else given
+    precise = float if xp is np else x.dtype
+    given = xp.ones(len(x), precise) if weight is None else weight.astype(precise)
     total_weight, num_counted = total(given), total(given > 0).astype(np.int32)
     share = given / total_weight
     stack, is_valid = stacked(None, share, labels, -(-room // size))

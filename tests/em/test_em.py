@@ -51,10 +51,13 @@ def test_iterations_match_numpy(dim, num_iter, dtype, tol):
 def test_soft_em_climbs_to_numpys_optimum(dim, tol):
     x, labels, _ = table(dim)
     start = scrambled(labels, 0.7)
+    # Above p = 6 a run's last M-step does more than the others, so the ends of ever longer runs
+    # need not rise. test_properties.py watches the iterations of one run there.
     path = [
         nw.fit_mixture(KEY, x, 3, init=start, max_iter=i, tol=0).log_likelihood for i in range(30)
     ]
-    assert np.all(np.diff(path) > -len(x) * tol(1e-5, 1e-13))
+    rises = np.diff(path) if dim <= 6 else np.subtract(path[1:], path[0])
+    assert np.all(rises > -len(x) * tol(1e-5, 1e-13))
     fit = nw.fit_mixture(KEY, x, 3, init=start, tol=1e-12)
     assert fit.converged
     expected = numpy_em.fit_mixture(x, start, 150).log_likelihood

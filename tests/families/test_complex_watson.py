@@ -1,12 +1,14 @@
 """Complex fits, against NumPy's eigenvectors, SciPy's Kummer function and a plain EM."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from monte_carlo import SIGMAS
+from monte_carlo import SIGMAS, assert_share
 from numpy.testing import assert_allclose, assert_array_equal
 from samples import changed, complex_axes, complex_watson, scrambled
+from scipy.linalg import null_space
 from scipy.optimize import brentq
 from scipy.special import gammaln, hyp1f1
 
@@ -104,6 +106,48 @@ def test_vmap_chunks_and_an_earlier_fit_give_the_plain_result():
     assert_same_axes(both.loc[1].conj(), plain.loc, 1e-5)
     for other in (fit(np.array_split(Z, 3)), fit(Z, plain)):
         assert_allclose(other.concentration, plain.concentration, rtol=5e-3)
+
+
+@pytest.mark.slow
+def test_errors_cover_the_truth(dtype):
+    def errors(z):
+        fit = nw.fit_watson(z, **COMPLEX)
+        return fit, nw.uncertainty(z, fit), nw.uncertainty(z, fit, robust=True)
+
+    for kappa in (25.0, -60.0):
+        tables = complex_watson(AXES[0], kappa, 1000 * 200).reshape(1000, 200, DIM)
+        fit, *both = jax.jit(jax.vmap(errors))(tables)
+        angles = np.degrees(np.arccos(abs(np.asarray(fit.loc) @ AXES[0].conj())))
+        for error, cone in both:
+            covered = angles < cone, abs(fit.concentration - kappa) < 1.96 * error
+            assert_share(np.mean(covered, axis=1), 0.95, 1000)
+
+
+@pytest.mark.slow
+def test_a_mixtures_errors_match_the_hessian_of_its_likelihood(x64):
+    fit = nw.fit_mixture(KEY, Z, 3, init=LABELS, tol=0, max_iter=300, **COMPLEX)
+    across = np.array([null_space([np.conj(axis)]) for axis in fit.loc])
+
+    def log_likelihood(step):
+        turn, kappa, odds = step[:18].reshape(3, 3, 2), step[18:21], jnp.append(step[21:], 0)
+        loc = fit.loc + jnp.einsum("kpi,ki->kp", across, turn[..., 0] + 1j * turn[..., 1])
+        loc /= jnp.linalg.norm(loc, axis=1, keepdims=True)
+        joint = nw.ComplexWatson(loc, fit.concentration + kappa).log_prob(Z[:, None])
+        return jax.nn.logsumexp(joint + jax.nn.log_softmax(jnp.log(fit.weights) + odds), 1).sum()
+
+    covariance = np.linalg.inv(-jax.jit(jax.hessian(log_likelihood))(np.zeros(23)))
+    error = nw.uncertainty(Z, fit).concentration_error
+    assert_allclose(error, np.diag(covariance)[18:21] ** 0.5, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_clusters_of_complex_rows_are_found_by_their_type():
+    z = Z[LABELS != 1] * np.exp(1j * np.arange(230))[:, None]
+    for table in (z, np.array_split(z, 3)):
+        fit = nw.diametrical_clustering(KEY, table, 2)
+        assert fit.family == "complex_watson"
+        assert_same_axes(fit.loc, AXES[::2], 0.01)
+        assert_array_equal(fit.predict(z), np.argmax(abs(z @ np.conj(fit.loc).T), axis=1))
 
 
 def test_a_frame_of_mixed_types_is_read_as_complex():

@@ -49,8 +49,6 @@ def count(calls, compilations):
 @pytest.fixture
 def new_process():
     jax.clear_caches()
-    for repeated in (False, True):  # the trials of XLA's options, made once in a process
-        programs._accepted(programs.LITTLE._replace(is_repeated=repeated).options)
 
 
 @pytest.mark.usefixtures("new_process")
@@ -103,10 +101,10 @@ def test_a_first_sample_is_one_program(compilations):
 
 
 def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
-    known = programs._accepted(programs._UNOPTIMISED)
-    monkeypatch.setattr(programs, "_UNOPTIMISED", (("xla_no_such_option", True), *known))
-    assert programs._accepted(programs._UNOPTIMISED) == known
+    monkeypatch.setattr(programs, "_unknown_options", set())
+    monkeypatch.setattr(programs, "_UNOPTIMISED", (("xla_no_such", True), *programs._UNOPTIMISED))
     assert programs.compiled(jax.numpy.negative, programs.LITTLE)(2.0) == -2
+    assert programs._unknown_options == {"xla_no_such"}  # so this XLA knows the real ones
 
 
 def test_a_plain_call_on_constants_works_inside_jit():

@@ -8,11 +8,13 @@ import numpy_em
 import pytest
 import samples
 import scipy.sparse
+from monte_carlo import assert_share
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp
 
 import numpyro_watson as nw
 from numpyro_watson.search import progress
+from numpyro_watson.tables.sample import Sample
 
 pytestmark = pytest.mark.optimised
 
@@ -129,3 +131,30 @@ def test_a_real_small_cluster_is_found():
     fit = nw.fit_mixture(KEY, x, 3)
     assert samples.sine(fit.loc[2], loc[2]) < 4.5 / np.sqrt(15 * 2000)
     assert abs(2000 * fit.weights[2] - 15) < 4.5
+
+
+@pytest.mark.slow
+def test_rival_optima_that_a_sample_cannot_rank_are_ranked_on_all_rows():
+    # Three clusters must share two components. Joining the first pair is better than joining the
+    # last, by a fraction of the standard error of that difference in the sample's 2,048 rows.
+    loc, sizes = nw.from_trend_plunge([0, 45, 90], 0), (10_150, 10_000, 10_000)
+    parts = [samples.watson(samples.unit(loc[k]), 80.0, sizes[k], k) for k in range(3)]
+    x, labels = np.concatenate(parts), np.repeat(range(3), sizes)
+    rivals = [nw.fit_mixture(KEY, x, 2, kind="bipolar", init=1 * (labels > k)) for k in (0, 1)]
+    worse, better = sorted(fit.log_likelihood for fit in rivals)
+    assert 10 < better - worse < len(x) * np.std(np.subtract(*(f.log_prob(x) for f in rivals))) / 45
+    for seed in range(10):
+        fit = nw.fit_mixture(jax.random.key(seed), x, 2, kind="bipolar")
+        assert fit.log_likelihood > better - 1
+
+
+def test_each_key_draws_its_own_sample_with_every_row_equally_likely():
+    def rows(seed):
+        return Sample.draw(jax.random.key(seed), 9000, 2048).pick(np.ones(9000), 9000, True)[0]
+
+    picked = np.array([rows(seed) for seed in range(200)])
+    # A row's stratum holds 4.4 rows, so two independent samples share under a quarter of theirs.
+    assert np.mean(picked[1:] == picked[:-1]) < 0.25
+    assert_share(np.bincount(picked.ravel() % 9) / picked.size, 1 / 9, picked.size)
+    traced = jax.jit(lambda key: Sample.draw(key, 9000, 2048).jitter)(KEY)
+    assert_array_equal(traced, Sample.draw(KEY, 9000, 2048).jitter)

@@ -21,7 +21,7 @@ from numpyro_watson.families.components import Parameters
 from numpyro_watson.inputs.checks import check_option, is_plain_call, warn
 from numpyro_watson.runtime.constants import Constant
 from numpyro_watson.runtime.host import namespace, to_host
-from numpyro_watson.runtime.programs import Work, compiled, compiling
+from numpyro_watson.runtime.programs import Work, compiled, while_compiling
 
 ChainMethod = str | Callable[..., Any]
 
@@ -66,13 +66,14 @@ def run_chains(
         table = jax.device_put(kernel.table(problem.x))
         work = Work(len(table.x), problem.dim, problem.num_components)
         begin = partial(compiled(_begin, work), kernel, table, run_key)
+        search = partial(chain_starts, start_key, problem, num_chains)
         if starts is None and chain_method in _ON_ONE_DEVICE and is_plain_call(key, problem):
             # The search for starts takes about as long to compile as the chains do.
             states, counts = begin(_stand_ins(problem, num_chains)), np.zeros(num_chains, np.int32)
             ahead = chain_method, None, _STRETCH, kernel, table, states, counts
-            with compiling(_stretches, work._replace(is_repeated=True), _STATIC, *ahead):
-                starts = chain_starts(start_key, problem, num_chains)
-        states = begin(starts or chain_starts(start_key, problem, num_chains))
+            repeated = work._replace(is_repeated=True)
+            starts = while_compiling(_stretches, repeated, _STATIC, ahead, search)
+        states = begin(starts or search())
         length = _STRETCH if is_plain_call(states) else total
         advance, states = _for_all_chains(chain_method, kernel, table, length, work, states)
 
