@@ -1,5 +1,7 @@
 """The M-step: the family updates the components, and the mixing weights follow the rows."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -8,9 +10,15 @@ from numpyro_watson.em.model import Model, Stopping
 from numpyro_watson.families.components import Mixture
 from numpyro_watson.families.steps import SEED_STEP, Stage, Sums, Update
 from numpyro_watson.linalg.eigenvectors import Shares
+from numpyro_watson.runtime.host import namespace
 from numpyro_watson.tables.sources import AnyBlocks
 
 _FIRST_BACKGROUND_WEIGHT = 0.1  # for a start that has none
+
+
+def first_background_weight(weight: Any) -> Any:
+    """EM cannot raise a weight from zero, so a start's background must have some."""
+    return namespace(weight).where(weight == 0, _FIRST_BACKGROUND_WEIGHT, weight)
 
 
 def m_step(
@@ -40,11 +48,10 @@ def _weigh(
 ) -> tuple[Mixture, Array, Array]:
     is_component, is_last = model.is_component(len(mass)), stage.step + 1 >= stopping.max_iter
     weights = model.label_law.weights(old.weights, mass, is_component)
-    # EM cannot raise a weight from zero, which is the background's if the start has none.
-    is_start = ((stage.step == SEED_STEP) & ~is_last) | ((stage.step == 0) & (old.weights == 0))
-    weights = jnp.where(
-        ~is_component & is_start & (weights == 0), _FIRST_BACKGROUND_WEIGHT, weights
-    )
+    is_unnamed = (
+        ~is_component & (stage.step == SEED_STEP) & ~is_last
+    )  # by a start's labels, perhaps
+    weights = jnp.where(is_unnamed, first_background_weight(weights), weights)
     # Only the lightest goes while there are iterations left, since its rows may lift the others.
     light = too_light(model, weights, stopping.min_weight)
     is_lightest = jnp.arange(len(light)) == jnp.argmin(jnp.where(light, weights, jnp.inf))

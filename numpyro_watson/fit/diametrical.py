@@ -97,9 +97,7 @@ def _as_start(init: Any, family: Family, size: int, source: Source) -> Any:
     if not isinstance(init, DiametricalFit | MixtureFit):
         return init
     ones = np.ones(len(init.loc))
-    start = Parameters(ones, init.loc, ones)
-    check_earlier_fit(start, size, source)
-    return family.held(start)
+    return family.held(check_earlier_fit(Parameters(ones, init.loc, ones), size, source))
 
 
 @np.errstate(all="ignore")

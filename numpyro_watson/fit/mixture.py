@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from numpyro_watson.em.assignment import MIXTURE_ASSIGNMENTS
 from numpyro_watson.em.labels import IndependentLabels
+from numpyro_watson.em.m_step import first_background_weight
 from numpyro_watson.em.model import Model
 from numpyro_watson.families.components import Components, Parameters, take, with_uniform
 from numpyro_watson.families.family import Family
@@ -33,7 +34,7 @@ from numpyro_watson.inputs.checks import (
 )
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.tables import check_enough_rows
-from numpyro_watson.runtime.host import namespace, to_device
+from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.runtime.programs import LITTLE, compiled
 from numpyro_watson.search.engine import Engine, Fitted, Start
 from numpyro_watson.tables.sources import Source, TableLike, open_table
@@ -154,14 +155,14 @@ def _as_start(init: Any, family: Family, background: bool, size: int, source: So
     """An earlier fit becomes parameters of this family."""
     if not isinstance(init, LawFit):
         return init.labels if isinstance(init, DiametricalFit) else init
-    start = components_of(init)
-    check_earlier_fit(start, size, source)
+    start = check_earlier_fit(components_of(init), size, source)
     if init.family == family.name:
         start = family.held(start)
     else:
         start = compiled(_from_round, LITTLE)(family, family.held(family_of(init).as_round(start)))
     weight = getattr(init, "background_weight", None)
-    return with_uniform(start, 0.0 if weight is None else weight) if background else start
+    weight = first_background_weight(to_host(0.0 if weight is None else weight))
+    return with_uniform(start, weight) if background else start
 
 
 def _from_round(family: Family, laws: Parameters) -> Parameters:

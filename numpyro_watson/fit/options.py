@@ -10,7 +10,7 @@ import numpy as np
 from numpyro_watson.distributions.concentration_prior import KINDS
 from numpyro_watson.em.model import Stopping
 from numpyro_watson.families.components import Parameters
-from numpyro_watson.inputs.arrays import cast, check_number, real_array
+from numpyro_watson.inputs.arrays import cast, check_number, number_array, real_array
 from numpyro_watson.inputs.checks import (
     check_count,
     check_flag,
@@ -55,8 +55,9 @@ def check_stopping(max_iter: Any, tol: Any, min_weight: Any, dtype: np.dtype) ->
     return Stopping(*fields)
 
 
-def check_earlier_fit(start: Parameters, size: int, source: Source) -> None:
-    """Raise unless it has `size` components, with axes that suit the table."""
+def check_earlier_fit(start: Parameters, size: int, source: Source) -> Parameters:
+    """Return its parameters as arrays, if it has `size` components whose axes suit the table."""
+    start = Parameters(*(None if part is None else number_array("init", part) for part in start))
     dim = source.shape[1] // source.rank
     if (shape := np.shape(start.loc)) != (size, dim):
         raise ValueError(f"init has axes of shape {shape}, but this fit needs {size, dim}")
@@ -64,6 +65,7 @@ def check_earlier_fit(start: Parameters, size: int, source: Source) -> None:
         raise ValueError(f"init must have weights and concentration of shape {(size,)}")
     if np.iscomplexobj(start.loc) and source.rank == 1:
         raise ValueError('init is a complex fit, so it needs complex rows: family="complex_watson"')
+    return start
 
 
 def check_start(

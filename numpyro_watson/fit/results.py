@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.distributions import CategoricalLogits, Distribution, MixtureSameFamily
 
@@ -33,9 +34,8 @@ class _Fit(Result):
 
     def __post_init__(self) -> None:
         fields = vars(self)
-        fields["family"] = fields.get("family") or inferred_family(
-            fields["loc"], fields.get("axes")
-        )
+        given = str(fields.get("family", ""))  # NumPy's files hold a string as an array
+        fields["family"] = given or inferred_family(fields["loc"], fields.get("axes"))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -198,7 +198,7 @@ class _MixtureLaw(MixtureSameFamily):
 def family_of(fit: Any) -> Family:
     """The record of a result's family, for the result's columns."""
     family = family_named(fit.family)
-    return family(family.rank * fit.loc.shape[-1])
+    return family(family.rank * np.shape(fit.loc)[-1])
 
 
 def _parameters(fit: Any, weights: Any) -> Parameters:

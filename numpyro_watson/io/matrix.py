@@ -100,7 +100,7 @@ def read_matrix(
         layout = find_layout(rows, header, notes)
         body = Body(rows, layout, dropped, kept)
         is_data, name_place = _data_columns(layout, body.first, dropped, kept)
-        numbers = Numbers(rows.separator, decimal)
+        body.name_place, numbers = name_place, Numbers(rows.separator, decimal)
         x, is_data, others = _convert(body, layout.headings, is_data, numbers)
     numbers.finish(notes)
     body.finish(len(x), notes)
@@ -109,11 +109,8 @@ def read_matrix(
     if name_place is not None:
         names = others[name_place].where(others[name_place] != "", names)
         notes.append(f"Column {_title(layout.headings, name_place)} names the rows.")
-    if unknown := set(dropped) - {*layout.headings, *names, *body.left_out, *body.dropped}:
+    if unknown := set(dropped) - {*layout.headings, *body.left_out, *body.dropped}:
         raise TableError(f"drop names {listed(sorted(unknown))}, which is no column or row")
-    if (is_dropped := names.isin(set(dropped) - set(layout.headings)).to_numpy()).any():
-        notes.append(f"Rows left out, as asked: {listed(names[is_dropped], MOST_NAMED)}.")
-        x, names, others = x[~is_dropped], names[~is_dropped], others[~is_dropped]
 
     columns = [heading or f"column {j + 1}" for j, heading in enumerate(layout.headings)]
     table = _as_table(x, others, is_data, layout.headings)
@@ -192,7 +189,7 @@ def _convert(
         others += [[row.cells[j] for j in other_places] for row in block]
         lines += own
     if not lines:
-        raise TableError("the file has no rows of data, only summaries")
+        raise TableError("the file has no rows of data, only summaries or rows that were dropped")
     index = pd.Index(lines, name="line")
     text = pd.DataFrame(others, index, other_places, dtype=object)
     late = pd.DataFrame({places[j]: words[j] for j in words}, index, places[~has_numbers], object)

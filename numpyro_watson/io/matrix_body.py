@@ -21,6 +21,7 @@ class Body:
         self._layout, self._skipped = layout, list(layout.skipped)
         self._drop = set(drop) - set(layout.headings)
         self.left_out, self.dropped = list[str](), list[str]()
+        self.name_place: int | None = None  # of the column that names the rows, once it is known
         self._marked, self._short = list[int](), list[int]()
         self._is_unfinished = any(_is_mark(row, "begin") for row in rows.head)
         self._rest = self._without_asides(chain(rows.head[layout.start :], rows.rest))
@@ -36,7 +37,7 @@ class Body:
 
     def __iter__(self) -> Iterator[Row]:
         last: list[Row] = []  # which are genes, unless no others follow
-        for row in chain(self.first, filter(self._is_data, self._rest)):
+        for row in filter(self._is_data, chain(self.first, self._rest)):
             last.append(row)
             if not row.may_summarise:
                 yield from last
@@ -45,6 +46,10 @@ class Body:
             self.left_out += [row.cells[0] for row in last]
         else:
             yield from last
+
+    def name_of(self, row: Row) -> str:
+        name = "" if self.name_place is None else row.cells[self.name_place]
+        return name or f"line {row.line}"
 
     def finish(self, num_rows: int, notes: list[str]) -> None:
         layout = self._layout
@@ -76,9 +81,9 @@ class Body:
                 yield fitted(row, width, least)
 
     def _is_data(self, row: Row) -> bool:
-        name = row.cells[0]
-        if is_aside := name in self._drop or is_annotation_row(name):
-            (self.dropped if name in self._drop else self.left_out).append(name)
+        asked = [name for name in (row.cells[0], self.name_of(row)) if name in self._drop]
+        if is_aside := bool(asked) or is_annotation_row(row.cells[0]):
+            (self.dropped if asked else self.left_out).append([*asked, row.cells[0]][0])
         return not is_aside
 
 

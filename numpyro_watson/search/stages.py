@@ -192,6 +192,7 @@ def _begin_from_seeds(
         jnp.where(is_final, tol, jnp.maximum(tol, _TRIAL_TOL * family.score_unit)),
         min_weight,
     )
+    seeds = seeds._replace(form=family.seeding.final_form(seeds.form, is_final))
     start = Solution.unscored(seeds, SEED_STEP)
     return search._replace(
         run=new_run(key, stopping, start, is_final, _score_to_beat(best)),

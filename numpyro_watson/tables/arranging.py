@@ -43,7 +43,7 @@ def arrange(
 ) -> Blocks:
     """For this device's rows, in blocks of `size` if that is given."""
     xp, running = namespace(x), partial(running_total, axes=layout.axes)
-    room = capacity(*x.shape) if xp is np else len(x)
+    room = capacity(*x.shape) if xp is np and size is None else len(x)
     size = size or block_rows(room, sample is not None)
 
     def total(values: Any) -> Any:

@@ -1,10 +1,11 @@
 """The rows on which starts are tried: one from each of many equal strata of the table.
 
 The choice depends on the key and on the rows' order and weights alone, so a table has the same
-sample however it is stored or divided.
+sample however it is stored or divided. The exception is a sparse table under a traced key.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,15 +14,12 @@ from jax import Array
 
 from numpyro_watson.inputs.arrays import concrete
 from numpyro_watson.runtime.host import namespace
-from numpyro_watson.tables.blocks import BLOCK_ROWS
+from numpyro_watson.tables.blocks import BLOCK_ROWS, running_total
 
 # From a number that this part of a table holds: its sum over the earlier parts, over those and this
 # one, and over all.
 RunningTotal = Callable[[Any], tuple[Any, Any, Any]]
-
-
-def _one_part(value: Any) -> tuple[Any, Any, Any]:
-    return 0, value, value
+_ONE_PART = partial(running_total, axes=())
 
 
 class Sample(NamedTuple):
@@ -49,7 +47,7 @@ class Sample(NamedTuple):
         share: Any,
         num_counted: Any,
         is_even: bool = False,
-        running_total: RunningTotal = _one_part,
+        running: RunningTotal = _ONE_PART,
     ) -> tuple[Any, Any, Any]:
         """For a part of a table, whose rows have these shares of the weight.
 
@@ -62,11 +60,11 @@ class Sample(NamedTuple):
         if is_even:  # in whole numbers as far as can be, since float32 cannot count a long table
             first, fraction = np.divmod(np.arange(size) * num_counted, size)
             offset = ((fraction + self.jitter * float(num_counted)) / size).astype(int)
-            picked = xp.minimum(first + offset, num_counted - 1) - running_total(len(share))[0]
+            picked = xp.minimum(first + offset, num_counted - 1) - running(len(share))[0]
             is_here = (picked >= 0) & (picked < len(share))
         else:
             cumulative = xp.cumsum(_chances(share, num_counted))
-            before, after, whole = running_total(cumulative[-1])
+            before, after, whole = running(cumulative[-1])
             targets = ((np.arange(size) + self.jitter) / size).astype(share.dtype) * whole
             picked = xp.searchsorted(cumulative, targets - before, side="right")
             is_here = (before <= targets) & (targets < after)

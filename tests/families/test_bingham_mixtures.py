@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from joint_surveys import OVAL, POLES, ROUND, Survey
 from numpy.testing import assert_allclose, assert_array_equal
-from samples import frame, oval, sine, sphere_grid, unit, watson
+from samples import frame, oval, random_axes, sine, sphere_grid, unit, watson
 from scipy.optimize import root
 
 import numpyro_watson as nw
@@ -192,3 +192,13 @@ def test_the_estimator_scores_and_draws_as_its_fit_does():
 def test_bad_options_are_named(x, options, message):
     with pytest.raises(ValueError, match=message):
         nw.fit_mixture(KEY, x, 3, **options)
+
+
+def test_a_start_with_no_background_keeps_its_components_among_scattered_rows():
+    loc = nw.from_trend_plunge([0, 20], 0)
+    caps = [watson(unit(axis), 200.0, 60, seed) for seed, axis in enumerate(loc)]
+    x = np.concatenate([*caps, random_axes((200, 3))])
+    start = nw.MixtureFit([0.5, 0.5], np.asarray(loc).tolist(), [200, 200], *[0] * 6)
+    fit = nw.fit_mixture(KEY, x, 2, init=start, background=True)
+    # The share of 200 rows in 320 has a standard error of 0.027.
+    assert abs(fit.background_weight - 200 / 320) < 4.5 * 0.027

@@ -335,4 +335,5 @@ def test_a_result_built_by_hand_gets_its_family(family):
     fit = trial.fit()
     by_hand = nw.MixtureFit(*dataclasses.astuple(fit)[:11])
     assert by_hand.family == family
+    assert dataclasses.replace(fit, family=np.array(family)).distribution.event_shape == (3,)
     assert_array_equal(by_hand.log_prob(trial.x), fit.log_prob(trial.x))

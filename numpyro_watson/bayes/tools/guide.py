@@ -88,7 +88,7 @@ class AutoWatson(AutoNormal):
             with ExitStack() as stack:
                 for frame in self.prototype_trace[name]["cond_indep_stack"]:
                     stack.enter_context(plates[frame.name])
-                draws[name] = numpyro.sample(name, self._factor(name))
+                draws[name] = numpyro.sample(name, self._constrained_factor(name))
         return draws
 
     def sample_posterior(
@@ -102,13 +102,11 @@ class AutoWatson(AutoNormal):
         """Draws of the latent and deterministic sites, with `sample_shape` in front."""
         names, draws = self._latent_sites(), {}
         for name, key in zip(names, jax.random.split(check_key(rng_key), len(names)), strict=True):
-            loc = params[self._key(name, "loc")]
-            if self._is_axis(name):
-                factor = Watson(loc, params[self._key(name, "concentration")])
-                draws[name] = self._transform(name).inv(factor.sample(key, sample_shape))
-            else:
-                factor = Normal(loc, params[self._key(name, "scale")])
-                draws[name] = factor.sample(key, sample_shape)
+            # Every value is looked up, so that a missing one raises and is not begun afresh.
+            fitted = numpyro.handlers.substitute(substitute_fn=lambda site: params[site["name"]])
+            with numpyro.handlers.block(), fitted:
+                draw = self._factor(name).sample(key, sample_shape)
+            draws[name] = self._transform(name).inv(draw) if self._is_axis(name) else draw
         return self._constrain(draws)
 
     def median(self, params: dict[str, Array]) -> dict[str, Array]:
@@ -168,7 +166,15 @@ class AutoWatson(AutoNormal):
         axes = [self._init_locs[name] for name in self._latent_sites() if self._is_axis(name)]
         return jnp.clip(_FIRST_KAPPA_PER_ROW * size / sum(map(jnp.size, axes)), *_FIRST_KAPPAS)
 
+    def _constrained_factor(self, name: str) -> Distribution:
+        factor, transform = self._factor(name), self._transform(name)
+        # A bare normal keeps the closed-form divergence that `TraceMeanField_ELBO` looks for.
+        is_real = isinstance(getattr(transform, "base_transform", transform), IdentityTransform)
+        is_ready = is_real or self._is_axis(name)
+        return factor if is_ready else TransformedDistribution(factor, transform)
+
     def _factor(self, name: str) -> Distribution:
+        """A Watson law of an axis, or a normal law of another site's unconstrained value."""
         start, rank = self._init_locs[name], self._event_dims[name]
         transform = self._transform(name)
 
@@ -188,7 +194,4 @@ class AutoWatson(AutoNormal):
             return Watson(loc, kappa).to_event(rank - 1)
         spread = partial(jnp.full, jnp.shape(start), self._init_scale)
         scale = param("scale", spread, self.scale_constraint, rank)
-        normal = Normal(param("loc", lambda: start, constraints.real, rank), scale).to_event(rank)
-        # A bare normal keeps the closed-form divergence that `TraceMeanField_ELBO` looks for.
-        is_real = isinstance(getattr(transform, "base_transform", transform), IdentityTransform)
-        return normal if is_real else TransformedDistribution(normal, transform)
+        return Normal(param("loc", lambda: start, constraints.real, rank), scale).to_event(rank)

@@ -92,7 +92,7 @@ def _by_levels(scatter: Array) -> tuple[Array, Array]:
         is_lower, top = lower(*state[:2])
         return jnp.any(is_lower[..., -2] & (top[..., 0] > MIN_GIRDLE_SPREAD / 2))
 
-    def next_level(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def next_level(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         (is_lower, top), axes = lower(*state[:2]), state[2]
         # The axes that are known get stand-in values, which keep their order and set no new scale.
         known = identity * jnp.maximum(top, MIN_GIRDLE_SPREAD)[..., None] * falling
