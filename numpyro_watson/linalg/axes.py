@@ -13,8 +13,9 @@ from jax.tree_util import Partial
 
 from numpyro_watson.geometry import FLOAT32_RESOLUTION, general_position, renormalize
 from numpyro_watson.linalg.eigenvectors import Shares, solve_directly, solve_without_matrices
-from numpyro_watson.linalg.scatter import Axis
+from numpyro_watson.linalg.scatter import Axis, extreme_axes
 from numpyro_watson.tables.blocks import Block
+from numpyro_watson.tables.rows import DenseRows
 from numpyro_watson.tables.sources import AnyBlocks
 
 _MAX_SCATTER_SIZE = 2**25  # numbers in all K scatter matrices
@@ -93,11 +94,19 @@ def with_precise_spreads(
 
 def least_spread(blocks: AnyBlocks) -> Array:
     """The least eigenvalue of the whole table's scatter matrix, measured from the rows."""
+    if not blocks.is_sparse:
+        scatter = blocks.sum(_whole_scatter)
+        return blocks.sum(_mean_square, extreme_axes(scatter, blocks.layout.rank).loc[1:])
     one = jnp.ones((2, 1), blocks.totals.weight.dtype)
     loc = general_position(2, blocks.layout.dim, one.dtype)[:, None]
     start, exact = Axis(loc, one, one), jnp.bool(True)
     found = _solve(blocks, Partial(_all_of), one[0], start, one > 0, 0 * loc[0], exact)
     return blocks.sum(_mean_square, found.axes.loc[1])
+
+
+def _whole_scatter(block: Block) -> Array:
+    assert isinstance(block.rows, DenseRows)
+    return block.rows.scatter(block.weight)
 
 
 def _all_of(block: Block) -> Array:
