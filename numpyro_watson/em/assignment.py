@@ -1,7 +1,9 @@
-"""The ways to share rows among components, given their logits (K, n): log(weight × density).
+"""The rules by which an E-step assigns rows to the components of a mixture.
 
-Each gives the responsibilities (K, n) up to their column totals, those totals, and the block's part
-of the score.
+A rule works on one block, a batch of n of the table's rows with their sample weights. It takes the
+logits (K, n), which are log(mixing weight × density), and returns three things: unnormalised
+responsibilities (K, n), the column totals (n,) that normalise them, and the block's contribution to
+the score, the objective by which EM's progress is measured. Equation numbers are Sra and Karp's.
 """
 
 import jax
@@ -15,7 +17,7 @@ Shared = tuple[Array, Array, Array]
 
 
 def soft(logits: Array, block: Block, key: Array) -> Shared:
-    """Equation (4.3). The score is the mixture's log-likelihood, equation (4.1)."""
+    """Return the posterior responsibilities (4.3), with the log-likelihood (4.1) as the score."""
     top = column_max(logits)
     odds = jnp.exp(logits - top)
     total = jnp.ones(len(odds), odds.dtype) @ odds  # faster than a sum over the short axis
@@ -23,19 +25,25 @@ def soft(logits: Array, block: Block, key: Array) -> Shared:
 
 
 def hard(logits: Array, block: Block, key: Array) -> Shared:
-    """Equation (4.6): the most probable component takes all. The score is still the mixture's."""
+    """Assign each row wholly to its most probable component, as in equation (4.6).
+
+    The score is still the mixture's log-likelihood.
+    """
     return *nearest(logits, block, key)[:2], soft(logits, block, key)[2]
 
 
 def stochastic(logits: Array, block: Block, key: Array) -> Shared:
-    """A component drawn by its probability takes all."""
+    """Assign each row wholly to one component, drawn by its posterior probability.
+
+    The score is still the mixture's log-likelihood.
+    """
     odds, total, score = soft(logits, block, key)
     levels = jax.random.uniform(jax.random.fold_in(key, block.number), total.shape, total.dtype)
     return one_hot(draw_labels(levels, odds), logits), jnp.ones_like(total), score
 
 
 def nearest(logits: Array, block: Block, key: Array | None = None) -> Shared:
-    """As in k-means: the highest logit takes all, and is the row's score."""
+    """Assign each row to its highest logit, as in k-means, and take that logit as its score."""
     top = column_max(logits)
     return (
         one_hot(jnp.argmax(logits >= top, axis=0), logits),
@@ -49,9 +57,10 @@ MIXTURE_ASSIGNMENTS = ("soft", "hard", "stochastic")
 
 
 def column_max(logits: Array) -> Array:
-    """The maximum over a short first axis, where ``jnp.max`` is several times slower on CPU.
+    """Return the maximum over a short first axis, for which ``jnp.max`` is slow on CPU.
 
-    The result must be used: inside a loop, an unused one crashes the compiler of JAX 0.10.2.
+    This reduction is several times faster. The caller must use the result: inside a loop, an unused
+    result crashes the compiler of JAX 0.10.2.
     """
     if logits.shape[-1] <= FEW_ROWS:
         return jnp.max(logits, axis=0)
@@ -65,11 +74,14 @@ def _larger(a: Array, b: Array) -> Array:
 
 
 def one_hot(labels: Array, like: Array) -> Array:
-    """Indicators (K, n), with the K and the type of `like`."""
+    """Return the indicators (K, n) of `labels` (n,), taking K and the dtype from `like`."""
     return (labels == jnp.arange(len(like))[:, None]).astype(like.dtype)
 
 
 def draw_labels(levels: Array, odds: Array) -> Array:
-    """One label for each column of `odds` (K, n), from uniform `levels` (n,)."""
+    """Draw a label for each column of `odds` (K, n), which are unnormalised probabilities.
+
+    Each draw inverts the distribution function at one of the uniform random `levels` (n,).
+    """
     cumulative = jnp.cumsum(odds, axis=0)
     return jnp.sum(cumulative[:-1] <= levels * cumulative[-1], axis=0)

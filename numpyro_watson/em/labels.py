@@ -1,4 +1,10 @@
-"""The law of the rows' labels. It owns the E-step, the update of the weights, and their count."""
+"""The distribution of the rows' latent labels, with its E-step and its mixing weights.
+
+A mixture's arrays have K slots: one for each component, and perhaps others for padding and for a
+uniform background. A slot's mass is the sum over rows of sample weight × responsibility. The table
+is read in blocks, which are batches of rows. `SEED_STEP` is the step before the first iteration,
+which turns starting guesses or the user's labels into fitted components.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -16,15 +22,17 @@ from numpyro_watson.linalg.eigenvectors import Shares
 from numpyro_watson.tables.blocks import Block
 from numpyro_watson.tables.sources import AnyBlocks
 
-_RULED_OUT = -1e30  # a logit; finite, since a row of weight zero may have no label
+# The logit of every slot but the one that a row's given label names. A row of weight zero may have
+# no valid label, and would give NaN if all its logits were −∞, so the value is finite.
+_RULED_OUT = -1e30
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class IndependentLabels:
-    """Each row's label is drawn by the mixing weights, whatever the other rows' labels are."""
+    """The model in which rows' labels are independent draws from the mixing weights."""
 
-    assignment: str = "soft"  # one of the rules in em/assignment.py
+    assignment: str = "soft"  # the name of a rule in em/assignment.py
     equal_weights: bool = False
 
     def e_step(
@@ -36,10 +44,14 @@ class IndependentLabels:
         key: Array,
         step: Array,
     ) -> tuple[Sums, Shares]:
-        """Share out the rows among the places with these `labels`, and add up.
+        """Compute the responsibilities under `mixture`, and add up what the M-step needs.
+
+        `labels` (K,) holds each slot's label. If the user labelled the rows, then at `SEED_STEP`
+        each row goes wholly to the slot with its label.
 
         Returns:
-            The sums, and the function that gives a block's shares again, for further passes.
+            The sums, and a function that gives a block's sample weights × responsibilities (K, n),
+            for an M-step that must read the rows again.
         """
         key = jax.random.fold_in(key, step + 1) if self.assignment == "stochastic" else key
         sharing = _Sharing(self, family, labels, mixture, key, step == SEED_STEP)
@@ -48,7 +60,11 @@ class IndependentLabels:
         return sums._replace(score=sums.score / jnp.sum(sums.mass)), shares
 
     def weights(self, old: Array, mass: Array, is_component: np.ndarray) -> Array:
-        """The mixing weights that follow from each place's `mass`, up to their total."""
+        """Return the new mixing weights (K,), not yet normalised, from each slot's `mass`.
+
+        With `equal_weights`, the components whose `old` weight is positive divide the mass of all
+        components evenly, and a background keeps its own mass.
+        """
         weights = mass * is_filled(mass)
         if not self.equal_weights:
             return weights
@@ -57,20 +73,25 @@ class IndependentLabels:
         return jnp.where(is_component, even, weights)
 
     def num_parameters(self, num_components: Any, background: bool) -> Any:
+        """Count the free parameters among the mixing weights."""
         return (0 if self.equal_weights else num_components - 1) + background
 
 
 class _Sharing(NamedTuple):
-    """How one E-step shares out the rows. Later passes repeat it, so no n × K array is kept."""
+    """All that is needed to compute one E-step's responsibilities for any block.
+
+    Later passes over the rows compute them again, so that no n × K array has to be stored.
+    """
 
     law: IndependentLabels
     family: Steps
     labels: np.ndarray
     mixture: Mixture
     key: Array
-    by_labels: Array  # the table's labels decide, if it has any
+    by_labels: Array  # whether to assign rows by the user's labels, if the table has any
 
     def odds(self, block: Block) -> Shared:
+        """Return the block's unnormalised responsibilities, their column totals and its score."""
         logits = self.family.log_joint(self.mixture, block.rows)
         if block.labels is not None:
             allowed = ~self.by_labels | (block.labels == self.labels[:, None])
@@ -78,12 +99,13 @@ class _Sharing(NamedTuple):
         return RULES[self.law.assignment](logits, block, self.key)
 
     def shares(self, block: Block) -> Array:
-        """Weight × responsibility, (K, n)."""
+        """Return each row's sample weight times its responsibilities, (K, n)."""
         odds, total, _ = self.odds(block)
         return odds * (block.weight / total)
 
 
 def _block_sums(block: Block, sharing: _Sharing) -> Sums:
+    """Return one block's contribution to the E-step's sums."""
     odds, total, score = sharing.odds(block)
     scale = block.weight / total
     mass = odds @ scale

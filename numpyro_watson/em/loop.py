@@ -1,4 +1,11 @@
-"""The EM loop: Algorithm 1 of Sra and Karp, and with another family their Algorithm 2."""
+"""The EM loop: Sra and Karp's Algorithm 1, or for diametrical clusters their Algorithm 2.
+
+A run is EM from one start. It maximises a score, which for a mixture is the mean log-likelihood up
+to a constant. A pass is one E-step, with the M-step that follows. A final run reads the whole table
+and may become the result, whereas a trial is a short run that tests a start. An exact M-step
+maximises its objective, whereas a cheaper one may only increase it. `SEED_STEP` is the step before
+the first iteration, which turns starting guesses or labels into fitted components.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,25 +22,27 @@ from numpyro_watson.families.steps import SEED_STEP, Stage, Sums
 from numpyro_watson.tables.sources import AnyBlocks
 
 _PATIENCE = 20  # stochastic EM stops after this many iterations with no better likelihood
-# A run that is behind its rival is given up unless this many more iterations like its last would
-# take it ahead by a margin. With no margin, one that nears the rival's own optimum would never end.
+# To save time, a run that scores below its rival, the best run so far, is abandoned unless _REACH
+# more gains the size of its last would put it ahead by _LEAST_LEAD. Without that margin, a run that
+# is converging to the rival's own optimum would never be abandoned.
 _REACH, _LEAST_LEAD = 30, 1e-4
-_MIN_PASSES = 5  # before that is judged
+_MIN_PASSES = 5  # no run is abandoned before it has made this many
 
 
 class Solution(NamedTuple):
-    """A mixture, and what an E-step found for it."""
+    """A mixture, with the score and the component sizes that an E-step found for it."""
 
     mixture: Mixture
     score: Array
-    mass: Array  # (K,): each component's share of the weight
-    rows: Array  # (K,)
+    mass: Array  # (K,): each component's sum of sample weight × responsibility; they total one
+    rows: Array  # (K,): each component's sum of responsibilities, ignoring the sample weights
     num_iter: Array
     converged: Array
     approximate: Array  # an iterative solver left an axis short of full accuracy
 
     @classmethod
     def unscored(cls, mixture: Mixture, num_iter: int) -> "Solution":
+        """Wrap a mixture that has had no E-step yet, giving it a score of −∞."""
         zeros = np.zeros(mixture.weights.shape, mixture.weights.dtype)
         score, no = zeros.dtype.type(-np.inf), np.False_
         fields: Any = score, zeros, zeros, np.int32(num_iter), no, no
@@ -41,34 +50,36 @@ class Solution(NamedTuple):
 
 
 class Run(NamedTuple):
-    """A run of EM, which can be paused between any two iterations."""
+    """The state of a run of EM, which can be paused between any two iterations."""
 
-    # What it is asked to do
+    # The run's settings
     key: Any
     stopping: Stopping
-    is_final: Any  # it reads the whole table, and converges only on an exact M-step
-    rival: Array  # the score to beat
-    # Its result so far: the latest iterate, except under stochastic assignment
+    is_final: Any  # a final run reads the whole table, and converges only after an exact M-step
+    rival: Array  # the score to beat, or −∞ if the run is never to be abandoned
+    # The result so far: the latest iterate, or under stochastic assignment the best one
     solution: Solution
     # The mixture for the next E-step, and what the M-step that made it reported
     mixture: Mixture
-    distance: Any
+    distance: Any  # squared, from the previous mixture, in the Fisher metric
     approximate: Any = np.False_
     exact: Any = np.False_
-    # Its progress
-    passes: Any = np.int32(0)  # E-steps
-    stale: Any = np.int32(-1)  # iterations since stochastic EM's best score rose by tol
+    # The run's progress
+    passes: Any = np.int32(0)  # E-steps so far
+    # Iterations since stochastic EM's best score last rose by more than tol, or −1 until some
+    # iterate is admissible as the result.
+    stale: Any = np.int32(-1)
     finished: Any = np.False_
 
 
 def new_run(key: Array, stopping: Stopping, start: Solution, is_final: Any, rival: Array) -> Run:
-    """A run that takes up `start`, and goes on counting its iterations."""
+    """Return a run that begins at `start`, and continues from its count of iterations."""
     distance = np.zeros((), start.mass.dtype)
     return Run(key, stopping, is_final, rival, start, start.mixture, distance)
 
 
 def run_em(blocks: AnyBlocks, model: Model, run: Run, pause: Array) -> Run:
-    """Iterate until the run is finished, or has made `pause` passes."""
+    """Iterate until the run is finished, or its total number of passes reaches `pause`."""
 
     def iterate(run: Run) -> Run:
         step = run.solution.num_iter + (run.passes > 0)
@@ -88,16 +99,19 @@ def run_em(blocks: AnyBlocks, model: Model, run: Run, pause: Array) -> Run:
 
 
 def is_degenerate(model: Model, mixture: Mixture) -> Array:
+    """Return whether a component of positive weight has collapsed, with κ at its limit."""
     return (model.family.is_degenerate(mixture.components.kappa) & (mixture.weights > 0)).any()
 
 
 @jax.jit
 def _judge(model: Model, run: Run, sums: Sums, step: Array) -> tuple[Run, Stage]:
-    """Record an E-step, and decide whether the run is over, or else what its M-step must do."""
+    """Record an E-step, and decide whether the run is over and whether its next M-step is exact."""
     old, (max_iter, tol, min_weight) = run.solution, run.stopping
     new = Solution(
         run.mixture, sums.score, sums.mass, sums.rows, step, old.converged, run.approximate
     )
+    # An iterate is admissible as the result if one of this run's M-steps made it, and none of its
+    # components is still to be dropped for low weight.
     is_admissible = (run.passes > 0) & ~jnp.any(too_light(model, run.mixture.weights, min_weight))
     stale = run.stale
     if model.label_law.assignment == "stochastic":
@@ -123,7 +137,11 @@ def _judge(model: Model, run: Run, sums: Sums, step: Array) -> tuple[Run, Stage]
 
 
 def _better(model: Model, run: Run, new: Solution, is_admissible: Array) -> tuple[Solution, Array]:
-    """Stochastic EM wanders, so its result is its best iterate, and if possible not degenerate."""
+    """Return stochastic EM's best iterate so far, and the new value of `Run.stale`.
+
+    Stochastic EM keeps fluctuating, so its result is its best iterate and not its last. An iterate
+    that is not degenerate beats one that is, whatever their scores.
+    """
     old, is_first = run.solution, run.stale < 0
     degenerate = is_degenerate(model, new.mixture)
     alike = degenerate == is_degenerate(model, old.mixture)

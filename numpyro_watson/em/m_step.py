@@ -1,4 +1,9 @@
-"""The M-step: the family updates the components, and the mixing weights follow the rows."""
+"""The M-step: update the components and the mixing weights, and drop components of low weight.
+
+The family, such as Watson or Bingham, updates the components. A mixture may also have a background,
+a uniform component of which only the weight is fitted. `SEED_STEP` is the step before the first
+iteration, which turns starting guesses or labels into fitted components.
+"""
 
 from typing import Any
 
@@ -13,11 +18,11 @@ from numpyro_watson.linalg.eigenvectors import Shares
 from numpyro_watson.runtime.host import namespace
 from numpyro_watson.tables.sources import AnyBlocks
 
-_FIRST_BACKGROUND_WEIGHT = 0.1  # for a start that has none
+_FIRST_BACKGROUND_WEIGHT = 0.1  # for a start that gives the background no weight
 
 
 def first_background_weight(weight: Any) -> Any:
-    """EM cannot raise a weight from zero, so a start's background must have some."""
+    """Replace a background weight of zero with a positive one, since EM cannot raise a zero."""
     return namespace(weight).where(weight == 0, _FIRST_BACKGROUND_WEIGHT, weight)
 
 
@@ -30,13 +35,17 @@ def m_step(
     stage: Stage,
     stopping: Stopping,
 ) -> tuple[Mixture, Array, Array]:
-    """From the `shares` and the `sums` that the E-step found for the `old` mixture.
+    """Update the `old` mixture from the `sums` that its E-step found.
+
+    `shares` gives sample weight × responsibility for a batch of rows, in case the family must read
+    the rows again. `stage` gives the iteration, and whether the update must be an exact maximum.
 
     Returns:
-        The new mixture, whether it is approximate, and its squared distance from the old one in
-        the Fisher metric.
+        The new mixture, whether an iterative solver left any axis short of full accuracy, and the
+        squared distance from the old mixture in the Fisher metric.
     """
-    is_component = model.is_component(len(old.weights))  # the family takes the rest for empty
+    # The family does not fit the background, so it is shown an empty component there.
+    is_component = model.is_component(len(old.weights))
     own = sums._replace(mass=sums.mass * is_component, rows=sums.rows * is_component)
     update = model.family.m_step(blocks, shares, own, old, stage)
     return _weigh(model, old, sums.mass, update, stage, stopping)
@@ -46,13 +55,17 @@ def m_step(
 def _weigh(
     model: Model, old: Mixture, mass: Array, update: Update, stage: Stage, stopping: Stopping
 ) -> tuple[Mixture, Array, Array]:
+    """Complete the family's `update` with new mixing weights, and return what `m_step` does.
+
+    The background keeps its uniform distribution, whatever the update holds for it.
+    """
     is_component, is_last = model.is_component(len(mass)), stage.step + 1 >= stopping.max_iter
     weights = model.label_law.weights(old.weights, mass, is_component)
-    is_unnamed = (
-        ~is_component & (stage.step == SEED_STEP) & ~is_last
-    )  # by a start's labels, perhaps
+    # Starting labels may give the background no rows. If iterations follow, it needs some weight.
+    is_unnamed = ~is_component & (stage.step == SEED_STEP) & ~is_last
     weights = jnp.where(is_unnamed, first_background_weight(weights), weights)
-    # Only the lightest goes while there are iterations left, since its rows may lift the others.
+    # The rows of a dropped component may lift the others above min_weight, so only the lightest is
+    # dropped at each iteration. The last iteration drops all that are too light.
     light = too_light(model, weights, stopping.min_weight)
     is_lightest = jnp.arange(len(light)) == jnp.argmin(jnp.where(light, weights, jnp.inf))
     weights = jnp.where(light & (is_last | is_lightest), 0, weights)
@@ -68,7 +81,11 @@ def _weigh(
 
 
 def too_light(model: Model, weights: Array, min_weight: Array) -> Array:
-    """The components that must go, lightest first, before the rest all reach `min_weight`."""
+    """Mark the components (K,) that must be dropped for all the rest to reach `min_weight`.
+
+    A component is marked if its weight would still be too low after every lighter component had
+    been dropped and the weights renormalised. The background is never marked.
+    """
     index, is_component = jnp.arange(len(weights)), model.is_component(len(weights))
     ties = (weights == weights[:, None]) & (index <= index[:, None])
     stays = (weights > weights[:, None]) | ties | ~is_component

@@ -1,4 +1,8 @@
-"""What EM is asked to fit, and when it is asked to stop."""
+"""The model that EM fits, and the options that say when to stop.
+
+A mixture's arrays have one slot, called a place in the code, for each component. Further slots may
+hold padding, and the last may hold a uniform background.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -14,31 +18,31 @@ from numpyro_watson.families.steps import Steps
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """The choices that shape the compiled program."""
+    """The choices that define the mixture. Each combination is compiled as its own program."""
 
     family: Steps
     label_law: IndependentLabels = dataclasses.field(default_factory=IndependentLabels)
-    # A mixture's last place then holds a uniform law, of which only the weight is fitted. Its label
-    # is −1, and it does not count among the components.
+    # If true, the mixture's last slot holds a uniform distribution, of which only the weight is
+    # fitted. Its label is −1, and it does not count among the components.
     background: bool = False
 
     def labels(self, num_places: int) -> np.ndarray:
-        """That of each of a mixture's places."""
+        """Return the label of each slot: its index, or −1 for the background."""
         places = np.arange(num_places, dtype=np.int32)
         return np.where(places < num_places - self.background, places, -1)
 
     def is_component(self, num_places: int) -> np.ndarray:
-        """False for the background's place."""
+        """Return a mask that is true for every slot but the background's."""
         return self.labels(num_places) >= 0
 
     def num_parameters(self, num_components: Any) -> Any:
-        """The free ones, as AIC and BIC count them."""
+        """Count the free parameters, mixing weights included, for AIC and BIC."""
         weights = self.label_law.num_parameters(num_components, self.background)
         return self.family.num_parameters(num_components) + weights
 
 
 class Stopping(NamedTuple):
-    """The options of `fit_mixture` with these names. They can change without compiling again."""
+    """These options of `fit_mixture` are held as arrays, so that new values need no compiling."""
 
     max_iter: Array
     tol: Array

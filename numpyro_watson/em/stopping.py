@@ -1,4 +1,8 @@
-"""When EM has stopped changing, even where the float type cannot resolve ``tol``."""
+"""EM's test of convergence, which works even if ``tol`` is below the rounding error of the score.
+
+The score is the objective that EM maximises: for a mixture, the mean log-likelihood up to a
+constant.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,15 +20,22 @@ def has_settled(
     distance: Array,
     tol: Array,
 ) -> Array:
-    """Whether the iteration that led to `mixture` changed the score by less than `tol`.
+    """Return whether the iteration that led to `mixture` changed the score by less than `tol`.
 
-    If rounding in the score exceeds `tol`, it would hide a slow climb. Hard assignment is then
-    judged by the `rows_moved` (K,) into each component. Soft assignment is judged by the squared
-    `distance` that its parameters moved, which is what a slow EM step adds to the score.
+    `scores` are the values before and after that iteration. The answer is always false if `tol` is
+    zero.
+
+    If the score's rounding error exceeds `tol`, the change need only be below that error. Rounding
+    could then hide a slow climb, so a second test applies. Under hard assignment, `rows_moved`
+    (K,), the net change in each component's number of rows, must be zero. Under soft assignment in
+    float32, `distance` must be below `tol`, or below its own rounding error. It is the squared
+    distance that the parameters moved in the Fisher metric, which is about what a slow EM step adds
+    to the score.
     """
     (before, after), eps = scores, jnp.finfo(tol.dtype).eps
     sharpness = model.family.sharpness(mixture.components)
-    # Beyond this, float32 takes the log-density from residuals, and rounding grows no further.
+    # Rounding error grows with the sharpness, which is the range of a log-density. It stops growing
+    # at `most`, since float32 computes sharper log-densities from the residuals x − (μ·x)μ.
     most = model.family.dim / FLOAT32_RESOLUTION if tol.dtype == jnp.float32 else jnp.inf
     size = 16 * jnp.maximum(jnp.abs(after), 1) + mixture.weights @ jnp.minimum(sharpness, most)
     rounding = 4 * eps * size  # a generous bound

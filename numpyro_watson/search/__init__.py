@@ -1,1 +1,1 @@
-"""Many runs of EM: their starts, their ranking and their progress."""
+"""The search for a good optimum: it starts many runs of EM, ranks them and reports progress."""

@@ -1,4 +1,11 @@
-"""From a checked table and a start to a fitted mixture, in the table's own coordinates."""
+"""The entry to the search: it prepares a checked table, runs EM on it and returns the best fit.
+
+Unless the user gives a start, the search makes trials: short runs of EM from random starts, on a
+sample of the rows if the table is large. A mixture's arrays have one slot for each component, and
+perhaps others for padding and for a uniform background; the active slots are all but the padding.
+An input is traced if it is an abstract value under ``jit`` or ``vmap``, where a bad value cannot
+raise an error.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -30,29 +37,41 @@ from numpyro_watson.tables.sources import AnyBlocks, Source
 
 Fit = TypeVar("Fit")
 
-_COPIES_OF_AXES = 16  # at the least, in the search's state and in the M-step
-# On a small table, fewer components than this are padded, and so share one compiled program.
+# The memory check assumes this many copies of the K × p axes, the fewest that the search's state
+# and the M-step hold between them.
+_COPIES_OF_AXES = 16
+# Compiling takes longer than fitting a small table. Its mixtures are therefore padded to this many
+# components, so that all smaller sizes share one compiled program.
 _FEW_COMPONENTS = 8
 
 
 class Start(NamedTuple):
-    """At most one of these. With none, a single component takes all the rows."""
+    """How a fit begins: from random trials, from labels for the rows, or from given parameters.
+
+    At most one field is set. If none is, a single component is fitted to all the rows.
+    """
 
     trials: Trials | None = None
     labels: AnyArray | None = None
-    parameters: Parameters | None = None  # with axes held as the table's rows are
+    parameters: Parameters | None = None  # with complex axes as real vectors of twice the length
 
 
 class Fitted(NamedTuple):
-    """In NumPy's arrays, unless the call is traced."""
+    """The outcome of a search. It holds NumPy arrays, unless the call is traced."""
 
     solution: Solution
     total_weight: Array
-    valid: Array  # false if traced input was bad; the rest then means nothing
+    # False if traced input was bad, or if the search was interrupted before it had a scored fit.
+    # The other fields then mean nothing.
+    valid: Array
 
 
 class Engine:
-    """A table made ready once, for fits with up to `size` components."""
+    """A table that is prepared once, and can then be fitted with up to `size` components.
+
+    If the table has far fewer rows than columns and the family allows, EM works in a basis of the
+    rows' span. Results are always given in the table's own coordinates.
+    """
 
     def __init__(self, key: Array, source: Source, model: Model, start: Start, size: int) -> None:
         given = None if start.parameters is None else start.parameters.loc
@@ -75,7 +94,8 @@ class Engine:
         self._key, self._model, self._start = key, model, start._replace(labels=None)
         self._blocks = source.blocks(sample, start.labels)
         self._table_size = None if sample is None else np.float32(num_rows / num_sampled)
-        # The work on an axis's entry is about that on a row.
+        # Estimate the multiplications in one iteration of a trial. Each coordinate of an axis is
+        # counted as costing the same overhead as a row.
         on_rows = Work(num_sampled, source.row_cost, size)
         self._pass_size = on_rows.multiplications + Work(width, 0, size).multiplications
 
@@ -86,7 +106,11 @@ class Engine:
         present: Callable[[Fitted], Fit],
         progress_bar: bool = False,
     ) -> Fit:
-        """Fit `size` components. `present` makes the result, also after Ctrl-C."""
+        """Fit `size` components, and return the result that `present` makes of the outcome.
+
+        On Ctrl-C, raise `FitInterrupted` with the result that `present` makes of the best fit so
+        far.
+        """
         blocks, active = self._blocks, self._model.labels(self._room) < size
         plan, search = blocks.run(
             _begin,
@@ -115,7 +139,10 @@ def _begin(
     start: Start,
     table_size: Array | None,
 ) -> tuple[Plan, Search]:
-    """The search before its first step. It is over at once if traced input is bad."""
+    """Return the plan and the initial state of the search.
+
+    Bad traced input cannot raise an error, so it gives a search that is already marked as done.
+    """
     family, (max_iter, tol, min_weight) = model.family, stopping
     valid = blocks.totals.valid & (jnp.sum(active) - model.background <= blocks.totals.rows)
     valid &= (max_iter >= 0) & (tol >= 0) & (min_weight >= 0) & (min_weight < 1)
@@ -125,7 +152,8 @@ def _begin(
         valid &= jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(mixture)]).all()
         valid &= jnp.all(weights >= 0)
     else:
-        if start.trials is None and not isinstance(blocks, Stream):  # whose labels are never traced
+        # The labels of a table read in chunks are never traced, so they have been checked already.
+        if start.trials is None and not isinstance(blocks, Stream):
             valid &= blocks.sum(num_unknown_labels, model.labels(len(active))) == 0
         weights = jnp.asarray(active, tol.dtype)
         loc = general_position(len(active), blocks.layout.dim, tol.dtype)
@@ -138,6 +166,7 @@ def _begin(
 def _finish(
     search: Search, total_weight: Array, basis: AnyArray | None, active: np.ndarray
 ) -> Fitted:
+    """Return the search's best solution, without padding and in the table's own coordinates."""
     solution = jax.tree.map(lambda leaf: leaf[active] if leaf.ndim else leaf, best_so_far(search))
     if basis is not None:
         mixture = solution.mixture

@@ -1,4 +1,9 @@
-"""Runs a search in short stretches, between which Python can show progress and notice Ctrl-C."""
+"""Runs a search in short stretches, between which Python can show progress and notice Ctrl-C.
+
+A stretch is one call of the compiled search, which returns after a set amount of work. Work is
+counted in passes, or iterations of EM. The search first makes trials, short runs on a sample of the
+rows, and then final runs on all the rows.
+"""
 
 from typing import Any
 
@@ -13,10 +18,10 @@ from numpyro_watson.search.stages import Plan, Search, advance, best_so_far
 from numpyro_watson.tables.chunks import Stream
 from numpyro_watson.tables.sources import AnyBlocks
 
-# In multiplications, about half a second's worth. It is no measured time, because hosts that share
-# a table must all pause at the same points.
+# Hosts that share a table must all pause at the same points, so a stretch is measured in
+# multiplications and not by the clock. This many take about half a second.
 _STRETCH = 1e9
-_PASS_OVERHEAD = 2e5
+_PASS_OVERHEAD = 2e5  # the fixed cost of a pass, in multiplications
 
 
 class FitInterrupted(KeyboardInterrupt):
@@ -49,7 +54,13 @@ def run_search(
     pass_size: float,
     progress_bar: bool,
 ) -> tuple[Search, bool]:
-    """The finished search, or its last state and True if it was interrupted."""
+    """Run the search until it is done, or until the user presses Ctrl-C.
+
+    `pass_size` is the number of multiplications in one pass over the sample.
+
+    Returns:
+        The last state of the search, and whether it was interrupted.
+    """
     if is_traced(search):
         return _all_at_once(blocks, plan, search), False
     allowance = _STRETCH / (pass_size + _PASS_OVERHEAD)
@@ -57,6 +68,8 @@ def run_search(
     with tqdm(desc="compiling", unit=" iterations", disable=not progress_bar) as bar:
         try:
             while not search.done:
+                # A Stream is read in chunks from Python, so its final runs go one pass at a time.
+                # Its sample is in memory, so its trials run in compiled stretches.
                 if not isinstance(blocks, Stream):
                     moved = _stretch(blocks, plan, search, allowance, final_cost)
                 elif search.run.is_final:
@@ -74,14 +87,17 @@ def run_search(
 def _stretch(
     blocks: AnyBlocks, plan: Plan, search: Search, allowance: float = np.inf, final_cost: float = 1
 ) -> Search:
+    """Advance the search by up to `allowance` passes over the sample; by default, to its end."""
     costs = np.float32(allowance), np.float32(final_cost)
     return blocks.run(advance, len(plan.active), plan, search, *costs, iterates=True)
 
 
 def _all_at_once(blocks: AnyBlocks, plan: Plan, search: Search) -> Search:
-    """On CPU a ``vmap`` takes its searches in turn.
+    """Run the whole search with no pauses, as is necessary under ``jit`` or ``vmap``.
 
-    In step, each would take every branch that any takes, and run for as long as the slowest.
+    If the searches of a ``vmap`` ran in lockstep, each would execute every branch that any of them
+    takes, and would run for as long as the slowest. On CPU they therefore run one after another,
+    unless the table is sharded.
     """
     if jax.default_backend() != "cpu" or blocks.layout.mesh is not None:
         return _stretch(blocks, plan, search)
@@ -89,6 +105,7 @@ def _all_at_once(blocks: AnyBlocks, plan: Plan, search: Search) -> Search:
 
 
 def _show(bar: Any, plan: Plan, search: Search) -> None:
+    """Update the progress bar with the current run, its score and the passes made so far."""
     is_final = search.run.is_final
     bar.set_description("all rows" if is_final else f"trial {search.num_trials}", refresh=False)
     solution = best_so_far(to_host(search.without_key)) if search.done else search.run.solution

@@ -1,7 +1,11 @@
-"""Whether a sample of the rows is too small to tell the best optima apart.
+"""A test of whether a sample of the rows is too small to rank the best optima found on it.
 
 Real tables seldom follow the model, and have optima that explain quite different rows about equally
-well. The sample then ranks them by chance, and may lack the best one altogether.
+well. A sample then ranks those optima by chance, and may lack the best one altogether.
+
+The test compares the leaders, the few best runs of EM on the sample. Leaders are ranked by their
+flaw, a grade of how untrustworthy the fit is, and then by their merit, a penalised mean
+log-likelihood.
 """
 
 import jax.numpy as jnp
@@ -13,14 +17,20 @@ from numpyro_watson.families.steps import Steps
 from numpyro_watson.search.leaders import Entry, best_place
 from numpyro_watson.tables.blocks import Block, Blocks
 
-_STANDARD_ERRORS = 3.0  # a trial that is behind by more than these has lost
-# Two runs on the way to one optimum are close too. But their rows' log-densities then differ with a
-# deviation below this, since the run that is behind is so by half its square.
+_STANDARD_ERRORS = 3.0  # a leader that is behind by more than this many has clearly lost
+# Two runs that are converging to one optimum are close in merit too, but are not rivals. Let σ be
+# the standard deviation over rows of the difference between their log-densities. The run that is
+# behind is then behind by about σ²/2, so it can be close only if σ is small. Two leaders count as
+# different optima if σ exceeds this value.
 _DISTINCT = 0.2
 
 
 def has_rival(family: Steps, sample: Blocks, leaders: Entry) -> Array:
-    """Whether a leader at another optimum is behind the best by no more than chance."""
+    """Return whether a leader at another optimum trails the best by no more than chance explains.
+
+    Only leaders with the same flaw as the best count. The standard error comes from paired
+    differences, row by row, in the largest log(weight × density) among a mixture's components.
+    """
 
     def moments(block: Block) -> Array:
         def scores(mixture: Mixture) -> Array:
@@ -29,7 +39,8 @@ def has_rival(family: Steps, sample: Blocks, leaders: Entry) -> Array:
 
         each = lax.map(scores, leaders.solution.mixture)
         lead = jnp.where(block.weight > 0, each[best] - each, 0)
-        return jnp.stack([lead, lead**2, block.weight * lead**2]) @ block.weight  # of paired rows
+        # The differences' mean and mean square, and the variance of their mean if it is truly zero.
+        return jnp.stack([lead, lead**2, block.weight * lead**2]) @ block.weight
 
     best = best_place(leaders.flaw, leaders.merit)
     mean, square, variance_of_mean = sample.sum(moments)

@@ -1,7 +1,15 @@
-"""Starts for EM, made from the sample's rows: new ones, and changes to the best so far.
+"""Starts for EM, made from a sample of the table's rows.
 
-A vacant place is filled as in greedy k-means++. A few rows are drawn, by their distance from the
-components in place, and the candidate through them that would add most to the likelihood wins.
+A seed is a first guess at one component. A new start seeds every component, whereas a swap keeps
+the best mixture so far and replaces only a few of its components. A slot of the mixture's arrays is
+vacant while it waits for its seed.
+
+Vacant slots are filled one at a time, as in greedy k-means++. A few rows are drawn, favouring those
+far from the components already chosen. Candidate components are built through these rows, and the
+candidate that would add most to the likelihood becomes the seed.
+
+The sample is stored in blocks, which are batches of rows. A mixture's form records which shapes of
+component its run allows, such as bipolar ones only.
 """
 
 from functools import partial
@@ -25,14 +33,18 @@ from numpyro_watson.tables.rows import FEW_ROWS
 STRATEGIES = ("spread", "random")
 
 _NUM_CANDIDATES = 8
-_OWN_ROW = 1e-5  # a squared distance; the row through which a candidate passes is no vote for it
+# A candidate is bound to fit the row that it was built through, so that row is no evidence for it.
+# Rows within this squared distance of a candidate are left out of its gain.
+_OWN_ROW = 1e-5
 
 
 class _Filling(NamedTuple):
+    """The state of the loop that fills the vacant slots."""
+
     components: Components
     vacant: Array  # (K,)
     top: Array  # each row's highest log(weight × density) so far, (blocks, rows)
-    distance: Array  # and its least squared distance to a component
+    distance: Array  # each row's least squared distance to a component so far, (blocks, rows)
 
 
 def reseed(
@@ -46,9 +58,18 @@ def reseed(
     is_simple: Array,
     spread: Array,
 ) -> tuple[Array, Mixture]:
-    """A new key, and `best` with all its `active` components replaced, or one or two in a swap.
+    """Make a start for EM by replacing some or all of the components of `best` with seeds.
 
-    If `is_simple`, the trial keeps to the shapes that are hardest to overfit.
+    Args:
+        active: (K,), true for every slot that is not padding.
+        is_swap: replace only the empty components and those that `_least_missed` picks, usually
+            one or two. Otherwise all are replaced.
+        is_simple: keep the run to the shapes of component that are hardest to overfit.
+        spread: favour distant rows, and take the best of several candidates. Otherwise each seed
+            is built through rows drawn by their sample weights, among those on no component.
+
+    Returns:
+        A new random key, and the starting mixture.
     """
     base = best.mixture
     (size, width), dtype = base.components.loc.shape, base.weights.dtype
@@ -59,7 +80,8 @@ def reseed(
     vacant = active & is_component & (~is_swap | (base.weights == 0))
     vacant |= is_swap & _least_missed(removal, family, sample, best, is_component)
 
-    # New components and the background get equal weights, and the others keep their proportions.
+    # Each seed, and any background, gets one over the number of slots in use as its weight. The
+    # components that are kept divide the remainder in their old proportions.
     afresh = vacant | ~is_component
     kept = jnp.where(afresh, 0, base.weights)
     weight = 1 / jnp.sum(afresh | (kept > 0)).astype(dtype)
@@ -71,7 +93,8 @@ def reseed(
         distance = jnp.where(state.distance > 4 * jnp.finfo(dtype).eps, state.distance, 0)
         chance = jnp.where(spread, jnp.minimum(distance, 1), jnp.sign(distance))
         first, second = _draw_rows(sample, chance, draws[k, 2:], width).reshape(2, -1, width)
-        # Another direction for each component, without K p more random numbers.
+        # Shifting one random vector gives each component its own direction, without drawing K × p
+        # more random numbers.
         turned = jnp.sin(2 * jnp.pi * (direction + draws[k, 1]))
         candidates = seeding.candidates(first, second, turned, draws[k, 0], form)
         seed = _best_candidate(seeding, sample, candidates, log_weight, state.top, spread)
@@ -97,7 +120,13 @@ def reseed(
 def _least_missed(
     levels: Array, family: Steps, sample: Blocks, best: Solution, among: Any
 ) -> Array:
-    """One of the components whose rows would miss them least, and half the time any other too."""
+    """Choose at random which of the components in `among` a swap replaces, as a mask (K,).
+
+    Components are ranked by the log-likelihood that their rows would lose by moving to their second
+    best component. Degenerate or overfitted components come first. One rank is drawn with a strong
+    bias towards the smallest loss, and half the time a second is drawn uniformly. Components that
+    tie are chosen together. `levels` (3,) are the uniform random numbers for these draws.
+    """
     mixture = best.mixture
     is_flawed = family.is_degenerate(mixture.components.kappa)
     is_flawed |= family.overfit(mixture, best.rows)[0]
@@ -120,7 +149,12 @@ def _least_missed(
 def _cover(
     owner: Steps | Seeding, sample: Blocks, components: Components, log_weights: Array
 ) -> tuple[Array, Array]:
-    """Each row's highest log(weight × density) and least distance, among these components."""
+    """Measure how well the `components` of positive weight explain each row of the sample.
+
+    Returns:
+        Each row's highest log(weight × density), and its least squared distance to a component.
+        Both have shape (blocks, rows).
+    """
 
     def measure(place: Any) -> tuple[Array, Array]:
         logits, distance = owner.screen(components, log_weights, sample.block(place).rows)
@@ -134,14 +168,18 @@ def _cover(
 
 
 def _place(sample: Blocks, block: Block) -> Array:
-    """Among this device's blocks."""
+    """Return the index of `block` among the sample's blocks on this device."""
     return (block.number - sample.stack.number[0]).astype(jnp.uint32)
 
 
 def _draw_rows(sample: Blocks, chance: Array, levels: Array, width: int) -> Array:
-    """A row for each of the uniform `levels`, with odds of its weight times its `chance`."""
+    """Draw rows of the sample with probability proportional to sample weight × `chance`.
+
+    Each of the uniform random `levels` gives one row, returned as a dense vector of length `width`.
+    """
     eps = jnp.finfo(chance.dtype).eps
-    # The floor covers a table with fewer distinct rows than components.
+    # If the table has fewer distinct rows than components, every chance may be zero. Adding eps²
+    # lets a row be drawn even then.
     cumulative = _running_sums((sample.stack.weight * (chance + eps**2)).ravel())
     before, after, whole = running_total(cumulative[-1], sample.layout.axes)
     targets = levels * whole * (1 - eps)
@@ -158,7 +196,11 @@ def _draw_rows(sample: Blocks, chance: Array, levels: Array, width: int) -> Arra
 
 
 def _running_sums(values: Array) -> Array:
-    """``cumsum``, which XLA compiles as seven kernels. For a few values, two products serve."""
+    """Return the cumulative sums of `values`.
+
+    XLA compiles ``cumsum`` as seven kernels, so to save compiling time a short array is summed by
+    two products with triangular matrices.
+    """
     if len(values) > FEW_ROWS or len(values) % ROW_MULTIPLE:
         return jnp.cumsum(values)
     within = values.reshape(-1, ROW_MULTIPLE) @ np.tri(ROW_MULTIPLE, dtype=values.dtype).T
@@ -173,7 +215,12 @@ def _best_candidate(
     top: Array,
     spread: Array,
 ) -> Components:
-    """The one that would add most to the likelihood, with a first dimension of one."""
+    """Return the candidate that would add most to the likelihood, as a batch of one component.
+
+    A candidate gains on each row where its log(weight × density) exceeds `top`, the row's highest
+    so far. Each candidate may have several variants, which differ in concentration and compete too.
+    If `spread` is false, only the variants of the first candidate are compared.
+    """
 
     def gain(block: Block) -> Array:
         logits, distance = seeding.screen(candidates, log_weight, block.rows)

@@ -1,13 +1,19 @@
 """The search for a good optimum, as a series of EM runs that share one compiled loop.
 
-    stage        runs                                                        on
-    new starts   trials from new seeds                                       the sample
-    swaps        trials from the best so far, with some components reseeded  the sample
-    final        the best trials, run to the end                             all rows
-    rematch      if the sample cannot rank them: the other leaders, and      all rows
-                 then new starts, within a budget
+A trial is a short run on a sample of the rows, and a final run takes all the rows to convergence.
+The leaders are the few best runs so far. They are ranked by their flaw, a grade of how
+untrustworthy the fit is, and then by their merit, which is EM's score less a penalty for
+overfitting. A seed is a first guess at one component, and a pass is one iteration of EM. The search
+has four stages:
 
-A given start is a search of one final run.
+    stage        runs                                                         on
+    new starts   trials in which every component is a new seed                the sample
+    swaps        trials from the best leader, with a few components reseeded  the sample
+    final        the best trials, called finalists, run to convergence        all rows
+    rematch      the other leaders and then new starts, within a budget       all rows
+
+There is a rematch only if the sample is too small to rank the best trials. A small table is its own
+sample, and never has one. If the user gives a start, the search is a single final run.
 """
 
 from typing import Any, NamedTuple
@@ -35,52 +41,61 @@ from numpyro_watson.search.seeds import reseed
 from numpyro_watson.tables.blocks import Blocks
 from numpyro_watson.tables.sources import AnyBlocks
 
-_NUM_FINALISTS = 2  # the other leaders run only if the finalists end with a flaw
-_REMATCH_BUDGET = 1.5  # times the work of a search that has none
-_FINAL_PASSES = 30, 200  # the fewest and the most that a final run is reckoned to take
+# This many of the best trials get a final run. Another leader gets one only in a rematch, or if it
+# has a lesser flaw than the best final run so far.
+_NUM_FINALISTS = 2
+_REMATCH_BUDGET = 1.5  # a rematch may cost this many times the work of a search without one
+_FINAL_PASSES = 30, 200  # bounds on the length of a final run, in working out that budget
 _MAX_TRIAL_STEPS = 60
 _TRIAL_TOL = 1e-4
-_SWAPS_PER_COMPONENT = 4
-_MAX_SWAPS_PER_PATIENCE = 10
+# Swapping ends once a number of swaps in a row, called the patience, have brought no progress.
+_SWAPS_PER_COMPONENT = 4  # the default patience is this times the number of components
+_MAX_SWAPS_PER_PATIENCE = 10  # swapping also ends after this times the patience in all
 
 
 class Trials(NamedTuple):
     """How many trials to make, and how to seed them."""
 
     num_restarts: Any
-    num_swaps: Any  # stop after this many in a row bring nothing; negative for the default
-    spread: Any  # seed at rows far from the components in place, and not at any rows
+    num_swaps: Any  # stop after this many swaps in a row bring no progress; negative for default
+    spread: Any  # whether seeds favour rows that are far from the components already chosen
 
 
 class Plan(NamedTuple):
-    """What stays fixed during a search."""
+    """The settings that stay fixed during a search."""
 
     model: Model
     stopping: Stopping
-    active: Array  # (K,); the other places are padding
-    trials: Trials | None  # None for a given start
-    table_size: Array | None  # in samples, or None if the table is its own sample
+    active: Array  # (K,): false for the slots of the mixture's arrays that are only padding
+    trials: Trials | None  # None if the user gave a start
+    table_size: Array | None  # the table's rows over the sample's, or None if no sample is drawn
 
 
 class Search(NamedTuple):
-    run: Run  # the one under way
+    """The state of a search, which can be paused between any two passes."""
+
+    run: Run  # the run under way
     leaders: Entry
     done: Array
-    num_trials: Any = np.int32(0)  # begun so far
-    num_finals: Any = np.int32(0)
-    failures: Any = np.int32(0)  # swaps since the last that brought something
-    passes: Any = np.int32(0)  # in all runs
-    credit: Any = np.float32(0)  # passes over the sample that a rematch may still make
-    is_contested: Any = np.False_  # the best trial had a rival
+    num_trials: Any = np.int32(0)  # runs begun from seeds, swaps included
+    num_finals: Any = np.int32(0)  # final runs begun
+    failures: Any = np.int32(0)  # swaps in a row that have brought no progress
+    passes: Any = np.int32(0)  # the total over all runs
+    credit: Any = np.float32(0)  # the work that a rematch may still do, in passes over the sample
+    is_contested: Any = np.False_  # whether the sample failed to rank the best trials
 
     @property
     def without_key(self) -> "Search":
-        """For the host, which cannot hold one."""
+        """The search without its random key, which cannot be converted to a NumPy array."""
         return self._replace(run=self.run._replace(key=None))
 
 
 def new_search(key: Array, plan: Plan, start: Solution, valid: Array) -> Search:
-    """If there are to be trials, `start` only gives the shapes, as a run that is over already."""
+    """Return the initial state of a search, which is already done unless the input is `valid`.
+
+    If the plan has no trials, `start` begins the one final run. Otherwise `start` only fixes the
+    shapes of the arrays: its run is marked as finished, so that the first trial follows at once.
+    """
     is_given = np.bool_(plan.trials is None)
     run = new_run(key, plan.stopping, start, is_given, start.score)
     return Search(run._replace(finished=~is_given), no_leaders(run), ~valid)
@@ -89,9 +104,10 @@ def new_search(key: Array, plan: Plan, start: Solution, valid: Array) -> Search:
 def advance(
     blocks: AnyBlocks, plan: Plan, search: Search, allowance: Array, final_cost: Array
 ) -> Search:
-    """Go on until the search is done, or has used its `allowance` of passes over the sample.
+    """Continue the search until it is done, or has used its `allowance` of passes over the sample.
 
-    A pass over the whole table costs `final_cost` of them. If that is zero, none is made.
+    A pass over the whole table counts as `final_cost` passes over the sample. A `final_cost` of
+    zero makes the search pause before any final run.
     """
 
     def goes_on(state: tuple[Search, Array]) -> Array:
@@ -117,6 +133,7 @@ def advance(
 
 @jax.jit
 def _next_run(sample: Blocks, plan: Plan, search: Search) -> Search:
+    """Record the run that has finished, and then begin the next run or end the search."""
     search = _record(plan, search)
     is_final, leaders = _trials_are_over(plan, search), search.leaders
     needs_seeds = ~is_final
@@ -133,18 +150,20 @@ def _next_run(sample: Blocks, plan: Plan, search: Search) -> Search:
 
 
 def _record(plan: Plan, search: Search) -> Search:
-    """Rank the run that has finished, and count it if it was a swap that brought nothing."""
+    """Offer the finished run to the leaders, and update the count of failed swaps in a row."""
     leaders, is_progress = admit(plan.model, search.leaders, entry_for(plan.model, search.run))
     has_failed = (_num_swaps(plan, search) > 0) & ~is_progress
     return search._replace(leaders=leaders, failures=jnp.where(has_failed, search.failures + 1, 0))
 
 
 def _account(sample: Blocks, plan: Plan, search: Search, trials_are_over: Array) -> Search:
-    """Keep the budget of a rematch, and after the last trial decide whether there is to be one."""
+    """Update the budget for a rematch, and after the last trial decide whether one is needed."""
     run = search.run
     assert plan.table_size is not None
-    # The credit is in proportion to what the search would cost with no rematch. The first final run
-    # shows how slowly EM climbs on this table, but its length varies widely from key to key.
+    # The budget is proportional to the cost of a search with no rematch. Each trial adds to it, the
+    # first final run adds for all the finalists, and later final runs spend it. That first run
+    # shows how slowly EM climbs on this table, but its length varies widely between random keys, so
+    # the length is clipped.
     for_finals = _NUM_FINALISTS * jnp.clip(run.passes, *_FINAL_PASSES) * plan.table_size
     earned = _REMATCH_BUDGET * jnp.where(run.is_final, for_finals, run.passes)
     change = jnp.where(search.num_finals > 1, -run.passes * plan.table_size, earned)
@@ -157,10 +176,12 @@ def _account(sample: Blocks, plan: Plan, search: Search, trials_are_over: Array)
 
 
 def _is_rematch(search: Search) -> Array:
+    """Return whether a rematch is needed and has budget left."""
     return search.is_contested & (search.credit > 0)
 
 
 def _trials_are_over(plan: Plan, search: Search) -> Array:
+    """Return whether the search has finished both its new starts and its swaps on the sample."""
     assert plan.trials is not None
     size, asked = jnp.sum(plan.active), plan.trials.num_swaps
     patience = jnp.where(asked < 0, _SWAPS_PER_COMPONENT * size * (size > 1), asked)
@@ -172,7 +193,11 @@ def _trials_are_over(plan: Plan, search: Search) -> Array:
 def _begin_from_seeds(
     sample: Blocks, plan: Plan, search: Search, best: Entry, is_final: Array
 ) -> Search:
-    """A new start, on all rows if it `is_final`; or between those stages, a swap in the `best`."""
+    """Begin a run from seeds: a new start, or a swap of some components of the `best` leader.
+
+    The run is a swap once the planned new starts have all been made. The exception is a rematch, in
+    which `is_final` is true and the run is a new start on all the rows.
+    """
     assert plan.trials is not None
     family, (max_iter, tol, min_weight) = plan.model.family, plan.stopping
     is_swap = (_num_swaps(plan, search) >= 0) & ~is_final
@@ -183,7 +208,8 @@ def _begin_from_seeds(
         best.solution,
         plan.active,
         is_swap=is_swap,
-        # Every second new trial keeps to simple shapes, so that some leader is unlikely to overfit.
+        # Every second new trial keeps to the shapes of component that are hardest to overfit, so
+        # that some leader is likely to be free of overfitting.
         is_simple=~(is_swap | is_final) & (search.num_trials % 2 == 0),
         spread=plan.trials.spread,
     )
@@ -202,16 +228,23 @@ def _begin_from_seeds(
 
 
 def _begin_final(plan: Plan, search: Search, best: Entry, place: Array) -> Search:
-    """Take the `best` trial from its `place` among the leaders, unless the search is done."""
+    """Begin a final run from the `best` trial, and remove that trial from the leaders.
+
+    `place` is the trial's index among the leaders. The search ends instead if it has made a final
+    run and this trial does not qualify for another. A finalist, or a trial in a rematch, qualifies
+    if its flaw is no greater than the best final run's. Any other trial needs a lesser flaw.
+    """
     leaders = search.leaders
     is_finalist = (search.num_finals < _NUM_FINALISTS) | _is_rematch(search)
     winner, _ = best_of(leaders, leaders.is_final)
     could_win = best.flaw < jnp.minimum(winner.flaw + is_finalist, ABSENT)
-    # A finalist may take any shape. A later run is there to avoid a flaw, and keeps those it had.
+    # A mixture's form says which shapes of component its run allows. A finalist may take any shape.
+    # A later run is made only to avoid a flaw, so it keeps the restriction that its trial had.
     mixture = best.solution.mixture
     form = plan.model.family.seeding.final_form(mixture.form, is_finalist)
     start = best.solution._replace(mixture=mixture._replace(form=form))
-    # If no trial is left, `place` means nothing, and may be the winner's.
+    # If no trial is left, `place` is arbitrary and may point to the best final run, which must
+    # stay.
     is_taken = (jnp.arange(len(leaders.flaw)) == place) & ~leaders.is_final
     return search._replace(
         run=new_run(search.run.key, plan.stopping, start, np.True_, _score_to_beat(winner)),
@@ -222,17 +255,26 @@ def _begin_final(plan: Plan, search: Search, best: Entry, place: Array) -> Searc
 
 
 def _num_swaps(plan: Plan, search: Search) -> Array:
-    """Those begun so far; negative while new starts remain."""
+    """Return the number of swaps begun so far, which is negative while new starts remain."""
     assert plan.trials is not None
     return search.num_trials - plan.trials.num_restarts
 
 
 def _score_to_beat(entry: Entry) -> Array:
+    """Return the score that a new run must be on course to beat, or else be abandoned.
+
+    A flawed entry sets no such bar, since a run with a lesser flaw would beat it at any score.
+    """
     return jnp.where(entry.flaw == FLAWLESS, entry.merit, -jnp.inf)
 
 
 def best_so_far(search: Search) -> Solution:
-    """The result if the search is done, and otherwise the best that it has."""
+    """Return the result of a finished search, or the best solution that an unfinished one has.
+
+    That is the best finished final run. Failing that, it is the final run under way, or else the
+    best finished trial, or else the trial under way. The solution counts as converged only if the
+    search is done and every axis was solved to full accuracy.
+    """
     xp, leaders = namespace(search), search.leaders
     has_winner = (leaders.is_final & (leaders.flaw < ABSENT)).any()
     best, _ = best_of(leaders, leaders.is_final | ~(has_winner | search.run.is_final))
