@@ -1,8 +1,12 @@
-"""Scales a dense table's rows and weights, and cuts them and their sample into blocks.
+"""Prepares a dense table for the fits: unit rows, weights that sum to one, and blocks.
 
-Traced and sharded rows are arranged where they lie. In a plain call NumPy runs the same lines,
-which compiles nothing and saves a copy of the table. It also pads the table, so that the program
-which reads the blocks does not depend on the exact number of rows.
+A block is a group of consecutive rows that is small enough for the processor's cache. The sample,
+the subset of rows on which EM's starting points are tried, is cut into blocks too.
+
+Traced and sharded tables are arranged by JAX, on the devices that hold them. Otherwise NumPy runs
+the same code, which needs no compiling and saves a copy of the table. NumPy also pads the table to
+its capacity, the next of a few standard row counts, so that tables of similar length can share one
+compiled program.
 """
 
 from functools import partial
@@ -29,11 +33,16 @@ from numpyro_watson.tables.rows import FEW_ROWS, dense_rows
 from numpyro_watson.tables.sample import Sample
 from numpyro_watson.tables.weighted import is_usable
 
-_MAX_BLOCK_ROWS = 2176  # a little over BLOCK_ROWS, so that 2,000 rows and their padding are one
+# A little over BLOCK_ROWS, so that a table of 2,000 rows still fits in one block after padding.
+_MAX_BLOCK_ROWS = 2176
 
 
 def block_rows(num_rows: int, has_sample: bool) -> int:
-    """The rows in each of a table's blocks. A sample's blocks must be full."""
+    """Return the number of rows in each block of a table.
+
+    A sample has blocks of the same size as its table's and must fill them, so a table with a sample
+    uses `BLOCK_ROWS`. Any other table is divided about evenly among as few blocks as possible.
+    """
     num_blocks = -(-num_rows // _MAX_BLOCK_ROWS)
     return BLOCK_ROWS if has_sample else ROW_MULTIPLE * -(-num_rows // (num_blocks * ROW_MULTIPLE))
 
@@ -41,7 +50,11 @@ def block_rows(num_rows: int, has_sample: bool) -> int:
 def arrange(
     x: Any, weight: Any, labels: Any, sample: Sample | None, layout: Layout, size: int | None = None
 ) -> Blocks:
-    """For this device's rows, in blocks of `size` if that is given."""
+    """Normalise this device's rows and weights, and cut them and their sample into blocks.
+
+    If `size` is given, each block has that many rows, and the table is padded only to a whole
+    number of blocks.
+    """
     xp, running = namespace(x), partial(running_total, axes=layout.axes)
     room = capacity(*x.shape) if xp is np and size is None else len(x)
     size = size or block_rows(room, sample is not None)
@@ -50,7 +63,7 @@ def arrange(
         return running(xp.sum(values))[2]
 
     def stacked(index: Any, share: Any, labels: Any, num_blocks: int) -> tuple[Block, Any]:
-        """The rows at `index`, or all if that is None; and whether each is usable."""
+        """Return the rows at `index` (all, if None) as blocks, and whether each row is usable."""
 
         def cut(values: Any, dtype: Any) -> Any:
             return padded(values.astype(dtype), num_blocks * size).reshape(num_blocks, size)
@@ -77,7 +90,7 @@ def arrange(
     num_rows = len(x) * (lax.axis_size(layout.axes) if layout.axes else 1)
     counted = num_rows if weight is None else num_counted
     picked, relative, is_here = sample.pick(share, counted, weight is None, running)
-    if layout.axes:  # this device's rows go to the front
+    if layout.axes:  # move the sampled rows that this device holds to the front
         picked, relative = (jnp.roll(part, -jnp.argmax(is_here)) for part in (picked, relative))
     sampled, _ = stacked(picked, relative / total(relative), None, len(picked) // size)
     sample_stop = (-(-xp.sum(is_here, keepdims=True) // size)).astype(np.int32)
@@ -85,14 +98,21 @@ def arrange(
 
 
 def _unit_blocks(x: Array, index: Array | None, weights: Array) -> tuple[Array, Array]:
-    """Unit columns (blocks, p, rows). A block at a time, so that no other copy of x is made."""
+    """Return unit rows as an array (blocks, p, rows), and whether each row is usable.
+
+    The rows are normalised a block at a time, so that no other copy of x is made.
+    """
     index = jnp.arange(weights.size).clip(max=len(x) - 1) if index is None else index
     rows, good = lax.map(lambda some: unit_rows(x[some].T, axis=0), index.reshape(weights.shape))
     return rows, is_usable(good, weights)
 
 
 def _unit_blocks_on_host(x: np.ndarray, index: Any, weights: np.ndarray) -> tuple[Any, Any]:
-    """The same for checked rows, of which only those of weight zero can lack a direction."""
+    """Do the work of `_unit_blocks` in NumPy, for rows that have passed the input checks.
+
+    Only a row of weight zero can then be zero or not finite. Rows of weight zero are stored as
+    zeros.
+    """
     x, size = x if index is None else x[index], weights.shape[1]
     rows = aligned_zeros((len(weights), x.shape[1], size), x.dtype)
     for number, start in enumerate(range(0, len(x), size)):

@@ -1,7 +1,13 @@
-"""The table as the fits read it: in blocks that fit the cache, and only through sums over them.
+"""The form in which the fits read a table: blocks of rows, and sums over those blocks.
 
-Every kind of table offers `sum`, `loop`, `cond` and `run`, so the fits are written once. Their
-function arguments must be module-level, with all values passed in, so that nothing compiles twice.
+A block is a group of rows that is small enough for the processor's cache. All the blocks of a table
+have one shape, and are padded with rows of weight zero. A long table may also carry a sample, a
+subset of its rows on which EM's starting points are tried.
+
+`Blocks`, for a table in memory, and `Stream`, for one read in chunks, both offer `sum`, `loop`,
+`cond` and `run`, so each fit is written once for every kind of table. Compiled programs are cached
+by function, so a function given to `sum` or `run` must be defined at module level and take all its
+values as arguments. Otherwise it would be compiled again at each call.
 """
 
 import dataclasses
@@ -20,22 +26,27 @@ from numpyro_watson.runtime.programs import Work, compiled
 from numpyro_watson.tables.rows import FEW_ROWS, Rows, SparseRows
 
 BLOCK_ROWS = 2048
-ROW_MULTIPLE = 16  # of a dense block's rows
-SUBTOTAL = 64  # terms; one running total of thousands loses two of float32's digits
-GATHER_COST = 10  # of a sparse entry, in multiplications
+ROW_MULTIPLE = 16  # the number of rows in a dense block is a multiple of this
+# One running total of thousands of terms loses two of float32's digits, so a long sum is formed
+# from subtotals of this many terms.
+SUBTOTAL = 64
+GATHER_COST = 10  # the cost of using one entry of a sparse table, counted in multiplications
 
 add = jax.jit(partial(jax.tree.map, jnp.add))
 
 
 class Block(NamedTuple):
+    """One block of n unit rows, with their weights and any labels."""
+
     rows: Rows
-    weight: Array  # (n,); zero in the padding. The table's total one, and so do the sample's.
+    weight: Array  # (n,): zero in the padding; sums to one over the table, or over the sample
     labels: Array | None  # (n,)
-    number: Any  # tells the blocks apart, for random draws
-    common_weight: Array | None = None  # of every row but the padding; None or 0 if they differ
+    number: Any  # the block's index, which gives each block its own random draws
+    # The weight that all the rows outside the padding have, or None or 0 if none is recorded.
+    common_weight: Array | None = None
 
     def weighted_log(self, values: Array) -> Array:
-        """Σ weight · log(values), for values between 1 and K."""
+        """Return Σ weight · log(values), for values between 1 and the number of components."""
 
         def by_products(weight: Array) -> Array:
             factors = jnp.split(jnp.where(self.weight > 0, values, 1), ROW_MULTIPLE)
@@ -43,11 +54,13 @@ class Block(NamedTuple):
 
         if values.dtype != jnp.float64:
             return self.weight @ jnp.log(values)
-        # XLA's float64 logarithm is not vectorised, and would be a quarter of a pass at p = 3.
+        # XLA's float64 logarithm is not vectorised, and would take a quarter of a pass over the
+        # table at p = 3. With equal weights, the values can be multiplied in groups first, which
+        # needs only one logarithm for each group.
         return self.if_even(by_products, lambda: self.weight @ jnp.log(values))
 
     def if_even(self, shortcut: Callable[[Array], Array], otherwise: Callable[[], Array]) -> Array:
-        """``shortcut(the weight)`` if all the rows have the same one."""
+        """Return ``shortcut(common_weight)`` if that weight is known, or else ``otherwise()``."""
         weight = self.common_weight
         if weight is None:
             return otherwise()
@@ -55,30 +68,35 @@ class Block(NamedTuple):
 
 
 class Totals(NamedTuple):
-    weight: Any  # as given, before it is scaled to one
-    rows: Any  # of positive weight
-    valid: Any  # false where the checks on the host would have raised
-    are_counts: Any  # the weights count rows
+    """Summaries of the whole table, over all blocks and devices."""
+
+    weight: Any  # the sum of the weights as the user gave them
+    rows: Any  # the number of rows of positive weight
+    valid: Any  # false if traced input has a fault for which concrete input would raise an error
+    are_counts: Any  # whether the weights are taken to be frequencies
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Layout:
+    """The facts about a table that are fixed when a program is compiled."""
+
     dim: int
     rank: int = 1  # 2 if the `dim` real columns hold complex rows
     mesh: Any = None
-    axes: tuple[str, ...] = ()  # of the mesh, along which the rows are spread
+    axes: tuple[str, ...] = ()  # the axes of the device mesh along which the rows are sharded
 
 
 class Blocks(NamedTuple):
-    """A table in device memory. Each device has its own rows, and its part of the sample."""
+    """A table in device memory. Each device holds its own rows and its part of the sample."""
 
-    stack: Block  # with a first dimension over blocks
-    stop: Any  # (1,): the blocks from this one on are padding, and need not be read; or None
+    stack: Block  # all the blocks, stacked along a new first dimension
+    stop: Any  # (1,): the number of blocks to read, the rest being padding; None to read them all
     totals: Totals
     layout: Layout
-    sampled: tuple[Block, Any] | None = None  # the sample's stack and stop, unless it is the table
-    whole: Array | None = None  # whether passes read the table, as with None, or its sample
+    # The sample's own `stack` and `stop`, or None if the whole table serves as the sample.
+    sampled: tuple[Block, Any] | None = None
+    whole: Array | None = None  # sums read the sample if this is false, and otherwise the table
 
     @staticmethod
     def loop(goes_on: Callable[[Any], Array], step: Callable[[Any], Any], state: Any) -> Any:
@@ -94,10 +112,11 @@ class Blocks(NamedTuple):
 
     @property
     def sample(self) -> "Blocks":
-        """The table on which starts are tried."""
+        """The rows on which EM's starting points are tried, as a table of their own."""
         return self if self.sampled is None else Blocks(*self.sampled, self.totals, self.layout)
 
     def reading(self, whole: Array) -> "Blocks":
+        """Return a table whose sums cover all the rows if `whole` is true, or else the sample."""
         return self._replace(whole=whole) if self.sampled else self
 
     def block(self, index: Array | int) -> Block:
@@ -106,7 +125,7 @@ class Blocks(NamedTuple):
         return lax.cond(self.whole, *(partial(_block, b.stack, index) for b in (self, self.sample)))
 
     def work(self, num_axes: int) -> Work:
-        """Of a pass over the whole table."""
+        """Estimate the cost of one pass over the whole table with `num_axes` axes."""
         rows, num_rows = self.stack.rows, self.stack.weight.size
         if isinstance(rows, SparseRows):
             return Work(num_rows, GATHER_COST * rows.values.size / num_rows, num_axes)
@@ -117,7 +136,7 @@ class Blocks(NamedTuple):
         stop = len(self.stack.weight) if self.stop is None else self.stop[0]
         if self.whole is not None:
             stop = jnp.where(self.whole, stop, self.sample.stop[0])
-        term = jax.jit(term)  # traced once, for its shape and for the loop
+        term = jax.jit(term)  # so that one trace serves both `eval_shape` and the loop
         if len(self.stack.weight) == 1 and self.whole is None:
             return self.across_devices(term(self.block(0), *arguments))
 
@@ -135,7 +154,10 @@ class Blocks(NamedTuple):
         return self.across_devices(lax.fori_loop(0, -(-stop // SUBTOTAL), add_subtotal, zeros))
 
     def remember(self, function: Partial) -> Partial:
-        """The same function of a block. For a table of few rows, it is worked out just once."""
+        """Return `function`, which takes a block, with its result cached if the table is small.
+
+        The result is cached only if the table is a single block of at most `FEW_ROWS` rows.
+        """
         if len(self.stack.weight) > 1 or self.stack.weight.size > FEW_ROWS:
             return function
         return Partial(_constant, function(self.block(0)))
@@ -146,7 +168,11 @@ class Blocks(NamedTuple):
     def run(
         self, function: Callable[..., Any], num_axes: int, *arguments: Any, iterates: bool = False
     ) -> Any:
-        """``function(self, *arguments)``, compiled, with each device given its own blocks."""
+        """Compile and call ``function(self, *arguments)``, with each device given its own blocks.
+
+        `num_axes` and `iterates`, which says that the function makes many passes over the table,
+        only set how much effort the compiler spends.
+        """
         work = self.work(num_axes)._replace(is_repeated=iterates)
         # Reverse-mode derivatives need a loop of fixed length.
         blocks = self._replace(stop=None) if is_traced(arguments) else self
@@ -154,7 +180,7 @@ class Blocks(NamedTuple):
 
     @staticmethod
     def partition(layout: Layout) -> Any:
-        """Which fields are spread over the devices, in the form that ``shard_map`` takes."""
+        """Return the ``shard_map`` specification of which fields are sharded over the devices."""
         spread: Any = PartitionSpec(layout.axes)
         shared: Any = PartitionSpec()
         return Blocks(spread, spread, shared, layout, spread, shared)
@@ -185,7 +211,10 @@ def _run(function: Callable[..., Any], blocks: Blocks, arguments: tuple) -> Any:
 
 
 def running_total(value: Any, axes: tuple[str, ...]) -> tuple[Any, Any, Any]:
-    """The sums of a number over earlier devices, over those and this one, and over all."""
+    """Return the sums of `value` over the earlier devices, over those and this one, and over all.
+
+    Each device gives its own scalar `value`, and `axes` names the axes of the device mesh.
+    """
     if not axes:
         return 0, value, value
     place = lax.axis_index(axes)
@@ -195,6 +224,9 @@ def running_total(value: Any, axes: tuple[str, ...]) -> tuple[Any, Any, Any]:
 
 
 def num_unknown_labels(block: Block, allowed: Any) -> Array:
-    """Among a block's rows of positive weight. Those `allowed` are consecutive numbers."""
+    """Count the block's rows that have positive weight and a label outside `allowed`.
+
+    The `allowed` labels must be consecutive integers.
+    """
     labels = 0 if block.labels is None else block.labels
     return jnp.sum((block.weight > 0) & ((labels < allowed.min()) | (labels > allowed.max())))

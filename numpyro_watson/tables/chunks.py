@@ -1,4 +1,10 @@
-"""A table larger than memory, which is read again, a batch at a time, for every sum."""
+"""Tables too large for memory, which are read again from the start for every sum over the rows.
+
+The user supplies the rows in chunks of any sizes. They are regrouped into batches of one size, so
+that a single compiled program serves them all, and each batch is cut into blocks, groups of rows
+that fit the processor's cache. Only the sample, the subset of rows on which EM's starting points
+are tried, stays in memory.
+"""
 
 import mmap
 from collections.abc import Callable, Iterable, Iterator
@@ -36,14 +42,14 @@ from numpyro_watson.tables.blocks import (
 from numpyro_watson.tables.dense import DenseSource, map_pieces
 from numpyro_watson.tables.sample import Sample
 
-_BATCH_SIZE = 2**20  # numbers
+_BATCH_SIZE = 2**20  # about how many numbers are read into memory at a time
 _NOT_TRACEABLE = "x is read in chunks, which cannot be done under jit, vmap or grad"
 
 Reader = Callable[[], Iterable[Any]]
 
 
 def chunk_reader(x: Any) -> Reader | None:
-    """A function that starts `x`'s chunks from the first, or None if it is an ordinary table."""
+    """Return a function that iterates over `x`'s chunks afresh, or None if `x` is not chunked."""
     if isinstance(x, np.memmap):
         is_large = x.ndim == 2 and x.size > _BATCH_SIZE
         return partial(_slices, x) if is_large and not is_tracing() else None
@@ -62,6 +68,7 @@ def chunk_reader(x: Any) -> Reader | None:
 
 
 def _slices(x: np.memmap) -> Iterator[np.ndarray]:
+    """Yield copies of a memory map's rows, about `_BATCH_SIZE` numbers at a time."""
     pages: Any = x
     while isinstance(pages, np.ndarray):
         pages = pages.base
@@ -69,10 +76,13 @@ def _slices(x: np.memmap) -> Iterator[np.ndarray]:
     for start in range(0, len(x), step):
         yield np.array(x[start : start + step])
         if x.mode == "r" and isinstance(pages, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
-            pages.madvise(mmap.MADV_DONTNEED)  # else every page once read counts as ours
+            # Release the pages, which would otherwise count towards this process's memory.
+            pages.madvise(mmap.MADV_DONTNEED)
 
 
 class ChunkedSource(NamedTuple):
+    """A checked table that is read in chunks. It has the interface described in sources.py."""
+
     read: Reader
     shape: tuple[int, int]
     dtype: np.dtype
@@ -82,7 +92,7 @@ class ChunkedSource(NamedTuple):
 
     @classmethod
     def open(cls, read: Reader, sample_weight: Any, dim: int | None) -> "ChunkedSource":
-        """Count and check the rows, in a first pass."""
+        """Read the table once, to count its rows and to check them and their weights."""
         if is_tracing() or is_traced(sample_weight):
             raise ValueError(_NOT_TRACEABLE)
         weight = sample_weight
@@ -122,11 +132,16 @@ class ChunkedSource(NamedTuple):
         return to_device(map_pieces(function, self, pieces, arguments))
 
     def batch_rows(self, multiple: int) -> int:
+        """Return the number of rows in a batch, which is a multiple of `multiple`."""
         most = max(_BATCH_SIZE // (multiple * self.shape[1]), 1)
         return multiple * max(min(most, -(-capacity(*self.shape) // multiple)), 1)
 
     def batches(self, size: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """The first row's number, `size` rows and their weights, whatever sizes the chunks have."""
+        """Yield batches of `size` rows, whatever sizes the chunks have.
+
+        Each item holds the index of the batch's first row, the rows, and their weights. The last
+        batch is padded with rows of weight zero.
+        """
 
         def blank() -> tuple[np.ndarray, np.ndarray]:
             return np.zeros((size, self.shape[1]), self.dtype), np.zeros(size, self.dtype)
@@ -154,7 +169,7 @@ class ChunkedSource(NamedTuple):
 def _checked(
     read: Reader, weight: np.ndarray | None, dim: int | None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each chunk that has rows, with their weights."""
+    """Check each chunk and its weights, and yield the two."""
     start, chunks = 0, read()
     if not isinstance(chunks, Iterable) or getattr(chunks, "ndim", 3) != 3:
         raise ValueError(
@@ -180,7 +195,11 @@ def _checked(
 
 
 class Stream:
-    """Stands in for `Blocks`. Its loops run in Python, around compiled sums over each batch."""
+    """The counterpart of `Blocks` for a table that is read in chunks.
+
+    Compiled code cannot read the chunks, so loops and branches run in Python. Only the sum over
+    each batch is compiled.
+    """
 
     is_sparse = False
 
@@ -189,7 +208,8 @@ class Stream:
         self.layout = Layout(source.shape[1], source.rank)
         self._total_weight, counts = float(source.shape[0]), True
         if (given := source.weight) is not None:
-            parts = np.array_split(given, -(-len(given) // _BATCH_SIZE))  # of a memory map, perhaps
+            # The weights may be a memory map, so they are read in parts.
+            parts = np.array_split(given, -(-len(given) // _BATCH_SIZE))
             self._total_weight = sum(part.sum(dtype=float) for part in parts)
             counts = are_counts(
                 sum(evidence_of_counts(part.astype(source.dtype)) for part in parts)
@@ -202,7 +222,7 @@ class Stream:
 
     @cached_property
     def sample(self) -> Blocks:
-        """The table on which starts are tried, which is held in memory."""
+        """The rows on which EM's starting points are tried, gathered in one pass and kept."""
         source, rows, weights, so_far = self._source, [], [], [0]
 
         def running_total(value: Any) -> tuple[Any, Any, float]:
@@ -240,7 +260,8 @@ class Stream:
                 labels = labels[start : start + len(x)].astype(np.int32)
                 labels = np.pad(labels, (0, len(x) - len(labels)))
             first = start // self._block_rows % 2**31
-            # Waiting for the last batch lets the next be read meanwhile, but no more pile up.
+            # JAX sums the previous batch while this one is read. Waiting for that sum here keeps
+            # further batches from piling up in memory.
             jax.block_until_ready(part)
             batch = x, weight, labels, first, self.totals.weight
             part = _batch_sum(term, self._block_rows, self.layout, *batch, arguments)
@@ -282,6 +303,10 @@ def _batch_sum(
     total_weight: Array,
     arguments: tuple,
 ) -> Any:
+    """Sum `term` over one batch, in blocks of `size` rows that are numbered from `first`.
+
+    The weights are divided by the whole table's `total_weight`, so that the batches' sums add up.
+    """
     blocks = arrange(x, weight, labels, None, layout, size)
     stack = blocks.stack._replace(
         weight=weight.reshape(-1, size) / total_weight, number=first + blocks.stack.number

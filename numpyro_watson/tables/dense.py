@@ -1,4 +1,9 @@
-"""A dense table in memory, concrete or traced."""
+"""Dense tables in memory, whose values may be concrete or traced by JAX.
+
+A plain call is one made outside ``jit``, ``vmap`` and ``grad``. In such a call a table is padded to
+its capacity, the next of a few standard row counts, so that tables of similar length can share one
+compiled program.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -22,11 +27,13 @@ from numpyro_watson.tables.blocks import Blocks, Layout
 from numpyro_watson.tables.rows import dense_rows
 from numpyro_watson.tables.sample import Sample
 
-_MAPPED_ROWS = 2**14  # at a time, so that labels need no n × K array
+_MAPPED_ROWS = 2**14  # rows mapped at a time, so that predicting labels needs no n × K array
 _arrange = jax.jit(arrange)
 
 
 class DenseSource(NamedTuple):
+    """A checked dense table and its weights. It has the interface described in sources.py."""
+
     x: AnyArray
     weight: AnyArray | None
     rank: int = 1
@@ -51,7 +58,7 @@ class DenseSource(NamedTuple):
         return check_labels(name, labels, len(self.x), allowed, self.weight)
 
     def padded(self) -> "DenseSource":
-        """In a plain call, the same table with rows of weight zero up to its capacity."""
+        """Pad the table to its capacity with rows of weight zero, if this is a plain call."""
         if not is_plain_call(self):
             return self
         size = capacity(*self.shape)
@@ -71,7 +78,7 @@ class DenseSource(NamedTuple):
             return map_rows(function, self.rank, self.x, arguments)
         x, (num_rows, dim) = np.asarray(self.x), self.shape
         size = min(capacity(num_rows, dim), _MAPPED_ROWS)
-        # Padded with ones, since zeros would give NaN and stop a run under jax_debug_nans.
+        # Pad with ones, since rows of zeros would give NaN and stop a run under jax_debug_nans.
         starts = range(0, num_rows or 1, size)
         pieces = (padded(x[start : start + size], size, fill=1) for start in starts)
         return beside(self.x, map_pieces(function, self, pieces, arguments))
@@ -80,7 +87,10 @@ class DenseSource(NamedTuple):
 def map_pieces(
     function: Callable[..., Array], source: Any, pieces: Iterable[np.ndarray], arguments: tuple
 ) -> Any:
-    """`map_rows` over a source's `pieces`, of one shape, of which the last is padded."""
+    """Apply `map_rows` to each of the `pieces` of the table `source`, and join the results.
+
+    The pieces all have one shape. The last is padded, and the results for its padding are dropped.
+    """
     numbers = sum(np.size(leaf) for leaf in jax.tree.leaves(arguments))
 
     def one(x: np.ndarray) -> Any:
@@ -93,7 +103,11 @@ def map_pieces(
 
 @partial(jax.jit, static_argnums=(0, 1))
 def map_rows(function: Callable[..., Array], rank: int, x: Array, arguments: tuple) -> Array:
-    """``function(rows, which rows have a direction, *arguments)``."""
+    """Normalise the rows of `x`, and return ``function(rows, has_direction, *arguments)``.
+
+    `has_direction` marks the rows that are finite and not zero. A long table is passed to
+    `function` in pieces, so the function must treat each row on its own.
+    """
 
     def piece(x: Array) -> Array:
         x, good = unit_rows(x)

@@ -1,6 +1,8 @@
-"""A few unit rows, dense or sparse, and the products that the fits take with them.
+"""A group of n unit rows, dense or sparse, and the products that the fits compute from them.
 
-Axes are (K, p), and whatever has a value for each axis and row is (K, n).
+The K axes μ are the rows of `loc`, of shape (K, p), and cos is the inner product μ·x of an axis and
+a row. An array with a value for each axis and row has shape (K, n). That includes `shares`, the
+rows' weights in each component, such as sample weight × responsibility.
 """
 
 from collections.abc import Callable
@@ -14,11 +16,12 @@ from jax import Array, lax
 
 from numpyro_watson.geometry import MAX_UNROLLED_DIM, squared_cos_sin, times_i
 
-FEW_ROWS = 512  # in a block this short, a shortcut takes longer to compile than it saves
+# For this many rows or fewer, a faster special case takes longer to compile than it saves.
+FEW_ROWS = 512
 
 
 class DenseRows(NamedTuple):
-    x: Array  # (p, n): the long dimension is last, where XLA vectorises
+    x: Array  # (p, n): transposed, because XLA vectorises along the last dimension
 
     def cos(self, loc: Array) -> Array:
         return loc @ self.x
@@ -27,7 +30,10 @@ class DenseRows(NamedTuple):
         return self.cos(loc) ** 2
 
     def squared_cos_sin(self, loc: Array) -> tuple[Array, Array]:
-        """Both to full relative precision."""
+        """Return cos² and sin² of each row's angle to each axis, to full relative precision.
+
+        Since 1 − cos² loses its digits at small angles, sin² comes from the residual x − cos · μ.
+        """
         if len(self.x) <= MAX_UNROLLED_DIM:
             pairs = list(zip(self.x, loc.T[:, :, None], strict=True))
             cos = reduce(jnp.add, (x * mu for x, mu in pairs))
@@ -35,32 +41,38 @@ class DenseRows(NamedTuple):
         return lax.map(lambda axis: squared_cos_sin(self.x, axis[:, None], axis=0), loc)
 
     def combine(self, coefficients: Array, dim: int) -> Array:
-        """Linear combinations (K, p) of the rows."""
+        """Return the linear combinations (K, p) of the rows with these `coefficients` (K, n)."""
         del dim
         return coefficients @ self.x.T
 
     def scatter_times(self, shares: Array, vectors: Array) -> Array:
-        """Σ share · x xᵀ v for each of the `vectors` (K, p), with no matrix."""
+        """Return Σ share · x xᵀ v for each v in `vectors` (K, p), forming no p × p matrix."""
         return self.combine(shares * self.cos(vectors), vectors.shape[1])
 
     def scatter(self, shares: Array) -> Array:
-        """Σ share · x xᵀ, (..., p, p), for `shares` (..., n)."""
+        """Return the scatter matrices Σ share · x xᵀ, (..., p, p), for `shares` (..., n)."""
         return (self.x * shares[..., None, :]) @ self.x.T
 
     def packed_scatter(self, odds: Array, scale: Array) -> Array:
-        """The upper triangles (K, p (p + 1) / 2) of Σ odds · scale · x xᵀ, for small p."""
+        """Return the upper triangles (K, p (p + 1) / 2) of Σ odds · scale · x xᵀ, for small p.
+
+        `odds` (K, n) are unnormalised responsibilities, and `scale` (n,) is a factor for each row.
+        """
         pairs = zip(*np.triu_indices(len(self.x)), strict=True)
         if len(scale) <= FEW_ROWS:
             return odds @ jnp.stack([scale * self.x[i] * self.x[j] for i, j in pairs], axis=1)
-        # One product for each entry is quicker than a single one with so few rows and columns.
+        # With K and p so small, a matrix–vector product for each entry of the triangle is quicker
+        # than a single matrix product.
         scaled = lax.optimization_barrier(self.x * scale)
         return jnp.stack([odds @ (scaled[i] * self.x[j]) for i, j in pairs], axis=1)
 
 
 class ComplexRows(DenseRows):
-    """Rows z in C^p, held as real ones in R^2p. So are the axes, each of which spans μ and iμ.
+    """Complex rows z in C^p, stored as real vectors in R^2p.
 
-    `cos` and `scatter` are those of the real rows. The others ignore the phase, with cos² = |μᴴz|².
+    The axes are stored likewise, and each stands for the real plane spanned by μ and iμ. The
+    methods defined here ignore the phase, with cos² = |μᴴz|². The inherited ones, such as `cos` and
+    `scatter`, treat the rows as real vectors.
     """
 
     def squared_cos(self, loc: Array) -> Array:
@@ -85,17 +97,21 @@ def _with_times_i(loc: Array) -> Array:
 
 
 def dense_rows(x: Array, rank: int) -> DenseRows:
-    """For columns `x` whose axes span `rank` real dimensions."""
+    """Wrap the unit rows stored as the columns of `x`: real at `rank` 1, and complex at 2."""
     return DenseRows(x) if rank == 1 else ComplexRows(x)
 
 
 class SparseRows(NamedTuple):
-    """Each row's entries fill one or more strips of one width, which are padded with zeros."""
+    """Sparse unit rows, stored in strips so that the arrays have a fixed shape.
+
+    A strip holds a fixed number of one row's nonzero entries. Each row fills one or more strips,
+    and its last strip is padded with zeros.
+    """
 
     values: Array  # (width, strips)
     columns: Array  # (width, strips)
-    owner: Array  # (strips,): the row, in rising order
-    present: Array  # (n,): false in the padding, and for a row with no direction
+    owner: Array  # (strips,): the index of each strip's row, in increasing order
+    present: Array  # (n,): false in the padding, and for a row that was zero or not finite
 
     def cos(self, loc: Array) -> Array:
         return self._row_sums(jnp.multiply, loc)
@@ -107,11 +123,17 @@ class SparseRows(NamedTuple):
         return self.combine(shares * self.cos(vectors), vectors.shape[1])
 
     def squared_cos_sin(self, loc: Array) -> tuple[Array, Array]:
-        """The residual x − cos · μ has a part at the row's entries, and is −cos · μ elsewhere."""
+        """Return cos² and sin² of each row's angle to each axis.
+
+        sin² is the squared length of the residual x − cos · μ. It is summed in two parts: over the
+        columns where the row has entries, and over the others, where the residual is −cos · μ.
+        """
         cos = self.cos(loc)
         own = cos.T[self.owner]
         here = self._row_sums(lambda x, mu: (x != 0) * (x - own * mu) ** 2, loc)
-        # Squares on a grid add up exactly, so the sum over the other columns is no lost difference.
+        # Σ μ² over the other columns is the total minus the sum over the row's own columns, and
+        # that difference can cancel badly. So each μ² is split into a multiple of `grid`, whose
+        # sums are exact, and a tiny remainder.
         grid = 4 * jnp.finfo(loc.dtype).eps
         coarse = jnp.round(loc**2 / grid) * grid
         elsewhere = sum(
@@ -130,7 +152,7 @@ class SparseRows(NamedTuple):
         return lax.fori_loop(0, len(self.values), add, jnp.zeros((dim, own.shape[1]), own.dtype)).T
 
     def _row_sums(self, term: Callable[[Array, Array], Array], loc: Array) -> Array:
-        """Σ term(entry, the axes at its column) over each row's entries."""
+        """Sum ``term(entry, the axes' coordinates in its column)`` over each row's entries."""
         by_strip = sum(
             term(values[:, None], loc.T.at[columns].get(mode="promise_in_bounds"))
             for values, columns in zip(self.values, self.columns, strict=True)
@@ -142,7 +164,7 @@ Rows = DenseRows | SparseRows
 
 
 def unpack(packed: Array, dim: int) -> Array:
-    """Symmetric matrices (K, p, p) from their upper triangles."""
+    """Rebuild symmetric matrices (K, p, p) from their upper triangles."""
     first, second = np.triu_indices(dim)
     index = np.empty((dim, dim), int)
     index[first, second] = index[second, first] = np.arange(len(first))

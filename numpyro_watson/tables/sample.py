@@ -1,7 +1,9 @@
-"""The rows on which starts are tried: one from each of many equal strata of the table.
+"""Chooses the sample, the subset of a long table's rows on which EM's starting points are tried.
 
-The choice depends on the key and on the rows' order and weights alone, so a table has the same
-sample however it is stored or divided. The exception is a sparse table under a traced key.
+The sample is stratified: the rows are divided, in order, into strata of equal probability, and one
+row is drawn from each. The choice depends only on the random key and on the rows' order and
+weights, so a table has the same sample however it is stored or divided. The exception is a sparse
+table under a traced key, whose sample does not depend on the key.
 """
 
 from collections.abc import Callable
@@ -16,26 +18,31 @@ from numpyro_watson.inputs.arrays import concrete
 from numpyro_watson.runtime.host import namespace
 from numpyro_watson.tables.blocks import BLOCK_ROWS, running_total
 
-# From a number that this part of a table holds: its sum over the earlier parts, over those and this
-# one, and over all.
+# A table may be read in parts, such as one for each device. Given this part's value of some
+# quantity, a RunningTotal returns the sums over the earlier parts, over those and this one, and
+# over all parts.
 RunningTotal = Callable[[Any], tuple[Any, Any, Any]]
 _ONE_PART = partial(running_total, axes=())
 
 
 class Sample(NamedTuple):
-    """Which rows to take."""
+    """The random numbers that decide which row is drawn from each stratum."""
 
-    jitter: Any  # (size,): where in its stratum each row lies, from 0 to 1
+    jitter: Any  # (size,): the position of the draw within each stratum, from 0 to 1
 
     @classmethod
     def draw(cls, key: Array, num_rows: int, wanted: int) -> "Sample | None":
-        """The `wanted` rows in whole blocks, or None if the table is hardly larger than that."""
+        """Draw a sample of `wanted` rows, rounded up to a multiple of `BLOCK_ROWS`.
+
+        Sampling would save little on a table of up to twice that size, so the result is then None.
+        """
         size = BLOCK_ROWS * -(-wanted // BLOCK_ROWS)
         if num_rows <= 2 * size:
             return None
         with jax.ensure_compile_time_eval():
             words = concrete(jax.random.key_data(key))
-        # A multiplicative hash of the key for each row. A call of jax.random would need compiling.
+        # A call of jax.random would need compiling, so each stratum takes its own multiplicative
+        # hash of the key instead.
         shift, *factors = np.random.default_rng(0).integers(
             2**32, size=(1 + len(words), size), dtype=np.uint32
         )
@@ -49,15 +56,20 @@ class Sample(NamedTuple):
         is_even: bool = False,
         running: RunningTotal = _ONE_PART,
     ) -> tuple[Any, Any, Any]:
-        """For a part of a table, whose rows have these shares of the weight.
+        """Find the sampled rows that lie in one part of a table.
 
-        `is_even` says that all the table's `num_counted` rows have one weight.
+        Args:
+            share: the weights of this part's rows, as fractions of the whole table's weight.
+            num_counted: the number of rows of positive weight in the whole table.
+            is_even: whether all the table's rows have the same weight.
+            running: sums a quantity over the table's parts. By default there is one part.
 
         Returns:
-            Each stratum's row, its relative weight, and whether it lies in this part at all.
+            Three arrays with an entry for each stratum: the index of its row within this part, that
+            row's unnormalised weight in the sample, and whether the row lies in this part at all.
         """
         xp, size = namespace(self, share), len(self.jitter)
-        if is_even:  # in whole numbers as far as can be, since float32 cannot count a long table
+        if is_even:  # use integers where possible, since float32 cannot index a long table exactly
             first, fraction = np.divmod(np.arange(size) * num_counted, size)
             offset = ((fraction + self.jitter * float(num_counted)) / size).astype(int)
             picked = xp.minimum(first + offset, num_counted - 1) - running(len(share))[0]
@@ -71,12 +83,18 @@ class Sample(NamedTuple):
         picked = xp.clip(picked, 0, len(share) - 1)
         if is_even:
             return picked, is_here.astype(share.dtype), is_here
-        # A heavy row may fill several strata. It is kept once, at its share over its chance.
+        # A heavily weighted row may be drawn in several strata, but is kept only once. Each row's
+        # weight is divided by its expected number of draws, capped at one, which stands for its
+        # inclusion probability.
         own, is_new = share[picked], xp.diff(xp.where(is_here, picked, -1), prepend=-1) != 0
         presence = xp.where(own > 0, xp.minimum(size * _chances(own, num_counted), 1), 1)
         return picked, xp.where(is_here & is_new, own / presence, 0), is_here
 
 
 def _chances(share: Any, num_counted: Any) -> Any:
-    """Each row's part of [0, 1). Half is dealt evenly, lest a few heavy rows fill the sample."""
+    """Return each row's sampling probability, given its fraction `share` of the total weight.
+
+    Sampling by weight alone would let a few heavy rows fill the sample, so half of the probability
+    is divided equally among the rows of positive weight.
+    """
     return (share + (share > 0).astype(share.dtype) / num_counted) / 2

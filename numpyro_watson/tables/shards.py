@@ -1,4 +1,4 @@
-"""A table whose rows are spread over several devices or hosts, where they stay."""
+"""Tables whose rows are sharded over several devices or hosts, and are processed where they lie."""
 
 from collections.abc import Callable
 from functools import partial
@@ -26,7 +26,10 @@ from numpyro_watson.tables.sample import Sample
 
 
 def is_sharded(x: Any) -> bool:
-    """Under tracing, only a mesh's explicit axes can be seen."""
+    """Return whether `x` is a JAX array that is laid out over a mesh of devices.
+
+    For a traced array, only sharding along the mesh's explicit axes can be detected.
+    """
     if isinstance(x, jax.core.Tracer):
         return any(jax.typeof(x).sharding.spec)
     if not (isinstance(x, jax.Array) and isinstance(x.sharding, NamedSharding)):
@@ -35,6 +38,8 @@ def is_sharded(x: Any) -> bool:
 
 
 class ShardedSource(NamedTuple):
+    """A checked table that is sharded by rows. It has the interface described in sources.py."""
+
     x: Array
     weight: Array | None
     num_counted: int
@@ -44,10 +49,14 @@ class ShardedSource(NamedTuple):
 
     @classmethod
     def open(cls, x: Array, sample_weight: Any, dim: int | None) -> "ShardedSource":
-        """Check the table where it lies. Every host reaches the same verdict, so none hangs."""
+        """Check the table and its weights without gathering them on one device.
+
+        Every host raises the same error or none, so no host is left waiting for one that stopped.
+        """
         check_table_shape("x", real_array("x", x).shape, dim)
         sharding: Any = jax.typeof(x).sharding if is_traced(x) else x.sharding
-        axes = tuple(jax.tree.leaves(tuple(sharding.spec)))  # any that split columns now split rows
+        # Any mesh axes that split the columns are used to split the rows instead.
+        axes = tuple(jax.tree.leaves(tuple(sharding.spec)))
         source = cls(x, None, len(x), sharding.mesh, axes)
         source = source._replace(x=source._spread(x).astype(float_dtype(x)))
         if sample_weight is not None:
@@ -89,12 +98,14 @@ class ShardedSource(NamedTuple):
         return Layout(self.x.shape[1], self.rank, self.mesh, self.axes)
 
     def _spread(self, values: AnyArray) -> Array:
+        """Shard `values` along their first dimension, in the same way as the table's rows."""
         sharding = NamedSharding(self.mesh, PartitionSpec(self.axes))
         if is_traced(self.x, values) and self.mesh.explicit_axes:
             return jax.sharding.reshard(values, sharding)
         return jax.device_put(values, sharding)
 
     def _check_values(self) -> int:
+        """Raise at a bad weight or row, and otherwise count the rows of positive weight."""
         counted: Any = True
         if self.weight is not None:
             self._refuse(~jnp.isfinite(self.weight), "sample_weight is NaN or infinite")
@@ -138,13 +149,15 @@ def _map(function: Any, layout: Layout, x: Array, arguments: tuple) -> Array:
 
 @jax.jit
 def _faults(x: Array) -> Array:
-    """For each row, 0 or its place in `NO_DIRECTION` counted from 1."""
+    """Return 0 for each good row, and for a bad one, 1 + its fault's index in `NO_DIRECTION`."""
     zero = jnp.where(jnp.all(x == 0, axis=1), 3, 0)
     return jnp.where(jnp.isnan(x).any(axis=1), 1, jnp.where(jnp.isinf(x).any(axis=1), 2, zero))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _first_row(mesh: Any, axes: tuple[str, ...], flags: Array) -> Array:
+    """Return the index in the whole table of the first flagged row, or n if there is none."""
+
     def first(flags: Array) -> Array:
         before, _, num_rows = running_total(jnp.asarray(len(flags)), axes)
         return lax.pmin(jnp.where(jnp.any(flags), before + jnp.argmax(flags), num_rows), axes)

@@ -1,8 +1,15 @@
-"""The kinds of table that the fits take, behind one interface.
+"""Opens any kind of table that the fits accept, behind one interface.
 
-A source has a ``shape``, a ``dtype``, a ``rank``, ``num_counted`` rows of positive weight, and a
-``row_cost``: the multiplications in a row's product with an axis. It can ``check_labels``, give its
-``blocks`` for sums over the rows, and ``map`` a function over them.
+A source is a checked table with its weights: dense, sparse, sharded, or read in chunks. Every
+source has these members:
+
+- ``shape`` and ``dtype``.
+- ``rank``: 1 for real rows, and 2 for complex rows stored as real ones of twice the length.
+- ``num_counted``: the number of rows of positive weight, or of all rows if the weights are traced.
+- ``row_cost``: the cost of one row's product with an axis, counted in multiplications.
+- ``check_labels``, which checks that there is one allowed label for each row.
+- ``blocks``, which cuts the table into blocks, the groups of rows over which the fits take sums.
+- ``map``, which applies a function to the unit rows and returns a result for each row.
 """
 
 from collections.abc import Callable, Iterable
@@ -31,9 +38,10 @@ AnyBlocks = Blocks | Stream
 def open_table(
     x: Any, sample_weight: Any = None, *, dim: int | None = None, rank: int = 1
 ) -> Source:
-    """Check a table and its weights. With `dim` it must have that width, and may have no rows.
+    """Check a table and its weights, and return the kind of source that suits them.
 
-    At `rank` 2, its p columns are taken as complex, and are held as 2p real ones.
+    If `dim` is given, the table must have that many columns, and is allowed to have no rows. At
+    `rank` 2, its p columns are taken as complex, and are stored as 2p real ones.
     """
 
     def real_rows(table: Any) -> Any:
@@ -58,7 +66,7 @@ def open_table(
 
 
 def rank_of_table(x: Any) -> int:
-    """2 if the table, or its first chunk, holds complex numbers, and otherwise 1."""
+    """Return 2 if the table, or its first chunk, holds complex numbers, and otherwise 1."""
     if not (scipy.sparse.issparse(x) or is_sharded(x)) and (read := chunk_reader(x)):
         x = next(iter(chunks), None) if isinstance(chunks := read(), Iterable) else None
     with suppress(ValueError):  # `open_table` will say what is wrong

@@ -1,4 +1,10 @@
-"""A SciPy sparse table, which is never made dense."""
+"""SciPy sparse tables, which are never made dense.
+
+JAX needs arrays of fixed shape, so each row's nonzero entries are stored in one or more strips of a
+fixed width, padded with zeros. The rows are grouped into blocks with about equally many strips, and
+the fits read one block at a time. The sample, the subset of rows on which EM's starting points are
+tried, is stored in the same way.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -28,12 +34,16 @@ from numpyro_watson.tables.rows import SparseRows
 from numpyro_watson.tables.sample import Sample
 
 _STRIP_WIDTH = 8
-_NUMBERS_PER_ROW = 8  # at the least, however few its entries
-_BLOCK_STRIPS = 2**14  # or more, so that a block's entries outnumber the columns
+_NUMBERS_PER_ROW = 8  # a lower bound on the memory that a row needs, however few its entries
+# The target number of strips in a block. A very wide table has larger blocks, so that a block's
+# entries outnumber the columns.
+_BLOCK_STRIPS = 2**14
 
 
 class SparseSource(NamedTuple):
-    x: Any  # CSR with unit rows; a row with no direction is empty
+    """A checked sparse table and its weights. It has the interface described in sources.py."""
+
+    x: Any  # unit rows in CSR format; a row that was zero or not finite is empty
     weight: AnyArray | None
     rank: int = 1
 
@@ -91,7 +101,7 @@ class SparseSource(NamedTuple):
         share = given / given.sum()
         parts = [(np.arange(len(share)), share)]
         if sample is not None:
-            if is_traced(sample):  # the host cuts the rows, and cannot read a traced key
+            if is_traced(sample):  # NumPy picks the rows and cannot read a traced key, so fix one
                 sample = Sample(np.random.default_rng(0).random(len(sample.jitter)))
             picked, relative, _ = sample.pick(share, self.num_counted, self.weight is None)
             parts.append((picked, relative / relative.sum()))
@@ -100,7 +110,8 @@ class SparseSource(NamedTuple):
             [piece for part, cut in zip(kind, cuts, strict=True) for piece in np.split(part, cut)]
             for kind in zip(*parts, strict=True)
         )
-        rows = self._stack(groups)  # the table's blocks and the sample's, so that they are alike
+        # Stack the table's blocks together with the sample's, so that all have one shape.
+        rows = self._stack(groups)
         size, number = rows.present.shape[1], np.arange(len(groups), dtype=np.int32)
         labels = None if labels is None else labels[_padded(groups, size, np.int32)]
         stack, end = (
@@ -126,14 +137,14 @@ class SparseSource(NamedTuple):
         return np.maximum(-(-np.diff(self.x.indptr)[index] // _STRIP_WIDTH), 1)
 
     def _cut(self, index: np.ndarray) -> np.ndarray:
-        """Where to split these rows into blocks with about equally many entries."""
+        """Return where to split the rows at `index` into blocks with about equally many strips."""
         ends = np.cumsum(self._num_strips(index))
         total = ends[-1] if len(ends) else 0
         num_blocks = max(round(total / max(_BLOCK_STRIPS, self.shape[1] // 2)), 1)
         return np.searchsorted(ends, np.arange(1, num_blocks) * total / num_blocks)
 
     def _stack(self, groups: list[np.ndarray]) -> SparseRows:
-        """One block for each group of rows, all of one shape."""
+        """Store each group of row indices as one block, and pad all the blocks to one shape."""
         num_rows = capacity(max(map(len, groups)), _STRIP_WIDTH)
         num_strips = capacity(max(self._num_strips(group).sum() for group in groups), _STRIP_WIDTH)
         values = np.zeros((len(groups), num_strips * _STRIP_WIDTH), self.dtype)

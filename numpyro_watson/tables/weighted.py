@@ -1,4 +1,4 @@
-"""A dense table as unit rows and weights, for the fits that read it only once."""
+"""Normalises a dense table's rows and weights, for the fits that read the table only once."""
 
 from typing import NamedTuple
 
@@ -9,16 +9,19 @@ from numpyro_watson.geometry import unit_rows
 
 
 class Table(NamedTuple):
-    """Data made safe to compute with, whatever it held."""
+    """Unit rows and normalised weights, which are finite even if the input was not."""
 
-    x: Array  # (n, p) unit rows; a bad row is replaced by a constant one
+    x: Array  # (n, p) unit rows; a row that was zero or not finite is replaced by a constant one
     weight: Array  # (n,), summing to one
     total_weight: Array
-    valid: Array  # false where the checks on the host would have raised
+    valid: Array  # false if traced input has a fault for which concrete input would raise an error
 
 
 def prepare(x: Array, weight: Array | None) -> Table:
-    """Scale the rows and the weights."""
+    """Scale the rows to unit length and the weights to sum to one.
+
+    Traced input cannot raise an error, so a bad table gets equal weights and a false `valid`.
+    """
     x, good = unit_rows(x)
     weight = jnp.ones(len(x), x.dtype) if weight is None else weight
     total = jnp.sum(weight)
@@ -28,5 +31,9 @@ def prepare(x: Array, weight: Array | None) -> Table:
 
 
 def is_usable(has_direction: Array, weight: Array) -> Array:
-    """Which traced rows the checks on the host would have passed."""
+    """Return which rows would pass the input checks, which cannot be run on traced values.
+
+    A row passes if its weight is zero, or if its weight is positive and it has a direction, that
+    is, it is finite and not zero.
+    """
     return (weight == 0) | (has_direction & (weight > 0))

@@ -1,4 +1,9 @@
-"""The Gibbs kernel's moves of κ. Each leaves its conditional law exactly invariant, untuned."""
+"""The Gibbs sampler's updates of the concentrations κ, given the rows' labels.
+
+Each update leaves its conditional distribution exactly invariant, and needs no tuning. Throughout,
+`rows` (K,) is the number of rows in each component, `t` and `s` are the sums of cos² and sin² of
+those rows' angles to the component's axis, and `levels` are uniform random numbers.
+"""
 
 from typing import NamedTuple
 
@@ -17,19 +22,25 @@ from numpyro_watson.special.bounds import sra_karp
 from numpyro_watson.special.kummer import watson_shape
 from numpyro_watson.special.quadrature import tilt
 
-# Given n rows, asinh(κ/p) has a deviation of √(2/n) or less. The slice's window is this over √n.
+# Given n rows, asinh(κ/p) has a posterior standard deviation of √(2/n) or less. The slice sampler's
+# window has width _WINDOW / √(n + 2), and so spans many standard deviations.
 _WINDOW = 16.0
 _MAX_SHRINKS = 200
 
 
 def log_conditional(problem: Problem, law: Components, rows: Array, t: Array, s: Array) -> Array:
-    """κ's log prior + log-likelihood, up to a constant. t and s sum cos² and sin² over `rows`."""
+    """Return each κ's log prior plus log-likelihood, up to a constant.
+
+    The value is −∞ outside the prior's support, and beyond the largest |κ| that the package allows.
+    """
     kappa, prior = law.kappa, problem.concentration_prior
     value = prior.log_prob(kappa) + tilt(kappa, t, s) - rows * law.log_normalizer
     return jnp.where(problem.allows(kappa), value, -jnp.inf).astype(kappa.dtype)
 
 
 class _Slice(NamedTuple):
+    """The state of the shrinking loop. `low` and `high` are the window's ends, in asinh(κ/p)."""
+
     key: Array
     low: Array
     high: Array
@@ -41,11 +52,13 @@ class _Slice(NamedTuple):
 def slice_step(
     key: Array, levels: Array, problem: Problem, old: Components, rows: Array, t: Array, s: Array
 ) -> Array:
-    """Neal's slice sampler in u = asinh(κ/p), shrinking a window that is placed at random.
+    """Draw each κ by one step of Neal's slice sampler in u = asinh(κ/p).
 
-    The uniform `levels` (2, K) give the slice's height and the window's place.
+    A window is placed at random around the current u, and shrinks until a point drawn from it lies
+    in the slice. `levels` (2, K) set the slice's height and the window's position.
     """
     dim, here = problem.dim, jnp.arcsinh(old.kappa / problem.dim)
+    # log cosh u is the log Jacobian of κ = p sinh u, up to a constant.
     current = log_conditional(problem, old, rows, t, s) + log_cosh(here)
     height, width = jnp.log(levels[0]), _WINDOW * lax.rsqrt(rows + 2)
 
@@ -75,17 +88,21 @@ def slice_step(
 def flip_sign(
     levels: Array, problem: Problem, old: Components, rows: Array, scatter: Array
 ) -> Components:
-    """A Metropolis–Hastings jump of (axis, κ) between the cap's mode and the girdle's.
+    """Try to reverse the sign of each κ, by a Metropolis–Hastings jump of κ and the axis together.
 
-    Steps in one parameter at a time cannot cross between them. The axis is left as it was, since it
-    is drawn afresh next. `levels` (K, p + 2) are uniform.
+    The posterior can have one mode for a cap (κ > 0, with rows near the axis) and another for a
+    girdle (κ < 0, with rows near the plane orthogonal to it). Updates of one parameter at a time
+    cannot cross between the two. Only κ and its normaliser change in the result: the proposed axis
+    is discarded, because the sampler's next step draws the axis afresh given κ. `levels` has shape
+    (K, p + 2).
     """
     dim, (values, vectors) = problem.dim, in_turn(jnp.linalg.eigh, scatter)
     values = jnp.maximum(values, 0)
     spread = jnp.minimum(1.5 * lax.rsqrt(rows + 1), 1)
 
-    # Pairs (2, K, ...) hold the proposal and then the present state. log |κ| is proposed from a
-    # logistic law about the value that suits its sign.
+    # Arrays of shape (2, K, ...) hold the proposal and then the current state. log |κ| is proposed
+    # from a logistic distribution, centred near the maximum-likelihood estimate for that sign, or
+    # at log 2p if the component has at most p rows.
     is_cap = jnp.stack([old.kappa <= 0, old.kappa > 0])
     r = jnp.where(is_cap, values[:, -1], values[:, 0]) / jnp.maximum(rows, 1)
     r = jnp.clip(r, 1e-6, 1 - 1e-6)
@@ -96,7 +113,8 @@ def flip_sign(
     new = watsons(old.loc, kappa)
     both = jax.tree.map(lambda *pair: jnp.stack(pair), new, old)
     envelope = Envelope.around(both.kappa[..., None] * values)
-    # The axes, in the eigenbasis.
+    # The proposed and current axes, in the scatter matrix's eigenbasis. The proposal is an angular
+    # central Gaussian approximation to the axis's Bingham likelihood at the new κ.
     y = envelope.direction(as_normal(levels[:, 2:]))[0]
     y = jnp.stack([y, jnp.einsum("kij,ki->kj", vectors, old.loc)])
 

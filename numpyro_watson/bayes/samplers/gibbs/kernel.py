@@ -24,24 +24,31 @@ from numpyro_watson.inputs.checks import check_flag, is_traced, require
 from numpyro_watson.inputs.memory import memory_shortage
 from numpyro_watson.inputs.promotion import usual_promotion
 
-_COPIES_OF_SCATTER = 4  # at the least: the matrices, the exponents, and their factors
+# A lower bound on the p × p arrays held for each component: its scatter matrix, the exponent of its
+# axis's Bingham distribution, and the factors of that exponent.
+_COPIES_OF_SCATTER = 4
 
 
 @usual_promotion
 class MixtureGibbs(MCMCKernel):
     """Samples the posterior of :func:`mixture_model`, whose arguments go to ``MCMC.run``.
 
-    A sweep draws the labels, the weights and each axis from their conditional laws, and takes a
-    slice step in each κ. Components that overlap are also moved in pairs, with the labels summed
-    out. Nothing is tuned or approximate. The weights' prior must be Dirichlet, the axes' uniform or
-    Watson, and κ's continuous; any other raises ``ValueError``. Chains start near EM solutions, or
-    at ``init_params``, which are values of the sites themselves.
+    Each iteration draws the rows' labels, the weights and each axis from their full conditional
+    distributions, and updates each κ by slice sampling. Components that overlap are also moved in
+    pairs, with the labels summed out. Every update leaves the posterior exactly invariant, and none
+    needs tuning.
+
+    The prior on the weights must be Dirichlet, the prior on the axes uniform or Watson, and the
+    prior on κ continuous; any other raises ``ValueError``. Chains start near EM solutions, or at
+    ``init_params``, which holds the values of the model's sites on their own scale, not transformed
+    to an unconstrained one.
 
     Args:
-        num_components, kind, background, weights_prior, loc_prior, concentration_prior: the
-            model's, bound as by ``functools.partial`` unless None. NumPyro compiles once for all
-            chains if priors are given here and not to ``run``. With ``jit_model_args=True``, the
-            first three must be.
+        num_components, kind, background, weights_prior, loc_prior, concentration_prior: arguments
+            of :func:`mixture_model`. Those that are not None are bound to the model, as by
+            ``functools.partial``. If the priors are given here and not to ``run``, NumPyro compiles
+            once for all chains. With ``jit_model_args=True``, pass ``num_components``, ``kind`` and
+            ``background`` here and not to ``run``.
 
     >>> from numpyro.infer import MCMC
     >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (100,)).reshape(-1, 3)
@@ -75,7 +82,7 @@ class MixtureGibbs(MCMCKernel):
 
     @property
     def model(self) -> Callable[..., None]:
-        """The model that is sampled, with a density for each row. ArviZ reads a kernel's."""
+        """The model that is sampled, with a log-likelihood for each row, for ArviZ to read."""
         return partial(mixture_model, pointwise=True, **self._options)
 
     def init(
@@ -104,7 +111,8 @@ class MixtureGibbs(MCMCKernel):
 
 
 def _problem(x: Any, num_components: int, **options: Any) -> Problem:
-    check_flag("pointwise", options.pop("pointwise", False))  # it changes nothing in the posterior
+    """Check the model's arguments, and raise if the Gibbs kernel cannot sample that model."""
+    check_flag("pointwise", options.pop("pointwise", False))  # it has no effect on the posterior
     if x is None or options.pop("subsample_size", None) is not None:
         raise ValueError("the Gibbs kernel needs all the rows: x, and no subsample_size")
     for name, value in (
@@ -124,7 +132,10 @@ def _problem(x: Any, num_components: int, **options: Any) -> Problem:
 
 
 def gibbs_obstacle(problem: Problem) -> str | None:
-    """Why the kernel cannot serve these priors or this many columns, if it cannot."""
+    """Return the reason why the Gibbs kernel cannot sample this model, or None if it can.
+
+    The reason is an unsupported family or prior, or too little memory for the p × p matrices.
+    """
     needs = "the Gibbs kernel needs {} to be {}, not {}; NUTS takes other priors"
     weights, loc = problem.weights_prior, unexpanded(problem.loc_prior)
     if not isinstance(problem.family, WatsonFamily):
@@ -139,7 +150,7 @@ def gibbs_obstacle(problem: Problem) -> str | None:
 
 
 def require_continuous_kappa(problem: Problem) -> None:
-    """Neither sampler can move a discrete κ."""
+    """Raise if κ's prior is discrete or a point mass, since neither Gibbs nor NUTS can move it."""
     kappa = unexpanded(problem.concentration_prior)
     if kappa.support.is_discrete or isinstance(kappa, Delta):
         raise ValueError(
@@ -148,6 +159,7 @@ def require_continuous_kappa(problem: Problem) -> None:
 
 
 def _check_start(start: Any, problem: Problem, chains: tuple[int, ...]) -> dict[str, Array]:
+    """Check the chains' initial values, and return them as arrays with the axes normalised."""
     size = (*chains, problem.num_components)
     shapes = dict(zip(SITES, (size, (*size, problem.dim), size), strict=True))
     shapes |= {BACKGROUND: chains} if problem.background else {}

@@ -1,18 +1,25 @@
-"""A move that splits two overlapping components' mass between them anew, with no labels.
+"""A move that divides the mass of two overlapping components anew, with the labels summed out.
 
-Where two components overlap, the rows fix their joint second moment but hardly how it is shared.
-Given the labels, each sweep can then take only a short step along that ridge. This move jumps.
+Where two components overlap, the data determine their combined second moment well, but say little
+about how it is divided between them, so the posterior has a long ridge. Given the labels, a sweep
+(one iteration of the Gibbs sampler) can take only a short step along that ridge. This move jumps
+along it.
 
-A component's weight w is the sum of a part m, which lies wholly on the axis (or for a girdle,
-across it), and a uniform part w − m, such that the two have about its second moment. For a pair of
-one sign, the joint second moment is then kept by
+Approximate a component of weight w and axis μ by two parts that together have about its second
+moment. The axial part, of weight m, lies exactly on the axis if κ > 0, and in the plane orthogonal
+to it if κ < 0. The uniform part has weight w − m. Call m / (w − m) the component's odds, and write
+v = √m μ. For two components whose κ have the same sign, two maps preserve the combined second
+moment:
 
-- turning v = √m μ and its fellow v′ into each other, as (v, v′) ↦ (cv + sv′, cv′ − sv), and
-- moving weight between the uniform parts, which shifts the log ratio of the odds m / (w − m).
+- a rotation of their vectors by an angle θ, (v, v′) ↦ (v cos θ + v′ sin θ, v′ cos θ − v sin θ), and
+- a transfer of weight between their uniform parts, which shifts the log ratio of their odds.
 
-Those maps form a group. The move scatters candidates over the present pair's orbit, and picks one
-by its posterior density there. That is Liu and Sabatti's generalised Gibbs step, with Tjelmeland's
-proposals.
+These maps form a group, and a pair's orbit is the set of pairs to which they can take it. The move
+draws candidates from the current pair's orbit, and picks one of them or the current pair in
+proportion to the posterior density on the orbit. This is Liu and Sabatti's generalised Gibbs step,
+with Tjelmeland's multiple proposals.
+
+Throughout, `levels` are uniform random numbers.
 """
 
 from typing import Any, NamedTuple
@@ -31,26 +38,38 @@ from numpyro_watson.families.watson.density import as_mixture, log_joint
 from numpyro_watson.geometry import squared_cos_sin
 from numpyro_watson.tables.rows import DenseRows
 
-_MIN_MOVES = 4  # tried in a sweep
-_NUM_CANDIDATES = 16  # the present pair among them
-_TURN, _SHIFT = 1.1, 2.2  # the widths of their scatter, in radians and in log odds
-_ROWS_AT_FULL_WIDTH = 200  # with more, the widths shrink at random, by up to the root of the excess
-# A pair overlaps if its variance between the axes is under this many times that within a component.
-# For equal weights the axes are then within 2.8 deviations.
+_MIN_MOVES = 4  # a sweep tries this many moves, or one for each component if that is more
+_NUM_CANDIDATES = 16  # this count includes the current pair
+# The widths of the window from which candidates are drawn: in the angle of rotation, in radians,
+# and in the log odds ratio.
+_TURN, _SHIFT = 1.1, 2.2
+# More rows make the posterior narrower. If a pair has r times this many rows, with r > 1, both
+# widths are divided by a random factor between 1 and √r.
+_ROWS_AT_FULL_WIDTH = 200
+# A pair overlaps if the ratio of its between-component variance to its within-component variance is
+# below this. With equal weights, the axes are then within 2.8 standard deviations of each other.
 _MAX_VARIANCE_RATIO = 2.0
-_MIN_ROWS_APART = 0.1  # that ratio times the pair's rows; below it, one of the two is all but empty
-_MAX_LOG_GAIN = 80.0  # in one row's density, so that its exponential is finite in float32
+# A pair is skipped if that variance ratio times its number of rows is below this, as happens when
+# one of the two components is almost empty.
+_MIN_ROWS_APART = 0.1
+# Caps the log of a component's weighted density at a row, relative to the largest such value in the
+# current mixture, so that the exponential is finite in float32.
+_MAX_LOG_GAIN = 80.0
 
 
 def level_shapes(size: int) -> tuple[tuple[int, ...], ...]:
-    """Of the uniform numbers that `resplit` needs for `size` components."""
+    """Return the shapes of the uniform numbers that `resplit` needs for `size` components."""
     return (), (max(size, _MIN_MOVES), _NUM_CANDIDATES + 1, 2)
 
 
 def resplit(
     levels: list[Array], problem: Problem, table: Observations, law: Parameters
 ) -> Parameters:
-    """Move each component with one other, if the two overlap."""
+    """Pair each component in turn with another, and move each pair that overlaps.
+
+    A component's partner is the one whose index is a random offset further on, cyclically. One
+    offset serves for the whole sweep.
+    """
     size, (for_partners, for_moves) = problem.num_components, levels
     turns = np.arange(len(for_moves), dtype=np.int32)
     offset = 1 + (for_partners * (size - 1)).astype(np.int32).clip(max=size - 2)
@@ -58,6 +77,7 @@ def resplit(
     num_rows = jnp.sum(table.present, dtype=law.loc.dtype)
 
     def move_next(state: tuple[Any, Parameters]) -> tuple[Any, Parameters]:
+        """Move the first overlapping pair from index `first` onwards, if there is one."""
         first, law = state
         is_waiting = _overlap(_take(law, pairs), num_rows) & (turns >= first)
         turn = jnp.min(jnp.where(is_waiting, turns, np.int32(len(turns))))
@@ -71,7 +91,7 @@ def resplit(
 
 
 class _Parts(NamedTuple):
-    """The two parts of each component's weight."""
+    """Each component's weight w, divided into its axial part m and its uniform part w − m."""
 
     axial: Array
     uniform: Array
@@ -84,7 +104,11 @@ class _Parts(NamedTuple):
 
 
 def _scaled(law: Parameters) -> tuple[Array, float]:
-    """z and z₀, for odds of z² / (z + z₀). That is near the true odds, and has a simple inverse."""
+    """Return z = 2|κ|/p and z₀ = 1 + 3/p, which give a component's odds as z² / (z + z₀).
+
+    That formula is close to the odds that would match the second moment exactly, and has a simple
+    inverse.
+    """
     dim = law.loc.shape[-1]
     return jnp.abs(law.kappa) * (2 / dim), 1 + 3 / dim
 
@@ -94,7 +118,11 @@ def _take(law: Parameters, places: Array) -> Parameters:
 
 
 def _overlap(pairs: Parameters, num_rows: Array) -> Array:
-    """Which pairs (K, 2) to move. The answer is the same all along an orbit, as it must be."""
+    """Return which of the `pairs` (moves, 2) to move: those that overlap and share κ's sign.
+
+    The answer is the same at every point of an orbit, as it must be for the move to leave the
+    posterior invariant.
+    """
     axial, uniform = _Parts.of(pairs)
     _, sin2 = squared_cos_sin(pairs.loc[:, 0], pairs.loc[:, 1])
     between = axial[:, 0] * axial[:, 1] * sin2 / axial.sum(axis=1)
@@ -104,7 +132,11 @@ def _overlap(pairs: Parameters, num_rows: Array) -> Array:
 
 
 def _along_orbit(pair: Parameters, turn: Array, shift: Array) -> Parameters:
-    """The pairs (M, 2) that lie these angles and shifts (M,) away."""
+    """Return the M pairs (M, 2) that `pair` becomes under each `turn` and `shift` (M,).
+
+    `turn` is the angle of rotation, and `shift` is subtracted from the log odds ratio of the first
+    component to the second.
+    """
     old, dim = _Parts.of(pair), pair.loc.shape[-1]
     v = jnp.sqrt(old.axial)[:, None] * pair.loc
     fellow = v[::-1] * np.array([[1], [-1]], v.dtype)
@@ -121,14 +153,22 @@ def _along_orbit(pair: Parameters, turn: Array, shift: Array) -> Parameters:
 
 
 def _log_volume(pairs: Parameters) -> Array:
-    """log of dw dκ dκ′ dμ dμ′ over dv dv′ d(log odds ratio), up to a constant on each orbit."""
+    """Return the log Jacobian that turns a posterior density into a density on the orbit.
+
+    The Jacobian is dw dκ dκ′ dμ dμ′ over dv dv′ d(log odds ratio), up to a factor that is constant
+    on each orbit.
+    """
     (z, knee), dim = _scaled(pairs), pairs.loc.shape[-1]
-    slope = z * (z + knee) / (z + 2 * knee)  # of z, in the log odds
+    slope = z * (z + knee) / (z + 2 * knee)  # dz / d(log odds)
     return jnp.sum(jnp.log(slope * pairs.weights) - dim / 2 * jnp.log(_Parts.of(pairs).axial), -1)
 
 
 def _log_prior(problem: Problem, pair: Array, candidates: Parameters) -> Array:
-    """Up to a constant. Each place may have its own prior, so all K are scored."""
+    """Return each candidate's log prior density, up to a constant.
+
+    Each component may have its own prior, so all K priors are evaluated, and only the terms at the
+    two indices in `pair` are kept.
+    """
     places = np.arange(problem.num_components)
     which = (places == pair[1]).astype(np.int32)
     weights, loc, kappa = (leaf[:, which] for leaf in candidates[:3])
@@ -143,7 +183,10 @@ def _log_prior(problem: Problem, pair: Array, candidates: Parameters) -> Array:
 def _log_likelihoods(
     table: Observations, law: Parameters, is_other: Array, candidates: Parameters
 ) -> Array:
-    """Of `law` with each candidate in its pair's place, up to a constant."""
+    """Return the log-likelihood of the mixture `law` with each candidate replacing the pair.
+
+    The values omit a common constant. `is_other` marks the components outside the pair.
+    """
     (size, dim), pairs = law.loc.shape, jax.tree.map(lambda a: lax.collapse(a, 0, 2), candidates)
     every = as_mixture(jax.tree.map(lambda *parts: jnp.concatenate(parts), law, pairs))
     logits = log_joint(dim, every, DenseRows(jnp.asarray(table.columns)))
@@ -157,9 +200,14 @@ def _log_likelihoods(
 def _move(
     levels: Array, problem: Problem, table: Observations, law: Parameters, pair: Array, rows: Array
 ) -> Parameters:
+    """Draw candidates for the two components indexed by `pair`, and return the updated mixture.
+
+    `rows` is the number of rows in the table.
+    """
     present, (for_width, for_choice) = _take(law, pair), levels[-1]
     excess = jnp.maximum(rows * present.weights.sum() / _ROWS_AT_FULL_WIDTH, 1)
-    # All are scattered about one centre, so none of them is special. The first is the present pair.
+    # Candidate 0 is the current pair. All the candidates, that one included, are uniform in one
+    # randomly placed window, so the proposal is symmetric in them and needs no correction.
     steps = (levels[:-1] - levels[0]) * excess ** (-for_width / 2)
     candidates = _along_orbit(present, _TURN * steps[:, 0], _SHIFT * steps[:, 1])
 

@@ -1,4 +1,4 @@
-"""One sweep of the blocked Gibbs sampler."""
+"""One sweep of the blocked Gibbs sampler: an iteration that updates every parameter and label."""
 
 from functools import partial
 from typing import NamedTuple
@@ -23,18 +23,24 @@ from numpyro_watson.geometry import FLOAT32_RESOLUTION, normalize, squared_cos_s
 from numpyro_watson.inputs.checks import check_key, spoil_unless
 from numpyro_watson.tables.rows import DenseRows
 
-# A thorough sweep adds up the scatter matrices afresh, and takes their eigenvectors to try a jump
-# between cap and girdle. At larger p that is most of the cost, so it is done mainly while some
-# component has few rows, and a sign that is in doubt. The choice must not depend on κ or the axes.
+# A thorough sweep computes the scatter matrices from all the rows, which clears the rounding errors
+# that updates leave. If κ may have either sign, it also finds their eigenvectors and tries to
+# reverse each sign. At large p that work is most of a sweep's cost, and a sign is in doubt mainly
+# while its component has few rows. So above _MAX_DIM_ALWAYS_THOROUGH a sweep is thorough at random:
+# always while some component has under _FEW_ROWS_PER_DIM × p rows, and less often as the smallest
+# grows, down to a probability of _MIN_CHANCE_OF_THOROUGH. For the posterior to stay invariant, the
+# choice must not depend on κ or the axes.
 _MAX_DIM_ALWAYS_THOROUGH = 12
 _FEW_ROWS_PER_DIM = 3
 _MIN_CHANCE_OF_THOROUGH = 0.005
 
 
 class GibbsState(NamedTuple):
-    z: dict[str, Array]
-    classes: Classes
-    rng_key: Array  # of either style
+    """The state that a chain carries from one sweep to the next."""
+
+    z: dict[str, Array]  # the parameters, by the names of the model's sample sites
+    classes: Classes  # the rows' labels, and each component's scatter matrix
+    rng_key: Array  # a typed key, or an old-style array of uint32
 
 
 @jax.default_matmul_precision("highest")
@@ -56,7 +62,7 @@ def sweep(problem: Problem, table: Observations, state: GibbsState) -> GibbsStat
 
     alpha = (problem.weights_prior.concentration + rows).astype(dtype)
     weights = sample_dirichlet(for_weights, alpha)
-    # A background has the last place, and no other parameter.
+    # Drop the uniform background, if any. It comes last, and its weight is its only parameter.
     rows, law = jax.tree.map(lambda leaf: leaf[:size], (rows, old.components))
 
     if dim <= _MAX_DIM_ALWAYS_THOROUGH:
@@ -69,6 +75,7 @@ def sweep(problem: Problem, table: Observations, state: GibbsState) -> GibbsStat
         flip = partial(flip_sign, for_flip, problem, rows=rows, scatter=classes.scatter)
         law = lax.cond(thorough, flip, lambda law: law, law)
 
+    # Given the rest, an axis y is Bingham with log-density yᵀ · exponent · y, up to a constant.
     exponent = law.kappa[:, None, None] * classes.scatter
     if isinstance(prior := unexpanded(problem.loc_prior), Watson):
         centre = normalize(jnp.asarray(prior.loc))
@@ -80,13 +87,18 @@ def sweep(problem: Problem, table: Observations, state: GibbsState) -> GibbsStat
     kappa = slice_step(kappa_key, for_slice, problem, law, rows, t, s)
 
     z = sites_of(Parameters(weights, loc, kappa), problem.background)
-    z = jax.tree.map(partial(spoil_unless, ~jnp.isnan(jnp.sum(t + s))), z)  # after a bad traced row
+    # A bad row cannot raise an error when the table is traced, so it makes the whole draw NaN.
+    z = jax.tree.map(partial(spoil_unless, ~jnp.isnan(jnp.sum(t + s))), z)
     is_old_style = state.rng_key.dtype == jnp.uint32
     return GibbsState(z, classes, jax.random.key_data(next_key) if is_old_style else next_key)
 
 
 def _spread(table: Observations, classes: Classes, rows: Array, loc: Array) -> Array:
-    """Σ cos² and Σ sin² of each component's rows about its axis, (2, K)."""
+    """Return Σ cos² and Σ sin² of the angles between each component's rows and its axis, (2, K).
+
+    The sums come from the scatter matrices. In float32 that leaves too few digits in a very small
+    sum, so in that case they are computed from the rows themselves.
+    """
     t = jnp.einsum("ki,kij,kj->k", loc, classes.scatter, loc)
     sums = jnp.stack([t, rows - t])
     if loc.dtype == jnp.float64:
