@@ -1,1 +1,1 @@
-"""The families of components: what each offers, and the registry that finds one by name."""
+"""The families of mixture components, their common interface, and a registry of them by name."""

@@ -1,6 +1,7 @@
-"""How the components of any family are held: an axis, concentrations, and perhaps more axes.
+"""The containers for a mixture's parameters, which every family shares.
 
-A concentration of zero is the uniform law, whatever the axes.
+Each of the K components has an axis, one or more concentrations κ, and perhaps further axes. A
+concentration of zero is the uniform law, whatever the axes.
 """
 
 from typing import Any, NamedTuple
@@ -11,15 +12,17 @@ from jax import Array
 
 from numpyro_watson.runtime.host import namespace, to_host
 
-# The limit of |κ|. The likelihood of rows on one axis, or in one hyperplane, has no maximum. At the
-# limit a coordinate's spread is 7e-5, which float32 still resolves to three digits.
+# The likelihood has no maximum if the rows lie on one axis or in one hyperplane, so |κ| needs an
+# upper bound, which the package calls the limit. At the limit a coordinate's standard deviation is
+# 7e-5, which float32 still resolves to three digits.
 MAX_CONCENTRATION = 1e8
-# The mean cos² of a girdle at the limit, where g = −1/(2κ). Rows with no more lie in a hyperplane.
+# A thin girdle (κ far below zero) has a mean cos² to its axis of −1/(2κ), and this is the value at
+# the limit. Rows whose mean cos² to some axis is no larger are taken to lie in a hyperplane.
 MIN_GIRDLE_SPREAD = 0.5 / MAX_CONCENTRATION
 
 
 class Parameters(NamedTuple):
-    """A mixture, as results and Markov chains hold it. Complex axes are complex here."""
+    """A mixture's parameters as results and Markov chains store them, with complex axes complex."""
 
     weights: Any  # (K,)
     loc: Any  # (K, p)
@@ -28,38 +31,45 @@ class Parameters(NamedTuple):
 
 
 class Components(NamedTuple):
-    """The same laws, as EM holds them. Complex axes are real vectors of twice the length."""
+    """The components as EM stores them: as in `Parameters`, but with log-normalisers, not weights.
+
+    A complex axis is stored here as a real vector of twice the length.
+    """
 
     loc: Any
     kappa: Any = None
-    log_normalizer: Any = None  # (K,): the family's, worked out once for any number of rows
+    log_normalizer: Any = None  # (K,): from the family's method, computed once for all the rows
     axes: Any = None
 
 
 class Mixture(NamedTuple):
+    """The mixing weights and the components, as EM stores them."""
+
     weights: Array  # (K,); zero marks a component that is empty, dropped or padding
     components: Components
-    form: Any = None  # the seeding's note of the shapes that this run allows; EM only carries it
+    # The shapes that this run allows, such as caps only. The family's `Seeding` sets it and its
+    # M-step may read it; the EM loop only passes it on.
+    form: Any = None
 
 
 def is_at_limit(kappa: Any) -> Any:
-    """Whether κ stands for an infinite one."""
+    """Return whether |κ| has reached its limit, and so stands for an infinite concentration."""
     return abs(kappa) >= MAX_CONCENTRATION
 
 
 def by_component(values: Any) -> Any:
-    """Values (K,) or (K, m), such as κ, as (K, 1) or (K, m)."""
+    """Reshape `values` to one row for each component: (K,) becomes (K, 1), and (K, m) is kept."""
     return values.reshape(len(values), -1)
 
 
 def take(parameters: Parameters, places: Any) -> Parameters:
-    """The components at these `places`, which come after any dimensions of a batch of fits."""
+    """Select the components with the indices `places`, in every fit if there is a batch of fits."""
     batch = (slice(None),) * (parameters.weights.ndim - 1)
     return jax.tree.map(lambda leaf: leaf[(*batch, places)], parameters)
 
 
 def with_uniform(parameters: Parameters, weight: Any, number: int = 1) -> Parameters:
-    """With `number` uniform components more at the end, each of this `weight`."""
+    """Append `number` uniform components, each of this `weight`, without rescaling the rest."""
     parameters, weight = to_host((parameters, weight))
     xp, size = namespace(parameters, weight), parameters.weights.shape[-1]
     is_new = np.arange(size + number) >= size

@@ -1,6 +1,7 @@
-"""Diametrical clusters, for EM and the search: an axis each, and rows scored by (μ·x)² alone.
+"""Diametrical clustering, the k-means of axes, as a kind of component that EM can fit.
 
-They have no law, and so are not in the registry. `Steps` says what each member is for.
+A cluster is only an axis μ, and a row x scores (μ·x)² in it. Clusters have no probability law, so
+they are not a `Family` and are not in the registry. `Steps` documents the methods.
 """
 
 import dataclasses
@@ -20,7 +21,7 @@ from numpyro_watson.tables.sources import AnyBlocks
 
 
 class _AtRows(Seeding):
-    """A seed is a row."""
+    """Seeding in which each candidate for a starting axis is simply one of the rows."""
 
     def candidates(
         self, first: Array, second: Array, direction: Array, coin: Array, form: Any
@@ -50,13 +51,16 @@ class Diametrical(Steps):
         return self.seeding.screen(components, log_weight, rows)
 
     def statistics(self, components: Components, rows: Rows, odds: Array, scale: Array) -> Array:
-        """Sμ, for each cluster's scatter matrix S."""
+        """Return Sμ (K, p), each cluster's scatter matrix times its current axis."""
         return rows.scatter_times(odds * scale, components.loc)
 
     def m_step(
         self, blocks: AnyBlocks, shares: Shares, sums: Sums, old: Mixture, stage: Stage
     ) -> Update:
-        """One step of the power method, as in Algorithm 2, or the top eigenvector if exact."""
+        """Take one step of the power method, as in Sra and Karp's Algorithm 2.
+
+        If `stage.exact` is true, go on to the top eigenvector of each cluster's scatter matrix.
+        """
         filled, mass, loc = is_filled(sums.mass), sums.safe_mass, old.components.loc
         axes, moving = power_method(blocks, shares, mass, loc, sums.means, stage.exact & filled)
         wanted = jnp.stack([moving, jnp.zeros_like(moving)])
@@ -68,7 +72,7 @@ class Diametrical(Steps):
         return num_components * (self.dim - self.rank)
 
     def from_round(self, laws: Components) -> Components:
-        """Every cluster has κ = 1, so that its score is the exponent of a Watson law."""
+        """Keep the axes and set κ = 1, so that the Watson exponent κ (μ·x)² equals the score."""
         ones = jnp.ones_like(laws.loc[:, 0])
         return Components(laws.loc, ones, self.log_normalizer(ones))
 
@@ -84,7 +88,7 @@ class Diametrical(Steps):
 
     @property
     def score_unit(self) -> float:
-        return 1 / self.dim  # since a useful κ is about p
+        return 1 / self.dim  # a log-likelihood would be κ × the score, and a typical κ is about p
 
     @property
     def seeding(self) -> Seeding:

@@ -1,7 +1,10 @@
-"""The record of a family: all that the package knows of one kind of law.
+"""The `Family` base class, which holds all that the package knows about one kind of law.
 
-A family must give seven things: its `name` and `law`, and the five abstract methods of `Steps`.
-The rest has defaults. A part that it lacks is refused by `Family.require`.
+A subclass must define `name`, `law` and the five abstract methods of `Steps`. Everything else has a
+default. Standard errors and priors are optional, and `Family.require` raises an error when a call
+needs one that the family lacks.
+
+A round law is symmetric about one axis: a Watson cap (κ ≥ 0) or girdle (κ ≤ 0).
 """
 
 import dataclasses
@@ -23,56 +26,68 @@ from numpyro_watson.tables.blocks import BLOCK_ROWS
 from numpyro_watson.tables.sources import Source
 from numpyro_watson.tables.sparse import SparseSource
 
-# The options that go to a family, at the values that ask nothing of it.
+# The fitting options that are passed to a family, and their defaults. A family that does not take
+# an option still accepts its default.
 USUAL_OPTIONS = {"kind": "auto", "method": "exact", "shared_concentration": False}
 _PARTS = {"errors": "standard errors", "priors": "prior for Bayesian inference"}
-_COPIES_OF_MATRICES = 24  # in the search's state and in the M-step
+# For the memory check: the p × p matrices that the search and the M-step hold for each component.
+_COPIES_OF_MATRICES = 24
 _NUM_DRAWS = 20_000
 
 
 class Errors(NamedTuple):
-    """A family's part in `uncertainty`. families/information.py has what all such parts share."""
+    """The functions through which `uncertainty` gets a family's standard errors.
+
+    The code that they share across families is in families/information.py.
+    """
 
     matrix_size: Callable[..., int]  # (family, K, request): the order of the information matrix
     measure: Callable[..., Any]  # (blocks, family, parameters, request): the `Information`
-    free_slope: Callable[..., Array]  # (parameters, information): what is zero at a maximum
-    summarise: Callable[..., Any]  # (family, parameters, information, prob): the result
+    # (parameters, information): the entries of the gradient that must be zero at a maximum
+    free_slope: Callable[..., Array]
+    # (family, parameters, information, prob): the result that `uncertainty` returns
+    summarise: Callable[..., Any]
 
 
 class Priors(NamedTuple):
-    """A family's part in the ready models and their samplers."""
+    """The functions that the built-in Bayesian models and their samplers need from a family."""
 
-    # (unit rows or None, p, places in the mixture, kind): the default prior, whose support gives
-    # the coordinates in which NUTS moves κ
+    # (unit rows or None, p, number of components with any background, kind): the default prior on
+    # κ. Its support determines the coordinates in which NUTS moves κ.
     concentration: Callable[..., Distribution]
-    # (p, κ, rows in each component): one over the posterior variance of each axis in one direction,
-    # which scales its chart
+    # (p, κ, rows in each component): the posterior precision of each axis in any one direction,
+    # which sets the scale of the coordinates in which the axis is sampled.
     axis_precision: Callable[..., Array]
 
 
 @dataclasses.dataclass(frozen=True)
 class Family(Steps):
+    """A kind of law that a mixture's components can follow, with the options chosen for a fit."""
+
     name: ClassVar[str]
-    options: ClassVar[tuple[str, ...]] = ()  # which of `USUAL_OPTIONS` it takes, as fields
-    takes_sparse: ClassVar[bool] = False  # then it needs no p × p matrix either
+    options: ClassVar[tuple[str, ...]] = ()  # the `USUAL_OPTIONS` that it takes, as fields
+    takes_sparse: ClassVar[bool] = False  # if so, it must also work without p × p matrices
     single_fit: ClassVar[str] = "fit_mixture"  # the function that fits one such law
     errors: ClassVar[Errors | None] = None
     priors: ClassVar[Priors | None] = None
 
     @abstractmethod
     def law(self, parameters: Parameters) -> Distribution:
-        """With a batch over the components."""
+        """Return the components as one NumPyro distribution, with a batch dimension over them."""
 
     @classmethod
     def require(cls, part: str) -> Any:
-        """The family's `errors` or `priors`, or the refusal."""
+        """Return the family's `errors` or `priors`, as `part` names, or raise if it has none."""
         if getattr(cls, part) is None:
             raise ValueError(f'family="{cls.name}" has no {_PARTS[part]}; use another family')
         return getattr(cls, part)
 
     @classmethod
     def for_table(cls, source: Source, size: int, **options: Any) -> Self:
-        """For a mixture of up to `size` components. Raises if the table or an option won't do."""
+        """Set up the family to fit up to `size` components to the table `source`.
+
+        Raises ``ValueError`` if the family cannot take the table or one of the `options`.
+        """
         for option, value in options.items():
             if option not in cls.options and value != USUAL_OPTIONS[option]:
                 raise ValueError(
@@ -90,7 +105,10 @@ class Family(Steps):
         return family
 
     def require_matrices(self, source: Source, size: int) -> None:
-        """Raise unless the table can give the p × p matrices of `size` laws, if they have any."""
+        """Raise if the family needs p × p matrices, and the table is sparse or memory is short.
+
+        `size` is the number of components.
+        """
         if self.takes_sparse:
             return
         if isinstance(source, SparseSource):
@@ -104,33 +122,44 @@ class Family(Steps):
 
     @property
     def least_rows(self) -> int:
-        """A component with fewer has a likelihood with no maximum, whatever its rows are."""
+        """The fewest rows with which a component's likelihood can have a maximum."""
         return 0
 
     def as_round(self, parameters: Parameters) -> Parameters:
-        """The nearest Watson caps and girdles, for pictures and to start another family."""
+        """Approximate the components by round laws, for plots and to start another family's fit."""
         return parameters
 
     def thinnest(self, parameters: Parameters) -> tuple[Any, Any]:
-        """The directions (K, p) that the components avoid most, and each one's κ as a girdle."""
+        """Return the direction (K, p) that each component avoids most, and its κ as a girdle.
+
+        The default returns the round law's axis and κ, so a cap gives its own axis and a κ ≥ 0.
+        """
         return self.as_round(parameters)[1:3]
 
     def angle_quantiles(self, parameters: Parameters, k: int, levels: np.ndarray) -> np.ndarray:
-        """Of the degrees from component `k`'s round axis to its rows; by default, from draws."""
+        """Return quantiles of the angle, in degrees, between component `k`'s draws and its axis.
+
+        The axis is the one that `as_round` gives. The default estimates the quantiles by
+        simulation.
+        """
         draws = self.law(take(parameters, k)).sample(jax.random.key(0), (_NUM_DRAWS,))
         axis = normalize_on_host(self.as_round(parameters).loc[k])
         cos = np.abs(normalize_on_host(draws) @ axis.conj())
         return np.quantile(np.degrees(np.arccos(cos.clip(max=1))), levels)
 
     def held(self, parameters: Parameters) -> Parameters:
-        """With its axes as the table's rows are held."""
+        """Convert complex axes to real vectors of twice the length, as the rows are stored."""
         if self.rank == 1:
             return parameters
         loc, axes = jax.tree.map(as_real, to_host((parameters.loc, parameters.axes)))
         return parameters._replace(loc=loc, axes=axes)
 
     def shown(self, weights: Array, components: Components) -> Parameters:
-        """As results give them: each axis of unit length, with its largest coordinate positive."""
+        """Convert EM's components to the parameters that a result reports.
+
+        Each axis gets unit length, and the sign or phase that makes its largest coordinate
+        positive.
+        """
 
         def show(axis: Any) -> Any:
             axis = axis / namespace(axis).linalg.norm(axis, axis=-1, keepdims=True)

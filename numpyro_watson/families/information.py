@@ -1,7 +1,11 @@
 """A mixture's observed information, by Louis's formula, and the covariance that follows from it.
 
-The parameters are held as (K, m): each component's log-weight, then its one or more κ, and then
-those that turn its axes. Each is scaled to have an information of one if the labels are known.
+The parameters are laid out as (K, m), with a row for each component: its log-weight, its one or
+more κ, and then the parameters that rotate its axes. Each is scaled so that its Fisher information
+per row would be one if the labels (the rows' components) were known.
+
+Sums are taken over blocks, which are batches of n rows. A row's share in a component is its weight
+times its responsibility. Robust errors are those of Huber's sandwich estimator.
 """
 
 import dataclasses
@@ -42,25 +46,29 @@ class Uncertainty(NamedTuple):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Request:
+    """The settings of one call of `uncertainty`."""
+
     robust: bool
     background: bool  # the last component is uniform, and only its weight was fitted
 
 
 class Curvature(NamedTuple):
-    """Sums over the rows, whose weights w total one. The last two are only for a sandwich."""
+    """Sums over the rows, whose weights w total one. Only robust errors need the last two."""
 
-    matrix: Array  # (K m, K m): minus the Hessian
-    meat: Any = None  # Σ w² g gᵀ, for each row's gradient g
+    matrix: Array  # (K m, K m): minus the Hessian of the mean log-likelihood
+    meat: Any = None  # the middle of the sandwich: Σ w² g gᵀ, where g is a row's gradient
     squares: Any = None  # (K,): Σ w² × responsibility
 
 
 class Information(NamedTuple):
-    """Averaged over the rows."""
+    """The log-likelihood and its derivatives at a fit, averaged over the rows."""
 
-    log_likelihood: Array  # plus log_ring_area
+    log_likelihood: Array  # plus the constant `log_ring_area`, which the normalisers leave out
     total_weight: Array  # NaN if traced input was bad
     scales: Array  # (K, m): each parameter's unit, or zero where it is held fixed
-    slope: Array  # (K, m): its gradient, in the columns after the first
+    # (K, m): the gradient in the scaled parameters. It is left at zero for the log-weights, and for
+    # a Bingham law's κ.
+    slope: Array
     curvature: Curvature | None  # None where it is known to be the identity
 
     @property
@@ -69,32 +77,45 @@ class Information(NamedTuple):
 
     @property
     def num_rows(self) -> Array:
-        """The weights' total, or for sampling weights Kish's effective number."""
+        """The sample size: the total weight, or Kish's effective size if the errors are robust."""
         if self.curvature is None or not self.is_robust:
             return self.total_weight
         return spoil_unless(self.total_weight > 0, 1 / self.curvature.squares.sum())
 
     def rows_in_each(self, weights: Array) -> Array:
-        """The same for each component."""
+        """Return each component's sample size (K,), counted as `num_rows` counts the whole."""
         if self.curvature is None or not self.is_robust:
             return weights * self.total_weight
         return weights**2 / self.curvature.squares
 
 
 def scales_for(weights: Array, labelled: Array, is_held: Array, request: Request) -> Array:
-    """From the Fisher information (K, m − 1) of a row whose label is known."""
+    """Return each parameter's unit (K, m), which is one over the root of its information per row.
+
+    `labelled` (K, m − 1) is the Fisher information of a row known to be in the component, for each
+    parameter but the log-weight. A unit of zero marks a parameter as fixed. That applies to any
+    with no information, and to all but the weight of the background and of a component that
+    `is_held`.
+    """
     is_held |= request.background & (np.arange(len(weights)) == len(weights) - 1)
     own = jnp.column_stack([jnp.ones_like(weights), ~is_held[:, None] * labelled])
     return jnp.where(weights[:, None] * own > 0, lax.rsqrt(weights[:, None] * own), 0)
 
 
 def responsibilities(logits: Array, block: Block) -> tuple[Array, Array]:
-    """From log(weight × density) (K, n); and the block's part of the mean log-likelihood."""
+    """Return the responsibilities (K, n), and the block's part of the mean log-likelihood.
+
+    `logits` (K, n) are log(mixing weight × density).
+    """
     return jax.nn.softmax(logits, axis=0), block.weight @ jax.nn.logsumexp(logits, axis=0)
 
 
 def gather(blocks: AnyBlocks, weights: Array, scales: Array, sums: tuple) -> Information:
-    """From the table's `sums` of the log-likelihood, the slope and the curvature."""
+    """Build the `Information` from the table's `sums` of log-likelihood, gradient and curvature.
+
+    The rows' terms treat the log-weights as free, so the curvature that comes from normalising the
+    mixing weights is added here.
+    """
     log_likelihood, slope, curvature = sums
     if curvature is not None:
         first = _total_of_weights(weights, scales)
@@ -105,7 +126,7 @@ def gather(blocks: AnyBlocks, weights: Array, scales: Array, sums: tuple) -> Inf
 
 
 def _total_of_weights(weights: Any, scales: Any) -> Any:
-    """The gradient (K m,) of the total by which the weights are divided."""
+    """Return the gradient (K m,) of the sum of the mixing weights, in the scaled parameters."""
     return (scales * weights[:, None] * (np.arange(scales.shape[1]) == 0)).ravel()
 
 
@@ -116,11 +137,12 @@ def curvature_of(
     request: Request,
     *columns: Array,
 ) -> Curvature:
-    """Over some rows, for which `columns` hold values along their last dimension.
+    """Return the `Curvature` of one block, working in pieces if its gradients need much memory.
 
-    The first two are their weights and responsibilities. ``labelled(shares, *the others)`` gives
-    the rows' scaled gradients (K, m, n) if each were in each component, and minus the sum of their
-    Hessians (K, m, m), weighted by the shares.
+    Each of `columns` has the rows along its last dimension. The first two are the rows' weights and
+    responsibilities, and the rest are passed on as ``labelled(shares, *rest)``. That function must
+    return the scaled gradient (K, m, n) that each row would have if it were known to be in each
+    component, and minus the sum of the matching Hessians (K, m, m), weighted by the shares.
     """
     louis = partial(_louis, labelled, _total_of_weights(weights, scales), request)
     num_rows = len(columns[0])
@@ -148,7 +170,11 @@ def _louis(
     chance: Array,
     *columns: Array,
 ) -> Curvature:
-    """The information if the labels were known, less the variance of the gradient over them."""
+    """Apply Louis's formula to rows with these weights and the responsibilities `chance`.
+
+    The observed information is the expected complete-data information, less the variance of the
+    complete-data gradient. Both moments are over the unknown labels.
+    """
     share, size = chance * weight, len(by_total)
     gradient, known = labelled(share, *columns)
     own = known - jnp.einsum("kin,kjn->kij", gradient * share[:, None], gradient)
@@ -162,7 +188,11 @@ def _louis(
 
 
 def tied(kappa: Array, scales: Array, steps: Array) -> Array:
-    """Project `steps` (..., K, m) on those that keep `kappa` (K, j) shared, if it is."""
+    """Project `steps` (..., K, m) onto the directions that keep a shared κ equal across components.
+
+    `kappa` (K, j) counts as shared if it is the same in every component where it is not held fixed.
+    Otherwise the steps are returned unchanged.
+    """
     xp, columns = namespace(scales), slice(1, 1 + kappa.shape[1])
     own = scales[:, columns]
     is_shared = xp.all((kappa == kappa[0]) | (own == 0)) & xp.all(own[0] > 0)
@@ -173,14 +203,16 @@ def tied(kappa: Array, scales: Array, steps: Array) -> Array:
 
 
 def covariances(measured: Information, weights: Array, kappa: Array, idle: Any = None) -> Array:
-    """Of each component's scaled parameters, (K, m, m), as if from one row.
+    """Return the covariance (K, m, m) of each component's scaled parameters, times the sample size.
 
-    `idle` (j, K, m) holds each component's j orthonormal directions of constant likelihood.
+    `idle` (j, K, m) gives, for each component, j orthonormal directions along which the likelihood
+    is constant, such as the length of its axis. They are left out of the covariance.
     """
     assert measured.curvature is not None
     xp, scales, (matrix, meat, _) = namespace(measured), measured.scales, measured.curvature
     identity = xp.eye(scales.size, dtype=scales.dtype)
-    # So it is in the weights' total. These terms pin such directions down.
+    # The likelihood is also constant when all the mixing weights are scaled together, and in the
+    # fixed parameters. Adding unit curvature in such directions makes the matrix invertible.
     total = _total_of_weights(weights, scales)
     pinned = xp.outer(total, total) + identity * (scales.ravel() == 0)
     ignored = 0 * identity
@@ -198,22 +230,22 @@ def covariances(measured: Information, weights: Array, kappa: Array, idle: Any =
 def kappa_errors(
     measured: Information, weights: Array, variance: Array, scale: Array, coordinates: Any
 ) -> Array:
-    """Standard errors (K, ...), from scaled variances and their units.
+    """Return the standard errors (K, ...) of κ, from its scaled `variance` and its unit `scale`.
 
-    κ's estimate is a function of a mean of squares, each with `coordinates` degrees of freedom.
-    Those are skewed, so a sandwich from n rows is noisy and often low. It is raised by
-    (kurtosis − 1) / n, as for normal coordinates, which is about what Student's t would add to a
-    95% interval.
+    The estimate of κ is a function of a mean of squares, each with `coordinates` degrees of
+    freedom. Such squares are skewed, so a sandwich variance from n rows is noisy and often too low.
+    A robust variance is therefore multiplied by 1 + (kurtosis − 1) / n, using the kurtosis of a
+    chi-squared variable. This widens a 95% interval by about as much as Student's t would.
     """
     allowance = 1 + measured.is_robust * (2 + 12 / coordinates) / measured.rows_in_each(weights)
     return scale * (variance.T * allowance / measured.num_rows).T ** 0.5
 
 
 def cone_degrees(trace: Array, square: Array, freedom: Array, prob: float) -> Array:
-    """The half-angle that holds an axis, by Satterthwaite's approximation.
+    """Return the half-angle of an axis's confidence cone, by Satterthwaite's approximation.
 
-    `trace` and `square` are the traces of the axis's covariance and of its square, and the
-    estimate of that covariance has `freedom` degrees of freedom.
+    `trace` and `square` are the traces of the axis's covariance matrix and of its square. The
+    estimate of that matrix has `freedom` degrees of freedom, and `prob` is the confidence level.
     """
     return as_degrees(
         trace * by_scipy(scipy.special.fdtri, trace**2 / square, freedom, prob), freedom
@@ -221,6 +253,6 @@ def cone_degrees(trace: Array, square: Array, freedom: Array, prob: float) -> Ar
 
 
 def as_degrees(squared_sine: Array, freedom: Array) -> Array:
-    """90° if the rows were too few to leave any degrees of `freedom`."""
+    """Convert sin² to an angle in degrees, or give 90° if no degrees of `freedom` are left."""
     xp = namespace(squared_sine)
     return xp.degrees(xp.arcsin(xp.sqrt(xp.where(freedom > 0, xp.minimum(squared_sine, 1), 1))))

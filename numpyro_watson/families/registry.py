@@ -1,4 +1,4 @@
-"""The families, by name. A new one is its own files, and its line here."""
+"""The families, by name. To add one, write its `Family` subclass and list it in `FAMILIES`."""
 
 from typing import Any
 
@@ -20,11 +20,14 @@ def family_named(name: Any) -> type[Family]:
 
 
 def round_family(rank: int) -> str:
-    """The name of the Watson family for real rows, of `rank` 1, or for complex ones."""
+    """Return the name of the Watson family for real rows (`rank` 1) or complex rows (`rank` 2)."""
     return "watson" if rank == 1 else "complex_watson"
 
 
 def inferred_family(loc: Any, axes: Any) -> str:
-    """For a result that names none: one built by hand, or pickled when there were these three."""
+    """Infer the family of a result that names none, such as an old pickle or one built by hand.
+
+    The answer is always one of "watson", "complex_watson" and "bingham".
+    """
     is_complex = getattr(getattr(loc, "dtype", None), "kind", "") == "c"
     return round_family(1 + is_complex) if axes is None else "bingham"

@@ -1,4 +1,10 @@
-"""What EM and the search ask of a mixture's components. They know nothing else about them."""
+"""The interface through which EM, and the search over its starts, use a mixture's components.
+
+There are K components, and n rows in a block, which is one batch of the table's rows. A row's share
+in a component is its weight times its responsibility. The score is what EM maximises, usually the
+mean log-likelihood plus a constant. A seed is a starting component made from a few rows, usually a
+Watson cap (κ ≥ 0) or girdle (κ ≤ 0).
+"""
 
 import dataclasses
 from abc import ABC, abstractmethod
@@ -23,22 +29,26 @@ from numpyro_watson.special.kummer import log_ring_area
 from numpyro_watson.tables.rows import DenseRows, Rows
 from numpyro_watson.tables.sources import AnyBlocks
 
-_SPLINTER_SHARE = 0.1  # of the mean component's rows
+# `is_splinter` flags a component whose rows number less than both of these: a fraction of the mean
+# for all components, and a multiple of the dimension.
+_SPLINTER_SHARE = 0.1
 _SPLINTER_ROWS_PER_DIM = 0.5
-SEED_STEP = -1  # the M-step that turns seeds or labels into components is not an iteration
+# The step number of the M-step that turns seeds or labels into the first components. It does not
+# count as an iteration.
+SEED_STEP = -1
 
 
 class Sums(NamedTuple):
-    """The E-step's weighted sums over the rows, whose weights total one."""
+    """The E-step's sums over the rows, with the rows' weights scaled to total one."""
 
     score: Array  # what EM maximises
-    mass: Array  # (K,): each component's share of the weight
-    rows: Array  # (K,): the rows in each component, whatever their weights
-    statistics: Array  # (K, ...): the family's own
+    mass: Array  # (K,): the sum of weight × responsibility
+    rows: Array  # (K,): the sum of the responsibilities alone, a count of rows that ignores weights
+    statistics: Array  # (K, ...): the sufficient statistics, from `Steps.statistics`
 
     @property
     def safe_mass(self) -> Array:
-        """The mass to divide by, which is one for an empty component."""
+        """The mass, with one in place of an empty component's, so that it is safe to divide by."""
         return jnp.where(is_filled(self.mass), self.mass, 1)
 
     @property
@@ -48,10 +58,11 @@ class Sums(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """Where in a run an M-step is taken."""
+    """The point in a run of EM at which an M-step is taken."""
 
     step: Array  # the iterations so far, or SEED_STEP
-    exact: Array  # it may be the last, so it must maximise the likelihood and not only raise it
+    # Whether the step must maximise its objective and not merely raise it, as it may be the last.
+    exact: Array
 
 
 class Update(NamedTuple):
@@ -59,74 +70,86 @@ class Update(NamedTuple):
 
     components: Components
     approximate: Any = np.False_  # an iterative solver stopped short of full accuracy
-    # (K,): how far each component moved, squared, in the Fisher metric of one row. With it, float32
-    # can follow a climb that is too slow to show in the log-likelihood.
+    # (K,): the squared distance that each component moved, in the Fisher metric of one row. The
+    # stopping rule uses it to detect progress that is too slow to show in a float32 log-likelihood.
     distance: Any = 0
 
 
 @dataclasses.dataclass(frozen=True)
 class Steps(ABC):
-    """A frozen dataclass of options, since it is part of what a program is compiled for."""
+    """The operations that EM needs from one kind of component, and the options that govern them.
 
-    dim: int  # the real coordinates of a row: p, or 2p if it is complex. They may be held in fewer.
+    Instances are frozen, because JAX treats them as static and compiles a program for each value.
+    """
+
+    # The number of real coordinates in a row: p, or 2p for complex rows. Rows that have been
+    # reduced to their span (see `fits_in_span`) are stored with fewer coordinates than this.
+    dim: int
     rank: int = 1  # the real dimensions that an axis spans: 2 if it is complex
     shared_concentration: bool = False
 
-    # Whether a few rows in many dimensions may be fitted in a basis of their span.
+    # Whether a table with far fewer rows than columns may be fitted in a basis of its rows' span.
     fits_in_span: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
 
-    # What every kind of component must say
+    # Methods that every subclass must define
 
     @abstractmethod
     def log_normalizer(self, kappa: Array) -> Array:
-        """Whatever (K,) `log_joint` needs that costs too much to work out for each block."""
+        """Return the log-normalisers (K,) in the form that `log_joint` uses.
+
+        They are stored with the components, since they cost too much to compute for each block.
+        """
 
     @abstractmethod
     def log_joint(self, mixture: Mixture, rows: Rows) -> Array:
-        """log(weight × density) + `offset`, (K, n)."""
+        """Return log(mixing weight × density) + `offset` for each component and row, (K, n)."""
 
     @abstractmethod
     def m_step(
         self, blocks: AnyBlocks, shares: Shares, sums: Sums, old: Mixture, stage: Stage
     ) -> Update:
-        """New components, finite even where they have no mass. `shares` serves further passes."""
+        """Estimate new components from the E-step's `sums`.
+
+        The result must be finite even for a component with no mass. If the sums are not enough, the
+        method may read the table's `blocks` again, and `shares(block)` gives the rows' shares.
+        """
 
     @abstractmethod
     def num_parameters(self, num_components: Any) -> Any:
-        """The free ones, apart from the mixing weights."""
+        """Count the components' free parameters, leaving out the mixing weights."""
 
     @abstractmethod
     def from_round(self, laws: Components) -> Components:
-        """Components like these Watson caps and girdles, which is what seeds are."""
+        """Convert Watson caps and girdles, such as seeds, to similar components of this kind."""
 
-    # What has a default
+    # Members that have a default
 
     @property
     def columns(self) -> int:
-        """The user's p."""
+        """The number p of columns in the user's table, where a complex column counts once."""
         return self.dim // self.rank
 
     @property
     def offset(self) -> Any:
-        """A constant that is left out of the normalisers, since it would cost float32 digits."""
+        """A constant left out of the log-normalisers, where it would use up float32's digits."""
         return log_ring_area(self.dim, self.rank)
 
     def report(self, score: Any) -> tuple[str, Any]:
-        """The score's name and value, as the user knows them."""
+        """Return the name and the value under which the score is shown to the user."""
         return "mean log-likelihood", score - self.offset
 
     def mixture(self, parameters: Parameters) -> Mixture:
-        """From parameters whose axes are held as real vectors."""
+        """Build EM's `Mixture` from `parameters`, whose axes must be stored as real vectors."""
         weights, loc, kappa, axes = parameters
         axes = None if axes is None else orthonormalize(axes) if self.rank == 1 else axes
         loc = renormalize(loc) if axes is None else axes[:, 0]
         return Mixture(weights, Components(loc, kappa, self.log_normalizer(kappa), axes))
 
     def uniform(self, loc: Array) -> Components:
-        """K uniform components. `loc` (K, p) is where a search for their axes may start."""
+        """Return K uniform components. Their axes `loc` (K, p) serve only to start eigensolvers."""
         zeros = jnp.zeros(len(loc), loc.dtype)
         return self.from_round(Components(loc, zeros, zeros + self.uniform_log_normalizer))
 
@@ -135,49 +158,61 @@ class Steps(ABC):
         return log_sphere_area(self.dim) - self.offset
 
     def statistics(self, components: Components, rows: Rows, odds: Array, scale: Array) -> Array:
-        """The sums that the M-step needs, where `odds` (K, n) × `scale` (n,) weighs each row.
+        """Return one block's sufficient statistics, by default the scatter matrices (K, p, p).
 
-        By default they are the scatter matrices (K, p, p).
+        The rows' shares come as two factors, `odds` (K, n) × `scale` (n,).
         """
         assert isinstance(rows, DenseRows)
         return rows.scatter(odds * scale)
 
     @property
     def is_always_exact(self) -> bool:
-        """Whether every M-step maximises the likelihood, whatever its stage."""
+        """Whether every M-step maximises its objective, even when `Stage.exact` is false."""
         return True
 
     def sharpness(self, components: Components) -> Array:
-        """Each log-density's maximum less its minimum (K,), which sets its rounding error."""
+        """Return the range (K,) of each component's log-density, which sets its rounding error."""
         return by_component(jnp.abs(components.kappa)).max(axis=1)
 
     def is_degenerate(self, kappa: Any) -> Any:
-        """Which components (K,) have collapsed, so that the likelihood has no maximum."""
+        """Flag the components (K,) with a κ at the limit, where the likelihood has no maximum."""
         return by_component(is_at_limit(kappa)).any(axis=1)
 
     def overfit(self, mixture: Mixture, rows: Array) -> tuple[Array, Any]:
-        """Which components (K,) have too few `rows`, and a penalty for what chance could gain."""
+        """Judge how much of a fit may be due to chance, given the `rows` (K,) in each component.
+
+        Returns:
+            Which components (K,) have too few rows to be trusted, and a penalty that the search
+            subtracts from the total log-likelihood when it ranks fits.
+        """
         return is_splinter(self.dim, mixture.weights, rows), 0
 
     @property
     def score_unit(self) -> float:
-        """The change in the score that is worth about one in a row's log-likelihood."""
+        """The change in the score that is worth about one unit of log-likelihood for each row."""
         return 1.0
 
     @property
     def seeding(self) -> Seeding:
+        """The rules by which the search makes seeds for these components."""
         return Seeding(self.dim, self.rank)
 
     def screen(self, components: Components, log_weight: Array, rows: Rows) -> tuple[Array, Array]:
-        """A `log_joint` that need not be precise, and each row's squared distance, 1 if far."""
+        """Score the rows against the components, for the search to compare starts.
+
+        Returns:
+            `log_joint` (K, n), which need not be precise here, and each row's squared distance
+            from each component (K, n), scaled so that a far row has about 1.
+        """
         logits = self.log_joint(Mixture(jnp.exp(log_weight), components), rows)
         return logits, 1 - rows.squared_cos(components.loc)
 
 
 def is_splinter(dim: int, weights: Any, rows: Any) -> Any:
-    """Which components (K,) have far fewer `rows` than the others, and than they have dimensions.
+    """Flag the components (K,) with few `rows`, compared both with the others and with `dim`.
 
-    At large p, such a handful of near-duplicates adds more to the likelihood than a real cluster.
+    At large p, a component fitted to a handful of near-duplicate rows adds more to the likelihood
+    than a real cluster does.
     """
     present = weights > 0
     is_rare = rows * present.sum() < _SPLINTER_SHARE * rows.sum()
@@ -185,11 +220,14 @@ def is_splinter(dim: int, weights: Any, rows: Any) -> Any:
 
 
 def pooling_shares(mass: Array) -> Array:
-    """Each component's part in a shared estimate; equal parts if a background has all the rows."""
+    """Return the weights (K,) with which components are pooled to estimate a shared κ.
+
+    They are proportional to `mass`, or equal if the uniform background has taken all the rows.
+    """
     mass = jnp.where(is_filled(mass), mass, ~jnp.any(is_filled(mass)))
     return mass / jnp.sum(mass)
 
 
 def is_filled(mass: Array) -> Array:
-    """Which components have enough of the weight for an M-step to divide by it."""
+    """Flag the components whose `mass` is large enough for an M-step to divide by."""
     return mass > np.finfo(mass.dtype).tiny ** 0.5

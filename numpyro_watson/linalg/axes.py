@@ -1,7 +1,12 @@
-"""The extreme eigenvectors of components' scatter matrices, where the E-step did not form them.
+"""Finds the extreme eigenvectors of components' scatter matrices that the E-step did not form.
 
-`shares` says what part of each row is each component's, and `mass` (K,) is their total. Axes are
-stacked as (2, K, ...): each component's top eigenvector, for a cap, then its bottom one.
+The table is read in passes, each a sum over all its blocks (batches of rows). `shares(block)` gives
+each row's weight times its responsibility for each component, (K, n), and `mass` (K,) is the total
+of those over the table.
+
+Axes are stacked as (2, K, ...). First comes each component's top eigenvector, the axis of a cap
+(κ ≥ 0), and then its bottom one, the axis of a girdle (κ ≤ 0). An axis's t is its eigenvalue, the
+rows' mean cos² to it, and s is 1 − t.
 """
 
 from typing import NamedTuple
@@ -18,13 +23,15 @@ from numpyro_watson.tables.blocks import Block
 from numpyro_watson.tables.rows import DenseRows
 from numpyro_watson.tables.sources import AnyBlocks
 
-_MAX_SCATTER_SIZE = 2**25  # numbers in all K scatter matrices
+_MAX_SCATTER_SIZE = 2**25  # the most entries that the K scatter matrices may have in all
 
 
 class Extremes(NamedTuple):
+    """The top and bottom eigenvectors of each component, and how far they can be trusted."""
+
     axes: Axis
     unsettled: Array  # (2, K): an iterative solver stopped short of full accuracy
-    unknown: Array  # (2, K): it stopped so far short that even the eigenvalue is in doubt
+    unknown: Array  # (2, K): the solver stopped so early that even the eigenvalue is in doubt
 
 
 def solve_where(
@@ -36,9 +43,12 @@ def solve_where(
     girdles: Array,
     exact: Array,
 ) -> Extremes:
-    """The `wanted` (2, K) eigenvectors, and `caps` (K,) in the other places.
+    """Compute the eigenvectors marked in `wanted` (2, K), and fill in the rest from `caps` (K,).
 
-    `girdles` (K, p) are the last bottom eigenvectors, or zero where none is known.
+    `caps` are the current estimates of the top eigenvectors. `girdles` (K, p) are the previous
+    bottom eigenvectors, or zero where none is known. Both serve as starts for the iterative solver,
+    which aims for full accuracy only if `exact` is true. A caller that wants a component's bottom
+    eigenvector must ask for its top one too.
     """
     axes, no = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), caps), jnp.zeros_like(wanted)
     return blocks.cond(
@@ -57,13 +67,16 @@ def _solve(
     girdles: Array,
     exact: Array,
 ) -> Extremes:
+    """Form the scatter matrices if the rows are dense and memory allows, and otherwise iterate."""
     size, dim = girdles.shape
     if not blocks.is_sparse and size * dim**2 <= _MAX_SCATTER_SIZE:
         no = jnp.zeros_like(wanted)
         return Extremes(solve_directly(blocks, shares, mass, axes, wanted[0]), no, no)
     generic = general_position(1, dim, girdles.dtype)
     is_known = jnp.any(girdles != 0, axis=1, keepdims=True)
-    # A girdle's normal is an eigenvector already, so it would be a dead end as a start for the cap.
+    # For a component that is a girdle, the current axis is already the bottom eigenvector, and an
+    # iteration would never leave it. The search for its top eigenvector starts from a generic
+    # vector instead.
     loc = jnp.stack(
         [jnp.where(is_known, generic, axes.loc[0]), jnp.where(is_known, girdles, generic)]
     )
@@ -72,7 +85,7 @@ def _solve(
 
 
 def _spreads(block: Block, shares: Shares, loc: Array) -> Array:
-    """The weighted sums of cos² and of sin² about the axes (2, K)."""
+    """Return one block's weighted sums of cos² and of sin² to the axes `loc` (2, K, p)."""
     squares = jnp.stack(block.rows.squared_cos_sin(loc.reshape(-1, loc.shape[-1])))
     return jnp.sum(squares.reshape(2, *loc.shape[:2], -1) * shares(block), axis=-1)
 
@@ -80,7 +93,11 @@ def _spreads(block: Block, shares: Shares, loc: Array) -> Array:
 def with_precise_spreads(
     blocks: AnyBlocks, shares: Shares, mass: Array, axes: Axis, in_use: Array
 ) -> Axis:
-    """Take from the rows' residuals those spreads `in_use` (2, K) that float32 left too coarse."""
+    """Recompute t and s from the rows, for the axes `in_use` (2, K) where float32 is too coarse.
+
+    A tight cap's s and a thin girdle's t are tiny, and have few correct digits when they come from
+    an eigenvalue. Summing each row's own sin² and cos² recovers them, at the cost of one pass.
+    """
     if mass.dtype == jnp.float64:
         return axes
     coarse = in_use & (jnp.stack([axes.s[0], axes.t[1]]) < FLOAT32_RESOLUTION)
@@ -93,7 +110,10 @@ def with_precise_spreads(
 
 
 def least_spread(blocks: AnyBlocks) -> Array:
-    """The least eigenvalue of the whole table's scatter matrix, measured from the rows."""
+    """Return the smallest eigenvalue of the whole table's scatter matrix.
+
+    It is measured as the rows' mean cos² to the bottom eigenvector, which stays accurate near zero.
+    """
     if not blocks.is_sparse:
         scatter = blocks.sum(_whole_scatter)
         return blocks.sum(_mean_square, extreme_axes(scatter, blocks.layout.rank).loc[1:])
@@ -110,7 +130,7 @@ def _whole_scatter(block: Block) -> Array:
 
 
 def _all_of(block: Block) -> Array:
-    """The shares of one component that has every row."""
+    """Return the shares (1, n) of a single component that is responsible for every row."""
     return block.weight[None]
 
 

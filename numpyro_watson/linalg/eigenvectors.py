@@ -1,6 +1,12 @@
-"""Three ways to the extreme eigenvectors of each component's scatter matrix S, by passes.
+"""Three solvers for the extreme eigenvectors of each mixture component's scatter matrix S.
 
-`shares` says what part of each row is each component's, and `mass` (K,) is their total.
+They are the power method, a direct decomposition, and conjugate gradients. Each reads the table in
+passes, where a pass is one sum over all its blocks (batches of rows).
+
+`shares(block)` gives each row's weight times its responsibility for each component, (K, n), and
+`mass` (K,) is the total of those over the table. A component's S is Σ share · x xᵀ / mass. For an
+axis μ, t is μᵀSμ and s is 1 − t. Arrays that start with (2, K) hold each component's top
+eigenvector and then its bottom one.
 """
 
 from collections.abc import Callable
@@ -18,19 +24,21 @@ from numpyro_watson.tables.rows import DenseRows
 from numpyro_watson.tables.sources import AnyBlocks
 
 T = TypeVar("T")
-Shares = Callable[[Block], Array]  # a pytree, such as a jax.tree_util.Partial
+Shares = Callable[[Block], Array]  # must be a pytree, such as a jax.tree_util.Partial
 
 _MAX_POWER_PASSES = 32
 _MAX_GRADIENT_PASSES = 300
-_LOOSE_RESIDUAL = 0.01  # of the eigenvalue: enough until the last M-step
+# A residual of this fraction of the eigenvalue is small enough until EM's last M-step.
+_LOOSE_RESIDUAL = 0.01
 
 
 def _tolerance(like: Array) -> float:
+    """Return the relative error that counts as full accuracy in the float type of `like`."""
     return float(jnp.finfo(like.dtype).eps) ** (2 / 3)
 
 
 def _products(block: Block, shares: Shares, vectors: Array) -> Array:
-    """Each component's unscaled S times its own of `vectors` (..., K, p)."""
+    """Return one block's part of mass × S v, for each component's v in `vectors` (..., K, p)."""
     flat = vectors.reshape(-1, vectors.shape[-1])
     repeated = jnp.tile(shares(block), (len(flat) // vectors.shape[-2], 1))
     return block.rows.scatter_times(repeated, flat).reshape(vectors.shape)
@@ -45,8 +53,15 @@ class _Power(NamedTuple):
 def power_method(
     blocks: AnyBlocks, shares: Shares, mass: Array, loc: Array, pull: Array, polish: Array
 ) -> tuple[Axis, Array]:
-    """One step from `pull` = Sμ, and more for those to `polish`. Also says which still move."""
-    max_passes = min(loc.shape[1] // 4, _MAX_POWER_PASSES)  # beyond this, other ways are cheaper
+    """Move each axis `loc` (K, p) towards the top eigenvector of its S.
+
+    Every component takes one step, which needs no pass because `pull` is already Sμ. The steps are
+    repeated, up to a limit, until the components marked in `polish` (K,) have converged.
+
+    Returns:
+        The new axes, and which of the components in `polish` have not converged.
+    """
+    max_passes = min(loc.shape[1] // 4, _MAX_POWER_PASSES)  # beyond this, other solvers cost less
 
     def again(state: _Power) -> _Power:
         pull = blocks.sum(_products, shares, state.axis.loc) / mass[:, None]
@@ -65,7 +80,8 @@ def _power_step(loc: Array, pull: Array, polish: Array, passes: Array) -> _Power
     size, t = jnp.linalg.norm(pull, axis=1), jnp.sum(loc * pull, axis=1)
     usable = (t > 0) & (size > 0)
     new = jnp.where(usable[:, None], pull / size[:, None], loc)
-    # |Sμ|²/μᵀSμ lies between the old axis's t and the new one's, so the likelihood rises.
+    # |Sμ|²/μᵀSμ lies between the old axis's t and the new one's. Using it for the new t therefore
+    # still raises the likelihood, and saves a pass.
     t = jnp.where(usable, jnp.minimum(size**2 / t, 1), 0)
     moving = ~usable | (jnp.linalg.norm(new - loc, axis=1) > _tolerance(loc))
     return _Power(Axis(new, t, 1 - t), polish & moving, passes + 1)
@@ -74,12 +90,16 @@ def _power_step(loc: Array, pull: Array, polish: Array, passes: Array) -> _Power
 def solve_directly(
     blocks: AnyBlocks, shares: Shares, mass: Array, axes: Axis, wanted: Array
 ) -> Axis:
-    """Replace the `wanted` (K,) components' `axes` (2, K) by forming S, in one pass."""
+    """Replace both `axes` (2, K) of each `wanted` (K,) component by the eigenvectors of its S.
+
+    The matrices are formed in one pass, which needs dense rows.
+    """
     scatter = blocks.sum(_scatter_matrices, shares, wanted)
     return _decompose(scatter, mass, axes, wanted, blocks.layout.rank)
 
 
 def _scatter_matrices(block: Block, shares: Shares, wanted: Array) -> Array:
+    """Return one block's part of mass × S (K, p, p), with zeros for components not `wanted`."""
     rows, share = block.rows, shares(block)
     assert isinstance(rows, DenseRows)
     zeros = jnp.zeros((len(wanted), len(rows.x), len(rows.x)), share.dtype)
@@ -96,7 +116,7 @@ def _decompose(scatter: Array, mass: Array, axes: Axis, wanted: Array, rank: int
 
 
 def _for_each(wanted: Array, update: Callable[[Array, T], T], value: T) -> T:
-    """Apply ``update(index, value)`` at each true index, at no cost for the others."""
+    """Apply ``update(index, value)`` at each index where `wanted` is true, and skip the rest."""
 
     def step(state: tuple[Array, T]) -> tuple[Array, T]:
         index = jnp.argmax(state[0])
@@ -106,9 +126,12 @@ def _for_each(wanted: Array, update: Callable[[Array, T], T], value: T) -> T:
 
 
 class _Descent(NamedTuple):
-    """Orthonormal vectors (3, 2, K, p), and S times each: the axis, the last step, the gradient."""
+    """The state of the conjugate-gradient iteration."""
 
+    # (3, 2, K, p): orthonormal vectors along the current axis, the last step and the gradient. A
+    # vector that is not in use is zero.
     basis: Array
+    # S times each vector of the basis. The gradient's product is filled in by the next pass.
     images: Array
     moving: Array  # (2, K)
     unknown: Array  # (2, K)
@@ -118,10 +141,15 @@ class _Descent(NamedTuple):
 def solve_without_matrices(
     blocks: AnyBlocks, shares: Shares, mass: Array, axes: Axis, wanted: Array, polish: Array
 ) -> tuple[Axis, Array, Array]:
-    """Improve the `wanted` (2, K) `axes` by Knyazev's locally optimal conjugate gradients.
+    """Refine the `wanted` (2, K) `axes` by Knyazev's locally optimal conjugate gradients.
 
-    No step makes an axis worse. Also says which still move when the passes run out, and which of
-    those have an eigenvalue that is not yet known to 1%.
+    The method needs only products S v, so no p × p matrix is formed. No step makes an axis worse.
+    It aims for full accuracy if `polish` is true, and otherwise for a residual of 1% of the
+    eigenvalue.
+
+    Returns:
+        The axes; which of them had not converged when the passes ran out; and which of those have
+        an eigenvalue that is not yet known to 1%.
     """
 
     def step(state: _Descent) -> _Descent:
@@ -141,15 +169,21 @@ def solve_without_matrices(
 
 @jax.jit
 def _descend(state: _Descent, image: Array, polish: Array) -> _Descent:
-    """Take the best axis in the span of the basis, whose last vector has this image."""
+    """Move each axis to the best vector in the span of its basis (a Rayleigh-Ritz step).
+
+    `image` is S times the last vector of the basis.
+    """
     basis, images = state.basis, state.images.at[2].set(image)
     small = jnp.einsum("askp,bskp->skab", basis, images)
     scale = jnp.max(jnp.abs(small), axis=(2, 3), keepdims=True)
+    # Negating the bottom eigenvector's problem makes both a search for the largest eigenvalue.
     small *= jnp.array([1, -1], small.dtype)[:, None, None, None] / jnp.where(scale > 0, scale, 1)
     is_unused = jnp.moveaxis(jnp.all(basis == 0, axis=-1), 0, -1)
+    # The scaled 3 × 3 matrix has eigenvalues within ±3, so this keeps unused vectors from winning.
     small -= 4 * is_unused[..., None] * jnp.eye(3, dtype=small.dtype)
     best = jnp.moveaxis(in_turn(jnp.linalg.eigh, small)[1][..., -1], -1, 0)
-    # The step, made orthogonal to the new axis among the coefficients, where no digits are lost.
+    # The step is made orthogonal to the new axis in terms of their three coefficients, since doing
+    # so with the vectors themselves would lose digits.
     turn = jnp.hypot(best[1], best[2])
     step = jnp.concatenate([-turn[None], best[0] * best[1:] / jnp.where(turn > 0, turn, 1)])
     kept, kept_images = (

@@ -1,7 +1,7 @@
-"""Eigenvectors of tiny matrices by Jacobi's rotations, for a ``vmap`` over very many fits.
+"""Eigenvectors of tiny symmetric matrices by Jacobi's method, for a ``vmap`` over many fits.
 
-Over a volume of voxels, LAPACK's microseconds a matrix are much of the time. The rotations are as
-accurate, but have no derivatives.
+LAPACK takes microseconds for each matrix, which is much of the total time when a law is fitted to
+every voxel of an image. Jacobi's rotations are as accurate, but provide no derivatives.
 """
 
 import itertools
@@ -10,17 +10,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-_SWEEPS = 5  # convergence is quadratic, and the fifth is a margin
+_SWEEPS = 5  # convergence is quadratic, and the fifth sweep is a safety margin
 
 
 def jacobi_axes(scatter: Array) -> Array:
-    """The top and bottom eigenvectors (2, p) of a tiny matrix."""
+    """Return the top and bottom eigenvectors (2, p) of a tiny matrix."""
     values, vectors = _rotate(scatter)
     return vectors[jnp.stack([jnp.argmax(values), jnp.argmin(values)])]
 
 
 def by_jacobi(scatter: Array) -> tuple[Array, Array]:
-    """All its eigenvalues in falling order, and their eigenvectors as rows."""
+    """Return all the eigenvalues in decreasing order, and their eigenvectors as rows."""
     values, vectors = (list(part) for part in _rotate(scatter))
     for i, j in itertools.combinations(range(len(values)), 2):
         swaps = values[i] < values[j]
@@ -33,9 +33,10 @@ def by_jacobi(scatter: Array) -> tuple[Array, Array]:
 
 
 def _rotate(scatter: Array) -> tuple[Array, Array]:
-    """The same in no order, by Jacobi's rotations.
+    """Return the eigenvalues, unsorted, and their eigenvectors as rows.
 
-    Each entry is an array of its own, so that under ``vmap`` every operation runs along the batch.
+    Each entry of the matrix is kept as a separate array, so that under ``vmap`` every operation is
+    vectorised along the batch.
     """
     places = range(len(scatter))
 

@@ -1,4 +1,8 @@
-"""Linear algebra on the scatter matrix S = Σ w x xᵀ that every fit shares."""
+"""Linear algebra on the scatter matrix S = Σ w x xᵀ of unit rows x with weights w.
+
+When the weights total one, S has unit trace. Its top eigenvector is the axis of the best Watson cap
+(κ ≥ 0), and its bottom eigenvector is that of the best girdle (κ ≤ 0).
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,22 +21,26 @@ _FEW_ROWS = 256
 
 
 class Axis(NamedTuple):
-    """An axis with the weighted means of cos² and sin² of the rows' angles to it."""
+    """An axis μ, with the weighted means of cos² and sin² of the rows' angles to it."""
 
     loc: Array  # (..., p)
-    t: Array  # the paper's r = μᵀSμ
-    s: Array  # 1 − t
+    t: Array  # the mean cos², μᵀSμ, which Sra and Karp call r
+    s: Array  # the mean sin², 1 − t, stored separately to keep its digits when t is near one
 
 
 def row_sum(values: Array) -> Array:
-    """The sum of (n,). Under ``vmap`` a product is quicker, but a long one would lose digits."""
+    """Sum `values` (n,) over the rows.
+
+    Under ``vmap`` a dot product with ones is quicker than ``sum``. A long dot product loses digits,
+    so only short arrays are summed that way.
+    """
     return (
         values @ jnp.ones(len(values), values.dtype) if len(values) <= _FEW_ROWS else values.sum()
     )
 
 
 def scatter_matrix(x: Array, weight: Array) -> Array:
-    """S, of shape (p, p)."""
+    """Return the scatter matrix (p, p) of the rows `x` (n, p)."""
     if x.shape[1] > MAX_UNROLLED_DIM:
         return (x.T * weight) @ x
     pairs = zip(*np.triu_indices(x.shape[1]), strict=True)
@@ -43,9 +51,13 @@ def scatter_matrix(x: Array, weight: Array) -> Array:
 
 @partial(jax.jit, static_argnums=1)
 def extreme_axes(scatter: Array, rank: int = 1) -> Axis:
-    """The top and bottom eigenvectors of matrices of unit trace, along a new first dimension.
+    """Return the top and bottom eigenvectors of scatter matrices (..., p, p) of unit trace.
 
-    At `rank` 2, they are those of the Hermitian matrices Σ w z zᴴ, held as real vectors.
+    The two are stacked along a new first dimension, top first, with their eigenvalues as `t`.
+
+    A `rank` of 2 means that the rows are complex vectors z, stored as their real parts and then
+    their imaginary parts. The eigenvectors are then those of the Hermitian matrix Σ w z zᴴ, stored
+    in the same way.
     """
     if rank == 2:
         (aa, ab), (ba, bb) = (jnp.split(half, 2, -1) for half in jnp.split(scatter, 2, -2))
@@ -57,7 +69,7 @@ def extreme_axes(scatter: Array, rank: int = 1) -> Axis:
 
 
 def inverse_cholesky(matrix: Any) -> Any:
-    """R (..., p, p) with RᵀR the inverse of `matrix`, or NaN if that is not positive definite."""
+    """Return R (..., p, p) with RᵀR the inverse of `matrix`, or NaN if not positive definite."""
     if isinstance(matrix, np.ndarray):
         try:
             return np.linalg.inv(np.linalg.cholesky(matrix))
@@ -73,15 +85,23 @@ def inverse_cholesky(matrix: Any) -> Any:
 
 
 def thinnest_axis(x: Array, weight: Array) -> Array:
-    """The bottom eigenvector, even among eigenvalues too small for the scatter matrix to part."""
+    """Return the scatter matrix's bottom eigenvector, from an SVD of the weighted rows.
+
+    Forming the matrix squares the condition number, so the SVD can tell apart small eigenvalues
+    that the matrix would lose to rounding.
+    """
     svd = partial(jnp.linalg.svd, full_matrices=len(x) < x.shape[1])
     return in_turn(lambda rows: svd(rows)[2][-1], x * jnp.sqrt(weight)[:, None])
 
 
 def row_space(x: Array) -> tuple[Array, Array]:
-    """Coordinates (n, n + 1) of n < p rows, and their orthonormal basis (n + 1, p).
+    """Express n < p rows in an orthonormal basis of n + 1 vectors.
 
-    The last basis vector is orthogonal to every row, so the smaller problem has a girdle too.
+    The last basis vector is orthogonal to every row, so that the reduced problem still has an axis
+    for a girdle.
+
+    Returns:
+        The rows' coordinates (n, n + 1), and the basis (n + 1, p).
     """
     basis, coordinates = in_turn(jnp.linalg.qr, jnp.pad(x, ((0, 1), (0, 0))).T)
     return coordinates.T[:-1], basis.T

@@ -1,4 +1,4 @@
-"""Moves a table with far fewer rows than columns into the span of its rows."""
+"""Reduces a table with far fewer rows than columns to coordinates in the span of its rows."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +18,14 @@ from numpyro_watson.tables.sources import Source
 def in_own_span(
     source: Source, axes: AnyArray | None
 ) -> tuple[Source, AnyArray | None, AnyArray | None]:
-    """The rows and any given `axes` in a basis of their span, and that basis, if it halves p."""
+    """Express the rows, and any starting `axes`, in an orthonormal basis of their joint span.
+
+    This is done only for a dense table, and only if it at least halves the number of columns.
+
+    Returns:
+        The table and the axes in the new coordinates, and the basis. If no reduction is made, the
+        table and the axes are unchanged and the basis is None.
+    """
     (num_rows, dim), num_axes = source.shape, 0 if axes is None else len(axes)
     most_rows = dim // source.rank // 2 - num_axes - 1
     if not isinstance(source, DenseSource) or num_rows > most_rows:
@@ -32,6 +39,10 @@ def in_own_span(
 
 
 def _coordinates(x: Array, axes: Array, rank: int) -> tuple[Array, Array, Array]:
+    """Return the coordinates of the normalised rows and of the `axes`, and then the basis.
+
+    A row that cannot be normalised gets zeros. `rank` is 2 if the rows are complex.
+    """
     x, good = unit_rows(x)
     rows = jnp.concatenate([x, axes])
     coordinates, basis = row_space(rows if rank == 1 else as_complex(rows))

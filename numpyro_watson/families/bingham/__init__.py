@@ -1,1 +1,1 @@
-"""The Bingham family: components that may be oval."""
+"""The Bingham family, whose components may be oval rather than symmetric about one axis."""

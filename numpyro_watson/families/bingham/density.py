@@ -1,4 +1,4 @@
-"""The Bingham log-density's parts at many rows."""
+"""Evaluates the exponent of the Bingham density at the rows of a table."""
 
 from functools import reduce
 
@@ -10,12 +10,15 @@ from numpyro_watson.tables.rows import Rows
 
 
 def coordinates(axes: Array, rows: Rows) -> Array:
-    """The rows' cosines (..., p, n) to each of `axes` (..., p, p)."""
+    """Return the rows' cosines (..., p, n) to each of the `axes` (..., p, p)."""
     return rows.cos(axes.reshape(-1, axes.shape[-1])).reshape(*axes.shape[:-1], -1)
 
 
 def exponent(kappa: Array, cos: Array) -> Array:
-    """Σ κⱼ cosⱼ², (..., n). The mode has no term, and so no term cancels another."""
+    """Return Σ κⱼ cosⱼ² for each row, (..., n).
+
+    The first axis is the mode, whose κ is zero. No other κ is positive, so the terms never cancel.
+    """
     terms = kappa[..., 1:, None] * cos[..., 1:, :] ** 2
     if kappa.shape[-1] <= MAX_UNROLLED_DIM:
         return reduce(jnp.add, jnp.unstack(terms, axis=-2))

@@ -1,9 +1,14 @@
-"""The errors of Bingham components.
+"""Standard errors of the κ, and confidence regions for the axes, of Bingham components.
 
-A component's parameters are a log-weight, and the entries of its matrix along its own axes: the
-p − 1 free κ, and then those above the diagonal, row by row. Such an entry, over the gap between its
-two κ, is the angle by which those axes turn. The law is an exponential family in them, so its
-information has no pole where two κ are tied.
+A component has density proportional to exp(xᵀAx). Its parameters are its log-weight and the entries
+of A in the basis of the fitted axes: the p − 1 free κ on the diagonal, and then the entries above
+the diagonal, row by row. They are scaled as families/information.py describes.
+
+An off-diagonal entry, divided by the difference between its two κ, is the angle through which those
+two axes rotate. The entries are used instead of the angles because the law is an exponential family
+in them, so its information stays regular where two κ are equal.
+
+A block is a batch of n rows, and a row's share is its weight times its responsibility.
 """
 
 import dataclasses
@@ -83,6 +88,7 @@ def _matrix_size(family: Family, size: int, request: Request) -> int:
 def _measure(
     blocks: AnyBlocks, family: Family, parameters: Parameters, request: Request
 ) -> Information:
+    """Compute the log-likelihood, its gradient and the information, in one pass over the table."""
     weights, _, kappa, _ = parameters
     law = bingham_moments(-kappa)
     labelled = jnp.diagonal(_fisher(law), axis1=1, axis2=2)[:, 1:]
@@ -92,7 +98,10 @@ def _measure(
 
 
 def _fisher(law: BinghamMoments) -> Array:
-    """Of a labelled row, (K, m, m). Only the κ are correlated."""
+    """Return the Fisher information (K, m, m) of one row whose component is known.
+
+    The matrix is diagonal apart from the κ, and is zero for the log-weight.
+    """
     dim = law.mean.shape[1]
     first, second = np.triu_indices(dim, 1)
     by_entries = jnp.pad(4 * law.pairs[:, first, second], ((0, 0), (dim, 0)))
@@ -108,13 +117,15 @@ def _block_terms(
     scales: Array,
     request: Request,
 ) -> tuple:
+    """Return one block's parts of the mean log-likelihood, its gradient and its `Curvature`."""
     weights, _, kappa, axes = parameters
     dim, cos = kappa.shape[1], coordinates(axes, block.rows)
     level = jnp.log(weights) - (law.log_integral - log_ring_area(dim))
     chance, log_likelihood = responsibilities(exponent(kappa, cos) + level[:, None], block)
     scatter = jnp.einsum("kin,kjn->kij", cos * (chance * block.weight)[:, None], cos)
     first, second = np.triu_indices(dim, 1)
-    # Only in the angles, since the pull towards a round shape keeps the κ off their maximum.
+    # The gradient is taken only in the off-diagonal entries. A mixture's κ are shrunk towards a
+    # round shape, so the gradient in them is not zero even at a converged fit.
     slope = scales * jnp.pad(2 * scatter[:, first, second], ((0, 0), (dim, 0)))
     labelled = partial(_labelled, law, scales)
     return (
@@ -125,6 +136,7 @@ def _block_terms(
 
 
 def _labelled(law: BinghamMoments, scales: Array, share: Array, cos: Array) -> tuple[Array, Array]:
+    """Return the complete-data gradients and information that `curvature_of` needs."""
     first, second = np.triu_indices(cos.shape[1], 1)
     by_kappa = (cos**2 - law.mean[..., None])[:, 1:]
     parts = jnp.ones_like(cos[:, :1]), by_kappa, 2 * cos[:, first] * cos[:, second]
@@ -133,14 +145,14 @@ def _labelled(law: BinghamMoments, scales: Array, share: Array, cos: Array) -> t
 
 
 def _free_slope(parameters: Parameters, measured: Information) -> Array:
-    """The part that is zero at a maximum."""
+    """Return the part of the gradient that must be zero at a maximum: all that was measured."""
     return measured.slope
 
 
 def _summarise(
     family: Family, parameters: Parameters, measured: Information, prob: float
 ) -> BinghamUncertainty:
-    """The standard errors of the κ, and the regions about each mode and then each last axis."""
+    """Return the κ's standard errors, and confidence regions about the first and last axes."""
     xp, (weights, _, kappa, _) = namespace(measured), parameters
     dim, own = kappa.shape[1], covariances(measured, weights, kappa[:, 1:])
     variance = xp.diagonal(own, axis1=1, axis2=2)[:, :dim] * (np.arange(dim) > 0)
@@ -152,10 +164,14 @@ def _summarise(
 def _regions(
     parameters: Parameters, measured: Information, own: Array, prob: float, place: int
 ) -> tuple[Array, Array, Array]:
-    """A cone, an ellipse and its directions, about each component's axis at this `place`."""
+    """Return the confidence regions about each component's axis with the index `place`.
+
+    `own` (K, m, m) holds the components' scaled covariances. The results are the cone's half-angle,
+    the ellipse's half-angles, and the ellipse's directions.
+    """
     xp, (weights, _, kappa, axes) = namespace(measured), parameters
     dim, rows = kappa.shape[1], measured.rows_in_each(weights)
-    # The axis turns towards each of the others. At a tie it is arbitrary.
+    # The axis can rotate towards each of the others. If their κ are equal, that angle is arbitrary.
     first, second = np.triu_indices(dim, 1)
     turns = dim + np.flatnonzero((first == place) | (second == place))
     others, across = np.delete(np.arange(dim), place), dim - 1
@@ -163,12 +179,13 @@ def _regions(
     unit = measured.scales[:, turns] / xp.maximum(gaps, xp.finfo(kappa.dtype).eps)
     spread = own[:, turns][:, :, turns] * unit[:, :, None] * unit[:, None] / measured.num_rows
     trace, square = xp.trace(spread, axis1=1, axis2=2), xp.sum(spread**2, axis=(1, 2))
-    # A mode is a mean in each direction, and a girdle's normal the slopes of one regression.
+    # For the degrees of freedom, a mode is treated as a mean in each direction, and a girdle's
+    # normal as the slopes of one linear regression.
     left = rows - (across if place else 1)
     bias, freedom = rows / left, left * (1 if place else trace**2 / square)
     cone = cone_degrees(trace * bias, square * bias**2, freedom, prob)
 
-    # Hotelling's T², which is exact for a tight set.
+    # The ellipse comes from Hotelling's T², which is exact in the limit of a tight cluster.
     values, directions = by_lapack(xp.nan_to_num(spread, posinf=0))
     spare = (rows - across)[:, None]
     quantile = across * by_scipy(scipy.special.fdtri, across, spare, prob) * rows[:, None] / spare

@@ -1,4 +1,12 @@
-"""A Bingham law from a scatter matrix, whose eigenvectors are the axes and eigenvalues give κ."""
+"""Estimates a Bingham law from a scatter matrix, for a single fit and for EM's M-step.
+
+The matrix's eigenvectors are the law's axes. Its eigenvalues, `spreads` in the code, are the rows'
+mean cos² to those axes, and determine the κ. Both are sorted by decreasing eigenvalue, so the first
+axis is the mode. A law is round if its other eigenvalues are all equal.
+
+A block is a batch of the table's rows, and `shares(block)` gives each row's weight times its
+responsibility for each component.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -20,17 +28,19 @@ from numpyro_watson.special.spectral import Decomposition, by_lapack, principal_
 from numpyro_watson.tables.blocks import Block, Totals
 from numpyro_watson.tables.sources import AnyBlocks
 
-# A component is shrunk towards a round shape, as by a prior of a few rows. One that is long and has
-# n rows may be a real thin girdle, so each prior row raises its least eigenvalue by at most this
-# many n-ths of itself.
+# A component is shrunk towards a round shape, as if by a prior of a few rows. But a long component
+# with many rows may be a real thin girdle, which shrinkage would widen too much. So if it has n
+# rows, each prior row raises its smallest eigenvalue by at most the fraction _MAX_WIDENING / n.
 _MAX_WIDENING = 4
-# That bound is phased in as the mean sin² from the mode rises (18° to 27°), and as the rows do.
+# That bound is phased in over these two ranges: of the mean sin² to the mode (18° to 27°), and of
+# the component's rows per dimension.
 _SHORT, _LONG = 0.1, 0.2
 _FEW_ROWS_PER_DIM, _AMPLE_ROWS_PER_DIM = 4, 8
 # Above this order LAPACK's eigensolver turns from QR steps to divide and conquer, which cannot tell
 # apart eigenvalues that differ by less than the rounding of the largest.
 _MOST_FOR_QR = 25
-_LEVEL_RATIO = 0.01  # eigenvalues down to this share of the largest keep five digits in float32
+# In float32, eigenvalues down to this fraction of the largest keep five digits.
+_LEVEL_RATIO = 0.01
 
 
 def m_step(
@@ -42,11 +52,15 @@ def m_step(
     stage: Stage,
     prior_rows: int,
 ) -> Update:
-    """From scatter matrices along the `old` axes, shrunk towards round as by `prior_rows` rows."""
+    """Estimate new components from scatter matrices expressed in the basis of the `old` axes.
+
+    Each component is shrunk towards a round shape, as if by a prior of `prior_rows` rows.
+    """
     turn, axes, spreads = _principal_axes(sums, old)
     if spreads.dtype == jnp.float32:
-        # Small eigenvalues have digits only along axes that are nearly right, which the old ones
-        # need not be. The next iteration would mend that, but none may follow an exact step.
+        # Small eigenvalues are accurate only if the scatter matrix was summed along nearly the
+        # right axes, and the old axes may be far off. The next iteration would correct that, but an
+        # exact step may be the last, so it sums the matrix again along the new axes.
 
         def along_new_axes() -> tuple[Array, Array, Array]:
             new = old._replace(axes=axes)
@@ -62,7 +76,7 @@ def m_step(
 
 
 def diagonalise(scatter: Array, decompose: Decomposition = by_lapack) -> tuple[Array, Array]:
-    """The eigenvalues (..., p) in falling order, and the eigenvectors as rows.
+    """Return the eigenvalues (..., p) in decreasing order, and the eigenvectors as rows.
 
     If `scatter` is nearly diagonal, even its smallest eigenvalues keep their digits.
     """
@@ -73,9 +87,11 @@ def diagonalise(scatter: Array, decompose: Decomposition = by_lapack) -> tuple[A
 
 
 def _by_levels(scatter: Array) -> tuple[Array, Array]:
-    """As `by_lapack`, but the eigenvalues far below the largest are then decomposed by themselves.
+    """Decompose as `by_lapack` does, but resolve small eigenvalues one level of size at a time.
 
-    Then so are those far below the largest of these, and so on.
+    The eigenvectors whose eigenvalues are far below the largest span a subspace, and the matrix is
+    decomposed again within it, free of the large eigenvalues' rounding. This is repeated for any
+    that are far below the largest in that subspace, and so on.
     """
     dim = scatter.shape[-1]
     identity, falling = (
@@ -84,7 +100,7 @@ def _by_levels(scatter: Array) -> tuple[Array, Array]:
     )
 
     def lower(values: Array, top: Array) -> tuple[Array, Array]:
-        """Which of the falling `values` lie below the level of `top`, and the largest of them."""
+        """Flag the decreasing `values` that are far below `top`, and return the largest of them."""
         is_lower = jnp.cumsum(values < _LEVEL_RATIO * top, axis=-1) > 0
         return is_lower, jnp.max(jnp.where(is_lower, values, 0), axis=-1, keepdims=True)
 
@@ -94,7 +110,8 @@ def _by_levels(scatter: Array) -> tuple[Array, Array]:
 
     def next_level(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         (is_lower, top), axes = lower(*state[:2]), state[2]
-        # The axes that are known get stand-in values, which keep their order and set no new scale.
+        # The axes that are already resolved get stand-in eigenvalues, which keep them in order but
+        # are too small to swamp the rest.
         known = identity * jnp.maximum(top, MIN_GIRDLE_SPREAD)[..., None] * falling
         rest = is_lower[..., :, None] & is_lower[..., None, :]
         axes = by_lapack(jnp.where(rest, axes @ scatter @ axes.mT, known))[1] @ axes
@@ -106,24 +123,26 @@ def _by_levels(scatter: Array) -> tuple[Array, Array]:
 
 
 def _along(scatter: Array, axes: Array) -> Array:
+    """Return the quadratic form aᵀSa of `scatter` for each row a of `axes`."""
     return jnp.sum((axes @ scatter) * axes, axis=-1)
 
 
 def solve(spreads: Array) -> Array:
-    """The most likely κ (..., p), within the limit, for rows with these mean cos² to the axes."""
+    """Return the maximum-likelihood κ (..., p) for these eigenvalues, with |κ| bounded above."""
     gaps = invert_moments(jnp.maximum(spreads, 0.99 * MIN_GIRDLE_SPREAD))
     return 0 - jnp.minimum(gaps, MAX_CONCENTRATION)  # a minus sign alone would show as −0
 
 
 @jax.jit
 def _principal_axes(sums: Sums, old: Components) -> tuple[Array, Array, Array]:
-    """The turn from the old axes to the new, those, and their spreads."""
+    """Return the rotation from the old axes to the new, the new axes, and their eigenvalues."""
     spreads, turn = diagonalise(sums.means)
-    # One step keeps rounding from building up over the iterations.
+    # One step of orthonormalisation keeps rounding errors from building up over EM's iterations.
     return turn, orthonormalize(turn @ old.axes, num_steps=1), spreads
 
 
 def _scatter_along(block: Block, family: Steps, shares: Shares, components: Components) -> Array:
+    """Return one block's part of each scatter matrix, in the basis of its component's axes."""
     return family.statistics(components, block.rows, shares(block), jnp.ones_like(block.weight))
 
 
@@ -138,6 +157,7 @@ def _estimate(
     spreads: Array,
     prior_rows: int,
 ) -> Update:
+    """Shrink the eigenvalues, solve for the κ, and measure how far each component moved."""
     filled = is_filled(sums.mass)
     spreads = jnp.where(filled[:, None], spreads, 1 / family.dim)  # an empty component is uniform
     rows = jnp.where(totals.are_counts, sums.mass * totals.weight, sums.rows)
@@ -147,7 +167,8 @@ def _estimate(
     kappa, axes = solve(spreads), jnp.where(filled[:, None, None], axes, old.axes)
     new = Components(axes[:, 0], kappa, family.log_normalizer(kappa), axes)
 
-    # The information on the angle between two axes is twice their gap in κ times that in spread.
+    # The distance is in the Fisher metric. The information on the angle between two axes is twice
+    # the difference of their κ times the difference of their eigenvalues.
     kappa_gap, spread_gap = (each[:, :, None] - each[:, None] for each in (new.kappa, spreads))
     distance = jnp.sum(turn**2 * kappa_gap * spread_gap, axis=(1, 2))
     distance += 2 * jnp.sum(((new.kappa - old.kappa) * spreads) ** 2, axis=1)
@@ -155,9 +176,10 @@ def _estimate(
 
 
 def _rounder(spreads: Array, rows: Array, prior_rows: int) -> Array:
-    """Pull the lesser spreads (K, p) towards their mean, as `prior_rows` round rows would.
+    """Shrink all but the first eigenvalue (K, p) towards their mean, as if by `prior_rows` rows.
 
-    A few rows, or rounded ones, often lie on a line, where the likelihood has no maximum.
+    A few rows, or rows recorded to few digits, often lie exactly on a great circle, where the
+    likelihood has no maximum without shrinkage.
     """
     dim, lesser, rows = spreads.shape[1], spreads[:, 1:], jnp.maximum(rows[:, None], 1)
     total, least = jnp.sum(lesser, axis=1, keepdims=True), lesser[:, -1:]
@@ -170,4 +192,5 @@ def _rounder(spreads: Array, rows: Array, prior_rows: int) -> Array:
 
 
 def _ramp(value: Array, low: float, high: float) -> Array:
+    """Return 0 below `low` and 1 above `high`, and interpolate linearly between them."""
     return jnp.clip((value - low) / (high - low), 0, 1)

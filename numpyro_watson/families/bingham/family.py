@@ -1,4 +1,7 @@
-"""The Bingham family's record. `Family` and `Steps` say what each member is for."""
+"""The Bingham family of mixture components. `Family` and `Steps` document the methods.
+
+A round law is symmetric about one axis: a Watson cap (κ ≥ 0) or girdle (κ ≤ 0).
+"""
 
 import dataclasses
 from typing import Any
@@ -21,15 +24,21 @@ from numpyro_watson.special.bingham import bingham_moments
 from numpyro_watson.tables.rows import Rows
 from numpyro_watson.tables.sources import AnyBlocks
 
-# At p = 3, a thin band with this κ along it has eigenvalues near 0.8, 0.2 and 0.
+# A component counts as a girdle only if its density falls little along the band, so its
+# next-to-last κ must exceed this. At p = 3, a thin band with this κ has eigenvalues near 0.8, 0.2
+# and 0.
 _GIRDLE_FALL = -3.0
 
 
 @dataclasses.dataclass(frozen=True)
 class BinghamFamily(Family):
-    """A component has p axes, with a κ for each that falls from zero. The first is its mode."""
+    """A component has p orthonormal axes and a κ for each, in decreasing order from zero.
 
-    shrinks: bool = True  # towards a round shape, as by a prior of p − 1 rows
+    The first axis is the mode.
+    """
+
+    # Whether the M-step shrinks components towards a round shape, as if by a prior of p − 1 rows.
+    shrinks: bool = True
 
     name = "bingham"
     options = ("shared_concentration",)
@@ -51,7 +60,10 @@ class BinghamFamily(Family):
         return fall + (log_weight - components.log_normalizer)[:, None], fall / steepest
 
     def statistics(self, components: Components, rows: Rows, odds: Array, scale: Array) -> Array:
-        """Each scatter matrix, along its component's axes, where small entries keep digits."""
+        """Return each component's scatter matrix (K, p, p) in the basis of its own axes.
+
+        In that basis the matrix is nearly diagonal, so its small eigenvalues keep their digits.
+        """
         cos = coordinates(components.axes, rows)
         return jnp.einsum("kin,kjn->kij", cos * (odds * scale)[:, None], cos)
 
@@ -66,7 +78,7 @@ class BinghamFamily(Family):
         return angles + (self.shared_concentration or num_components) * (self.dim - 1)
 
     def from_round(self, laws: Components) -> Components:
-        """The same laws."""
+        """Rewrite Watson caps and girdles as the Bingham laws with exactly the same densities."""
         identity, is_girdle = jnp.eye(self.dim, dtype=laws.loc.dtype), laws.kappa[:, None] < 0
         # This reflection swaps the first coordinate axis with ±loc.
         mirror = laws.loc + jnp.where(laws.loc < 0, -identity[0], identity[0])
@@ -76,7 +88,11 @@ class BinghamFamily(Family):
         return Components(axes[:, 0], kappa, laws.log_normalizer, axes)
 
     def as_round(self, parameters: Parameters) -> Parameters:
-        """A component is a girdle if it reaches all the way round a great circle."""
+        """Approximate each component by a girdle about its last axis, or a cap about its mode.
+
+        It is a girdle if its density reaches all the way round a great circle, and falls much
+        faster across that circle than along it.
+        """
         weights, loc, kappa, axes = to_host(parameters)
         xp, last, next_to_last = namespace(kappa), kappa[..., -1], kappa[..., -2]
         is_girdle = (next_to_last > _GIRDLE_FALL) & (last < 2 * next_to_last)
@@ -94,5 +110,6 @@ class BinghamFamily(Family):
         return self.dim
 
     def overfit(self, mixture: Mixture, rows: Array) -> tuple[Array, Any]:
-        # Any p rows lie near a hyperplane, and among many some lie close together by chance.
+        # Any p rows lie near a hyperplane, and in a large table some lie close together by chance.
+        # So a component of p rows or fewer is not trusted, unless it is the only one.
         return (mixture.weights > 0) & (mixture.weights < 1) & (rows < self.dim + 0.5), 0

@@ -1,1 +1,1 @@
-"""The Watson families, real and complex: round caps and girdles."""
+"""The real and complex Watson families, whose components are caps (κ ≥ 0) or girdles (κ ≤ 0)."""

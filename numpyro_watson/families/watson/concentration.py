@@ -1,7 +1,9 @@
-"""From the spread of rows about an axis to κ, and the choice between a cap and a girdle.
+"""Estimates a Watson law's κ for a given axis, and chooses between a cap and a girdle.
 
-A cap, or bipolar component, has κ ≥ 0, and a girdle κ ≤ 0. The spread is t, the rows' mean cos² to
-the axis, with s = 1 − t beside it.
+A cap, or bipolar component, has κ ≥ 0, and a girdle has κ ≤ 0. The estimate depends on the rows
+only through t, their mean cos² to the axis, which is an eigenvalue of their scatter matrix. Its
+complement s = 1 − t is passed separately, to keep its digits when t is near one. The limit is
+`MAX_CONCENTRATION`, the largest |κ| allowed.
 """
 
 from collections.abc import Callable
@@ -19,30 +21,35 @@ from numpyro_watson.special.kummer import log_ring_area, rule_for, watson_shape
 from numpyro_watson.special.moments import moments
 from numpyro_watson.special.quadrature import tilt
 
-MIN_SPREAD = 0.01 / MAX_CONCENTRATION  # beyond the limit, and keeps the solver's values finite
+# A floor on t and s keeps the solver's values finite. It is so low that κ is already at the limit.
+MIN_SPREAD = 0.01 / MAX_CONCENTRATION
 
 # A girdle with more rows than this for each dimension is judged by its likelihood alone.
 _AMPLE_ROWS_PER_DIM = 8
-# About the information on its axis, for each dimension, of a cap that is fitted to noise.
+# A cap fitted to pure noise has about this many times p of Fisher information on its axis.
 _NOISE_INFORMATION = 4
 
 
 class Concentration(NamedTuple):
-    """An estimate of κ, with what the solver learnt on the way."""
+    """An estimate of κ, with quantities that the solver computes along the way."""
 
     kappa: Array
-    log_likelihood: Array  # of a row, on average
-    log_normalizer: Any = None  # less max(κ, 0) and log_ring_area
-    information: Any = None  # of one row, about κ
+    log_likelihood: Array  # the mean over the rows
+    log_normalizer: Any = None  # with max(κ, 0) and the constant `log_ring_area` subtracted
+    information: Any = None  # one row's Fisher information on κ
 
 
-Solver = Callable[[Array, Array, Array], Concentration]  # `solve`, for one p and method
+# A function (is_girdle, t, s) that acts as `solve` does for a fixed dimension and method.
+Solver = Callable[[Array, Array, Array], Concentration]
 
 
 def solve(
     dim: int, method: str, is_girdle: Array, t: Array, s: Array, rank: int = 1
 ) -> Concentration:
-    """The best κ of the given sign, within the limit. `rank` is 2 for a complex axis."""
+    """Estimate κ by `method`, keeping it within the limit and to the sign that `is_girdle` gives.
+
+    `dim` is the real dimension of a row, and `rank` is 2 if the rows are complex.
+    """
     if method == "exact":
         return _solve_exactly(dim, rank, is_girdle, t, s)
     return _solve_then_evaluate(dim, rank, method, is_girdle, t, s)
@@ -51,6 +58,7 @@ def solve(
 def _solve_then_evaluate(
     dim: int, rank: int, method: str, is_girdle: Array, t: Array, s: Array
 ) -> Concentration:
+    """Solve for κ, and then evaluate the log-normaliser at that κ by a separate quadrature."""
     rule, shape = rule_for(rank), watson_shape(dim, t, rank)
     kappa = constrain(is_girdle, invert(rule, method, *shape, *_positive(t, s)))
     there = moments(rule, 2, *shape, kappa)
@@ -59,7 +67,11 @@ def _solve_then_evaluate(
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _solve_exactly(dim: int, rank: int, is_girdle: Array, t: Array, s: Array) -> Concentration:
-    """The same with no second quadrature, which is much of a small fit's time."""
+    """Solve for the maximum-likelihood κ, and reuse the root finder's log-normaliser.
+
+    This saves the extra quadrature of `_solve_then_evaluate`, which is much of a small fit's time.
+    Derivatives are still taken through that function.
+    """
     ends = constrain(is_girdle, jnp.array([-jnp.inf, jnp.inf], t.dtype).reshape(2, *[1] * t.ndim))
     root = halley(rule_for(rank), *watson_shape(dim, t, rank), *_positive(t, s), (ends[0], ends[1]))
     return _concentration(dim, rank, t, s, root.kappa, root.log_integral_scaled, root.variance)
@@ -86,7 +98,7 @@ def _concentration(
 
 
 def constrain(is_girdle: Array, kappa: Array) -> Array:
-    """The nearest κ of the given sign, within the limit."""
+    """Return the nearest κ that has the given sign and is within the limit."""
     kappa = jnp.where(jnp.where(is_girdle, kappa > 0, kappa < 0), 0, kappa)
     return jnp.clip(kappa, -MAX_CONCENTRATION, MAX_CONCENTRATION)
 
@@ -100,14 +112,17 @@ def choose(
     established: Array,
     handicap: Callable[[Array], Array] = jnp.zeros_like,
 ) -> tuple[Array, Concentration]:
-    """Compare the cap and the girdle, whose t and s are stacked along a first dimension of 2.
+    """Choose between a cap and a girdle, whose t and s are stacked in that order as (2, ...).
 
-    Under ``kind="auto"`` a girdle must be `eligible`, must stay short of the limit, which it
-    reaches if its rows span fewer than p dimensions, and must win by the `handicap` of its κ. None
-    of this is asked of one that is `established`, since losing it would lower the likelihood.
+    Any `kind` but "auto" fixes the choice. Under "auto", a girdle wins only if it is `eligible`,
+    its κ is short of the limit, and its mean log-likelihood exceeds the cap's by ``handicap(κ)``.
+    (A girdle reaches the limit when its rows span fewer than p dimensions.)
+
+    A component that is already a girdle is `established`, and need only be more likely than the
+    cap, since replacing it would make EM lower the likelihood.
 
     Returns:
-        Whether the girdle was chosen, and its estimate or the cap's.
+        Whether the girdle was chosen, and the estimate for the chosen shape.
     """
     if kind != "auto":
         side = int(kind == "girdle")
@@ -121,10 +136,12 @@ def choose(
 
 
 def girdle_penalty(dim: int, rows: Array, kappa: Array) -> Array:
-    """The log-likelihood (K,) that a mixture's girdles of few `rows` could owe to chance.
+    """Return the log-likelihood (K,) that each girdle in a mixture could have gained by chance.
 
-    With p − 1 angles to choose, EM can fit a thin girdle to a few times p rows of any diffuse
-    cluster. This is Laplace's Occam factor for those angles, beyond what a cap would pay.
+    With p − 1 angles free, EM can fit a thin girdle to a few times p rows of any diffuse cluster.
+    The penalty is minus the log of the Occam factor for those angles, by Laplace's approximation,
+    relative to a cap's. It is zero for a cap, and for a girdle that has ample `rows` or all of
+    them.
     """
     information = rows * -2 * kappa / dim
     is_doubtful = (rows < _AMPLE_ROWS_PER_DIM * dim) & (rows < jnp.sum(rows))
@@ -133,9 +150,9 @@ def girdle_penalty(dim: int, rows: Array, kappa: Array) -> Array:
 
 
 def effective_kind(kind: str, num_rows: int, dim: int) -> str:
-    """Resolve "auto" where the shape decides.
+    """Replace "auto" by "bipolar" if the table's shape makes girdles pointless.
 
-    In the plane every girdle is a cap about the other axis. With fewer rows than columns, all the
-    rows lie in a hyperplane, and every girdle is degenerate.
+    In the plane, every girdle is also a cap about the perpendicular axis. With fewer rows than
+    columns, all the rows lie in a hyperplane, so the best girdle is degenerate.
     """
     return "bipolar" if kind == "auto" and (dim == 2 or num_rows < dim) else kind

@@ -1,4 +1,4 @@
-"""A Watson mixture's log-density at rows."""
+"""Evaluates the log-densities of a Watson mixture's components at the rows of a table."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,7 +11,10 @@ from numpyro_watson.tables.rows import FEW_ROWS, Rows
 
 
 def watsons(loc: Array, kappa: Array) -> Components:
-    """Real components, whose log-normalisers are less max(κ, 0) and log_ring_area."""
+    """Build real Watson components, with their log-normalisers.
+
+    To keep digits, each log-normaliser has max(κ, 0) and the constant `log_ring_area` subtracted.
+    """
     return Components(loc, kappa, watson_moments(loc.shape[-1], kappa).log_integral_scaled)
 
 
@@ -20,13 +23,21 @@ def as_mixture(parameters: Parameters) -> Mixture:
 
 
 def log_joint(dim: int, mixture: Mixture, rows: Rows, rank: int = 1) -> Array:
-    """log(weight × density) + log_ring_area, (K, n)."""
+    """Return log(mixing weight × density) + `log_ring_area` for each component and row, (K, n).
+
+    `dim` is the real dimension of a row, and `rank` is 2 if the rows are complex.
+
+    For large κ, the exponent κ cos² − κ cancels badly in float32. It is then computed as −κ sin²,
+    with the sine taken from each row's residual from the axis, which is slower.
+    """
     loc, kappa, log_normalizer, _ = mixture.components
     kappa, level = kappa[:, None], (jnp.log(mixture.weights) - log_normalizer)[:, None]
-    t = rows.squared_cos(loc)  # outside the branches, where XLA can share its product with others
+    # This is computed outside the branches, so that XLA can reuse its matrix product elsewhere.
+    t = rows.squared_cos(loc)
 
     def by_products() -> Array:
-        # Unlike `maximum`, this has the normaliser's own one-sided derivative at κ = 0.
+        # `where` is used instead of `maximum` so that the derivative at κ = 0 is taken from the
+        # same side as the log-normaliser's.
         return kappa * t + (level - jnp.where(kappa > 0, kappa, 0))
 
     def by_residuals() -> Array:

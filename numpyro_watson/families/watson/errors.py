@@ -1,6 +1,9 @@
-"""The errors of Watson components, real or complex.
+"""Standard errors of κ and confidence cones for the axes of Watson components, real or complex.
 
-A component's parameters are a log-weight, κ, and a shift of its axis.
+A component's parameters are its log-weight, κ, and a displacement of its axis μ in each real
+coordinate. They are scaled as families/information.py describes. A cap has κ > 0, and a girdle
+κ < 0. `rank` is 2 for complex rows, which are stored as real vectors of twice the length. A block
+is a batch of n rows, and a row's share is its weight times its responsibility.
 """
 
 from functools import partial
@@ -34,13 +37,17 @@ from numpyro_watson.tables.sources import AnyBlocks
 
 
 def _matrix_size(family: Family, size: int, request: Request) -> int:
-    """A single law's information is known, unless the law may be wrong."""
+    """Return the order of the information matrix for `size` components, or 0 if none is needed.
+
+    A single law's information is known in closed form, so it needs a matrix only for robust errors.
+    """
     return size * (family.dim + 2) if size > 1 or request.robust else 0
 
 
 def _measure(
     blocks: AnyBlocks, family: Family, parameters: Parameters, request: Request
 ) -> Information:
+    """Compute the log-likelihood, its gradient and the information, in one pass over the table."""
     (weights, loc, kappa, _), dim, rank = parameters, family.dim, family.rank
     law = moments(rule_for(rank), 2, *watson_shape(dim, kappa, rank), kappa)
     by_axis = axis_information(dim, kappa, law.mean, law.complement, rank)
@@ -58,6 +65,7 @@ def _block_terms(
     scales: Array,
     request: Request,
 ) -> tuple:
+    """Return one block's parts of the mean log-likelihood, its gradient and its `Curvature`."""
     (weights, loc, kappa, _), rows = parameters, block.rows
     t, s = rows.squared_cos_sin(loc)
     logits = tilt(kappa[:, None], t, s) + (jnp.log(weights) - law.log_integral_scaled)[:, None]
@@ -76,7 +84,7 @@ def _block_terms(
 
 
 def _real_span(rank: int, vectors: Any) -> Any:
-    """The real vectors (rank, ..., p) that span each axis: μ, and iμ too if it is complex."""
+    """Return the real vectors (rank, ..., p) that span each axis: μ, and also iμ if complex."""
     return namespace(vectors).stack([vectors, times_i(vectors)] if rank == 2 else [vectors])
 
 
@@ -89,13 +97,17 @@ def _labelled(
     x: Array,
     excess: Array,
 ) -> tuple[Array, Array]:
-    """A complex row z enters as z and iz, since |μᴴz|² is the sum of their squared cosines."""
+    """Return the complete-data gradients and information that `curvature_of` needs.
+
+    `x` (p, n) holds the rows, and `excess` (K, n) is each row's cos² less its expected value. A
+    complex row z enters as both z and iz, since |μᴴz|² is the sum of their squared cosines to μ.
+    """
     kappa, span, rows = parameters.kappa, _real_span(rank, parameters.loc), _real_span(rank, x.T).mT
     cos = (parameters.loc @ rows)[:, :, None]  # (rank, K, 1, n)
     residual = rows[:, None] - jnp.einsum("bki,bkj,ajn->akin", span, span, rows)
 
     def stacked(*parts: Array) -> Array:
-        """Scaled values (..., K, p + 2, n), from those for the weight, for κ and for the axis."""
+        """Join the parts for the weight, κ and the axis into (..., K, p + 2, n), and scale them."""
         return scales[:, :, None] * jnp.concatenate(parts, axis=-2)
 
     def products(a: Array, b: Array) -> Array:
@@ -103,8 +115,9 @@ def _labelled(
 
     turn, zero = 2 * kappa[:, None, None] * jnp.sum(cos * residual, axis=0), jnp.zeros_like(cos)
     gradient = stacked(1 + zero[0], excess[:, None], turn)
-    # A labelled row's Hessian is −g′ in κ, 2 cos · r between κ and the axis, and
-    # 2κ (r rᵀ − cos² P) in the axis, for the residual r and the projection P across the axis.
+    # For a row of known component, the Hessian is −Var(cos²) in κ, 2 cos · r between κ and the
+    # axis, and 2κ (r rᵀ − cos² P) in the axis. Here P projects orthogonally to the axis, and r is
+    # the row's residual, Px.
     across = stacked(zero, zero, residual)
     mixed = products(stacked(zero, cos, 0 * residual), across)
     hessian = 2 * (kappa[:, None, None] * products(across, across) + mixed + mixed.mT)
@@ -115,13 +128,17 @@ def _labelled(
 
 
 def _free_slope(parameters: Parameters, measured: Information) -> Array:
-    """The part that is zero at a maximum. It omits the weights, which `equal_weights` may hold."""
+    """Return the part of the gradient that must be zero at a maximum.
+
+    The mixing weights are left out, since `equal_weights` may have held them fixed.
+    """
     return tied(parameters.kappa[:, None], measured.scales, measured.slope)[:, 1:]
 
 
 def _summarise(
     family: Family, parameters: Parameters, measured: Information, prob: float
 ) -> Uncertainty:
+    """Turn the information into standard errors of κ and confidence cones at level `prob`."""
     xp, (weights, loc, kappa, _), rank = namespace(measured), parameters, family.rank
     one, across, scales = xp.ones_like(kappa), family.dim - rank, measured.scales
     variance, trace, square = one, across * one, across * one
@@ -131,12 +148,14 @@ def _summarise(
         variance, axis = own[:, 1, 1], own[:, 2:, 2:]
         trace, square = xp.trace(axis, axis1=1, axis2=2), xp.sum(axis**2, axis=(1, 2))
 
-    # A tight cap is a normal mean, and a thin girdle a regression. F is exact in those limits.
+    # Estimating a tight cap's axis is like estimating a normal mean, and a thin girdle's is like
+    # fitting a linear regression. These degrees of freedom make the F quantile exact in those
+    # limits.
     rows = measured.rows_in_each(weights)
     spare = rows - xp.where(kappa > 0, one, across // rank)
     directions = trace**2 / square if measured.is_robust else across
     freedom = xp.where(kappa > 0, directions, rank * one) * spare
-    # An axis with κ = 0 is arbitrary.
+    # At κ = 0 the axis is arbitrary and its scale is zero, which gives a cone of 90°.
     unit = xp.where(scales[:, 2] > 0, scales[:, 2] ** 2 * rows / (spare * measured.num_rows), 1)
     cone = cone_degrees(trace * unit, square * unit**2, freedom * (scales[:, 2] > 0), prob)
     coordinates = xp.where(kappa > 0, across, rank * one)

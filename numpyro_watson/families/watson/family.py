@@ -1,6 +1,7 @@
-"""The Watson families' records: caps and girdles (Sra and Karp, section 4).
+"""The real and complex Watson families of mixture components (Sra and Karp, section 4).
 
-`Family` and `Steps` say what each member is for.
+A component is a cap (κ ≥ 0), concentrated about its axis μ, or a girdle (κ ≤ 0), concentrated about
+the equator of μ. `Family` and `Steps` document the methods.
 """
 
 import dataclasses
@@ -30,9 +31,11 @@ from numpyro_watson.tables.rows import DenseRows, Rows
 from numpyro_watson.tables.sources import AnyBlocks, Source
 from numpyro_watson.tables.sparse import SparseSource
 
-# Up to this p, one product with the rows' outer products gives every scatter matrix.
+# Up to this p, the E-step forms every scatter matrix, by multiplying the responsibilities with the
+# upper triangles of the rows' outer products.
 _MAX_PACKED_DIM = 6
-# Among many rows, some p lie close to a hyperplane by chance, and make a spurious girdle.
+# In a large table, about p rows can always be found close to some hyperplane by chance. So a girdle
+# with fewer than this many rows per dimension is treated as spurious.
 _MIN_GIRDLE_ROWS_PER_DIM = 2
 
 
@@ -40,8 +43,9 @@ _MIN_GIRDLE_ROWS_PER_DIM = 2
 class WatsonFamily(Family):
     kind: str = "auto"
     method: str = "exact"
-    # The E-step adds up every scatter matrix S. Otherwise it gives only Sμ, which is one step of
-    # the power method and enough for a cap, and the M-step makes further passes for girdles.
+    # Whether the E-step forms each component's scatter matrix S. If not, it gives only Sμ. That is
+    # one step of the power method and is enough for a cap, but the M-step must read the table again
+    # for girdles.
     forms_matrices: bool = False
 
     name = "watson"
@@ -114,13 +118,17 @@ class WatsonFamily(Family):
 
 @dataclasses.dataclass(frozen=True)
 class ComplexWatsonFamily(WatsonFamily):
-    """The same with axes that span two real dimensions, which the table's rows allow for."""
+    """The Watson family for complex rows, whose phase is ignored.
+
+    An axis μ then spans two real dimensions, μ and iμ. The products in `ComplexRows` allow for
+    that, so the real family's methods serve unchanged.
+    """
 
     rank: int = 2
 
     name = "complex_watson"
     priors = None
-    most_columns_for_matrices = 16  # which takes in most microphone arrays
+    most_columns_for_matrices = 16  # enough for most microphone arrays
 
     def law(self, parameters: Parameters) -> Distribution:
         return ComplexWatson(parameters.loc, parameters.kappa)
@@ -128,7 +136,11 @@ class ComplexWatsonFamily(WatsonFamily):
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _angle_law(dim: int, rank: int, kappa: Array) -> tuple[Array, Array]:
-    """The distribution function of the angle from the axis, and its grid in degrees."""
+    """Tabulate the distribution function of the angle between a Watson variable and its axis.
+
+    Returns:
+        The cumulative probabilities, and the angles in degrees at which they are reached.
+    """
     profile = Profile(watson_shape(dim, kappa, rank)[1], kappa)
     start, end = profile.window()
     grid = start.toward(end, jnp.linspace(0, 1, 4096, dtype=kappa.dtype))

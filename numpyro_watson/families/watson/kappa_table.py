@@ -1,7 +1,9 @@
-"""κ from a table of exact solutions, for a ``vmap`` over very many Watson fits at small p.
+"""Finds κ by interpolating exact solutions, for a ``vmap`` over very many Watson fits at small p.
 
-Over a volume of voxels, the quadratures that solve for κ are much of the time. The table is as
-accurate, but has no derivatives.
+The quadratures that solve for κ take much of the time when a law is fitted to every voxel of an
+image. Interpolation is as accurate, but provides no derivatives.
+
+Here t is the rows' mean cos² to the axis, and s is 1 − t.
 """
 
 import math
@@ -21,12 +23,15 @@ from numpyro_watson.special.inverse import invert
 from numpyro_watson.special.kummer import log_density, watson_shape
 from numpyro_watson.special.watson_rule import watson_rule
 
-_SPACING = 1 / 64  # of the table, in logit t
-_STENCIL = {4: 4, 8: 10}  # points to interpolate between, by bytes of a float
+_SPACING = 1 / 64  # between the tabulated values of logit t
+_STENCIL = {4: 4, 8: 10}  # the number of interpolation points, by the size of a float in bytes
 
 
 def tabulated_solver(dim: int, dtype: np.dtype) -> Solver:
-    """The exact `solve`, by interpolation in logit t, in which κ t s and the fit are smooth."""
+    """Return a solver that matches the exact `solve` by Lagrange interpolation in logit t.
+
+    It interpolates the product κ t s and the mean log-likelihood, which are both smooth in logit t.
+    """
     size = _STENCIL[dtype.itemsize]
     middle = math.ceil(-math.log(MIN_SPREAD) / _SPACING) + size
     odds = np.exp(_SPACING * np.arange(-middle, middle + 1))

@@ -1,4 +1,12 @@
-"""The M-step of Watson components: equations (4.4) and (4.5) of Sra and Karp."""
+"""The M-step of Watson components: equations (4.4) and (4.5) of Sra and Karp.
+
+A component becomes a cap (κ ≥ 0) about the top eigenvector of its scatter matrix S, or a girdle
+(κ ≤ 0) about the bottom one. Arrays that start with (2, K) hold the cap's value and then the
+girdle's. An axis's t is the rows' mean cos² to it, and s is 1 − t.
+
+A pass is one reading of the table's blocks (batches of rows), and `shares(block)` gives each row's
+weight times its responsibility. A mixture's `form.now` is true if its run allows only caps.
+"""
 
 import math
 from functools import partial
@@ -20,16 +28,19 @@ from numpyro_watson.special.kummer import axis_information
 from numpyro_watson.tables.rows import unpack
 from numpyro_watson.tables.sources import AnyBlocks
 
-# Caps are compared with girdles often while components move, and at a vanishing cost after.
+# When the E-step forms no matrices, testing whether a cap should become a girdle costs extra
+# passes. So apart from steps that may be a run's last, the test is made at most at the start and at
+# iterations 4, 16, 64 and so on: often while the components are moving, and rarely afterwards.
 _GIRDLE_CHECKS = np.array([0, *(4**power for power in range(1, 10))], np.int32)
 
 
 def m_step(
     family: Any, blocks: AnyBlocks, shares: Shares, sums: Sums, old: Mixture, stage: Stage
 ) -> Update:
-    """For each component, the best cap and the best girdle, and then the better of the two."""
+    """Find each component's best cap and best girdle, and keep the better of the two."""
     filled = is_filled(sums.mass)
-    # With fewer rows than dimensions, only the tails of soft assignments leave a hyperplane.
+    # A component with fewer rows than dimensions lies in a hyperplane, apart from rows of tiny
+    # responsibility. A girdle would fit it spuriously well, so it may not become one.
     eligible = filled & ~old.form.now & (sums.rows > family.columns - 0.5)
     if family.forms_matrices:
         scatter = sums.means if sums.means.ndim == 3 else unpack(sums.means, blocks.layout.dim)
@@ -53,9 +64,11 @@ def _axes_by_passes(
     eligible: Array,
     stage: Stage,
 ) -> tuple[Axis, Array, Array]:
-    """Caps and girdles (2, K), from the E-step's Sμ and further passes.
+    """Find the axes of caps and girdles from the E-step's Sμ, with further passes where needed.
 
-    Also says which components' girdles were computed, and which axes are short of full accuracy.
+    Returns:
+        The axes (2, K), which components (K,) have a usable axis for a girdle, and which axes
+        (2, K) are short of full accuracy.
     """
     filled, mass = is_filled(sums.mass), sums.safe_mass
     has_girdle = filled & ((old.kappa < 0) | (family.kind == "girdle"))
@@ -70,15 +83,20 @@ def _axes_by_passes(
     wanted = jnp.stack([has_girdle | moving, has_girdle])
     girdles = jnp.where(old.kappa[:, None] < 0, old.loc, 0)
     axes, unsettled, unknown = solve_where(blocks, shares, mass, caps, wanted, girdles, stage.exact)
-    # While the smallest eigenvalue is still falling, the rows may span fewer than p dimensions. A
-    # cap then stays a cap, and is reported as approximate.
+    # If the solver stopped while the smallest eigenvalue was still falling, the rows may span fewer
+    # than p dimensions, and the girdle would be degenerate. A cap then stays a cap, and is reported
+    # as approximate.
     passed_over = unknown[1] & (old.kappa >= 0)
     return axes, has_girdle & ~passed_over, unsettled | passed_over
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _girdle_could_win(dim: int, rank: int, caps: Axis) -> Array:
-    """False where the cap beats even a girdle at the limit of κ, which is a normal law across."""
+    """Flag the components (K,) whose cap is less likely than the best conceivable girdle.
+
+    That girdle has |κ| at its upper limit and every row on its equator. Its log-density comes from
+    a normal approximation to the coordinate along its axis.
+    """
     precision = MAX_CONCENTRATION + (dim - rank - 2) / 2
     best_girdle = rank / 2 * math.log(precision / math.pi) - log_sphere_area(dim - rank)
     return (
@@ -96,11 +114,12 @@ def _estimate(
     eligible: Array,
     stage: Stage,
 ) -> Update:
-    """Solve for the κ of each cap and girdle, and keep the more likely of the two."""
+    """Solve for the κ of each cap and girdle, keep the better, and measure how far it moved."""
     dim, filled, is_seed = family.dim, is_filled(sums.mass), stage.step == SEED_STEP
     old = mixture.components
     established = ~mixture.form.now & ~is_seed & (old.kappa < 0)
-    # Labels and seeds fix the classes, so their girdles have not chosen their own rows.
+    # In the first M-step, the given labels or starting components decide each class. A girdle has
+    # then had no chance to select rows that suit it, so a count of zero turns its penalty off.
     rows = jnp.where(is_seed, 0, sums.rows)
     t, s = jnp.where(filled, axes.t, 0.5), jnp.where(filled, axes.s, 0.5)
 

@@ -1,4 +1,8 @@
-"""What the ready models and their samplers need of real Watson components."""
+"""The default prior on κ, and the precision of an axis, for Bayesian real Watson models.
+
+`kind` is the sign allowed for κ: "bipolar" for caps (κ ≥ 0), "girdle" for κ ≤ 0, or "auto" for
+both. `num_places` counts the mixture's components, including any uniform background.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +19,11 @@ from numpyro_watson.runtime.host import to_host
 from numpyro_watson.runtime.programs import LITTLE, compiled
 from numpyro_watson.special.kummer import axis_information, watson_moments
 
+# One sign of κ rules out the other if its log-likelihood leads by this much, plus an allowance.
 _DECISIVE_LOG_ODDS = 30.0
-_MIN_AXIS_KAPPA_PER_DIM = 5.0  # a looser start would lose the axis
+# A chain that started too far from its fitted axis would lose that axis. So an axis's precision is
+# at least that of a cap with this κ / p.
+_MIN_AXIS_KAPPA_PER_DIM = 5.0
 
 
 def _default_prior(x: AnyArray | None, dim: int, num_places: int, kind: str) -> ConcentrationPrior:
@@ -24,9 +31,10 @@ def _default_prior(x: AnyArray | None, dim: int, num_places: int, kind: str) -> 
 
 
 def _kind_for(x: AnyArray | None, dim: int, num_places: int) -> str:
-    """Narrow "auto" to one sign where the other is redundant, spurious or ruled out.
+    """Narrow "auto" to one sign of κ if the other is redundant, degenerate or ruled out by `x`.
 
-    A sign that the data rule out still has a local mode, in which NUTS can stay for good.
+    Even a sign that the data rule out has a local mode, in which NUTS can stay trapped. The
+    likelihoods of the two signs are compared only if there is a single component.
     """
     if effective_kind("auto", dim if x is None else len(x), dim) == "bipolar":
         return "bipolar"
@@ -41,18 +49,20 @@ def _kind_for(x: AnyArray | None, dim: int, num_places: int) -> str:
     t = values[[-1, 0]]
     with jax.ensure_compile_time_eval():
         kappa, fit, *_ = to_host(compiled(_fit_both_signs, LITTLE, 0)(dim, t, 1 - t))
-    # A mode's volume is at least about (n |κ|)^(−p/2), so this margin is twice what it can undo.
+    # Posterior odds depend on the modes' volumes as well as their heights. A volume is at least
+    # about (n |κ|)^(−p/2), so the second term is twice the lead that volume could overturn.
     margin = _DECISIVE_LOG_ODDS + dim * np.log(len(x) * (1 + np.abs(kappa).max()))
     lead = len(x) * (fit[0] - fit[1])
     return "bipolar" if lead > margin else "girdle" if lead < -margin else "auto"
 
 
 def _fit_both_signs(dim: int, t: Array, s: Array) -> Concentration:
+    """Fit a cap and a girdle to the top and bottom eigenvalues `t` (2,), with `s` = 1 − t."""
     return solve(dim, "exact", jnp.array([False, True]), t, s)
 
 
 def _axis_precision(dim: int, kappa: Array, rows: Array) -> Array:
-    """One over the posterior variance of each axis in one direction, roughly, and never small."""
+    """Approximate each axis's posterior precision in one direction, with a floor under it."""
     moments = watson_moments(dim, kappa)
     information = rows * axis_information(dim, kappa, moments.mean, moments.complement)
     return jnp.maximum(information, 2 * _MIN_AXIS_KAPPA_PER_DIM * dim)

@@ -1,4 +1,8 @@
-"""The maximum-likelihood estimate of one real Watson law, from dense rows, with its derivatives."""
+"""The maximum-likelihood estimate of one real Watson law from dense rows, and its derivatives.
+
+The law is a cap (κ ≥ 0) about the top eigenvector of the scatter matrix S, or a girdle (κ ≤ 0)
+about the bottom one. The rows' mean cos² to an axis is t, and their mean sin² is s.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -30,7 +34,11 @@ Estimate = tuple[Array, Array, Array, Array]
 def estimator(
     kind: str, method: str, dim: int, dtype: np.dtype, for_many: bool
 ) -> Callable[[Array, Array], Estimate]:
-    """A function of unit rows and weights that total one. `for_many` fits, it has no derivative."""
+    """Return a function that fits the law to unit rows (n, p) and weights (n,) that total one.
+
+    `for_many` says that the function will be mapped over a very large batch of fits. It may then be
+    a quicker version that has no derivatives.
+    """
     if for_many and dim <= MAX_UNROLLED_DIM and method == "exact":
         return partial(_maximise, jacobi_axes, tabulated_solver(dim, dtype), kind)
     return partial(_estimate, kind, method)
@@ -45,13 +53,14 @@ def _estimate(kind: str, method: str, x: Array, weight: Array) -> Estimate:
 def _maximise(
     eigenvectors: Callable[[Array], Array], solver: Solver, kind: str, x: Array, weight: Array
 ) -> Estimate:
+    """Fit the best cap and the best girdle, and return the one that `choose` picks."""
     num_rows, dim = x.shape
     coordinates, basis = row_space(x) if num_rows < dim else (x, None)
     axes = eigenvectors(scatter_matrix(coordinates, weight))
     if kind == "girdle" and x.dtype == jnp.float32:
         axes = axes.at[1].set(thinnest_axis(coordinates, weight))
     axes = normalize(axes if basis is None else axes @ basis)
-    # Small eigenvalues have no correct digits, so the spread is measured from the rows.
+    # A tiny eigenvalue of S has no correct digits, so t and s are measured from the rows.
     t, s = jnp.stack([jnp.stack(_spread(x, weight, axis)) for axis in axes], axis=1)
     eligible = jnp.count_nonzero(weight) >= dim
     is_girdle, found = choose(solver, kind, t, s, eligible, jnp.bool(False))
@@ -60,6 +69,7 @@ def _maximise(
 
 
 def _spread(x: Array, weight: Array, loc: Array) -> tuple[Array, Array]:
+    """Return t and s, the rows' weighted means of cos² and sin² to the axis `loc`."""
     t, s = squared_cos_sin(x, loc)
     return row_sum(weight * t), row_sum(weight * s)
 
@@ -67,8 +77,10 @@ def _spread(x: Array, weight: Array, loc: Array) -> tuple[Array, Array]:
 @_estimate.defjvp
 @usual_promotion
 def _estimate_jvp(kind: str, method: str, primals: Any, tangents: Any) -> Any:
-    # The derivative of eigh divides by every gap, and is NaN when any two eigenvalues coincide.
-    # This one needs only that the chosen eigenvalue is simple.
+    """Differentiate the estimate, with the axis's derivative from a linear solve."""
+    # JAX's derivative of eigh divides by the gap between every pair of eigenvalues, so any tie
+    # makes it NaN. This rule needs only the chosen eigenvalue λ to be simple. In the space
+    # orthogonal to the axis μ, it solves (λ − S) dμ = dS μ.
     estimate = loc, _, _, side = _estimate(kind, method, *primals)
 
     def pull(x: Array, weight: Array, vector: Array) -> Array:
@@ -78,14 +90,19 @@ def _estimate_jvp(kind: str, method: str, primals: Any, tangents: Any) -> Any:
         return vector - loc * (loc @ vector)
 
     def at_fixed_axis(x: Array, weight: Array) -> tuple[Array, Array, Array]:
-        # The spread is stationary in the axis, so the axis's own change adds nothing to it.
+        # At an eigenvector, t is stationary in the axis. So the axis can be held fixed when κ and
+        # the likelihood are differentiated.
         found = solve(len(loc), method, side < 0, *_spread(x, weight, loc))
         return pull(x, weight, loc), found.kappa, found.log_likelihood
 
     (pulled, _, _), (d_pulled, d_kappa, d_fit) = jax.jvp(at_fixed_axis, primals, tangents)
 
     def gap(vector: Array) -> Array:
-        """±(λ − S) across the axis, where it is positive, and a plain scaling along it."""
+        """Multiply by ±(λ − S) orthogonal to the axis, and by 1 / p along it.
+
+        The sign is that of `side`, so the operator is positive definite, as conjugate gradients
+        need.
+        """
         flat = across(vector)
         shifted = across((loc @ pulled) * flat - pull(primals[0], primals[1], flat))
         return side * shifted + (vector - flat) / len(loc)
@@ -93,6 +110,7 @@ def _estimate_jvp(kind: str, method: str, primals: Any, tangents: Any) -> Any:
     def solve_gap(matvec: Any, vector: Array) -> Array:
         return cg(matvec, vector, tol=4 * jnp.finfo(loc.dtype).eps)[0] + 0 * vector  # keeps a NaN
 
-    # cg's tolerance depends on its right-hand side, so reverse mode cannot transpose it alone.
+    # cg's tolerance depends on its right-hand side, so reverse mode cannot transpose a bare call of
+    # cg. Wrapping it in custom_linear_solve supplies the transpose.
     d_loc = lax.custom_linear_solve(gap, side * across(d_pulled), solve_gap, symmetric=True)
     return estimate, (d_loc, d_kappa, d_fit, jnp.zeros_like(side))
