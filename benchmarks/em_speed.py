@@ -22,6 +22,7 @@ EXTRA = {"small": 1000, "tall": 40, "mid": 100, "wide": 100}
 PEERS_EXTRA = {"small": 500, "tall": 10, "mid": 10, "wide": 4}
 SAME_LIKELIHOOD = 1e-6  # a row
 REPEATS = 3
+BLOCK_ROWS = 2000
 R_SEEDS = {"small": 3, "tall": 3, "mid": 3, "wide": 1}  # its wide fit takes minutes
 
 
@@ -40,7 +41,11 @@ def score(x: np.ndarray, fit: nw.MixtureFit | r_watson.Fit) -> float:
 
 
 def bare_products(x: np.ndarray, size: int) -> float:
-    """Seconds for the two products of an iteration, by XLA or by BLAS, whichever is quicker."""
+    """Seconds for the two matrix products of an iteration, in the quickest of three ways.
+
+    XLA and BLAS each take the whole table. The third way takes both products of one block of rows
+    before the next, as EM does, so that the second product finds the block in the cache.
+    """
     columns = np.ascontiguousarray(x.T)
     first, second = np.triu_indices(x.shape[1])
     features = columns[first] * columns[second] if x.shape[1] <= 6 else columns
@@ -50,7 +55,16 @@ def bare_products(x: np.ndarray, size: int) -> float:
     for a, b in [(loc, columns), (cos, features.T)]:
         on_device = jnp.asarray(a), jnp.asarray(b)
         times.append(min(least_seconds(partial(np.matmul, a, b), partial(jnp.matmul, *on_device))))
-    return sum(times)
+    num_blocks = max(len(x) // BLOCK_ROWS, 1)
+    blocks = [jnp.stack(np.split(a, num_blocks, axis=1)) for a in (columns, features)]
+    if features is columns:
+        del blocks[1]
+    return min(sum(times), *least_seconds(partial(_products_by_block, loc, blocks)))
+
+
+@jax.jit
+def _products_by_block(loc: jax.Array, blocks: list[jax.Array]) -> jax.Array:
+    return jax.lax.map(lambda block: (loc @ block[0]) @ block[-1].T, blocks)
 
 
 def iterations(names: list[str], has_r: bool) -> None:

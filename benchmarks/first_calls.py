@@ -1,10 +1,10 @@
 """The wait in a new process, with no disk cache unless one is asked for.
 
-Times are also given in units of ``import numpyro`` in the same process, which carry over between
-machines. Each figure is the median over several processes.
+Each figure is the median over several processes, and starts after the imports.
 """
 
 import argparse
+import itertools
 import json
 import os
 import subprocess
@@ -20,10 +20,7 @@ from workloads import WORKLOADS, Workload, draw
 OUTCROP = Workload(210, 3, (20, 30, 50))
 _PROGRAM = """
 import json, sys, time
-began = time.perf_counter()
-import numpyro
-unit = time.perf_counter() - began
-import jax, numpy as np, numpyro_watson as nw
+import jax, numpy as np, numpyro, numpyro_watson as nw
 x, size = np.load(sys.argv[1]), int(sys.argv[2])
 numpyro.enable_x64(x.dtype == float)
 key, rng = jax.random.key(0), np.random.default_rng(0)
@@ -36,11 +33,23 @@ compiling.clear()
 began = time.perf_counter()
 for line in sys.argv[4].split(";"):
     last = jax.block_until_ready(eval(line))
-print(json.dumps([unit, time.perf_counter() - began, sum(compiling)]))
+print(json.dumps([time.perf_counter() - began, sum(compiling)]))
 """
 FIT = "nw.fit_mixture(key, x, size)"
 POSTERIOR = "nw.sample_posterior(key, x, size, progress_bar=False)"
 OTHER_TABLE = "key, x = jax.random.key(1), x[:-6]"
+NORMAL_MIXTURE = """
+import numpyro.distributions as dist
+def model(x):
+    weights = numpyro.sample("weights", dist.Dirichlet(np.ones(size)))
+    with numpyro.plate("components", size):
+        loc = numpyro.sample("loc", dist.Normal().expand(x.shape[1:]).to_event())
+        scale = numpyro.sample("scale", dist.HalfNormal())
+    components = dist.Normal(loc, scale[:, None]).to_event(1)
+    numpyro.sample("x", dist.MixtureSameFamily(dist.Categorical(weights), components), obs=x)
+nuts = numpyro.infer.NUTS(model)
+mcmc = numpyro.infer.MCMC(nuts, num_warmup=500, num_samples=1000, progress_bar=False)
+"""
 # What is run first and not timed, and what is timed. `last` is the last result.
 WORK = {
     "fit_watson": ("", "nw.fit_watson(x)"),
@@ -52,6 +61,7 @@ WORK = {
     "uncertainty": (f"last = {FIT}", "nw.uncertainty(x, last)"),
     "sample_posterior": ("", POSTERIOR),
     "with its bar": ("", "nw.sample_posterior(key, x, size)"),
+    "NUTS on normals": (NORMAL_MIXTURE, "mcmc.run(key, x);mcmc.get_samples()"),
     "all five": (
         "",
         "nw.fit_watson(x);(fit := nw.select_mixture(key, x, range(1, 9)).best);fit.predict(x);"
@@ -67,17 +77,15 @@ WORK = {
 
 
 def measure(
-    x: np.ndarray, size: int, work: tuple[str, str], repeats: int, environment: dict[str, str]
-) -> str:
-    """Seconds, those of them in XLA's compiler, and the ratio to the import."""
+    x: np.ndarray, size: int, work: tuple[str, str], environment: dict[str, str]
+) -> list[float]:
+    """The seconds that one new process takes, and those of them in XLA's compiler."""
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder, "x.npy"), x)
         np.save(f"{path}.more.npy", draw(OUTCROP._replace(num_rows=2000))[0])
         command = [sys.executable, "-c", _PROGRAM, path, str(size), *work]
         options = {"env": os.environ | environment, "cwd": folder, "capture_output": True}
-        outputs = [subprocess.run(command, check=True, **options).stdout for _ in range(repeats)]
-    unit, seconds, compiling = np.array(list(map(json.loads, outputs))).T
-    return f"{np.median(seconds):7.2f} {np.median(compiling):6.2f} {np.median(seconds / unit):6.2f}"
+        return json.loads(subprocess.run(command, check=True, **options).stdout)
 
 
 def main() -> None:
@@ -91,7 +99,7 @@ def main() -> None:
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
 
-    print(f"{'':24}{'type':8} seconds    XLA  units")
+    print(f"{'':24}{'type':8} seconds    XLA")
     with tempfile.TemporaryDirectory() as folder:
         cache = {
             "JAX_COMPILATION_CACHE_DIR": folder,
@@ -100,18 +108,19 @@ def main() -> None:
         environments = [cache if arguments.cache else {"JAX_ENABLE_COMPILATION_CACHE": "false"}]
         if arguments.beside:
             environments.append(environments[0] | {"PYTHONPATH": arguments.beside})
-        for name in arguments.work:
-            workload, work = WORKLOADS.get(name, OUTCROP), WORK.get(name, ("", FIT))
-            x, size = draw(workload)[0], len(workload.concentration)
-            for dtype in arguments.types:
-                cells = []
-                for environment in environments:
-                    if arguments.cache:
-                        measure(x.astype(dtype), size, work, 1, environment)
-                    cells.append(
-                        measure(x.astype(dtype), size, work, arguments.repeats, environment)
-                    )
-                print(f"{name:24}{dtype:8}", "  |".join(cells), flush=True)
+        # Each round takes every call in turn, so that a slow minute of the machine hits all alike.
+        cases = list(itertools.product(arguments.work, arguments.types))
+        rounds = np.zeros((arguments.cache + arguments.repeats, len(cases), len(environments), 2))
+        for times in rounds:
+            for row, (name, dtype) in zip(times, cases, strict=True):
+                workload, work = WORKLOADS.get(name, OUTCROP), WORK.get(name, ("", FIT))
+                x, size = draw(workload)[0].astype(dtype), len(workload.concentration)
+                row[:] = [measure(x, size, work, environment) for environment in environments]
+    medians = np.median(rounds[-arguments.repeats :], axis=0)  # less one that filled the cache
+    for (name, dtype), row in zip(cases, medians, strict=True):
+        cells = "  |".join(f"{seconds:7.2f} {compiling:6.2f}" for seconds, compiling in row)
+        ratio = f"  ratio {row[0, 0] / row[1, 0]:.2f}" if arguments.beside else ""
+        print(f"{name:24}{dtype:8}{cells}{ratio}")
     if r_watson.describe():
         x = draw(OUTCROP)[0]
         for name, sizes in [("one K", [3]), ("K from 1 to 8", range(1, 9))]:

@@ -1,13 +1,15 @@
 """How often the default call reaches the likelihood of the parameters that made the data.
 
 Each problem has random axes, 2 to 10 components with unequal weights, and both signs of κ. The R
-package watson's default call gets the same tables, if Rscript finds it.
+package watson gets the same tables, if Rscript finds it. R's default call makes one random start,
+so R is also given as many starts as fit in the time of our call, with and without its compiling.
 
 With --real, the tables are long real ones, and the aim is the best optimum that any run has found.
 """
 
 import argparse
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,11 +17,13 @@ import jax
 import numpy as np
 import r_watson
 from long_tables import CASES
+from timing import seconds
 from workloads import log_likelihood
 
 import numpyro_watson as nw
 
 DIMS = (3, 5, 10, 30, 100)
+MOST_R_STARTS = 1000  # ends the loop if every start fails, which takes no measured time
 NUM_ROWS = {3: 3000, 5: 3000, 10: 4000, 30: 6000, 100: 12_000}
 
 
@@ -42,6 +46,20 @@ def draw_problem(seed: int) -> Problem:
     labels = rng.choice(size, NUM_ROWS[dim], p=weights)
     x = np.asarray(nw.Watson(loc[labels], kappa[labels]).sample(jax.random.key(seed)))
     return Problem(x, kappa, log_likelihood(x, weights, loc, kappa))
+
+
+def r_hits(problem: Problem, seed: int, budgets: list[float]) -> list[bool]:
+    """Whether R reaches the planted likelihood in one start, and within each budget of seconds."""
+    x, kappa, planted = problem
+    spent = 0.0
+    for start in range(MOST_R_STARTS):
+        fit = r_watson.default_fit(x, len(kappa), seed + 1000 * start)
+        spent += fit.seconds if fit else 0
+        if fit and log_likelihood(x, *fit[1:]) >= planted:
+            return [start == 0 or spent <= budget for budget in [0, *budgets]]
+        if spent > max(budgets):
+            break
+    return [False] * (1 + len(budgets))
 
 
 def real_tables(folder: Path, num_keys: int) -> None:
@@ -72,20 +90,25 @@ def main() -> None:
     if arguments.real:
         warnings.simplefilter("ignore")
         return real_tables(arguments.real, arguments.keys)
-    has_r = not arguments.without_r and r_watson.describe()
+    has_r = not arguments.without_r and r_watson.describe() is not None
 
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.problems)
-    print("   p  problems  ours  R watson")
+    print(
+        "   p  problems  ours" + "  R: one start, in our compiled time, in our first call's" * has_r
+    )
     for dim in arguments.dims:
-        mine = [seed for seed in seeds if DIMS[seed % len(DIMS)] == dim]
-        ours = theirs = 0
-        for seed in mine:
-            x, kappa, planted = draw_problem(seed)
-            fit = nw.fit_mixture(jax.random.key(seed), x, len(kappa))
-            ours += bool(fit.log_likelihood >= planted and not fit.degenerate)
-            if has_r and (result := r_watson.default_fit(x, len(kappa), seed)):
-                theirs += log_likelihood(x, *result[1:]) >= planted
-        print(f"{dim:4} {len(mine):9} {ours:5} {theirs if has_r else '':>9}", flush=True)
+        hits = []
+        for seed in (seed for seed in seeds if DIMS[seed % len(DIMS)] == dim):
+            x, kappa, planted = problem = draw_problem(seed)
+            call = partial(nw.fit_mixture, jax.random.key(seed), x, len(kappa))
+            theirs = []
+            if has_r:
+                jax.clear_caches()
+                first, compiled = seconds(call), seconds(call)
+                theirs = r_hits(problem, seed, [compiled, first])
+            fit = call()
+            hits.append([bool(fit.log_likelihood >= planted and not fit.degenerate), *theirs])
+        print(f"{dim:4} {len(hits):9}", *(f"{n:5}" for n in np.sum(hits, axis=0)), flush=True)
         jax.clear_caches()
 
 

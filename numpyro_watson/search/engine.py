@@ -30,7 +30,7 @@ from numpyro_watson.runtime.programs import Work
 from numpyro_watson.search.leaders import is_scored
 from numpyro_watson.search.progress import FitInterrupted, run_search
 from numpyro_watson.search.stages import Plan, Search, Trials, best_so_far, new_search
-from numpyro_watson.tables.blocks import num_unknown_labels
+from numpyro_watson.tables.blocks import BLOCK_ROWS, num_unknown_labels
 from numpyro_watson.tables.chunks import Stream
 from numpyro_watson.tables.sample import Sample
 from numpyro_watson.tables.sources import AnyBlocks, Source
@@ -93,7 +93,8 @@ class Engine:
         self._room = (max(size, _FEW_COMPONENTS) if is_padded else size) + model.background
         self._key, self._model, self._start = key, model, start._replace(labels=None)
         self._blocks = source.blocks(sample, start.labels)
-        self._table_size = None if sample is None else np.float32(num_rows / num_sampled)
+        rows_read = BLOCK_ROWS * -(-num_rows // BLOCK_ROWS)  # the last block's padding included
+        self._table_size = None if sample is None else np.float32(rows_read / num_sampled)
         # Estimate the multiplications in one iteration of a trial. Each coordinate of an axis is
         # counted as costing the same overhead as a row.
         on_rows = Work(num_sampled, source.row_cost, size)

@@ -141,9 +141,13 @@ def _least_missed(
     cost = jnp.where(is_flawed, -1, sample.sum(loss))
     rank = jnp.sum(jnp.where(present, cost, jnp.inf) < cost[:, None], axis=1)
     number = jnp.sum(present).astype(cost.dtype)
-    first = rank == jnp.floor(levels[0] ** 3 * number)
-    second = (rank == jnp.floor(levels[1] * number)) & (levels[2] < 0.5)
-    return present & (first | second)
+    # The flawed components tie at rank 0, and so hold all the ranks below their count.
+    ranks_held = jnp.where(is_flawed, jnp.sum(is_flawed & present), 1)
+
+    def holds(level: Array) -> Array:
+        return (rank <= level * number) & (level * number < rank + ranks_held)
+
+    return present & (holds(levels[0] ** 3) | (holds(levels[1]) & (levels[2] < 0.5)))
 
 
 def _cover(

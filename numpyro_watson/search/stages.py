@@ -12,8 +12,9 @@ has four stages:
     final        the best trials, called finalists, run to convergence        all rows
     rematch      the other leaders and then new starts, within a budget       all rows
 
-There is a rematch only if the sample is too small to rank the best trials. A small table is its own
-sample, and never has one. If the user gives a start, the search is a single final run.
+There is a rematch only if the sample is too small to rank the best trials. More swaps on that
+sample would then be wasted, so they end early. A small table is its own sample, and never has a
+rematch. If the user gives a start, the search is a single final run.
 """
 
 from typing import Any, NamedTuple
@@ -44,8 +45,10 @@ from numpyro_watson.tables.sources import AnyBlocks
 # This many of the best trials get a final run. Another leader gets one only in a rematch, or if it
 # has a lesser flaw than the best final run so far.
 _NUM_FINALISTS = 2
-_REMATCH_BUDGET = 1.5  # a rematch may cost this many times the work of a search without one
-_FINAL_PASSES = 30, 200  # bounds on the length of a final run, in working out that budget
+_REMATCH_BUDGET = 1.5  # a rematch may add this many times the work of a search without one
+_FINAL_PASSES = 60, 200  # bounds on the length of the final stage, in working out that budget
+# A rematch also ends here, 99% sure to have met an optimum that one start in seven reaches.
+_MAX_FINALS = 36
 _MAX_TRIAL_STEPS = 60
 _TRIAL_TOL = 1e-4
 # Swapping ends once a number of swaps in a row, called the patience, have brought no progress.
@@ -68,7 +71,7 @@ class Plan(NamedTuple):
     stopping: Stopping
     active: Array  # (K,): false for the slots of the mixture's arrays that are only padding
     trials: Trials | None  # None if the user gave a start
-    table_size: Array | None  # the table's rows over the sample's, or None if no sample is drawn
+    table_size: Array | None  # the table's blocks over the sample's; None if there is no sample
 
 
 class Search(NamedTuple):
@@ -135,10 +138,11 @@ def advance(
 def _next_run(sample: Blocks, plan: Plan, search: Search) -> Search:
     """Record the run that has finished, and then begin the next run or end the search."""
     search = _record(plan, search)
-    is_final, leaders = _trials_are_over(plan, search), search.leaders
-    needs_seeds = ~is_final
     if plan.table_size is not None:
-        search = _account(sample, plan, search, is_final)
+        search = _account(sample, plan, search)
+    is_final = search.run.is_final | search.is_contested | _swaps_are_over(plan, search)
+    needs_seeds, leaders = ~is_final, search.leaders
+    if plan.table_size is not None:
         has_no_trial = jnp.all(leaders.is_final | (leaders.flaw == ABSENT))
         needs_seeds |= has_no_trial & _is_rematch(search)
     best, place = best_of(leaders, ~leaders.is_final | needs_seeds)
@@ -156,38 +160,46 @@ def _record(plan: Plan, search: Search) -> Search:
     return search._replace(leaders=leaders, failures=jnp.where(has_failed, search.failures + 1, 0))
 
 
-def _account(sample: Blocks, plan: Plan, search: Search, trials_are_over: Array) -> Search:
-    """Update the budget for a rematch, and after the last trial decide whether one is needed."""
+def _account(sample: Blocks, plan: Plan, search: Search) -> Search:
+    """Update the budget for a rematch, and late in the swaps decide whether one is needed."""
     run = search.run
     assert plan.table_size is not None
     # The budget is proportional to the cost of a search with no rematch. Each trial adds to it, the
-    # first final run adds for all the finalists, and later final runs spend it. That first run
-    # shows how slowly EM climbs on this table, but its length varies widely between random keys, so
-    # the length is clipped.
-    for_finals = _NUM_FINALISTS * jnp.clip(run.passes, *_FINAL_PASSES) * plan.table_size
+    # first final run adds for the final stage, and later final runs spend it. That first run shows
+    # how slowly EM climbs on this table, but its length varies widely between random keys, so the
+    # length is clipped.
+    for_finals = jnp.clip(run.passes, *_FINAL_PASSES) * plan.table_size
     earned = _REMATCH_BUDGET * jnp.where(run.is_final, for_finals, run.passes)
     change = jnp.where(search.num_finals > 1, -run.passes * plan.table_size, earned)
-    is_contested = lax.cond(
-        trials_are_over & ~run.is_final,
-        lambda: has_rival(plan.model.family, sample, search.leaders),
-        lambda: search.is_contested,
-    )
+
+    def contest() -> tuple[Array, Array]:
+        """Look for a rival. If there is one, the swaps that are skipped pay for the rematch."""
+        found = has_rival(plan.model.family, sample, search.leaders)
+        skipped = (_patience(plan) - search.failures) * search.passes / search.num_trials
+        return found, change + found * (1 + _REMATCH_BUDGET) * skipped.astype(change.dtype)
+
+    is_late = ~run.is_final & _swaps_are_over(plan, search, fraction=0.5)
+    is_contested, change = lax.cond(is_late, contest, lambda: (search.is_contested, change))
     return search._replace(credit=search.credit + change, is_contested=is_contested)
 
 
 def _is_rematch(search: Search) -> Array:
     """Return whether a rematch is needed and has budget left."""
-    return search.is_contested & (search.credit > 0)
+    return search.is_contested & (search.credit > 0) & (search.num_finals < _MAX_FINALS)
 
 
-def _trials_are_over(plan: Plan, search: Search) -> Array:
-    """Return whether the search has finished both its new starts and its swaps on the sample."""
+def _patience(plan: Plan) -> Array:
+    """Return how many swaps in a row must fail before swapping ends."""
     assert plan.trials is not None
     size, asked = jnp.sum(plan.active), plan.trials.num_swaps
-    patience = jnp.where(asked < 0, _SWAPS_PER_COMPONENT * size * (size > 1), asked)
-    swaps = _num_swaps(plan, search)
-    has_swapped = (search.failures >= patience) | (swaps >= _MAX_SWAPS_PER_PATIENCE * patience)
-    return search.run.is_final | ((swaps >= 0) & has_swapped)
+    return jnp.where(asked < 0, _SWAPS_PER_COMPONENT * size * (size > 1), asked)
+
+
+def _swaps_are_over(plan: Plan, search: Search, fraction: float = 1) -> Array:
+    """Return whether the new starts are done, and this `fraction` of the patience is used up."""
+    swaps, patience = _num_swaps(plan, search), _patience(plan)
+    has_failed = search.failures >= fraction * patience
+    return (swaps >= 0) & (has_failed | (swaps >= _MAX_SWAPS_PER_PATIENCE * patience))
 
 
 def _begin_from_seeds(
