@@ -8,6 +8,7 @@ With --real, the tables are long real ones, and the aim is the best optimum that
 """
 
 import argparse
+import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -101,12 +102,12 @@ def main() -> None:
         for seed in (seed for seed in seeds if DIMS[seed % len(DIMS)] == dim):
             x, kappa, planted = problem = draw_problem(seed)
             call = partial(nw.fit_mixture, jax.random.key(seed), x, len(kappa))
-            theirs = []
             if has_r:
                 jax.clear_caches()
-                first, compiled = seconds(call), seconds(call)
-                theirs = r_hits(problem, seed, [compiled, first])
-            fit = call()
+            began = time.perf_counter()
+            fit = jax.block_until_ready(call())
+            first = time.perf_counter() - began
+            theirs = r_hits(problem, seed, [seconds(call), first]) if has_r else []
             hits.append([bool(fit.log_likelihood >= planted and not fit.degenerate), *theirs])
         print(f"{dim:4} {len(hits):9}", *(f"{n:5}" for n in np.sum(hits, axis=0)), flush=True)
         jax.clear_caches()

@@ -27,6 +27,7 @@ from numpyro_watson.tables.blocks import (
     Blocks,
     Layout,
     Totals,
+    is_cut_into_blocks,
     running_total,
 )
 from numpyro_watson.tables.rows import FEW_ROWS, dense_rows
@@ -40,11 +41,13 @@ _MAX_BLOCK_ROWS = 2176
 def block_rows(num_rows: int, has_sample: bool) -> int:
     """Return the number of rows in each block of a table.
 
-    A sample has blocks of the same size as its table's and must fill them, so a table with a sample
-    uses `BLOCK_ROWS`. Any other table is divided about evenly among as few blocks as possible.
+    One loop reads the blocks of a table or of its sample, and the sample must fill its blocks, so
+    both use `BLOCK_ROWS`. Any other table is divided about evenly among as few blocks as possible.
     """
-    num_blocks = -(-num_rows // _MAX_BLOCK_ROWS)
-    return BLOCK_ROWS if has_sample else ROW_MULTIPLE * -(-num_rows // (num_blocks * ROW_MULTIPLE))
+    if has_sample and is_cut_into_blocks():
+        return BLOCK_ROWS
+    num_blocks = -(-num_rows // _MAX_BLOCK_ROWS) if is_cut_into_blocks() else 1
+    return ROW_MULTIPLE * -(-num_rows // (num_blocks * ROW_MULTIPLE))
 
 
 def arrange(
@@ -62,8 +65,9 @@ def arrange(
     def total(values: Any) -> Any:
         return running(xp.sum(values))[2]
 
-    def stacked(index: Any, share: Any, labels: Any, num_blocks: int) -> tuple[Block, Any]:
+    def stacked(index: Any, share: Any, labels: Any, room: int, size: int) -> tuple[Block, Any]:
         """Return the rows at `index` (all, if None) as blocks, and whether each row is usable."""
+        num_blocks = -(-room // size)
 
         def cut(values: Any, dtype: Any) -> Any:
             return padded(values.astype(dtype), num_blocks * size).reshape(num_blocks, size)
@@ -79,7 +83,7 @@ def arrange(
     given = xp.ones(len(x), precise) if weight is None else weight.astype(precise)
     total_weight, num_counted = total(given), total(given > 0).astype(np.int32)
     share = given / total_weight
-    stack, is_valid = stacked(None, share, labels, -(-room // size))
+    stack, is_valid = stacked(None, share, labels, room, size)
     valid = (total(~is_valid) == 0) & (total_weight > 0) & (total_weight < np.inf)
     counts = np.True_ if weight is None else are_counts(total(evidence_of_counts(weight)))
     totals = Totals(total_weight.astype(x.dtype), num_counted, valid, counts)
@@ -92,7 +96,8 @@ def arrange(
     picked, relative, is_here = sample.pick(share, counted, weight is None, running)
     if layout.axes:  # move the sampled rows that this device holds to the front
         picked, relative = (jnp.roll(part, -jnp.argmax(is_here)) for part in (picked, relative))
-    sampled, _ = stacked(picked, relative / total(relative), None, len(picked) // size)
+    size = block_rows(len(picked), has_sample=True)
+    sampled, _ = stacked(picked, relative / total(relative), None, len(picked), size)
     sample_stop = (-(-xp.sum(is_here, keepdims=True) // size)).astype(np.int32)
     return Blocks(stack, stop, totals, layout, (sampled, sample_stop))
 

@@ -2,7 +2,8 @@
 
 A block is a group of rows that is small enough for the processor's cache. All the blocks of a table
 have one shape, and are padded with rows of weight zero. A long table may also carry a sample, a
-subset of its rows on which EM's starting points are tried.
+subset of its rows on which EM's starting points are tried. On an accelerator, the table is one
+block and its sample another.
 
 `Blocks`, for a table in memory, and `Stream`, for one read in chunks, both offer `sum`, `loop`,
 `cond` and `run`, so each fit is written once for every kind of table. Compiled programs are cached
@@ -33,6 +34,15 @@ SUBTOTAL = 64
 GATHER_COST = 10  # the cost of using one entry of a sparse table, counted in multiplications
 
 add = jax.jit(partial(jax.tree.map, jnp.add))
+
+
+def is_cut_into_blocks() -> bool:
+    """Return whether long tables are read a block at a time, which suits only a CPU.
+
+    The loop over blocks has a bound that is known only at run time, so an accelerator would wait
+    for the host after each block.
+    """
+    return jax.default_backend() == "cpu"
 
 
 class Block(NamedTuple):
@@ -133,6 +143,9 @@ class Blocks(NamedTuple):
 
     def sum(self, term: Callable[..., Any], *arguments: Any) -> Any:
         """Add up ``term(block, *arguments)`` over all devices' blocks."""
+        if self.whole is not None and len(self.stack.weight) == len(self.sample.stack.weight) == 1:
+            tables = self._replace(whole=None), self.sample  # whose blocks may differ in length
+            return lax.cond(self.whole, *(partial(one.sum, term, *arguments) for one in tables))
         stop = len(self.stack.weight) if self.stop is None else self.stop[0]
         if self.whole is not None:
             stop = jnp.where(self.whole, stop, self.sample.stop[0])
@@ -158,7 +171,7 @@ class Blocks(NamedTuple):
 
         The result is cached only if the table is a single block of at most `FEW_ROWS` rows.
         """
-        if len(self.stack.weight) > 1 or self.stack.weight.size > FEW_ROWS:
+        if self.sampled or len(self.stack.weight) > 1 or self.stack.weight.size > FEW_ROWS:
             return function
         return Partial(_constant, function(self.block(0)))
 

@@ -8,6 +8,7 @@ tried, is stored in the same way.
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -29,7 +30,14 @@ from numpyro_watson.inputs.tables import (
 from numpyro_watson.inputs.weights import are_counts, evidence_of_counts
 from numpyro_watson.runtime.host import to_device, to_host
 from numpyro_watson.runtime.padding import capacity
-from numpyro_watson.tables.blocks import GATHER_COST, Block, Blocks, Layout, Totals
+from numpyro_watson.tables.blocks import (
+    GATHER_COST,
+    Block,
+    Blocks,
+    Layout,
+    Totals,
+    is_cut_into_blocks,
+)
 from numpyro_watson.tables.rows import SparseRows
 from numpyro_watson.tables.sample import Sample
 
@@ -105,26 +113,31 @@ class SparseSource(NamedTuple):
                 sample = Sample(np.random.default_rng(0).random(len(sample.jitter)))
             picked, relative, _ = sample.pick(share, self.num_counted, self.weight is None)
             parts.append((picked, relative / relative.sum()))
+        if is_cut_into_blocks():  # one loop reads the table or its sample, so they need one shape
+            own, *sampled = self._stacks(parts, labels)
+        else:
+            own, *sampled = (self._stacks([part], labels)[0] for part in parts)
+        counts = np.True_ if self.weight is None else are_counts(evidence_of_counts(given))
+        totals = Totals(self.dtype.type(given.sum()), np.int32(self.num_counted), np.True_, counts)
+        blocks = Blocks(own, None, totals, Layout(self.shape[1]))
+        if sample is not None:
+            stop = np.array([len(sampled[0].weight)], np.int32)
+            blocks = blocks._replace(sampled=(sampled[0], stop))
+        return jax.device_put(blocks)
+
+    def _stacks(self, parts: list[tuple[np.ndarray, np.ndarray]], labels: Any) -> list[Block]:
+        """Turn each pair of row indices and weights into a stack of blocks, all of one shape."""
         cuts = [self._cut(index) for index, _ in parts]
         groups, weights = (
             [piece for part, cut in zip(kind, cuts, strict=True) for piece in np.split(part, cut)]
             for kind in zip(*parts, strict=True)
         )
-        # Stack the table's blocks together with the sample's, so that all have one shape.
         rows = self._stack(groups)
         size, number = rows.present.shape[1], np.arange(len(groups), dtype=np.int32)
         labels = None if labels is None else labels[_padded(groups, size, np.int32)]
-        stack, end = (
-            Block(rows, _padded(weights, size, self.dtype), labels, number),
-            len(cuts[0]) + 1,
-        )
-        own, sampled = (jax.tree.map(itemgetter(s), stack) for s in (slice(end), slice(end, None)))
-        counts = np.True_ if self.weight is None else are_counts(evidence_of_counts(given))
-        totals = Totals(self.dtype.type(given.sum()), np.int32(self.num_counted), np.True_, counts)
-        blocks = Blocks(own, None, totals, Layout(self.shape[1]))
-        if sample is not None:
-            blocks = blocks._replace(sampled=(sampled, np.array([len(groups) - end], np.int32)))
-        return jax.device_put(blocks)
+        stack = Block(rows, _padded(weights, size, self.dtype), labels, number)
+        ends = pairwise(np.cumsum([0, *(len(cut) + 1 for cut in cuts)]))
+        return [jax.tree.map(itemgetter(slice(*end)), stack) for end in ends]
 
     def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
         index = np.arange(self.shape[0])
@@ -139,7 +152,7 @@ class SparseSource(NamedTuple):
     def _cut(self, index: np.ndarray) -> np.ndarray:
         """Return where to split the rows at `index` into blocks with about equally many strips."""
         ends = np.cumsum(self._num_strips(index))
-        total = ends[-1] if len(ends) else 0
+        total = ends[-1] if len(ends) and is_cut_into_blocks() else 0
         num_blocks = max(round(total / max(_BLOCK_STRIPS, self.shape[1] // 2)), 1)
         return np.searchsorted(ends, np.arange(1, num_blocks) * total / num_blocks)
 

@@ -1,6 +1,7 @@
 """The search for the best optimum, and pausing it."""
 
 import signal
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -13,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp
 
 import numpyro_watson as nw
-from numpyro_watson.search import progress
+from numpyro_watson.search import progress, seeds
 from numpyro_watson.tables.sample import Sample
 
 pytestmark = pytest.mark.optimised
@@ -37,6 +38,17 @@ def test_swaps_reach_the_planted_likelihood_where_one_start_does_not():
             hits[name] += fit.log_likelihood >= planted
     # At a hit rate of 0.95, fewer than 16 of 20 has probability 0.003.
     assert hits["one start"] < 16 <= hits["default"]
+
+
+def test_a_swap_always_replaces_a_component_when_several_are_flawed():
+    flawed, loss = np.array([True, False, True, True, False]), np.arange(5.0)
+    family = SimpleNamespace(is_degenerate=lambda _: flawed, overfit=lambda *_: [False])
+    mixture = SimpleNamespace(components=SimpleNamespace(kappa=None), weights=np.full(5, 0.2))
+    best, sample = SimpleNamespace(mixture=mixture, rows=1), SimpleNamespace(sum=lambda _: loss)
+    for rank, expected in enumerate([[0, 2, 3]] * 3 + [[1], [4]]):
+        levels = np.array([((rank + 0.5) / 5) ** (1 / 3), 0, 1])
+        chosen = seeds._least_missed(levels, family, sample, best, among=True)
+        assert_array_equal(np.flatnonzero(chosen), expected)
 
 
 @pytest.mark.slow
