@@ -54,10 +54,11 @@ def main() -> None:
     parser.add_argument("--work", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--real", type=Path, help="time long_tables.py's cases, from this folder")
+    parser.add_argument("--cases", type=int, nargs="+", default=range(len(CASES)), help="of those")
     arguments = parser.parse_args()
     if arguments.real:
         os.environ["REAL_TABLES"] = str(arguments.real.resolve())
-        arguments.work = [f"{number} real" for number in range(len(CASES))]
+        arguments.work = [f"{number} real" for number in arguments.cases]
     here = Path(__file__).resolve().parent
     workers = [
         subprocess.Popen(

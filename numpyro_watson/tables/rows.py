@@ -26,8 +26,12 @@ class DenseRows(NamedTuple):
     def cos(self, loc: Array) -> Array:
         return loc @ self.x
 
+    def inner_products(self, loc: Array) -> list[Array]:
+        """Return the real parts (K, n) of the products with the axes, and any imaginary parts."""
+        return [self.cos(loc)]
+
     def squared_cos(self, loc: Array) -> Array:
-        return self.cos(loc) ** 2
+        return squared_modulus(self.inner_products(loc))
 
     def squared_cos_sin(self, loc: Array) -> tuple[Array, Array]:
         """Return cos² and sin² of each row's angle to each axis, to full relative precision.
@@ -75,9 +79,8 @@ class ComplexRows(DenseRows):
     `scatter`, treat the rows as real vectors.
     """
 
-    def squared_cos(self, loc: Array) -> Array:
-        along, beside = jnp.split(self.cos(_with_times_i(loc)), 2)
-        return along**2 + beside**2
+    def inner_products(self, loc: Array) -> list[Array]:
+        return jnp.split(self.cos(_with_times_i(loc)), 2)
 
     def squared_cos_sin(self, loc: Array) -> tuple[Array, Array]:
         def squared_residual(axis: Array) -> Array:
@@ -90,6 +93,10 @@ class ComplexRows(DenseRows):
         both = super().scatter_times(jnp.concatenate([shares, shares]), _with_times_i(vectors))
         along, beside = jnp.split(both, 2)
         return along - times_i(beside)
+
+
+def squared_modulus(parts: list[Array]) -> Array:
+    return reduce(jnp.add, (part**2 for part in parts))
 
 
 def _with_times_i(loc: Array) -> Array:
@@ -115,6 +122,9 @@ class SparseRows(NamedTuple):
 
     def cos(self, loc: Array) -> Array:
         return self._row_sums(jnp.multiply, loc)
+
+    def inner_products(self, loc: Array) -> list[Array]:
+        return [self.cos(loc)]
 
     def squared_cos(self, loc: Array) -> Array:
         return self.cos(loc) ** 2

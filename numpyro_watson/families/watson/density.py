@@ -7,7 +7,7 @@ from numpyro_watson.families.components import Components, Mixture, Parameters
 from numpyro_watson.geometry import FLOAT32_RESOLUTION, MAX_UNROLLED_DIM
 from numpyro_watson.special.kummer import watson_moments
 from numpyro_watson.special.quadrature import tilt
-from numpyro_watson.tables.rows import FEW_ROWS, Rows
+from numpyro_watson.tables.rows import FEW_ROWS, Rows, squared_modulus
 
 
 def watsons(loc: Array, kappa: Array) -> Components:
@@ -32,20 +32,21 @@ def log_joint(dim: int, mixture: Mixture, rows: Rows, rank: int = 1) -> Array:
     """
     loc, kappa, log_normalizer, _ = mixture.components
     kappa, level = kappa[:, None], (jnp.log(mixture.weights) - log_normalizer)[:, None]
-    # This is computed outside the branches, so that XLA can reuse its matrix product elsewhere.
-    t = rows.squared_cos(loc)
+    # The products are taken outside the branches, so that XLA can reuse them in the M-step's sums.
+    # They are squared inside, which saves a pass over the rows.
+    products = rows.inner_products(loc)
 
     def by_products() -> Array:
         # `where` is used instead of `maximum` so that the derivative at κ = 0 is taken from the
         # same side as the log-normaliser's.
-        return kappa * t + (level - jnp.where(kappa > 0, kappa, 0))
+        return kappa * squared_modulus(products) + (level - jnp.where(kappa > 0, kappa, 0))
 
     def by_residuals() -> Array:
         return tilt(kappa, *rows.squared_cos_sin(loc)) + level
 
     if loc.dtype == jnp.float64:
         return by_products()
-    if t.shape[1] <= FEW_ROWS and loc.shape[1] <= MAX_UNROLLED_DIM:
+    if products[0].shape[1] <= FEW_ROWS and loc.shape[1] <= MAX_UNROLLED_DIM:
         return by_residuals()
     is_sharp = jnp.max(jnp.abs(kappa)) * FLOAT32_RESOLUTION > (dim - rank) / 2
     return lax.cond(is_sharp, by_residuals, by_products)
