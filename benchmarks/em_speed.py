@@ -22,7 +22,7 @@ EXTRA = {"small": 1000, "tall": 40, "mid": 100, "wide": 100}
 PEERS_EXTRA = {"small": 500, "tall": 10, "mid": 10, "wide": 4}
 SAME_LIKELIHOOD = 1e-6  # a row
 REPEATS = 3
-BLOCK_ROWS = 2000
+BLOCK_ROWS, PRODUCT_REPEATS = 2000, 50
 R_SEEDS = {"small": 3, "tall": 3, "mid": 3, "wide": 1}  # its wide fit takes minutes
 
 
@@ -40,31 +40,26 @@ def score(x: np.ndarray, fit: nw.MixtureFit | r_watson.Fit) -> float:
     return log_likelihood(x, fit.weights, fit.loc, fit.concentration) / len(x)
 
 
-def bare_products(x: np.ndarray, size: int) -> float:
-    """Seconds for the two matrix products of an iteration, in the quickest of three ways.
+def bare_products(x: np.ndarray, size: int) -> Callable[[], jax.Array]:
+    """The two matrix products of an iteration, and nothing else.
 
-    XLA and BLAS each take the whole table. The third way takes both products of one block of rows
-    before the next, as EM does, so that the second product finds the block in the cache.
+    As in EM, both products of one block of rows are taken before those of the next block, so that
+    the second product finds the block in the cache.
     """
     columns = np.ascontiguousarray(x.T)
-    first, second = np.triu_indices(x.shape[1])
-    features = columns[first] * columns[second] if x.shape[1] <= 6 else columns
-    loc = x[:size]
-    cos = loc @ columns
-    times = []
-    for a, b in [(loc, columns), (cos, features.T)]:
-        on_device = jnp.asarray(a), jnp.asarray(b)
-        times.append(min(least_seconds(partial(np.matmul, a, b), partial(jnp.matmul, *on_device))))
-    num_blocks = max(len(x) // BLOCK_ROWS, 1)
-    blocks = [jnp.stack(np.split(a, num_blocks, axis=1)) for a in (columns, features)]
-    if features is columns:
-        del blocks[1]
-    return min(sum(times), *least_seconds(partial(_products_by_block, loc, blocks)))
+    blocks = jnp.stack(np.split(columns, max(len(x) // BLOCK_ROWS, 1), axis=1))
+    return partial(_products_by_block, jnp.asarray(x[:size]), blocks)
 
 
 @jax.jit
-def _products_by_block(loc: jax.Array, blocks: list[jax.Array]) -> jax.Array:
-    return jax.lax.map(lambda block: (loc @ block[0]) @ block[-1].T, blocks)
+def _products_by_block(loc: jax.Array, blocks: jax.Array) -> jax.Array:
+    """Repeated inside one program, as iterations are, so that the cost of a call does not count."""
+
+    def both(_: int, loc: jax.Array) -> jax.Array:
+        sums = jax.lax.map(lambda block: (loc @ block) @ block.T, blocks).sum(axis=0)
+        return sums / jnp.abs(sums).max()
+
+    return jax.lax.fori_loop(0, PRODUCT_REPEATS, both, loc)
 
 
 def iterations(names: list[str], has_r: bool) -> None:
@@ -78,6 +73,7 @@ def iterations(names: list[str], has_r: bool) -> None:
 
         lengths, peers_lengths = (SHORT, SHORT + EXTRA[name]), (SHORT, SHORT + PEERS_EXTRA[name])
         runs = [partial(from_labels, x.astype(t), labels, n) for t in TYPES for n in lengths]
+        runs.append(bare_products(x, labels.max() + 1))
         ours, theirs = [], []
         for _ in range(REPEATS):
             ours.append(least_seconds(*runs, repeats=1))
@@ -87,13 +83,13 @@ def iterations(names: list[str], has_r: bool) -> None:
                     for n in peers_lengths
                 ]
             )
-        double, single = 1000 * np.diff(np.min(ours, axis=0))[::2] / EXTRA[name]
+        *fits, products = 1000 * np.min(ours, axis=0)
+        double, single = np.diff(fits)[::2] / EXTRA[name]
         (r,) = 1000 * np.diff(np.min(theirs, axis=0)) / PEERS_EXTRA[name]
         (plain,) = 1000 * np.diff([numpy_seconds(n) for n in peers_lengths]) / PEERS_EXTRA[name]
-        floor = 1000 * bare_products(x, labels.max() + 1)
         print(
-            f"{name:8} {double:9.3f} {single:8.3f} {floor:9.3f} {plain:9.2f} {r:9.2f}"
-            f" {r / double:10.1f} {r / single:10.1f}",
+            f"{name:8} {double:9.3f} {single:8.3f} {products / PRODUCT_REPEATS:9.3f}"
+            f" {plain:9.2f} {r:9.2f} {r / double:10.1f} {r / single:10.1f}",
             flush=True,
         )
 

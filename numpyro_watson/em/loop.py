@@ -80,8 +80,12 @@ def new_run(key: Array, stopping: Stopping, start: Solution, is_final: Any, riva
 
 def run_em(blocks: AnyBlocks, model: Model, run: Run, pause: Array) -> Run:
     """Iterate until the run is finished, or its total number of passes reaches `pause`."""
+    # The form never changes within a run, so it is kept out of the loop's state. XLA would copy it
+    # in each iteration, which slows a small table's fit by up to a third.
+    form = run.mixture.form
 
     def iterate(run: Run) -> Run:
+        run = _with_form(run, form)
         step = run.solution.num_iter + (run.passes > 0)
         labels = model.labels(len(run.mixture.weights))
         sums, shares = model.label_law.e_step(
@@ -93,9 +97,18 @@ def run_em(blocks: AnyBlocks, model: Model, run: Run, pause: Array) -> Run:
             lambda: (run.mixture, run.approximate, run.distance),
             lambda: m_step(blocks, model, run.mixture, shares, sums, stage, run.stopping),
         )
-        return run._replace(mixture=mixture, approximate=approximate, distance=distance)
+        run = run._replace(mixture=mixture, approximate=approximate, distance=distance)
+        return _with_form(run, None)
 
-    return blocks.loop(lambda run: ~run.finished & (run.passes < pause), iterate, run)
+    def goes_on(run: Run) -> Array:
+        return ~run.finished & (run.passes < pause)
+
+    return _with_form(blocks.loop(goes_on, iterate, _with_form(run, None)), form)
+
+
+def _with_form(run: Run, form: Any) -> Run:
+    solution = run.solution._replace(mixture=run.solution.mixture._replace(form=form))
+    return run._replace(solution=solution, mixture=run.mixture._replace(form=form))
 
 
 def is_degenerate(model: Model, mixture: Mixture) -> Array:

@@ -28,6 +28,8 @@ from numpyro_watson.tables.sources import AnyBlocks
 # next-to-last κ must exceed this. At p = 3, a thin band with this κ has eigenvalues near 0.8, 0.2
 # and 0.
 _GIRDLE_FALL = -3.0
+# On JAX 0.12, a product of matrices with so few rows takes several times as long as a plain sum.
+_MAX_DIM_FOR_PLAIN_SUMS = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +67,10 @@ class BinghamFamily(Family):
         In that basis the matrix is nearly diagonal, so its small eigenvalues keep their digits.
         """
         cos = coordinates(components.axes, rows)
-        return jnp.einsum("kin,kjn->kij", cos * (odds * scale)[:, None], cos)
+        weighted = cos * (odds * scale)[:, None]
+        if self.dim <= _MAX_DIM_FOR_PLAIN_SUMS:
+            return jnp.sum(weighted[:, :, None] * cos[:, None], axis=-1)
+        return jnp.einsum("kin,kjn->kij", weighted, cos)
 
     def m_step(
         self, blocks: AnyBlocks, shares: Shares, sums: Sums, old: Mixture, stage: Stage
