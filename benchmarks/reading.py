@@ -1,5 +1,6 @@
 """The time and peak memory of reading tables as they grow, and the command's wait. On Linux."""
 
+import argparse
 import gzip
 import os
 import subprocess
@@ -57,13 +58,16 @@ def seconds(*arguments: str, cache: str) -> float:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--command-only", action="store_true", help="skip the large files")
+    files = [
+        (write_matrix, "read_matrix", (6000, 60_000)),
+        (write_workbook, "read_matrix", (2000, 20_000)),
+        (write_planes, "read_orientations", (100_000, 1_000_000)),
+        (write_too_much, "read_matrix", (30,)),
+    ]
     with tempfile.TemporaryDirectory() as folder:
-        for write, reader, sizes in [
-            (write_matrix, "read_matrix", (6000, 60_000)),
-            (write_workbook, "read_matrix", (2000, 20_000)),
-            (write_planes, "read_orientations", (100_000, 1_000_000)),
-            (write_too_much, "read_matrix", (30,)),
-        ]:
+        for write, reader, sizes in [] if parser.parse_args().command_only else files:
             for size in sizes:
                 write(path := Path(folder, "table"), size)
                 print(f"{write.__name__:15} {size:8} {path.stat().st_size / 1e6:5.0f} MB", end=" ")
@@ -73,7 +77,6 @@ def main() -> None:
         command = "-m", "numpyro_watson"
         sets = *command, "sets", str(JOINTS)
         for name, arguments in {
-            "import numpyro": ("-c", "import numpyro"),
             "--help": (*command, "--help"),
             "sets": sets,
             "sets, every choice given": (*sets, "--sets=3", "--shape=round", "--no-background"),

@@ -137,7 +137,8 @@ def _judge(model: Model, run: Run, sums: Sums, step: Array) -> tuple[Run, Stage]
         converged = settled & (run.exact | ~run.is_final | model.family.is_always_exact)
 
     reach = new.score + _REACH * jnp.abs(sums.score - old.score)
-    can_win = (reach >= run.rival + _LEAST_LEAD * model.family.score_unit) | (new.score > run.rival)
+    can_win = reach >= run.rival + _LEAST_LEAD * model.family.score_unit
+    can_win |= new.score >= run.rival  # a run that ties may become the result, so must converge
     is_hopeless = (run.passes >= _MIN_PASSES) & ~can_win
     exact = run.is_final & (settled | (step + 1 >= max_iter) | (step == SEED_STEP))
     return run._replace(

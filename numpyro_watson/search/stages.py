@@ -47,6 +47,9 @@ from numpyro_watson.tables.sources import AnyBlocks
 _NUM_FINALISTS = 2
 _REMATCH_BUDGET = 1.5  # a rematch may add this many times the work of a search without one
 _FINAL_PASSES = 60, 200  # bounds on the length of the final stage, in working out that budget
+# On a very long table the budget can be spent on the leaders, which all share the sample's errors.
+# So a rematch makes at least this many final runs, which leaves three for new starts.
+_MIN_FINALS = 7
 # A rematch also ends here, 99% sure to have met an optimum that one start in seven reaches.
 _MAX_FINALS = 36
 _MAX_TRIAL_STEPS = 60
@@ -185,7 +188,8 @@ def _account(sample: Blocks, plan: Plan, search: Search) -> Search:
 
 def _is_rematch(search: Search) -> Array:
     """Return whether a rematch is needed and has budget left."""
-    return search.is_contested & (search.credit > 0) & (search.num_finals < _MAX_FINALS)
+    has_budget = (search.credit > 0) | (search.num_finals < _MIN_FINALS)
+    return search.is_contested & has_budget & (search.num_finals < _MAX_FINALS)
 
 
 def _patience(plan: Plan) -> Array:

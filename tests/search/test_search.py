@@ -40,6 +40,16 @@ def test_swaps_reach_the_planted_likelihood_where_one_start_does_not():
     assert hits["one start"] < 16 <= hits["default"]
 
 
+@pytest.mark.slow
+def test_an_abandoned_run_is_never_the_result():
+    # Both finalists often head for one optimum, where their float32 scores can tie exactly.
+    for seed in (0, 10, 20):
+        x = samples.mixture(3, (40.0, 30.0, 15.0), (15, 15, 10), seed)[0].astype(np.float32)
+        assert all(
+            nw.fit_mixture(key, x, 3, tol=1e-9).converged for key in jax.random.split(KEY, 60)
+        )
+
+
 def test_a_swap_always_replaces_a_component_when_several_are_flawed():
     flawed, loss = np.array([True, False, True, True, False]), np.arange(5.0)
     family = SimpleNamespace(is_degenerate=lambda _: flawed, overfit=lambda *_: [False])
