@@ -146,7 +146,8 @@ def _next_run(sample: Blocks, plan: Plan, search: Search) -> Search:
     is_final = search.run.is_final | search.is_contested | _swaps_are_over(plan, search)
     needs_seeds, leaders = ~is_final, search.leaders
     if plan.table_size is not None:
-        has_no_trial = jnp.all(leaders.is_final | (leaders.flaw == ABSENT))
+        # A rematch passes over any trial with a greater flaw than the best leader's.
+        has_no_trial = jnp.all(leaders.is_final | (leaders.flaw > leaders.flaw.min()))
         needs_seeds |= has_no_trial & _is_rematch(search)
     best, place = best_of(leaders, ~leaders.is_final | needs_seeds)
     return lax.cond(
