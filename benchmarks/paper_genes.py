@@ -1,6 +1,6 @@
 """Table 3 of the paper: homogeneity and separation on the yeast and fibroblast tables.
 
-The folder holds fibroblast.csv and yeast_cell_cycle.csv; docs/performance.md describes them. The
+The folder holds fibroblast.csv and yeast_cell_cycle.csv; docs/validation.md describes them. The
 paper's third table, Rosetta, is not run.
 """
 

@@ -1,7 +1,7 @@
 """Compare the default fit with the best that the R package watson found on three public tables.
 
 The folder holds household.csv, fibroblast.csv, yeast_cell_cycle.csv and r_watson_fits.csv;
-docs/performance.md describes them. The exit status is 1 if a fit is degenerate or falls short by
+docs/validation.md describes them. The exit status is 1 if a fit is degenerate or falls short by
 more than 0.01 a row.
 """
 

@@ -106,7 +106,7 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
     sparse.
 
     Args:
-        n_components: K.
+        n_components: the number of components, K.
         n_init, n_swaps: `num_restarts` and `num_swaps` of :func:`fit_mixture`, or ``"auto"``.
         family: ``"watson"`` or ``"bingham"``.
         background, kind, assignment, method: as for :func:`fit_mixture`.
@@ -261,7 +261,7 @@ class DiametricalClustering(
     The distance from a row to a cluster is the sine of its angle to the axis. Rows may be sparse.
 
     Args:
-        n_clusters: K.
+        n_clusters: the number of clusters, K.
         init, max_iter, tol: as for :func:`diametrical_clustering`. `init` may be axes ``(K, p)``.
         n_init, n_swaps, random_state, verbose: as for :class:`WatsonMixture`.
 

@@ -1,66 +1,125 @@
+"""The manual's code runs, its tutorials reach their conclusions, and its lists are complete."""
+
 import re
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
+import run_pages
+from samples import sine
 
 import numpyro_watson as nw
 from numpyro_watson import cli, estimators, io, plot
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-WORKED = ROOT / "docs" / "workflow.md"
+README, DOCS = ROOT / "README.md", ROOT / "docs"
+TUTORIALS = sorted(DOCS.glob("tutorials/*.md"))
+OTHER_PAGES = sorted(set(DOCS.rglob("*.md")) - set(TUTORIALS))
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Run a page's Python and its commands, in a folder that they may write to."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+
+    def run(page):
+        result = run_pages.run(page)
+        for block in re.findall(r"```sh\n(.*?)```", result.text, re.DOTALL):
+            program, *arguments = shlex.split(block)
+            if program.endswith("numpyro-watson"):
+                cli.main(arguments)
+            else:  # .ci/run has the others
+                assert program in ("python3", ".venv/bin/pip")
+        return result
+
+    return run
 
 
 def test_links_resolve():
-    for page in PAGES:
+    for page in [README, *TUTORIALS, *OTHER_PAGES]:
         for target in re.findall(r"\]\((?!https:)([\w./-]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), target
 
 
-def run_python(page):
-    """The names that a page's code defines."""
-    blocks, names = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL), {}
-    exec("\n".join(blocks), names)
-    return names
+@pytest.mark.parametrize(
+    "page",
+    [README, *(pytest.param(page, marks=pytest.mark.slow) for page in OTHER_PAGES)],
+    ids=lambda page: str(page.relative_to(ROOT)),
+)
+def test_code_runs(page, run):
+    run(page)
+
+
+def axial_data(cap, girdle, tilt, cone, roundness, **_):
+    assert girdle.concentration < 0 < cap.concentration
+    assert np.degrees(sine(cap.loc, girdle.loc)) < 10
+    assert cone < tilt < 5
+    assert roundness.p_value < 0.05
+
+
+def own_model(draws, approximate, observed, limit, turn, cones, top, bottom, **_):
+    slopes = draws["slopes"].reshape(-1, 2)
+    assert np.all(np.abs(approximate["slopes"][0].mean(0) - slopes.mean(0)) < slopes.std(0) / 2)
+    low, high = np.quantile(slopes, [0.05, 0.95], axis=0)
+    assert low[0] < 0 < high[0]
+    assert 0 < low[1] < np.log(2) < high[1]
+    assert 0.8 < np.mean(observed < limit) < 0.95
+    assert turn == pytest.approx(cones[top] + cones[bottom], rel=0.25)
+
+
+def gene_mixtures(selection, candidates, held_out, correlation, labels, **_):
+    assert len(selection.best.weights) == 12
+    gain = held_out - held_out[0]
+    assert gain[candidates.index(12)] > 0.9 * gain.max()
+    own = correlation[np.arange(len(labels)), labels]
+    assert len(set(labels[own > 0.5]) & set(labels[own < -0.5])) > 6
+
+
+def bayesian_analysis(ranking, tails, **_):
+    assert ranking.index[-1] == "one cap"
+    assert tails["Watson"] < 0.05 < tails["Bingham"] < 0.95
+
+
+def many_fits(fits, ratio, bootstrap, formula, predicted, moved, **_):
+    assert fits.converged.all()
+    assert np.median(ratio) == pytest.approx(1, abs=0.03)
+    assert bootstrap == pytest.approx(formula, rel=0.1)
+    assert moved == pytest.approx(predicted.max(), rel=0.05)
+
+
+def joint_sets(fits, fit, cone, **_):
+    assert [len(one.weights) for one in fits.values()] == [3] * 4
+    assert fit is fits["round"]
+    truth = nw.from_strike_dip([40, 135, 290], [87, 62, 18])
+    assert np.all(np.degrees(sine(fit.loc, truth)) < 2 * cone)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")  # ArviZ 0.23 announces its successor
-def test_the_worked_analysis_reaches_its_conclusions(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = run_python(WORKED)
-    assert names["ranking"].index[-1] == "one cap"
-    assert names["tails"]["Watson"] < 0.05 < names["tails"]["Bingham"] < 0.95
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.stem)
+def test_a_tutorial_prints_what_it_shows_and_reaches_its_conclusions(page, run):
+    text, names = run(page)
+    globals()[page.stem.replace("-", "_")](**names)
+    # Digits, and the names of genes, can change with the machine's rounding.
+    words = re.compile(r"\b[a-z]{2,}\b")
+    assert sorted(words.findall(text)) == sorted(words.findall(page.read_text("utf-8")))
 
 
-@pytest.mark.parametrize(
-    "page",
-    [PAGES[0], *(pytest.param(p, marks=pytest.mark.slow) for p in PAGES[1:] if p != WORKED)],
-    ids=lambda page: page.name,
-)
-def test_code_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)  # for the pictures that a page saves
-    run_python(page)
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
-    for block in re.findall(r"```sh\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
-        program, *arguments = shlex.split(block)
-        if program.endswith("numpyro-watson"):
-            cli.main(arguments)
-        else:  # .ci/run has the others
-            assert program in ("python3", ".venv/bin/pip")
-
-
-def test_the_interface_page_lists_every_public_name_and_example():
-    text = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
+def test_the_reference_has_every_public_name_and_example():
+    index = (DOCS / "reference" / "index.md").read_text(encoding="utf-8")
     scripts = [path for path in ROOT.glob("examples/*.py") if b"__main__" in path.read_bytes()]
-    names = [name for module in (nw, plot, estimators, io) for name in module.__all__]
-    names += [path.name for path in scripts]
-    assert [name for name in names if f"`{name}`" not in text] == []
+    names = [name for module in (nw, estimators, io) for name in module.__all__]
+    names += [f"plot.{name}" for name in plot.__all__] + [path.name for path in scripts]
+    assert [name for name in names if f"`{name}`" not in index] == []
+
+    pages = "".join(page.read_text("utf-8") for page in DOCS.glob("reference/*.rst"))
+    assert sorted(re.findall(r"\.\. auto(?!module)\w+:: (\w+)", pages)) == sorted(nw.__all__)
 
 
 def test_the_map_of_the_paper_names_functions_that_are_in_their_files():
-    text = (ROOT / "docs" / "contributing.md").read_text(encoding="utf-8")
+    text = (DOCS / "contributing.md").read_text(encoding="utf-8")
     rows = re.findall(r"`(\w+)` \| \[.*\]\(\.\./(.*)\)", text)
     assert len(rows) > 10
     for name, path in rows:

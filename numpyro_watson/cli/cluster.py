@@ -27,6 +27,8 @@ def report_groups(profiles: Profiles, arguments: Namespace) -> dict[Path, Writer
             f"{k}: {bic:.0f}" for k, bic in zip(sizes, selection.scores.tolist(), strict=True)
         )
         say(f"BIC by number of groups, lower is better: {', '.join(scores)}")
+    elif not arguments.groups:
+        say("The number of groups is the default. To let BIC choose, pass, say, --groups 4 8 12.")
     fit = jax.device_get(selection.best)
     labels = np.asarray(fit.predict(x))
     cos = (x @ fit.loc.T)[np.arange(len(x)), labels]

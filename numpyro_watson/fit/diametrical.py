@@ -54,7 +54,7 @@ def diametrical_clustering(
 
     Args:
         key, x, sample_weight, init, num_swaps, max_iter, progress_bar: as for :func:`fit_mixture`.
-        num_clusters: K.
+        num_clusters: the number of clusters, K.
         family: ``"watson"`` for real rows, or ``"complex_watson"`` for complex ones, whose phase is
             ignored and whose score is |μᴴz|². By default, the type of `x` decides.
         num_restarts: the number of random starts: 8 by default, or 64 for a table of up to 400,000

@@ -71,7 +71,7 @@ def fit_mixture(
         x: observations in rows, shape ``(n, p)``. Each is scaled to unit length. It may be an
             array, a SciPy sparse matrix, a JAX array with its rows sharded, a memory map, a list
             or other re-iterable of chunks, or a function that returns an iterator of chunks.
-        num_components: K.
+        num_components: the number of components, K.
         sample_weight: shape ``(n,)``, not negative. A row of weight zero is ignored.
         family: ``"watson"`` for round components, ``"bingham"`` for ones that may be oval, or
             ``"complex_watson"`` for complex rows, whose phase is ignored. The last two take no

@@ -65,7 +65,7 @@ def mixture_model(
 
     Args:
         x: observations in rows, each scaled here to unit length. None draws them.
-        num_components: K.
+        num_components: the number of components, K.
         family: only ``"watson"`` has priors, and the others are refused.
         kind: the sign of κ in the default prior: ``"bipolar"``, ``"girdle"``, or ``"auto"`` for
             either. ``"auto"`` is bipolar in the plane and for rows in one hyperplane. With one
