@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from numpyro.distributions import kl_divergence
 from numpyro.handlers import seed, trace
 from numpyro.infer import Predictive
@@ -139,8 +139,8 @@ def test_labels_of_a_long_table_need_no_array_of_rows_by_components():
     program = jax.jit(fit.predict).lower(x).compile()
     assert program.memory_analysis().temp_size_in_bytes < len(x) * len(loc) * 4 / 2
     squares = (x @ loc.T) ** 2
-    assert_allclose(squares[np.arange(len(x)), program(x)], squares.max(axis=1), atol=1e-5)
-    assert_array_equal(fit.predict(x), program(x))
+    for labels in (program(x), fit.predict(x)):  # which may differ where two axes tie to rounding
+        assert_allclose(squares[np.arange(len(x)), labels], squares.max(axis=1), atol=1e-6)
 
 
 def test_a_minibatch_is_not_charged_for_all_rows():
