@@ -88,7 +88,7 @@ def log_density(dim: int, kappa: Array, t: Array, s: Array, rank: int = 1) -> Ar
 
 def axis_information(dim: int, kappa: Array, g: Array, complement: Array, rank: int = 1) -> Array:
     """One row's Fisher information on each direction in which the axis can turn, given g(κ)."""
-    return 2 * jnp.abs(kappa * (g / rank - complement / (dim - rank)))
+    return 2 * jnp.abs(kappa * (g - rank * complement / (dim - rank)))
 
 
 def rule_for(rank: int) -> Rule:

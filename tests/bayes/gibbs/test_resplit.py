@@ -49,7 +49,7 @@ def test_the_volume_term_is_the_jacobian_of_the_jump(dim, sign, x64):
         loc = pair.loc + (across * tangents).sum(axis=1)
         moved = Parameters(pair.weights + weights, loc, pair.kappa + kappa)
         new = _along_orbit(moved, jnp.array([0.4]), jnp.array([-0.7]))
-        return jnp.concatenate([leaf.ravel() for leaf in new]), _log_volume(new)[0]
+        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(new)]), _log_volume(new)[0]
 
     slopes, volume = jax.jit(jax.jacfwd(jumped, has_aux=True))(np.zeros(2 + 2 * dim))
     expected = np.linalg.slogdet(slopes.T @ slopes)[1] / 2
@@ -70,7 +70,7 @@ def laws_and_rows(problem):
 
 
 def features(law, x, size):
-    weights, loc, kappa = (np.asarray(leaf, float)[:, :size] for leaf in law)
+    weights, loc, kappa = (np.asarray(leaf, float)[:, :size] for leaf in jax.tree.leaves(law))
     fit = np.mean(np.einsum("rkp,rnp->rkn", loc, x) ** 2, axis=2)
     apart = np.sum(loc * np.roll(loc, 1, axis=1), axis=2) ** 2
     parts = np.log(weights), weights**2, np.log(abs(kappa)), kappa**2, loc[..., 0] ** 2, apart
