@@ -24,7 +24,6 @@ from workloads import log_likelihood
 import numpyro_watson as nw
 
 DIMS = (3, 5, 10, 30, 100)
-MOST_R_STARTS = 1000  # ends the loop if every start fails, which takes no measured time
 NUM_ROWS = {3: 3000, 5: 3000, 10: 4000, 30: 6000, 100: 12_000}
 
 
@@ -52,15 +51,11 @@ def draw_problem(seed: int) -> Problem:
 def r_hits(problem: Problem, seed: int, budgets: list[float]) -> list[bool]:
     """Whether R reaches the planted likelihood in one start, and within each budget of seconds."""
     x, kappa, planted = problem
-    spent = 0.0
-    for start in range(MOST_R_STARTS):
-        fit = r_watson.default_fit(x, len(kappa), seed + 1000 * start)
-        spent += fit.seconds if fit else 0
-        if fit and log_likelihood(x, *fit[1:]) >= planted:
-            return [start == 0 or spent <= budget for budget in [0, *budgets]]
-        if spent > max(budgets):
-            break
-    return [False] * (1 + len(budgets))
+    goal = planted + len(x) * float(nw.log_normalizer(x.shape[1], 0.0))  # R omits the sphere's area
+    fits = r_watson.repeated_fits(x, len(kappa), seed, max(budgets), goal + 1)
+    hits = [fit.seconds for fit in fits if log_likelihood(x, *fit[1:]) >= planted]
+    one_start = fits[0].seconds if fits else 0  # or the first that did not stop with an error
+    return [min(hits, default=np.inf) <= max(one_start, budget) for budget in [0, *budgets]]
 
 
 def real_tables(folder: Path, num_keys: int) -> None:
@@ -98,16 +93,18 @@ def main() -> None:
         "   p  problems  ours" + "  R: one start, in our compiled time, in our first call's" * has_r
     )
     for dim in arguments.dims:
-        hits = []
+        hits, compiling = [], {}
         for seed in (seed for seed in seeds if DIMS[seed % len(DIMS)] == dim):
             x, kappa, planted = problem = draw_problem(seed)
             call = partial(nw.fit_mixture, jax.random.key(seed), x, len(kappa))
-            if has_r:
-                jax.clear_caches()
             began = time.perf_counter()
             fit = jax.block_until_ready(call())
             first = time.perf_counter() - began
-            theirs = r_hits(problem, seed, [seconds(call), first]) if has_r else []
+            theirs = []
+            if has_r:  # problems of one shape share a program, so only the first of them compiles
+                compiled = seconds(call) if len(kappa) not in compiling else first
+                wait = compiled + compiling.setdefault(len(kappa), first - compiled)
+                theirs = r_hits(problem, seed, [compiled, wait])
             hits.append([bool(fit.log_likelihood >= planted and not fit.degenerate), *theirs])
         print(f"{dim:4} {len(hits):9}", *(f"{n:5}" for n in np.sum(hits, axis=0)), flush=True)
         jax.clear_caches()

@@ -37,6 +37,20 @@ set.seed(number[3])
 time <- seconds(fit <- watson::watson(x, number[2]))
 answer(time, fit$weights, fit$kappa_vector, fit$mu_matrix)
 """
+_REPEATED = """
+x <- matrix(values, number[1], byrow = TRUE)
+set.seed(number[3])
+spent <- 0
+fits <- c()
+while (spent <= number[4]) {
+  spent <- spent + seconds(fit <- try(watson::watson(x, number[2]), silent = TRUE))
+  if (inherits(fit, "try-error")) next
+  one <- c(spent, fit$weights, fit$kappa_vector, fit$mu_matrix)
+  fits <- c(fits, length(one), one)
+  if (isTRUE(logLik(fit) > number[5] && max(abs(fit$kappa_vector)) < 1e8)) break
+}
+answer(fits)
+"""
 _MANY_STARTS = """
 x <- matrix(values, number[1], byrow = TRUE)
 set.seed(number[3])
@@ -102,6 +116,18 @@ def default_fit(x: np.ndarray, num_components: int, seed: int) -> Fit | None:
         return _as_fit(_run(_DEFAULT, x, len(x), num_components, seed), x.shape[1])
     except subprocess.CalledProcessError:
         return None
+
+
+def repeated_fits(x: np.ndarray, size: int, seed: int, budget: float, goal: float) -> list[Fit]:
+    """Default calls in turn, until `budget` seconds are spent or R's log-likelihood passes `goal`.
+
+    Each fit's `seconds` is the total so far.
+    """
+    rest, fits = _run(_REPEATED, x, len(x), size, seed, budget, goal), []
+    while len(rest):
+        one, rest = np.split(rest[1:], [int(rest[0])])
+        fits.append(_as_fit(one, x.shape[1]))
+    return fits
 
 
 def many_starts(x: np.ndarray, sizes: Iterable[int], num_starts: int, seed: int) -> float:

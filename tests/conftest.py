@@ -40,6 +40,7 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "default_compiler: compiled as under a user's own jit")
     config.addinivalue_line("markers", "optimised: compiled as a plain call on a small table is")
     config.addinivalue_line("markers", "slow: long to run or to compile, and left out by default")
+    config.addinivalue_line("markers", "release: a slow test that CI leaves out, for want of time")
     if hasattr(config, "workerinput"):
         return
     # The workers, and the processes that tests start, share what this run compiles.
@@ -63,9 +64,12 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(config, items):
     # Tests of one effort come together, so that they can share their programs.
     items.sort(key=lambda item: list(EFFORTS).index(_effort(item)))
+    names = {item.nodeid for item in items}
     for item in items:
         if isinstance(item, pytest.DoctestItem):
             item.add_marker("slow")
+        if item.get_closest_marker("slow") and _repeats_in_float64(item, names):
+            item.add_marker("release")
         if item.get_closest_marker("slow") and not config.getoption("--slow"):
             item.add_marker(pytest.mark.skip(reason="slow; pass --slow"))
 
@@ -81,6 +85,11 @@ def pytest_runtest_setup(item):
         os.environ["XLA_FLAGS"] = flags
     if effort != last_effort or (item.path != last_path and _has_many_maps()):
         jax.clear_caches()
+
+
+def _repeats_in_float64(item, names):
+    """Whether the same test also runs in float32, which is the harder case."""
+    return "float64" in item.name and item.nodeid.replace("float64", "float32") in names
 
 
 def _effort(item):

@@ -66,13 +66,14 @@ def own_model(draws, approximate, observed, limit, turn, cones, top, bottom, **_
     assert low[0] < 0 < high[0]
     assert 0 < low[1] < np.log(2) < high[1]
     assert 0.8 < np.mean(observed < limit) < 0.95
-    assert turn == pytest.approx(cones[top] + cones[bottom], rel=0.25)
+    assert float(turn) == pytest.approx(float(cones[top] + cones[bottom]), rel=0.25)
 
 
 def gene_mixtures(selection, candidates, held_out, correlation, labels, **_):
     assert len(selection.best.weights) == 12
     gain = held_out - held_out[0]
     assert gain[candidates.index(12)] > 0.9 * gain.max()
+    labels = np.asarray(labels)
     own = correlation[np.arange(len(labels)), labels]
     assert len(set(labels[own > 0.5]) & set(labels[own < -0.5])) > 6
 
@@ -84,9 +85,9 @@ def bayesian_analysis(ranking, tails, **_):
 
 def many_fits(fits, ratio, bootstrap, formula, predicted, moved, **_):
     assert fits.converged.all()
-    assert np.median(ratio) == pytest.approx(1, abs=0.03)
-    assert bootstrap == pytest.approx(formula, rel=0.1)
-    assert moved == pytest.approx(predicted.max(), rel=0.05)
+    assert float(np.median(ratio)) == pytest.approx(1, abs=0.03)
+    assert float(bootstrap) == pytest.approx(float(formula), rel=0.1)
+    assert float(moved) == pytest.approx(float(predicted.max()), rel=0.05)
 
 
 def joint_sets(fits, fit, cone, **_):
@@ -97,6 +98,7 @@ def joint_sets(fits, fit, cone, **_):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::FutureWarning")  # ArviZ 0.23 announces its successor
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.stem)
 def test_a_tutorial_prints_what_it_shows_and_reaches_its_conclusions(page, run):

@@ -61,6 +61,7 @@ def test_all_but_the_listed_checks_pass(estimator, exceptions):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_checks_with_zero_rows_pass_without_them():
     for estimator in (FilledMixture(), FilledClustering(2)):
         run_checks(estimator, ZERO_ROWS)

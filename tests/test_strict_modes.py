@@ -122,7 +122,12 @@ def bayesian(x):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::numpyro_watson.ConvergenceWarning")
 @pytest.mark.parametrize(
-    "calls", [watson_laws, bingham_laws, functions, single_fits, mixtures, searches, bayesian]
+    "calls",
+    [watson_laws, searches]
+    + [
+        pytest.param(calls, marks=pytest.mark.release)  # the check for leaks makes tracing slow
+        for calls in (bingham_laws, functions, single_fits, mixtures, bayesian)
+    ],
 )
 def test_calls_run_under_strict_promotion_and_the_check_for_leaks(calls):
     x = jnp.asarray(ROWS)

@@ -136,6 +136,7 @@ assert mapped.converged and mapped.samples["loc"].shape == (2, 1000, 1, 3)
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_sequential_vectorised_and_parallel_chains():
     result = subprocess.run([sys.executable, "-c", CHAINS], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr[-2000:]

@@ -63,6 +63,7 @@ def test_the_bootstrap_has_its_size_for_small_groups():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_batched_factorisations_do_not_wait_on_one_another():
     # On two threads, this hung while the pooled and the separate fits each made one LAPACK batch.
     script = "import error_rates; print(len(error_rates.equality(10, 30.0, (6, 25), 200)))"

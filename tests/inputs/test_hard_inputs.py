@@ -106,6 +106,7 @@ def test_a_posterior_is_finite_and_warns_unless_it_converged(name, sampler):
 @pytest.mark.slow
 @pytest.mark.default_compiler
 @pytest.mark.parametrize("dim", [3, 8])
+@pytest.mark.release
 def test_ten_million_rows_keep_their_digits_in_float32(dim):
     # A few rows, repeated, round the same way in every block: the worst case for a running total.
     few, labels, _ = mixture(dim, (250.0 * dim, 20.0 * dim), (75, 50))

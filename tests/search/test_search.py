@@ -92,6 +92,7 @@ def test_ctrl_c_stops_an_endless_fit_and_leaves_one_to_resume():
 
 @pytest.mark.slow
 @pytest.mark.default_compiler
+@pytest.mark.release
 def test_the_compiled_search_needs_little_memory_beside_the_table():
     for num_rows, dim in [(1_000_000, 3), (100_000, 200)]:
         x = jax.ShapeDtypeStruct((num_rows, dim), np.float32)

@@ -101,6 +101,7 @@ def test_a_very_tight_component_has_its_gamma_posterior(kappa, dtype):
 
 @pytest.mark.slow
 @in_both_types("quick_sweeps", [True, False])
+@pytest.mark.release
 def test_a_mixture_has_the_same_posterior_as_under_nuts(quick_sweeps, dtype):
     x = samples.mixture(14, (18.0, 30.0), (400, 240))[0] if quick_sweeps else X
     options = {
@@ -127,6 +128,7 @@ def test_a_mixture_has_the_same_posterior_as_under_nuts(quick_sweeps, dtype):
     [calibration.Case("gibbs", 2, "auto"), calibration.Case("nuts", 2, "bipolar")],
     ids=str,
 )
+@pytest.mark.release
 def test_ranks_of_the_truth_are_uniform(case):
     # benchmarks/calibration.py is the long study.
     replicates, thinning = (150, 30) if case.sampler == "gibbs" else (50, 5)
@@ -168,6 +170,7 @@ assert abs(mcmc.get_samples()["concentration"].mean() - 300) < 6
 @pytest.mark.slow
 @pytest.mark.default_compiler
 @pytest.mark.parametrize("chain_method", ["parallel", "vectorized"])
+@pytest.mark.release
 def test_chains_side_by_side_do_not_wait_for_one_anothers_threads(chain_method):
     # In a process of its own, since a deadlock cannot be interrupted.
     subprocess.run([sys.executable, "-c", SIDE_BY_SIDE, chain_method], check=True, timeout=900)
