@@ -25,7 +25,7 @@ APPROXIMATE_AXIS = (
 class ConvergenceWarning(UserWarning):
     """A fit stopped short of its optimum, or Markov chains have not mixed. It says what to change.
 
-    >>> import jax
+    >>> import jax, warnings
     >>> from numpyro_watson import fit_mixture
     >>> with warnings.catch_warnings(action="error", category=ConvergenceWarning):
     ...     fit_mixture(jax.random.key(0), [[1, 0], [3, 1], [1, 1], [1, 3], [0, 1]], 2, max_iter=1)
