@@ -1,8 +1,8 @@
 """Simulation-based calibration of both samplers (Talts et al., 2018).
 
 Parameters are drawn from the priors and rows from the model. If a sampler is right, the
-true value's rank among its posterior draws is uniform. The quantities ranked ignore labels and
-signs. Chains start as in ``sample_posterior``, from the rows alone.
+true value's rank among its posterior draws is uniform. The quantities ranked ignore labels, signs
+and phases. Chains start as in ``sample_posterior``, from the rows alone.
 """
 
 import argparse
@@ -17,12 +17,12 @@ from numpyro.infer import Predictive
 from scipy.stats import chisquare
 
 import numpyro_watson as nw
-from numpyro_watson.bayes.models.likelihoods import mixture_log_density
-from numpyro_watson.bayes.models.problem import set_up
+from numpyro_watson.bayes.models.problem import Problem, set_up
 from numpyro_watson.bayes.models.sites import law_of, pooled
+from numpyro_watson.bayes.models.table import Table, mixture_log_density
 from numpyro_watson.bayes.samplers.chains import run_chains
 from numpyro_watson.families.components import Parameters
-from numpyro_watson.families.watson.family import WatsonFamily
+from numpyro_watson.tables.rows import dense_rows
 
 NUM_RANKS = 20
 NUM_BINS = 5
@@ -37,6 +37,7 @@ class Case(NamedTuple):
     num_rows: int = 30
     background: bool = False
     overlapping: bool = False  # under priors that make caps broad and close together
+    family: str = "watson"
 
 
 CASES = [
@@ -50,24 +51,40 @@ CASES = [
         Case(sampler, 2, "bipolar", background=True),
         Case(sampler, 2, "bipolar", num_rows=120, overlapping=True),
     )
+] + [
+    # Above 12 columns, Gibbs updates a cap with no matrix.
+    Case("gibbs", 1, "bipolar", 40, 20),
+    Case("gibbs", 2, "bipolar", 16, 60, background=True),
+    Case("gibbs", 2, "auto", 14, 100),
+    Case("gibbs", 2, "bipolar", 14, 120, overlapping=True),
+    Case("nuts", 1, "auto", family="bingham"),
+    Case("nuts", 2, "auto", background=True, family="bingham"),
+    Case("nuts", 1, "bipolar", family="complex_watson"),
+    Case("nuts", 2, "bipolar", background=True, family="complex_watson"),
 ]
 
 
 def model_options(case: Case) -> dict[str, Any]:
-    options: dict[str, Any] = {"kind": case.kind, "background": case.background}
+    options: dict[str, Any] = {
+        "kind": case.kind,
+        "background": case.background,
+        "family": case.family,
+    }
     if case.overlapping:
-        options["loc_prior"] = nw.Watson(np.eye(case.dim)[0], 6.0)
-        options["concentration_prior"] = LogNormal(2.0, 0.4)
+        options["loc_prior"] = nw.Watson(np.eye(case.dim)[0], 2.0 * case.dim)
+        options["concentration_prior"] = LogNormal(2.0 + np.log(case.dim / 3), 0.4)
     return options
 
 
-def quantities(components: Parameters, x: Array) -> Array:
-    (weights, loc, kappa, _), family = components, WatsonFamily(x.shape[1])
+def quantities(components: Parameters, problem: Problem) -> Array:
+    (weights, loc, kappa, _), family = components, problem.family
+    kappa = kappa.reshape(len(weights), -1)[:, -1]  # a Bingham law's strongest
+    point = dense_rows(jnp.eye(family.dim)[:, -1:], family.rank)
     values = [
-        jnp.sum(mixture_log_density(family, components, x)),
-        weights @ jnp.arcsinh(kappa / x.shape[1]),
-        (weights * (kappa != 0)) @ loc[:, 0] ** 2,  # a background has no axis
-        mixture_log_density(family, components, jnp.eye(x.shape[1])[-1:])[0],
+        Table.of(problem.source).log_likelihood(family, components),
+        weights @ jnp.arcsinh(kappa / family.dim),
+        (weights * (kappa != 0)) @ abs(loc[:, 0]) ** 2,  # a background has no axis
+        mixture_log_density(family, components, point)[0],
         weights @ weights,
     ]
     return jnp.stack(values if len(weights) > 1 else values[:-1])
@@ -82,10 +99,10 @@ def ranks(case: Case, replicates: int, num_warmup: int, thinning: int) -> tuple[
         shape = case.num_rows, case.dim
         prior = Predictive(nw.mixture_model, num_samples=1)
         truth = prior(prior_key, None, case.num_components, shape=shape, **options)
-        x = truth["x"][0]
+        problem = set_up(truth["x"][0], case.num_components, **options)
         draws, diverging = run_chains(
             run_key,
-            set_up(x, case.num_components, **options),
+            problem,
             case.sampler,
             num_chains=1,
             num_warmup=num_warmup,
@@ -95,8 +112,8 @@ def ranks(case: Case, replicates: int, num_warmup: int, thinning: int) -> tuple[
             lambda leaf: leaf[:, thinning - 1 :: thinning], (draws, diverging)
         )
         true = law_of({name: value[0] for name, value in truth.items()})
-        sampled = jax.vmap(quantities, (0, None))(pooled(draws), x)
-        return jnp.sum(sampled < quantities(true, x), axis=0), diverging
+        sampled = jax.vmap(lambda law: quantities(law, problem))(pooled(draws))
+        return jnp.sum(sampled < quantities(true, problem), axis=0), diverging
 
     keys = jax.random.split(jax.random.key(0), replicates)
     found, diverging = jax.jit(lambda keys: jax.lax.map(replicate, keys))(keys)
@@ -113,11 +130,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=500)
     parser.add_argument("--samplers", nargs="+", default=["gibbs", "nuts"])
+    parser.add_argument("--cases", nargs="+", type=int, help="their numbers, from 0")
     parser.add_argument("--float64", action="store_true")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", arguments.float64)
     print("sampler K kind     p  diverged  p-values:", *QUANTITIES)
-    for case in CASES:
+    for case in [CASES[number] for number in arguments.cases or range(len(CASES))]:
         if case.sampler in arguments.samplers:
             thinning = 50 if case.sampler == "gibbs" else 10
             found, diverged = ranks(case, arguments.replicates, 200, thinning)
@@ -125,6 +143,7 @@ def main() -> None:
                 f"{case.sampler:7} {case.num_components} {case.kind:7} {case.dim:2}",
                 f"{diverged:9.2%}",
                 *(f"{p:8.2g}" for p in p_values(found)),
+                case.family,
                 "background" * case.background + "overlapping" * case.overlapping,
                 flush=True,
             )

@@ -16,11 +16,11 @@ from workloads import Workload, draw, draw_overlapping
 
 import numpyro_watson as nw
 from numpyro_watson.bayes.models.problem import set_up
-from numpyro_watson.bayes.samplers import axis_coordinates
 from numpyro_watson.bayes.samplers.chains import run_chains
 from numpyro_watson.bayes.samplers.sampling import assess
 from numpyro_watson.bayes.samplers.starts import chain_starts
 from numpyro_watson.bayes.tools.diagnostics import mixing
+from numpyro_watson.families.watson import coordinates
 
 WORKLOADS = [Workload(5000, 3, (-50, 20, 50, 100)), Workload(5000, 30, (20, 30, 40, 50, 60))]
 SAMPLERS = ["gibbs", "nuts", "uncharted"]  # the last is NUTS with the default transform
@@ -40,8 +40,8 @@ def race(workload: Workload, samplers: list[str]) -> None:
     for sampler in samplers:
         began = time.perf_counter()
         run = jax.jit(lambda key, start, s=sampler: run_chains(key, problem, s, start, **SETTINGS))
-        least = np.inf if sampler == "uncharted" else axis_coordinates._MIN_PRECISION_PER_DIM
-        with mock.patch.object(axis_coordinates, "_MIN_PRECISION_PER_DIM", least):
+        least = np.inf if sampler == "uncharted" else coordinates._MIN_PRECISION_PER_DIM
+        with mock.patch.object(coordinates, "_MIN_PRECISION_PER_DIM", least):
             jax.clear_caches()
             compiled = run.lower(*chains[0]).compile()
         compiling, seconds = time.perf_counter() - began, np.inf

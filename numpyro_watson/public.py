@@ -15,6 +15,7 @@ from numpyro_watson.distributions import (
     Watson,
     projective,
 )
+from numpyro_watson.distributions.bingham_prior import BinghamPrior
 from numpyro_watson.distributions.concentration_prior import ConcentrationPrior
 from numpyro_watson.distributions.reparam import AxisReparam
 from numpyro_watson.fit.bingham import fit_bingham
@@ -49,6 +50,7 @@ __all__ = [
     "AxisSummary",
     "Bingham",
     "BinghamFit",
+    "BinghamPrior",
     "BinghamUncertainty",
     "ComplexWatson",
     "ConcentrationPrior",

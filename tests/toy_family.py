@@ -7,11 +7,12 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, LogNormal
 
 import numpyro_watson as nw
 from numpyro_watson.families.components import Components
 from numpyro_watson.families.family import Family
+from numpyro_watson.families.priors import Priors
 from numpyro_watson.families.steps import Update
 from numpyro_watson.geometry import log_sphere_area
 
@@ -42,6 +43,12 @@ class Spike(Distribution):
 @dataclasses.dataclass(frozen=True)
 class ToyFamily(Family):
     name = "toy"
+    priors = Priors(
+        {
+            "loc": lambda family, *_: nw.ProjectiveUniform(family.dim),
+            "concentration": lambda *_: LogNormal(4.0, 2.0),
+        }
+    )
 
     def law(self, parameters):
         return Spike(parameters.loc, parameters.kappa)

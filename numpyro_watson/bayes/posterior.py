@@ -9,29 +9,34 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from numpyro_watson.bayes.models.sites import BACKGROUND, pooled
-from numpyro_watson.bayes.tools.axis_summary import AxisSummary, show_axis, summarize_axes
+from numpyro_watson.bayes.models.sites import AXES, BACKGROUND, pooled
+from numpyro_watson.bayes.tools.axis_summary import AxisSummary, cones, show_axis, summarize_axes
 from numpyro_watson.bayes.tools.diagnostics import describe_modes, mixing
 from numpyro_watson.bayes.tools.to_arviz import to_arviz
 from numpyro_watson.families.components import Parameters
 from numpyro_watson.families.family import Family
 from numpyro_watson.families.registry import family_named
-from numpyro_watson.fit.prediction import map_for_each, responsibilities
+from numpyro_watson.fit.prediction import map_for_each, open_for, responsibilities
+from numpyro_watson.inputs.arrays import check_probability
 from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.inputs.promotion import usual_promotion
+from numpyro_watson.runtime.host import to_host
+from numpyro_watson.runtime.programs import LITTLE, compiled
 from numpyro_watson.tables.rows import Rows
-from numpyro_watson.tables.sources import TableLike, open_table
+from numpyro_watson.tables.sources import TableLike
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 @usual_promotion
 class Posterior:
-    """Aligned draws from a Watson mixture's posterior. Printing it shows :meth:`summary`.
+    """Aligned draws from a mixture's posterior. Printing it shows :meth:`summary`.
 
     Attributes:
         samples: ``weights`` and ``concentration`` ``(chain, draw, K)``, and ``loc``
-            ``(chain, draw, K, p)``. With a background, also ``background_weight``
+            ``(chain, draw, K, p)``. Bingham components have a ``matrix`` and ``axes``
+            ``(chain, draw, K, p, p)`` too, and a ``concentration`` along each axis. With a
+            background, also ``background_weight``
             ``(chain, draw)``, and the weights sum to the rest.
         log_likelihood: of all the rows, ``(chain, draw)``. No relabelling affects it.
         diverging: NUTS's divergent transitions, ``(chain, draw)``; all false for Gibbs.
@@ -58,7 +63,7 @@ class Posterior:
     family: str = dataclasses.field(default="watson", metadata={"static": True})
 
     def axes(self, *, prob: float = 0.95) -> AxisSummary:
-        """Each component's posterior mean axis ``(K, p)``, and its credible cone ``(K,)``."""
+        """Each component's posterior mean axis ``(K, p)``, with its credible cone and ellipse."""
         return summarize_axes(self.samples["loc"], prob=prob)
 
     def responsibilities(self, x: TableLike) -> Array:
@@ -66,11 +71,9 @@ class Posterior:
 
         A background's is in one more column, the last.
         """
-        laws = pooled(self.samples)
-        size, dim = laws.loc.shape[-2:]
-        return map_for_each(
-            open_table(x, dim=dim), size, _mean_responsibilities, self._record, laws
-        )
+        laws, family = pooled(self.samples), self._record
+        source, size = open_for(x, laws.loc[0]), laws.loc.shape[1]
+        return map_for_each(source, size, _mean_responsibilities, family, family.held(laws))
 
     def predict(self, x: TableLike) -> Array:
         """The most probable component ``(n,)`` of each row.
@@ -84,9 +87,11 @@ class Posterior:
     def summary(self, *, prob: float = 0.95) -> str:
         """A table of each component's medians, central intervals, cone, ESS and R-hat.
 
-        An axis's ESS and R-hat are the worst among its coordinates.
+        An axis's ESS and R-hat are the worst among its coordinates, once signs or phases are
+        aligned. Of a Bingham component's concentrations, the table has the second and the last. It
+        also has the last axis, which is a girdle's normal.
         """
-        axes = self.axes(prob=prob)
+        prob = check_probability(prob)
         num_chains, num_draws, size = self.samples["weights"].shape
         levels = [0.5, (1 - prob) / 2, (1 + prob) / 2]
         lines = [
@@ -100,13 +105,23 @@ class Posterior:
             ess, r_hat = mixing(draws)
             lines.append(f"{label:18}{middle:>30}{ess:8.0f}{r_hat:7.2f}{end}")
 
+        def add_axis(label: str, draws: np.ndarray) -> None:
+            loc, cone = cones(draws, prob)
+            add(label, draws, f"cone of {cone:.3g}°", f"  about {show_axis(loc)}")
+
         samples = {name: np.asarray(value) for name, value in self.samples.items()}
         for k in range(size):
             if size > 1 or BACKGROUND in samples:
                 add(f"weights[{k}]", samples["weights"][:, :, k])
-            add(f"concentration[{k}]", samples["concentration"][:, :, k])
-            cone, axis = f"cone of {axes.cone_degrees[k]:.3g}°", show_axis(axes.loc[k])
-            add(f"loc[{k}]", samples["loc"][:, :, k], cone, f"  about {axis}")
+            kappa = samples["concentration"][:, :, k]
+            last = kappa.shape[-1] - 1
+            if kappa.ndim == 2:
+                add(f"concentration[{k}]", kappa)
+            for j in sorted({min(1, last), last}) if kappa.ndim > 2 else ():
+                add(f"concentration[{k},{j}]", kappa[..., j])
+            add_axis(f"loc[{k}]", samples["loc"][:, :, k])
+            if AXES in samples:
+                add_axis(f"axes[{k},{last}]", samples[AXES][:, :, k, -1])
         if BACKGROUND in samples:
             add(BACKGROUND, samples[BACKGROUND])
         if np.any(self.modes):
@@ -122,6 +137,8 @@ class Posterior:
     def to_arviz(self, x: ArrayLike | None = None) -> Any:
         """The draws as ArviZ's container, with the dimensions ``component`` and ``coordinate``.
 
+        ArviZ takes no complex numbers, so a complex ``loc`` becomes ``loc_real`` and ``loc_imag``.
+
         Args:
             x: the table that was sampled. Its unit rows and each one's log-likelihood at each draw
                 are then included, along the dimension ``row``, for ``az.loo`` and ``az.compare``.
@@ -130,7 +147,23 @@ class Posterior:
 
     @property
     def _record(self) -> Family:
-        return family_named(self.family)(self.samples["loc"].shape[-1])
+        record = family_named(self.family)
+        return record(record.rank * self.samples["loc"].shape[-1])
+
+
+def typical_components(posterior: Posterior) -> Parameters:
+    """Return one mixture that stands for the draws, without any background.
+
+    It has the mean weights. A component with one axis has its mean axis and median κ. One with
+    several has the mean of its latent sites, since mean axes would not be orthogonal.
+    """
+    samples, priors = posterior.samples, family_named(posterior.family).require("priors")
+    weights = samples["weights"].mean(axis=(0, 1))
+    if AXES not in samples:
+        kappa = np.median(samples["concentration"], axis=(0, 1))
+        return Parameters(weights, cones(samples["loc"]).loc, kappa)
+    means = {name: samples[name].mean(axis=(0, 1)) for name in priors.defaults}
+    return to_host(compiled(priors.components, LITTLE)(means))._replace(weights=weights)
 
 
 def _mean_responsibilities(rows: Rows, good: Array, family: Family, draws: Parameters) -> Array:

@@ -77,20 +77,20 @@ def _tries(dim: int) -> int:
     return 2 + 2 * math.isqrt(dim)  # the acceptance rate falls as 1/√p
 
 
-def reject(key: Array, root: Array, max_rounds: int = _MAX_ROUNDS) -> Array:
-    """Propose with the covariances root · rootᵀ = (cI − E)⁻¹, until each has an accepted draw.
+def reject(key: Array, root: Array) -> Array:
+    """Propose with the deviations `Envelope.root` (K, p), until each has an accepted draw.
 
-    `root` is (K, p, p), or (K, p) if it is diagonal. A draw that is never accepted is NaN.
+    The draws are in E's eigenbasis. One that is never accepted is NaN.
     """
-    size, dim = root.shape[:2]
+    size, dim = root.shape
     tries = _tries(dim)
-    usable = jnp.all(jnp.isfinite(root).reshape(size, -1), axis=1)
+    usable = jnp.all(jnp.isfinite(root), axis=1)
 
     def propose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         draws, key, turn = state
         (key,), (levels, level) = uniforms(key, root.dtype, (size, tries, dim), (size, tries))
         normal = as_normal(levels)
-        y = normal @ root.mT if root.ndim == 3 else normal * root[:, None]
+        y = normal * root[:, None]
         squared_length = jnp.sum(y**2, axis=-1)
         ratio = 2 / dim * jnp.sum(normal**2, axis=-1) / squared_length
         accept = -2 * jnp.log(level) > dim * (ratio - 1 - jnp.log(ratio))
@@ -99,7 +99,7 @@ def reject(key: Array, root: Array, max_rounds: int = _MAX_ROUNDS) -> Array:
         return jnp.where(fill[:, None], first, draws), key, turn + 1
 
     return lax.while_loop(
-        lambda state: jnp.any(jnp.isnan(state[0][:, 0]) & usable) & (state[2] < max_rounds),
+        lambda state: jnp.any(jnp.isnan(state[0][:, 0]) & usable) & (state[2] < _MAX_ROUNDS),
         propose,
         (jnp.full((size, dim), jnp.nan, root.dtype), key, jnp.int32(0)),
     )[0]

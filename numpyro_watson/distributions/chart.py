@@ -11,8 +11,8 @@ from numpyro.distributions.transforms import Transform
 from numpyro_watson.distributions.constraints import projective
 from numpyro_watson.geometry import general_position, reflect, renormalize
 from numpyro_watson.inputs.promotion import usual_promotion
+from numpyro_watson.special.quadrature import log_mean_decay
 
-_SERIES_BELOW = 1e-3  # of r², where the series is exact to rounding
 _NEARLY_OPPOSITE = -0.9  # a cosine
 
 
@@ -40,7 +40,7 @@ class Chart(Transform):
     def __call__(self, x: Array) -> Array:
         half = x * (self.scale[..., None] / 2)
         square = jnp.sum(half**2, axis=-1, keepdims=True)
-        tangent = 2 * half * jnp.exp((_log_shrinkage(square) - square) / 2)
+        tangent = 2 * half * jnp.exp((log_mean_decay(square) - square) / 2)
         local = jnp.concatenate([2 * jnp.exp(-square) - 1, tangent], axis=-1)
         first, second = self._mirrors()
         return renormalize(reflect(reflect(local, first), second))
@@ -55,13 +55,13 @@ class Chart(Transform):
         sin2, larger = jnp.sum(tangent**2, axis=-1, keepdims=True), 1 + jnp.abs(cos)
         tan2 = jnp.where(cos < 0, larger**2 / jnp.where(cos < 0, sin2, 1), sin2 / larger**2)
         square = jnp.log1p(tan2)  # of half the angle
-        return tangent * jnp.exp((square - _log_shrinkage(square)) / 2) / self.scale[..., None]
+        return tangent * jnp.exp((square - log_mean_decay(square)) / 2) / self.scale[..., None]
 
     def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
         """The logarithm of the sphere's area to a unit of volume in the chart."""
         size = x.shape[-1]
         square = jnp.sum(x**2, axis=-1) * (self.scale / 2) ** 2
-        return size * (jnp.log(self.scale) - square / 2) + (size - 2) / 2 * _log_shrinkage(square)
+        return size * (jnp.log(self.scale) - square / 2) + (size - 2) / 2 * log_mean_decay(square)
 
     def _mirrors(self) -> tuple[Array, Array]:
         """Two reflections, which in turn take the first coordinate axis to `loc`.
@@ -93,11 +93,3 @@ class Chart(Transform):
         if static:
             return self.loc is other.loc and self.scale is other.scale
         return jnp.array_equal(self.loc, other.loc) & jnp.array_equal(self.scale, other.scale)
-
-
-def _log_shrinkage(square: Array) -> Array:
-    """log((1 − exp(−r²)) / r²), with its derivatives at r = 0."""
-    is_small = square < _SERIES_BELOW
-    safe = jnp.where(is_small, 1, square)
-    series = square * (square / 24 - 0.5)  # the cubic term is zero
-    return jnp.where(is_small, series, jnp.log(-jnp.expm1(-safe) / safe))

@@ -74,11 +74,11 @@ class _ComplexProjective(_Projective):
 projective, complex_projective = _Projective(), _ComplexProjective()
 
 
-def is_projective(support: Constraint) -> bool:
+def is_projective(support: Constraint, space: Constraint = projective) -> bool:
     """Whether this is the support of an axis, or of several that make up one event."""
     while hasattr(support, "reinterpreted_batch_ndims"):
         support = support.base_constraint
-    return support is projective
+    return support is space
 
 
 def are_orthonormal(axes: AnyArray, tolerance: float | None = None) -> AnyArray:

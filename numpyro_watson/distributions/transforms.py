@@ -11,7 +11,7 @@ from numpyro.distributions.transforms import Transform
 from numpyro.infer import init_to_mean
 
 from numpyro_watson.distributions.constraints import complex_projective, projective
-from numpyro_watson.geometry import renormalize
+from numpyro_watson.geometry import as_complex, as_real, renormalize
 from numpyro_watson.inputs.promotion import usual_promotion
 
 
@@ -50,18 +50,30 @@ class ProjectiveTransform(Transform):
         return (), ((), {})
 
     def eq(self, other: object, static: bool = False) -> bool:
-        return isinstance(other, ProjectiveTransform)
+        return type(other) is type(self)
+
+
+@usual_promotion
+class ComplexProjectiveTransform(ProjectiveTransform):
+    """The same map from R^2p, whose two halves become an axis's real and imaginary parts."""
+
+    codomain = complex_projective
+
+    def __call__(self, x: Array) -> Array:
+        return as_complex(super().__call__(x))
+
+    def _inverse(self, y: Array) -> Array:
+        return super()._inverse(as_real(jnp.asarray(y)))
+
+    def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return *shape[:-1], shape[-1] // 2
+
+    def inverse_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return *shape[:-1], 2 * shape[-1]
 
 
 biject_to.register(projective, lambda constraint: ProjectiveTransform())
-
-
-@biject_to.register(complex_projective)
-def _refuse_complex_site(constraint: Any) -> Transform:
-    raise ValueError(
-        "a complex site cannot be latent, since NumPyro's samplers move real numbers; sample a "
-        "real axis v from ProjectiveUniform(2 * p), and use v[:p] + 1j * v[p:]"
-    )
+biject_to.register(complex_projective, lambda constraint: ComplexProjectiveTransform())
 
 
 def refuse_mean_as_start() -> None:

@@ -157,8 +157,8 @@ class ComplexWatson(_WatsonLaw):
 
         f(z) = exp(κ |μᴴz|²) / (2π^p / (p − 1)! · M(1, p, κ)).
 
-    It is computed as :class:`Watson`'s is. NumPyro's samplers move real numbers, so it cannot be a
-    latent site, but its axis may be made from a real one.
+    It is computed as :class:`Watson`'s is. As a latent site, its draws take any phase, which
+    :func:`align_axes` removes.
 
     Args:
         loc: the axis μ, of unit length and shape ``(..., p)`` with p ≥ 2. Its phase is ignored.

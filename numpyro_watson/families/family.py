@@ -18,6 +18,7 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from numpyro_watson.families.components import Components, Parameters, take
+from numpyro_watson.families.priors import Priors
 from numpyro_watson.families.steps import Steps
 from numpyro_watson.geometry import as_complex, as_real, canonical_sign, normalize_on_host
 from numpyro_watson.inputs.memory import require_memory
@@ -49,17 +50,6 @@ class Errors(NamedTuple):
     summarise: Callable[..., Any]
 
 
-class Priors(NamedTuple):
-    """The functions that the built-in Bayesian models and their samplers need from a family."""
-
-    # (unit rows or None, p, number of components with any background, kind): the default prior on
-    # κ. Its support determines the coordinates in which NUTS moves κ.
-    concentration: Callable[..., Distribution]
-    # (p, κ, rows in each component): the posterior precision of each axis in any one direction,
-    # which sets the scale of the coordinates in which the axis is sampled.
-    axis_precision: Callable[..., Array]
-
-
 @dataclasses.dataclass(frozen=True)
 class Family(Steps):
     """A kind of law that a mixture's components can follow, with the options chosen for a fit."""
@@ -83,19 +73,23 @@ class Family(Steps):
         return getattr(cls, part)
 
     @classmethod
-    def for_table(cls, source: Source, size: int, **options: Any) -> Self:
-        """Set up the family to fit up to `size` components to the table `source`.
-
-        Raises ``ValueError`` if the family cannot take the table or one of the `options`.
-        """
+    def own_options(cls, **options: Any) -> dict[str, Any]:
+        """Return the `options` that the family takes, and raise if any other is not its default."""
         for option, value in options.items():
             if option not in cls.options and value != USUAL_OPTIONS[option]:
                 raise ValueError(
                     f"{option}={value!r} is for Watson components, among others; leave it out "
                     f'with family="{cls.name}"'
                 )
-        own = {option: value for option, value in options.items() if option in cls.options}
-        family, (num_rows, dim) = cls(source.shape[1], **own), source.shape
+        return {option: value for option, value in options.items() if option in cls.options}
+
+    @classmethod
+    def for_table(cls, source: Source, size: int, **options: Any) -> Self:
+        """Set up the family to fit up to `size` components to the table `source`.
+
+        Raises ``ValueError`` if the family cannot take the table or one of the `options`.
+        """
+        family, (num_rows, dim) = cls(source.shape[1], **cls.own_options(**options)), source.shape
         family.require_matrices(source, size)
         if num_rows < family.least_rows:
             raise ValueError(

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from numpyro_watson.geometry import MAX_UNROLLED_DIM, as_real, renormalize
+from numpyro_watson.geometry import MAX_UNROLLED_DIM, as_complex, as_real, renormalize
 from numpyro_watson.special.batching import in_turn
 from numpyro_watson.tables.rows import unpack
 
@@ -47,6 +47,17 @@ def scatter_matrix(x: Array, weight: Array) -> Array:
     return unpack(
         jnp.stack([row_sum(weight * x[:, i] * x[:, j]) for i, j in pairs])[None], x.shape[1]
     )[0]
+
+
+def host_spectrum(x: Any, rank: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Return the increasing eigenvalues of Σ x xᴴ, and its eigenvectors as rows, in float64.
+
+    The rows `x` must be concrete. At `rank` 2, they and the eigenvectors are complex, and are
+    stored as real vectors of twice the length.
+    """
+    rows = np.asarray(x, float) if rank == 1 else as_complex(np.asarray(x, float))
+    values, vectors = np.linalg.eigh(rows.T @ (rows if rank == 1 else rows.conj()))
+    return np.maximum(values, 0), vectors.T if rank == 1 else as_real(vectors.T)
 
 
 @partial(jax.jit, static_argnums=1)

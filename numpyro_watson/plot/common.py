@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from numpyro_watson.bayes.posterior import Posterior
-from numpyro_watson.families.components import Parameters, by_component
+from numpyro_watson.bayes.models.sites import BACKGROUND
+from numpyro_watson.bayes.posterior import Posterior, typical_components
+from numpyro_watson.families.components import Parameters, by_component, with_uniform
 from numpyro_watson.families.family import Family
 from numpyro_watson.families.registry import family_named
 from numpyro_watson.fit.results import (
@@ -67,11 +68,11 @@ class Shown(NamedTuple):
         """The components, and any background."""
         if isinstance(self.fit, DiametricalFit):
             raise ValueError("fit is a diametrical clustering, which has no density; fit a mixture")
-        return (
-            _in_float64(as_parameters(self.fit))
-            if isinstance(self.fit, LawFit)
-            else self.components
-        )
+        if isinstance(self.fit, LawFit):
+            return _in_float64(as_parameters(self.fit))
+        if BACKGROUND in self.fit.samples:
+            return with_uniform(self.components, self.fit.samples[BACKGROUND].mean())
+        return self.components
 
 
 def read_fit(fit: Any, x: Any, dim: int | None = None, takes_complex: bool = False) -> Shown:
@@ -81,8 +82,7 @@ def read_fit(fit: Any, x: Any, dim: int | None = None, takes_complex: bool = Fal
         raise ValueError("x must have the columns that the estimator was fitted on, in their order")
     fit = getattr(fit, "result_", fit)
     if isinstance(fit, Posterior):
-        weights, kappa = fit.samples["weights"], fit.samples["concentration"]
-        parts = Parameters(weights.mean((0, 1)), fit.axes().loc, np.median(kappa, axis=(0, 1)))
+        parts = typical_components(fit)
     elif isinstance(fit, DiametricalFit):
         parts = Parameters(np.ones(len(fit.loc)), fit.loc, np.full(len(fit.loc), np.nan))
     elif isinstance(fit, LawFit):

@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from numpyro_watson.bayes.posterior import Posterior
+from numpyro_watson.bayes.tools.axis_summary import summarize_axes
 from numpyro_watson.fit.results import DiametricalFit
 from numpyro_watson.fit.uncertainty import OtherTableError, uncertainty
 from numpyro_watson.geometry import normalize_on_host
@@ -252,17 +253,7 @@ def _outlines(
     shown: Shown, x: Any, sample_weight: Any, prob: float, robust: bool
 ) -> list[np.ndarray | None] | None:
     """Each axis's cone or ellipse, unless it says nothing of the axis."""
-    errors: Any
     fit, _, components = shown
-    if isinstance(fit, Posterior):
-        errors = fit.axes(prob=prob)
-    elif x is None or isinstance(fit, DiametricalFit):
-        return None
-    else:
-        try:
-            errors = uncertainty(x, fit, sample_weight=sample_weight, prob=prob, robust=robust)
-        except OtherTableError as error:
-            raise ValueError(f"{error}; to draw other rows with no cones, pass prob=None") from None
     size, loc = len(components.loc), normalize_on_host(components.loc)
 
     def around(axes: np.ndarray, degrees: Any, across: Any = None) -> list[np.ndarray | None]:
@@ -270,10 +261,22 @@ def _outlines(
         shapes = zip(axes, np.asarray(degrees, float).reshape(size, -1), across, strict=True)
         return [_ellipse(*shape) if shape[1].max() < 90 else None for shape in shapes]
 
+    is_girdle = shown.round.kappa < 0
+    if isinstance(fit, Posterior):
+        if components.axes is None:
+            return around(loc, fit.axes(prob=prob).cone_degrees)
+        draws = np.where(is_girdle[:, None], fit.samples["axes"][..., -1, :], fit.samples["loc"])
+        summary = summarize_axes(draws, prob=prob)
+        return around(summary.loc, summary.ellipse_degrees, summary.ellipse_axes)
+    if x is None or isinstance(fit, DiametricalFit):
+        return None
+    try:
+        errors: Any = uncertainty(x, fit, sample_weight=sample_weight, prob=prob, robust=robust)
+    except OtherTableError as error:
+        raise ValueError(f"{error}; to draw other rows with no cones, pass prob=None") from None
     if not hasattr(errors, "ellipse_degrees"):
         return around(loc, errors.cone_degrees)
     modes = around(loc, errors.ellipse_degrees, errors.ellipse_axes)
     last = normalize_on_host(shown.round.loc)
     normals = around(last, errors.normal_ellipse_degrees, errors.normal_ellipse_axes)
-    is_girdle = shown.round.kappa < 0
     return [normals[k] if is_girdle[k] else modes[k] for k in range(size)]

@@ -59,6 +59,14 @@ def difference(t: Array, s: Array, t_ref: Array, s_ref: Array) -> Array:
     return jnp.where(t_ref < s_ref, t - t_ref, s_ref - s)
 
 
+def log_mean_decay(x: Array) -> Array:
+    """log((1 − exp(−x)) / x) for x ≥ 0, with its derivatives at zero."""
+    is_small = x < 1e-3  # where the series is exact to rounding
+    safe = jnp.where(is_small, 1, x)
+    series = x * (x / 24 - 0.5)  # the cubic term is zero
+    return jnp.where(is_small, series, jnp.log(-jnp.expm1(-safe) / safe))
+
+
 def tilt(kappa: Array, t: Array, s: Array) -> Array:
     """The exponent κt less its largest value, max(κ, 0), without cancellation."""
     return jnp.where(kappa > 0, -kappa * s, kappa * t)

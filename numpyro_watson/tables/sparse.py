@@ -146,6 +146,10 @@ class SparseSource(NamedTuple):
         place = np.concatenate([np.arange(len(group)) for group in groups])
         return to_device(results[np.repeat(np.arange(len(groups)), list(map(len, groups))), place])
 
+    def in_one_block(self) -> SparseRows:
+        """Return all the rows in order, followed by padding."""
+        return jax.tree.map(itemgetter(0), self._stack([np.arange(self.shape[0])]))
+
     def _num_strips(self, index: np.ndarray) -> np.ndarray:
         return np.maximum(-(-np.diff(self.x.indptr)[index] // _STRIP_WIDTH), 1)
 

@@ -6,6 +6,7 @@ A new family adds its line to `CASES`. The toy family is in no file of the packa
 import dataclasses
 import pickle
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import jax
@@ -17,12 +18,14 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from matplotlib.figure import Figure
 from monte_carlo import SIGMAS
 from numpy.testing import assert_allclose, assert_array_equal
+from numpyro.infer import Predictive, log_likelihood
 from scipy import stats
-from scipy.special import hyp1f1, softmax
+from scipy.special import hyp1f1, logsumexp, softmax
 from toy_family import ToyFamily
 
 import numpyro_watson as nw
 from numpyro_watson import plot
+from numpyro_watson.bayes.models.sites import law_of
 from numpyro_watson.estimators import WatsonMixture
 from numpyro_watson.families.registry import FAMILIES
 
@@ -268,18 +271,52 @@ def clusters(trial):
 
 
 def posterior(trial):
-    options = {"num_warmup": 50, "num_samples": 200, "progress_bar": False}
-    drawn = nw.sample_posterior(KEY, trial.x, 2, family=trial.family, **options)
-    assert drawn.family == trial.family
-    assert_array_equal(drawn.predict(trial.x), LABELS)
+    x = np.concatenate([trial.x, trial.case.axes((60, 3), 7)])
+    options = {"num_chains": 2, "num_warmup": 200, "num_samples": 300, "progress_bar": False}
+    drawn = nw.sample_posterior(KEY, x, 2, family=trial.family, background=True, **options)
+    fit = trial.fit(x, init=np.r_[LABELS, [-1] * 60], background=True)
+    assert (drawn.family, drawn.converged) == (trial.family, True)
+    assert np.mean(drawn.predict(x) == fit.predict(x)) > 0.98
+    # With this many rows, the posterior is centred near the maximum of the likelihood.
+    for name in ("weights", "concentration", "background_weight"):
+        draws = drawn.samples[name]
+        assert np.all(abs(draws.mean((0, 1)) - getattr(fit, name)) <= draws.std((0, 1)))
+    loc, cone = drawn.axes()
+    assert np.all(
+        np.diag(squared_cos(loc, np.asarray(fit.loc))) > np.cos(np.radians(cone / 3)) ** 2
+    )
+    assert np.all(np.vecdot(loc, drawn.samples["loc"]).real > 0.99)  # signs or phases are aligned
+    assert f"cone of {cone[1]:.3g}°" in repr(pickle.loads(pickle.dumps(drawn)))
+
+    draw = SimpleNamespace(**{name: value[1, 7] for name, value in drawn.samples.items()})
+    density = (draw.weights * trial.case.density(x, draw)).sum(axis=1)
+    density += draw.background_weight / (np.pi**3 if np.iscomplexobj(x) else 4 * np.pi)
+    assert_allclose(drawn.to_arviz(x).log_likelihood["x"][1, 7], np.log(density), atol=1e-3)
+    if not np.iscomplexobj(x):
+        legend = plot.stereonet(x, drawn, ax=Figure().subplots()).get_legend()
+        assert legend.get_texts()[1].get_text().startswith("1: κ =")
+
+
+def ready_model(trial):
+    options = {"family": trial.family, "background": True}
+    prior = Predictive(nw.mixture_model, num_samples=3)(KEY, None, 2, shape=(5, 3), **options)
+    assert (prior["x"].shape, prior["x"].dtype.kind) == ((3, 5, 3), trial.x.dtype.kind)
+    found = log_likelihood(
+        nw.mixture_model, {k: prior[k] for k in prior.keys() - {"x"}}, trial.x, 2, **options
+    )
+    for index, each in enumerate(found["x"]):
+        law = law_of({name: value[index] for name, value in prior.items()})
+        components = FAMILIES[trial.family](3 * (1 + np.iscomplexobj(trial.x))).law(law)
+        expected = logsumexp(components.log_prob(trial.x[:, None]), b=law.weights, axis=1)
+        assert_allclose(each, expected, rtol=1e-3, atol=1e-3)
 
 
 CELLS = [
     *(law, prediction, selection, another_start, weights, background, chunks, shards, sparse),
     *(batches, fewer_rows_than_columns, shared_concentration, girdles, errors, quantile_plot),
-    *(net_and_heat_map, estimator, clusters, posterior),
+    *(net_and_heat_map, estimator, clusters, posterior, ready_model),
 ]
-NO_SPARSE, NO_PRIOR = r"sparse matrix.*x\.toarray\(\)", "has no prior for Bayesian inference"
+NO_SPARSE = r"sparse matrix.*x\.toarray\(\)"
 REFUSED = {
     "watson": {},
     "bingham": {
@@ -287,13 +324,11 @@ REFUSED = {
         fewer_rows_than_columns: "needs at least one for each of its 80 columns",
         girdles: "leave it out",
         clusters: "family must be one of 'watson', 'complex_watson'",
-        posterior: NO_PRIOR,
     },
     "complex_watson": {
         sparse: NO_SPARSE,
         net_and_heat_map: "change with its phase",
         estimator: "family must be one of",
-        posterior: NO_PRIOR,
     },
     "toy": {
         sparse: NO_SPARSE,
@@ -301,7 +336,6 @@ REFUSED = {
         girdles: 'leave it out with family="toy"',
         errors: 'family="toy" has no standard errors',
         clusters: "family must be one of",
-        posterior: f'family="toy" {NO_PRIOR}',
     },
 }
 QUICK = law, prediction, weights, errors, quantile_plot  # which share a program
@@ -321,6 +355,7 @@ def test_the_table_has_every_family():
     [pytest.param(c, marks=[pytest.mark.slow] * (c not in QUICK), id=c.__name__) for c in CELLS],
 )
 @pytest.mark.parametrize("family", CASES)
+@pytest.mark.filterwarnings("ignore::FutureWarning")  # ArviZ 0.23 announces its successor
 def test_a_cell_works_or_is_refused(family, cell):
     if reason := REFUSED[family].get(cell):
         with pytest.raises(ValueError, match=reason):
@@ -337,3 +372,9 @@ def test_a_result_built_by_hand_gets_its_family(family):
     assert by_hand.family == family
     assert dataclasses.replace(fit, family=np.array(family)).distribution.event_shape == (3,)
     assert_array_equal(by_hand.log_prob(trial.x), fit.log_prob(trial.x))
+
+
+def test_a_family_with_no_prior_says_so(monkeypatch):
+    monkeypatch.setattr(ToyFamily, "priors", None)
+    with pytest.raises(ValueError, match='family="toy" has no prior for Bayesian inference'):
+        nw.sample_posterior(KEY, Trial("toy").x, 2, family="toy")

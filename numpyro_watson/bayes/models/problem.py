@@ -5,32 +5,38 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from numpyro.distributions import Dirichlet, Distribution, ExpandedDistribution
+import scipy.sparse
+from numpyro.distributions import Delta, Dirichlet, Distribution, ExpandedDistribution
 
-from numpyro_watson.distributions import ProjectiveUniform
+from numpyro_watson.bayes.models.table import UnitSource
 from numpyro_watson.distributions.concentration_prior import KINDS, kind_of
-from numpyro_watson.families.components import MAX_CONCENTRATION
+from numpyro_watson.distributions.constraints import complex_projective, projective
 from numpyro_watson.families.family import Family
+from numpyro_watson.families.priors import Priors
 from numpyro_watson.families.registry import family_named
-from numpyro_watson.geometry import normalize, normalize_on_host
-from numpyro_watson.inputs.arrays import AnyArray, float_dtype
+from numpyro_watson.geometry import as_real, normalize, normalize_on_host
+from numpyro_watson.inputs.arrays import float_dtype, number_array
 from numpyro_watson.inputs.checks import check_count, check_flag, check_option, is_traced
 from numpyro_watson.inputs.memory import require_memory
-from numpyro_watson.inputs.tables import check_enough_rows, check_table
+from numpyro_watson.inputs.tables import check_enough_rows, check_table, check_table_shape
+from numpyro_watson.tables.dense import DenseSource
+from numpyro_watson.tables.sparse import SparseSource
 
 
 class Problem(NamedTuple):
-    x: AnyArray | None  # unit rows, or None to draw them
+    source: Any  # a `UnitSource`, or None if the rows are to be drawn
     num_rows: int
-    dim: int
     num_components: int
-    kind: str  # the signs that `concentration_prior` allows
+    kind: str  # the signs of κ that the priors allow
     weights_prior: Distribution
-    loc_prior: Distribution
-    concentration_prior: Distribution
+    priors: dict[str, Distribution]  # of the family's sites
     background: bool
     family: Family
+
+    @property
+    def dim(self) -> int:
+        """The real coordinates in a row."""
+        return self.family.dim
 
     @property
     def num_places(self) -> int:
@@ -38,12 +44,24 @@ class Problem(NamedTuple):
         return self.num_components + self.background
 
     @property
-    def priors(self) -> tuple[Distribution, Distribution, Distribution]:
-        return self.weights_prior, self.loc_prior, self.concentration_prior
+    def parts(self) -> Priors:
+        return self.family.require("priors")
 
-    def allows(self, kappa: Array) -> Array:
-        """Whether the Gibbs kernel may visit κ: inside its prior's support and the limit."""
-        return self.concentration_prior.support(kappa) & (jnp.abs(kappa) <= MAX_CONCENTRATION)
+    @property
+    def is_exchangeable(self) -> bool:
+        return are_exchangeable(self.num_components, self.weights_prior, *self.priors.values())
+
+    def require_continuous_priors(self) -> None:
+        """Raise if a prior is discrete or a point mass, which neither Gibbs nor NUTS can move."""
+        for site, prior in self.priors.items():
+            law = unexpanded(prior)
+            if law.support.is_discrete or isinstance(law, Delta):
+                cause = f"sampling needs a continuous {site}_prior, not {type(law).__name__}"
+                raise ValueError(cause)
+
+    def without_rows(self) -> "Problem":
+        """What a compiled program depends on, if it takes the table as an argument."""
+        return self._replace(source=None, num_rows=0)
 
 
 def set_up(
@@ -54,38 +72,62 @@ def set_up(
     kind: str = "auto",
     background: bool = False,
     weights_prior: Distribution | None = None,
-    loc_prior: Distribution | None = None,
-    concentration_prior: Distribution | None = None,
     shape: tuple[int, int] | None = None,
+    **given: Distribution | None,
 ) -> Problem:
-    """Check the arguments of :func:`mixture_model`, and fill in the default priors."""
+    """Check the arguments of :func:`mixture_model`, and fill in the default priors.
+
+    `given` holds the arguments named <site>_prior.
+    """
     size = check_count("num_components", num_components)
     check_option("kind", kind, KINDS)
-    defaults = family_named(family).require("priors")
+    record = family_named(family)
+    record.require("priors")
+    record.own_options(kind=kind)
     places = size + check_flag("background", background)
-    rows = None if x is None else _unit_rows(x, size)
-    num_rows, dim = _shape(rows, shape)
-    require_memory(f"num_components={size}", size * dim, float_dtype(), "lower it")
+    source = None if x is None else unit_source(x, record.rank)
+    num_rows, columns = _shape(source, shape)
+    if source is not None:
+        check_enough_rows("num_components", size, num_rows, num_rows)
+    require_memory(f"num_components={size}", size * columns, float_dtype(), "lower it")
     if weights_prior is None:
         weights_prior = Dirichlet(np.ones(places))
-    if loc_prior is None:
-        loc_prior = ProjectiveUniform(dim)
-    if concentration_prior is None:
-        concentration_prior = defaults.concentration(rows, dim, places, kind)
     name = "weights_prior" + ", whose last entry is the background's," * (places > size)
     _check_prior(name, weights_prior, 1, (places,))
-    _check_prior("loc_prior", loc_prior, size, (dim,))
-    _check_prior("concentration_prior", concentration_prior, size, ())
-    allowed = kind_of(concentration_prior)
+    chosen = record(record.rank * columns)
+    problem = Problem(source, num_rows, size, kind, weights_prior, {}, places > size, chosen)
+    priors = _site_priors(problem, given)
+    allowed = kind_of(priors["concentration"]) if "kind" in record.options else kind
     if kind not in ("auto", allowed):
         raise ValueError(
             f"concentration_prior allows a sign of κ that kind={kind!r} excludes, going by its "
-            f"support, {concentration_prior.support}; declare a narrower support, or leave out kind"
+            f"support, {priors['concentration'].support}; declare a narrower support, or leave out "
+            "kind"
         )
-    priors = weights_prior, loc_prior, concentration_prior
-    return Problem(
-        rows, num_rows, dim, size, allowed, *priors, places > size, family_named(family)(dim)
-    )
+    return problem._replace(kind=allowed, priors=priors)
+
+
+def _site_priors(problem: Problem, given: dict[str, Any]) -> dict[str, Distribution]:
+    """Return each site's prior: the one that was `given`, once checked, or the family's default."""
+    family, defaults = problem.family, problem.parts.defaults
+    own = [f"{site}_prior" for site in defaults]
+    for name, prior in given.items():
+        if not name.endswith("_prior"):
+            raise TypeError(f"{name!r} is no argument of mixture_model")
+        if name not in own and prior is not None:
+            raise ValueError(
+                f'{name} is not for family="{family.name}", whose components take '
+                + " and ".join(own)
+            )
+    priors = {}
+    for name, (site, default) in zip(own, defaults.items(), strict=True):
+        prior, source = given.get(name), problem.source
+        x = source.x if prior is None and source is not None else None
+        usual = default(family, x, problem.num_places, problem.kind)
+        priors[site] = usual if prior is None else prior
+        _check_prior(name, priors[site], problem.num_components, usual.event_shape)
+        _check_support(name, priors[site], usual)
+    return priors
 
 
 def unexpanded(law: Distribution) -> Distribution:
@@ -103,20 +145,29 @@ def are_exchangeable(size: int, weights_prior: Distribution, *others: Distributi
     return all(np.ptp(leaf[..., :size]) == 0 for leaf in leaves)  # a background may differ
 
 
-def _unit_rows(x: Any, num_components: int) -> AnyArray:
-    """Concrete rows are scaled on the host, so that the work stays out of every gradient."""
-    table, _ = check_table(x)
-    check_enough_rows("num_components", num_components, len(table), len(table))
+def unit_source(x: Any, rank: int, columns: int | None = None) -> UnitSource:
+    """Check a table, and scale its rows to unit length. `rank` is 2 for complex rows.
+
+    Concrete rows are scaled on the host, so that the work stays out of every gradient.
+    """
+    if rank == 2:
+        x = number_array("x", x)
+        check_table_shape("x", x.shape, columns)
+        x, columns = as_real(x if is_traced(x) else np.asarray(x)), None
+    if scipy.sparse.issparse(x):
+        return SparseSource.open(x, None, columns)
+    table, _ = check_table(x, dim=columns)
     if is_traced(table):
-        return normalize(jnp.asarray(table))
-    return normalize_on_host(table).astype(table.dtype)
+        return DenseSource(normalize(jnp.asarray(table)), None, rank)
+    return DenseSource(normalize_on_host(table).astype(table.dtype), None, rank)
 
 
-def _shape(x: AnyArray | None, shape: Any) -> tuple[int, int]:
-    if x is not None:
-        if shape is not None and tuple(shape) != x.shape:
-            raise ValueError(f"shape is {shape}, but x has shape {x.shape}")
-        return x.shape[0], x.shape[1]
+def _shape(source: UnitSource | None, shape: Any) -> tuple[int, int]:
+    if source is not None:
+        found = source.shape[0], source.shape[1] // source.rank
+        if shape is not None and tuple(shape) != found:
+            raise ValueError(f"shape is {shape}, but x has shape {found}")
+        return found
     if not isinstance(shape, tuple | list) or len(shape) != 2:
         raise ValueError("x is None, so pass shape=(rows, columns) for the rows to draw")
     return check_count("shape[0]", shape[0]), check_count("shape[1]", shape[1], minimum=2)
@@ -130,4 +181,17 @@ def _check_prior(name: str, prior: Any, size: int, event_shape: tuple[int, ...])
         raise ValueError(
             f"{name} must have event shape {event_shape} and batch shape {batch}, "
             f"got {prior.event_shape} and {prior.batch_shape}"
+        )
+
+
+def _check_support(name: str, prior: Distribution, usual: Distribution) -> None:
+    """The samplers move a vector or a matrix on its default prior's support.
+
+    Any real law of directions serves for a real axis, since it has a density on the same sphere.
+    """
+    is_real_axis = usual.support is projective and prior.support is not complex_projective
+    if usual.event_shape and not is_real_axis and type(prior.support) is not type(usual.support):
+        raise ValueError(
+            f"{name} must have the support of {type(usual).__name__}, {usual.support}, "
+            f"but has {prior.support}"
         )

@@ -3,6 +3,7 @@
 A program is compiled for the priors and for the table's capacity, and serves every later call.
 """
 
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -25,7 +26,8 @@ from numpyro_watson.runtime.programs import Work, compiled, while_compiling
 
 ChainMethod = str | Callable[..., Any]
 
-_STRETCH = 50  # draws in each chain
+_STRETCH = 50  # the most draws that each chain makes in one
+_STRETCH_SECONDS = 0.25
 _STATIC = 0, 1, 2  # among the arguments of `_stretches`
 _ON_ONE_DEVICE = "sequential", "vectorized"
 
@@ -54,17 +56,22 @@ def run_chains(
     num_chains: int,
     num_warmup: int,
     num_samples: int,
+    thinning: int = 1,
     chain_method: ChainMethod = "sequential",
     progress_bar: bool = False,
 ) -> tuple[dict[str, Array], Array]:
-    """Unaligned draws by site, and divergences, each (chain, draw, ...)."""
+    """Unaligned draws by site, and divergences, each (chain, draw, ...).
+
+    As in NumPyro, the draws kept are the last and every `thinning`th before it, up to
+    ``num_samples // thinning`` of them.
+    """
     start_key, run_key, *_ = split_key(key, 1 + num_chains)  # the program that the starts use too
     total = num_warmup + num_samples
     with tqdm(total=total, desc="starts", unit=" draws", disable=not progress_bar) as bar:
-        priors = Constant(problem._replace(x=None, num_rows=0))
-        kernel: Any = Gibbs(priors) if sampler == "gibbs" else Nuts(priors, num_warmup)
-        table = jax.device_put(kernel.table(problem.x))
-        work = Work(len(table.x), problem.dim, problem.num_components)
+        model = Constant(problem.without_rows())
+        kernel: Any = Gibbs(model) if sampler == "gibbs" else Nuts(model, num_warmup)
+        table = jax.device_put(kernel.table(problem))
+        work = Work(len(table[1]), problem.source.row_cost, problem.num_components)
         begin = partial(compiled(_begin, work), kernel, table, run_key)
         search = partial(chain_starts, start_key, problem, num_chains)
         if starts is None and chain_method in _ON_ONE_DEVICE and is_plain_call(key, problem):
@@ -78,23 +85,32 @@ def run_chains(
         advance, states = _for_all_chains(chain_method, kernel, table, length, work, states)
 
         bar.set_description("compiling")
-        kept = []
-        for done in range(0, total, length):
-            count = min(length, total - done)
+        is_kept = np.zeros(total, bool)
+        is_kept[num_warmup + num_samples % thinning + thinning - 1 :: thinning] = True
+        kept, done, count = [], 0, 1 if is_plain_call(states) else total
+        while done < total:
+            began, count = time.perf_counter(), min(count, total - done)
             states, draws = advance(states, np.full(num_chains, count, np.int32))
-            wanted = np.s_[:, max(num_warmup - done, 0) : count]
+            wanted = np.s_[:, np.flatnonzero(is_kept[done : done + count])]
             kept.append(jax.tree.map(lambda leaf, wanted=wanted: leaf[wanted], to_host(draws)))
-            bar.set_description("warmup" if done + count < num_warmup else "sample", refresh=False)
+            done += count
+            bar.set_description("warmup" if done < num_warmup else "sample", refresh=False)
             bar.update(count)
+            count = _next_count(count, time.perf_counter() - began)
     samples, diverging = jax.tree.map(lambda *parts: namespace(parts).concatenate(parts, 1), *kept)
     return samples, diverging
 
 
+def _next_count(count: int, seconds: float) -> int:
+    """Choose the next stretch's draws from the last one's pace. The draws do not depend on it."""
+    return max(min(int(count * _STRETCH_SECONDS / max(seconds, 1e-6)), 2 * count, _STRETCH), 1)
+
+
 def _stand_ins(problem: Problem, num_chains: int) -> Parameters:
-    """Starts of the shapes and type that `chain_starts` will give."""
-    assert problem.x is not None
-    ones = np.ones((num_chains, problem.num_places, problem.dim), problem.x.dtype)
-    return Parameters(ones[..., 0], ones, ones[..., 0])
+    """Starts of the shapes and types that `chain_starts` will give."""
+    family, ones = problem.family, np.ones((problem.num_places, problem.dim), problem.source.dtype)
+    shapes = jax.eval_shape(lambda: family.shown(ones[:, 0], family.uniform(jnp.asarray(ones))))
+    return jax.tree.map(lambda leaf: np.ones((num_chains, *leaf.shape), leaf.dtype), shapes)
 
 
 def _begin(kernel: Gibbs | Nuts, table: Any, key: Array, starts: Parameters) -> Any:

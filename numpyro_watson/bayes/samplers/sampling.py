@@ -1,19 +1,21 @@
 """One call from a table to a posterior that can be read."""
 
+import math
+from typing import Any
+
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
-from numpyro_watson.bayes.models.likelihoods import log_densities
-from numpyro_watson.bayes.models.problem import Problem, are_exchangeable, set_up
-from numpyro_watson.bayes.models.sites import BACKGROUND, SITES, pooled
-from numpyro_watson.bayes.posterior import Posterior
+from numpyro_watson.bayes.models.problem import Problem, set_up
+from numpyro_watson.bayes.models.sites import AXES, BACKGROUND, MATRIX, SITES, pooled
+from numpyro_watson.bayes.models.table import log_densities
+from numpyro_watson.bayes.posterior import Posterior, typical_components
 from numpyro_watson.bayes.samplers.chains import check_chain_method, run_chains
-from numpyro_watson.bayes.samplers.gibbs.kernel import gibbs_obstacle, require_continuous_kappa
-from numpyro_watson.bayes.tools.alignment import align_axes, align_components
-from numpyro_watson.bayes.tools.diagnostics import chain_modes, describe_modes, mixing
-from numpyro_watson.families.components import MAX_CONCENTRATION, Parameters
+from numpyro_watson.bayes.samplers.gibbs.kernel import gibbs_obstacle
+from numpyro_watson.bayes.tools.alignment import align_axes, relabel
+from numpyro_watson.bayes.tools.diagnostics import chain_modes, describe_modes, r_hat
+from numpyro_watson.families.components import MAX_CONCENTRATION
 from numpyro_watson.fit.diagnostics import ConvergenceWarning, warn_of_centred_rows
 from numpyro_watson.inputs.arrays import float_dtype
 from numpyro_watson.inputs.checks import (
@@ -28,7 +30,7 @@ from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.promotion import usual_promotion
 
 SAMPLERS = ("auto", "gibbs", "nuts")
-_COPIES_OF_DRAWS = 4  # at the least, while they are aligned
+_COPIES_OF_DRAWS = 5  # in float64, at the least, while they are aligned and judged
 _MAX_R_HAT = 1.05
 _MIN_DRAWS_TO_JUDGE = 20  # in each chain
 
@@ -36,12 +38,13 @@ _MIN_DRAWS_TO_JUDGE = 20  # in each chain
 @usual_promotion
 def sample_posterior(
     key: Array,
-    x: ArrayLike,
+    x: Any,
     num_components: int,
     *,
     num_chains: int = 4,
     num_warmup: int = 500,
     num_samples: int = 1000,
+    thinning: int = 1,
     sampler: str = "auto",
     family: str = "watson",
     kind: str = "auto",
@@ -49,6 +52,7 @@ def sample_posterior(
     weights_prior: Distribution | None = None,
     loc_prior: Distribution | None = None,
     concentration_prior: Distribution | None = None,
+    matrix_prior: Distribution | None = None,
     chain_method: str | None = None,
     progress_bar: bool = True,
 ) -> Posterior:
@@ -59,10 +63,15 @@ def sample_posterior(
 
     Args:
         key: a JAX random key.
-        x, num_components, family, kind, background, weights_prior, loc_prior, concentration_prior:
-            as for :func:`mixture_model`.
+        x: observations in rows, each scaled here to unit length. For real Watson components it may
+            be a SciPy sparse matrix, which is never made dense. ``kind="auto"`` then means caps.
+        num_components, family, kind, background: as for :func:`mixture_model`.
+        weights_prior, loc_prior, concentration_prior, matrix_prior: likewise.
         num_chains, num_warmup, num_samples, progress_bar: as for NumPyro's ``MCMC``.
-        sampler: ``"gibbs"``, ``"nuts"``, or ``"auto"`` for Gibbs wherever it can serve the priors.
+        thinning: keep only one draw in this many, as ``MCMC`` does, so that each chain returns
+            ``num_samples // thinning``. It saves memory at large p.
+        sampler: ``"gibbs"``, ``"nuts"``, or ``"auto"`` for Gibbs wherever it can serve the family
+            and the priors.
         chain_method: as for ``MCMC``. By default, chains run in parallel if each has a device.
 
     Returns:
@@ -81,16 +90,18 @@ def sample_posterior(
         raise ValueError(
             "sample_posterior needs concrete rows x; under jit or vmap, use MCMC itself"
         )
-    priors = {
+    priors: Any = {
         "weights_prior": weights_prior,
         "loc_prior": loc_prior,
         "concentration_prior": concentration_prior,
+        "matrix_prior": matrix_prior,
     }
     problem = set_up(x, num_components, family=family, kind=kind, background=background, **priors)
     request = f"num_components={problem.num_components}, for {problem.num_rows} rows,"
     size = problem.num_components * problem.num_rows
     require_memory(request, size, float_dtype(), "use fewer of either, or minibatch SVI")
-    require_continuous_kappa(problem)
+    problem.family.for_table(problem.source, problem.num_components)  # raises if EM cannot start
+    problem.require_continuous_priors()
     obstacle = gibbs_obstacle(problem)
     if sampler == "gibbs" and obstacle:
         raise ValueError(obstacle)
@@ -98,9 +109,9 @@ def sample_posterior(
         sampler = "nuts" if obstacle else "gibbs"
     num_chains = check_count("num_chains", num_chains)
     num_samples = check_count("num_samples", num_samples)
-    size = _COPIES_OF_DRAWS * num_chains * num_samples * problem.num_components * (problem.dim + 2)
-    request = f"num_samples={num_samples}, in {num_chains} chains,"
-    require_memory(request, size, np.dtype(float), "lower it", "host")
+    if check_count("thinning", thinning) > num_samples:
+        raise ValueError(f"thinning={thinning} would keep none of num_samples={num_samples} draws")
+    _require_room_for_draws(problem, num_chains, num_samples, thinning)
     samples, diverging = run_chains(
         key,
         problem,
@@ -108,36 +119,50 @@ def sample_posterior(
         num_chains=num_chains,
         num_warmup=check_count("num_warmup", num_warmup, minimum=0),
         num_samples=num_samples,
+        thinning=thinning,
         chain_method=check_chain_method(chain_method, num_chains),
         progress_bar=check_flag("progress_bar", progress_bar),
     )
     posterior, faults = assess(problem, samples, diverging, sampler)
     for fault in faults:
         warn(fault, ConvergenceWarning)
-    kappa = np.median(posterior.samples["concentration"], axis=(0, 1))
-    centres = Parameters(_occupied(problem, posterior.samples), posterior.axes().loc, kappa)
+    centres = typical_components(posterior)._replace(weights=_occupied(problem, posterior.samples))
     warn_of_centred_rows(problem.family, centres, kind)
     return posterior
+
+
+def _require_room_for_draws(
+    problem: Problem, num_chains: int, num_samples: int, thinning: int
+) -> None:
+    """Refuse before any sampling, if the draws could not then be held and aligned."""
+    sizes = (math.prod(prior.event_shape) for prior in problem.priors.values())
+    each = problem.num_components * (problem.family.rank * sum(sizes) + 1)
+    size = _COPIES_OF_DRAWS * num_chains * (num_samples // thinning) * each
+    request = f"num_samples={num_samples}, in {num_chains} chains of {each:,} numbers a draw,"
+    require_memory(request, size, np.dtype(float), "lower it, or raise thinning", "host")
 
 
 def assess(
     problem: Problem, draws: dict[str, Array], diverging: Array, sampler: str
 ) -> tuple[Posterior, list[str]]:
     """Align the draws, and list what is wrong with them."""
-    if are_exchangeable(problem.num_components, *problem.priors):
-        samples = align_components(draws)
+    own = [name for name in dict.fromkeys((*SITES, *sorted(draws))) if name != BACKGROUND]
+    samples = {name: np.asarray(draws[name]) for name in (*own, BACKGROUND) if name in draws}
+    if problem.is_exchangeable:
+        samples, _ = relabel(samples, matrix=MATRIX if MATRIX in own else None, also=own)
     else:
-        samples = {name: np.asarray(value) for name, value in draws.items()}
-        samples["loc"] = align_axes(samples["loc"])
-    samples = {name: samples[name] for name in (*SITES, BACKGROUND) if name in samples}
-    log_likelihood = log_densities(problem.family, pooled(samples), problem.x, is_total=True)
+        samples |= {name: align_axes(samples[name]) for name in ("loc", AXES) if name in own}
+    log_likelihood = log_densities(problem.family, pooled(samples), problem.source, is_total=True)
     log_likelihood = log_likelihood.reshape(diverging.shape)
 
     occupied = _occupied(problem, samples)
-    watched = samples | {name: samples[name][:, :, occupied] for name in SITES}
+    # Derived sites are left out: the order and signs of a Bingham law's axes jump at ties.
+    watched = {name: samples[name][:, :, occupied] for name in ("weights", *problem.priors)}
     watched["log_likelihood"] = log_likelihood
+    if problem.background:
+        watched[BACKGROUND] = samples[BACKGROUND]
     modes = chain_modes(watched)
-    r_hat = np.fmax.reduce([mixing(values)[1] for values in watched.values()])
+    worst = np.fmax.reduce([r_hat(values) for values in watched.values()])
     faults = []
     if diverging.shape[1] < _MIN_DRAWS_TO_JUDGE:
         modes = np.zeros_like(modes)
@@ -146,14 +171,16 @@ def assess(
         faults.append(
             f"{describe_modes(modes, log_likelihood)} Try another num_components or kind."
         )
-    elif not r_hat <= _MAX_R_HAT:
+    elif not worst <= _MAX_R_HAT:
         faults.append(
-            f"R-hat is {r_hat:.2f}, so the chains have not mixed; raise num_samples, or lower "
+            f"R-hat is {worst:.2f}, so the chains have not mixed; raise num_samples, or lower "
             "num_components if some are surplus"
         )
     if np.any(diverging):
-        faults.append(f'{np.sum(diverging)} transitions diverged; try sampler="gibbs" or float64')
-    if np.any(np.median(np.abs(watched["concentration"]), axis=1) > MAX_CONCENTRATION / 10):
+        cure = "fewer components" if gibbs_obstacle(problem) else 'sampler="gibbs"'
+        faults.append(f"{np.sum(diverging)} transitions diverged; try {cure} or float64")
+    kappa = samples["concentration"][:, :, occupied]
+    if np.any(np.median(np.abs(kappa), axis=1) > MAX_CONCENTRATION / 10):
         faults.append("κ runs to its limit: a component sits on repeated rows or in a hyperplane")
     posterior = Posterior(
         samples,

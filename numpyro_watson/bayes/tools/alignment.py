@@ -5,44 +5,42 @@ from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
-from scipy.optimize import linear_sum_assignment
 
-from numpyro_watson.bayes.models.sites import BACKGROUND, check_samples, site_names
-from numpyro_watson.bayes.tools.axis_summary import mean_axis, unit_draws
+from numpyro_watson.bayes.models.sites import AXES, BACKGROUND, MATRIX, check_samples, site_names
+from numpyro_watson.bayes.tools.axis_summary import mean_axis, turn_towards, unit_draws
+from numpyro_watson.bayes.tools.matching import Score, match, matrix_score, watson_score
 from numpyro_watson.distributions.reparam import CHART_SUFFIX
-from numpyro_watson.inputs.arrays import real_array
+from numpyro_watson.inputs.arrays import number_array, real_array
 from numpyro_watson.inputs.checks import require, warn
 from numpyro_watson.inputs.promotion import usual_promotion
-from numpyro_watson.runtime.programs import LITTLE, compiled
-from numpyro_watson.special.kummer import watson_moments
-
-_MAX_ROUNDS = 10
 
 
 def align_axes(draws: ArrayLike, *, sample_ndims: int = 2) -> np.ndarray:
     """Flip each draw ``(chain, draw, ..., p)`` to the side of its axis's posterior mean.
 
+    A complex draw is given the phase that brings it nearest to the mean.
     `sample_ndims` is as for :func:`summarize_axes`. The result has the shape of `draws`.
 
     >>> print(align_axes([[[1.0, 0.1], [-1.0, 0.1]]]))
     [[[ 1.   0.1]
       [ 1.  -0.1]]]
     """
-    given = real_array("draws", draws)
+    given = number_array("draws", draws)
     axes = unit_draws("draws", given, sample_ndims)
     mean = mean_axis(axes.reshape(-1, *axes.shape[sample_ndims:]))
     given = np.asarray(given)
-    given = given if given.dtype.kind == "f" else given.astype(float)  # unsigned ones would wrap
-    return np.where(np.sum(axes * mean, axis=-1, keepdims=True) < 0, -given, given)
+    given = given if given.dtype.kind in "fc" else given.astype(float)  # unsigned ones would wrap
+    return given * turn_towards(mean, axes).astype(given.dtype)
 
 
 @usual_promotion
 def align_components(
     samples: Mapping[str, ArrayLike],
     *,
-    loc: str = "loc",
+    loc: str | None = "loc",
     concentration: str | None = "concentration",
     weights: str | None = "weights",
+    matrix: str | None = None,
     also: Iterable[str] | Mapping[str, tuple[int, ...]] = (),
     labels: Iterable[str] | None = None,
 ) -> dict[str, np.ndarray]:
@@ -50,14 +48,19 @@ def align_components(
 
     Each draw is permuted to minimise its cross-entropy to a reference, which is then re-estimated
     from the draws. No value changes, so chains in different modes still differ. The components end
-    in order of falling mean weight.
+    in order of falling mean weight. A warning names any two that the given sites cannot tell apart,
+    such as ovals that share a mode when there is no `matrix`.
 
     Args:
         samples: draws by site, each ``(chain, draw, ...)``. Other sites pass through unchanged.
-        loc: the site of the axes, ``(chain, draw, K, p)``.
+        loc: the site of the axes, real or complex, ``(chain, draw, K, p)``.
         concentration, weights: the sites of κ and of the mixing weights, ``(chain, draw, K)``, or
             None where the model has none for each component. The weights may have one entry more,
             a background's, which stays last. So may the sites in `also`.
+        matrix: a site of Bingham matrices or covariances, ``(chain, draw, K, p, p)``, to match on
+            in place of the axes and κ. The sites `loc`, `concentration` and ``axes`` may then be
+            missing, and are relabelled if present. For the draws of :func:`mixture_model` with
+            Bingham components, the site ``matrix`` is used unasked.
         also: more sites whose first dimension after ``(chain, draw)`` runs over components. A
             mapping names those dimensions: ``{"transition": (0, 1)}``.
         labels: the names of sites whose values are components' numbers from 0, such as a sampled
@@ -72,20 +75,52 @@ def align_components(
     [[[0.7 0.3]
       [0.8 0.2]]]
     """
-    axes = unit_draws(loc, _site(samples, loc), 2)
-    if axes.ndim != 4:
-        raise ValueError(f"{loc} must have shape (chain, draw, K, p), got {axes.shape}")
-    shape, size = axes.shape[:3], axes.shape[2]
-    kappa = _per_component(samples, concentration, shape, default=axes.shape[-1])
+    aligned, confused = relabel(samples, loc, concentration, weights, matrix, also, labels)
+    if confused:
+        pairs = "; ".join(f"{first} and {second}" for first, second in confused)
+        advice = "" if matrix else "; if they differ in shape, pass their matrices' site as matrix"
+        warn(
+            f"the sites that were matched on cannot tell some components apart ({pairs}), so their "
+            f"aligned draws are mixed, and summaries of them mislead{advice}"
+        )
+    return aligned
+
+
+def relabel(
+    samples: Mapping[str, ArrayLike],
+    loc: str | None = "loc",
+    concentration: str | None = "concentration",
+    weights: str | None = "weights",
+    matrix: str | None = None,
+    also: Iterable[str] | Mapping[str, tuple[int, ...]] = (),
+    labels: Iterable[str] | None = None,
+) -> tuple[dict[str, np.ndarray], list[tuple[int, int]]]:
+    """`align_components`, which returns the pairs that it cannot tell apart and does not warn."""
+    check_samples(samples)
+    if (
+        matrix is None
+        and samples.keys() >= {MATRIX, AXES}
+        and np.ndim(samples.get(concentration or "", 0)) == 4
+    ):
+        matrix = MATRIX
+    if matrix is None:
+        (shape, score), axes = _by_axes(samples, loc, concentration), None
+    else:
+        shape, score = _by_matrices(samples, matrix)
+        loc = None if loc == "loc" and loc not in samples else loc
+        is_missing = concentration == "concentration" and concentration not in samples
+        concentration = None if is_missing else concentration
+        axes = AXES if np.shape(samples.get(AXES, 0))[:3] == shape else None
+    size = shape[2]
     mass = _per_component(samples, weights, shape, default=1 / size, spare=1)
     require(str(weights), mass >= 0, "is negative")
     places = size + 1 if BACKGROUND in samples else mass.shape[2]
-    parts = axes, kappa, mass[..., :size]
-    order = _match(*(leaf.reshape(-1, *leaf.shape[2:]) for leaf in parts)).reshape(shape)
+    order, confused = match(score, mass[..., :size].reshape(-1, size))
+    order = order.reshape(shape)
     order = np.concatenate([order, np.full((*shape[:2], places - size), size)], axis=2)
 
-    sites: dict[str, tuple[int, ...]] = {}
-    sites |= {name: (0,) for name in (loc, concentration, weights) if name is not None}
+    own = [name for name in (loc, concentration, weights, matrix, axes) if name is not None]
+    sites: dict[str, tuple[int, ...]] = dict.fromkeys(own, (0,))
     sites |= also if isinstance(also, Mapping) else dict.fromkeys(site_names("also", also), (0,))
     aligned = {name: np.asarray(value) for name, value in samples.items()}
     for name, dimensions in sites.items():
@@ -96,15 +131,38 @@ def align_components(
         _warn_of_labels({n: v for n, v in aligned.items() if n not in sites}, order[..., :size])
     is_whole = weights is not None and places == size and np.allclose(mass.sum(axis=2), 1)
     for name in site_names("labels", labels):
-        if name in (loc, concentration, weights):
+        if name in own:
             raise ValueError(f"labels names {name!r}, which holds the components' parameters")
         aligned[name] = _renumbered(name, _site(aligned, name), order[..., :size], not is_whole)
-    if (chart := loc + CHART_SUFFIX) in aligned.keys() - sites and _moves_any(order):
+    if (chart := f"{loc}{CHART_SUFFIX}") in aligned.keys() - sites and _moves_any(order):
         warn(
             f"{chart} no longer matches the other sites, and a model under AxisReparam would read "
             f"it in place of {loc}; leave it out of samples, and predict without the handler"
         )
-    return aligned | {loc: align_axes(aligned[loc])}
+    return aligned | {name: align_axes(aligned[name]) for name in (loc, axes) if name}, confused
+
+
+def _by_axes(
+    samples: Mapping[str, Any], loc: str | None, concentration: str | None
+) -> tuple[tuple[int, ...], Score]:
+    """Return the shape (chain, draw, K), and the score of Watson components."""
+    if loc is None:
+        raise ValueError("there is nothing to match on; name a site in loc or in matrix")
+    axes = unit_draws(loc, _site(samples, loc), 2)
+    if axes.ndim != 4:
+        raise ValueError(f"{loc} must have shape (chain, draw, K, p), got {axes.shape}")
+    kappa = _per_component(samples, concentration, axes.shape[:3], default=axes.shape[-1])
+    pooled = axes.reshape(-1, *axes.shape[2:])
+    return axes.shape[:3], watson_score(pooled, kappa.reshape(pooled.shape[:2]))
+
+
+def _by_matrices(samples: Mapping[str, Any], name: str) -> tuple[tuple[int, ...], Score]:
+    """Return the shape (chain, draw, K), and the score of components with these matrices."""
+    matrices = _site(samples, name) * np.float64(1)
+    if matrices.ndim != 5 or matrices.shape[3] != matrices.shape[4] or not matrices.size:
+        raise ValueError(f"{name} must have shape (chain, draw, K, p, p), got {matrices.shape}")
+    require(name, np.isfinite(matrices), "is not finite")
+    return matrices.shape[:3], matrix_score(matrices.reshape(-1, *matrices.shape[2:]))
 
 
 def _reordered(name: str, value: np.ndarray, axis: int, order: np.ndarray, size: int) -> np.ndarray:
@@ -155,10 +213,9 @@ def _warn_of_labels(others: dict[str, np.ndarray], order: np.ndarray) -> None:
 
 
 def _site(samples: Mapping[str, Any], name: str) -> np.ndarray:
-    check_samples(samples)
     if name not in samples:
         raise ValueError(f"samples has no site {name!r}; it has {', '.join(samples)}")
-    return np.asarray(real_array(name, samples[name]))
+    return np.asarray(number_array(name, samples[name]))
 
 
 def _per_component(
@@ -168,40 +225,10 @@ def _per_component(
     default: float,
     spare: int = 0,
 ) -> np.ndarray:
-    values = np.full(shape, default, float) if name is None else _site(samples, name).astype(float)
+    if name is None:
+        return np.full(shape, default, float)
+    values = np.asarray(real_array(name, _site(samples, name)), float)
     if values.shape not in (shape, (*shape[:2], shape[2] + spare)):
         raise ValueError(f"{name} must have shape {shape}, got {values.shape}")
-    require(str(name), np.isfinite(values), "is not finite")
+    require(name, np.isfinite(values), "is not finite")
     return values
-
-
-def _match(axes: np.ndarray, kappa: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For each draw and each place, which of the draw's components goes there."""
-    dim = axes.shape[-1]
-    moments = compiled(watson_moments, LITTLE, 0)(dim, kappa)  # little beside the loop below
-    g, rest = np.asarray(moments.mean, float), np.asarray(moments.complement, float)
-    level = np.log(np.maximum(weights, 1e-300)) - np.asarray(moments.log_integral_scaled, float)
-    draws = np.arange(len(axes))[:, None]
-
-    order = np.broadcast_to(np.arange(kappa.shape[1]), kappa.shape)
-    basis = draws[-1:]  # the draws that define the reference: at first, only the last
-    for _ in range(_MAX_ROUNDS):
-        chosen = basis, order[basis[:, 0]]
-        share = weights[chosen] + 1e-300
-        centre = mean_axis(axes[chosen] * np.sqrt(share)[..., None])
-        # The mean cos² of each reference component's rows to its centre, then to every draw's axes.
-        own = _mean_square(g[chosen], rest[chosen], np.sum(axes[chosen] * centre, axis=-1), dim)
-        own = np.average(own, axis=0, weights=share)[:, None]
-        t = _mean_square(own, 1 - own, centre @ np.swapaxes(axes, 1, 2), dim)
-        fit = (level - np.maximum(kappa, 0))[:, None] + kappa[:, None] * t
-        gains = share.mean(axis=0)[:, None] * fit
-        new = np.array([linear_sum_assignment(gain, maximize=True)[1] for gain in gains])
-        if basis is draws and np.array_equal(new, order):
-            break
-        order, basis = new, draws
-    return order[:, np.argsort(-weights[draws, order].mean(axis=0), kind="stable")]
-
-
-def _mean_square(g: np.ndarray, rest: np.ndarray, cos: np.ndarray, dim: int) -> np.ndarray:
-    """E (v·x)², where x has mean cos² g about an axis at this cosine to v."""
-    return g * cos**2 + rest * (1 - cos**2) / (dim - 1)

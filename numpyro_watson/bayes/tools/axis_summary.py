@@ -1,57 +1,120 @@
-"""Summaries of draws of an axis, which ignore each draw's sign."""
+"""Summaries of draws of an axis, which ignore each draw's sign, or its phase if it is complex."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jax.typing import ArrayLike
+from scipy.sparse.linalg import svds
 
-from numpyro_watson.geometry import canonical_sign
-from numpyro_watson.inputs.arrays import AnyArray, check_directions, check_probability, real_array
+from numpyro_watson.geometry import as_complex, as_real, canonical_sign, rank_of
+from numpyro_watson.inputs.arrays import AnyArray, check_directions, check_probability, number_array
 from numpyro_watson.inputs.checks import check_count, is_traced
 
+# With more draws and coordinates than this, Lanczos's method finds the leading directions. Its time
+# grows as p, where that of a whole decomposition grows as p³.
+_MAX_DENSE_ORDER = 400
 
-class AxisSummary(NamedTuple):
-    """Posterior mean axes ``(..., p)``, and the half-angles ``(...)`` of their credible cones.
+
+class _Cone(NamedTuple):
+    loc: np.ndarray
+    cone_degrees: np.ndarray
+
+
+class AxisSummary(_Cone):
+    """Posterior mean axes, with credible cones and ellipses. It unpacks as ``loc, cone_degrees``.
+
+    Attributes:
+        loc: the mean axes, ``(..., p)``.
+        cone_degrees: the half-angles ``(...)`` of the cones about them.
+        ellipse_degrees: the ellipses' half-angles ``(..., 2)``, the longer first. For p > 3 an
+            ellipse bounds the draws in their two most uncertain directions, and ignores the
+            others. For a real axis in the plane there is one half-angle, which is the cone's.
+        ellipse_axes: the direction ``(..., 2, p)`` in which each half-angle runs from `loc`.
 
     >>> summarize_axes(np.ones((4, 100, 5, 3))).loc.shape
     (5, 3)
     """
 
-    loc: np.ndarray
-    cone_degrees: np.ndarray
+    ellipse_degrees: Any = None
+    ellipse_axes: Any = None
+
+    def with_ellipse(self, degrees: np.ndarray, axes: np.ndarray) -> Self:
+        """Attach the ellipses, which are no entries of the tuple, so that it stays a pair."""
+        self.ellipse_degrees, self.ellipse_axes = degrees, axes
+        return self
 
 
 def summarize_axes(draws: ArrayLike, *, prob: float = 0.95, sample_ndims: int = 2) -> AxisSummary:
-    """The mean axis, which is the top eigenvector of E[μ μᵀ], and a credible cone about it.
+    """The mean axis, which is the top eigenvector of E[μ μᴴ], with a credible cone and ellipse.
+
+    The ellipse has the shape of the draws' covariance about the mean axis. It is much the smaller
+    region where an axis is better known in one direction than in another, as an oval set's is.
 
     Args:
-        draws: shape ``(chain, draw, ..., p)``. Align a mixture's components first.
-        prob: the share of the draws that lie within the cone.
+        draws: real or complex, of shape ``(chain, draw, ..., p)``. Align a mixture's components
+            first.
+        prob: the share of the draws that lie within the cone, and within the ellipse.
         sample_ndims: how many leading dimensions run over draws; 1 if chains are pooled.
 
     Returns:
-        ``loc`` of shape ``(..., p)`` and ``cone_degrees`` of shape ``(...)``.
+        An :class:`AxisSummary`, which unpacks as ``loc`` ``(..., p)`` and ``cone_degrees``.
 
     >>> loc, cone = summarize_axes([[[1, 1], [-1, 0]]], prob=0.5)
     >>> print(loc.round(2), cone.round(1))
     [0.92 0.38] 22.5
     """
     prob = check_probability(prob)
-    axes = unit_draws("draws", real_array("draws", draws), sample_ndims)
+    mean, angles, across = _about_mean(draws, sample_ndims)
+    summary = AxisSummary(mean, np.degrees(np.quantile(angles, prob, axis=0)))
+    return summary.with_ellipse(*_ellipse(mean, angles, across, prob))
+
+
+def cones(draws: ArrayLike, prob: float = 0.95) -> AxisSummary:
+    """`summarize_axes` without the ellipses, which take most of its time at large p."""
+    mean, angles, _ = _about_mean(draws, 2)
+    return AxisSummary(mean, np.degrees(np.quantile(angles, check_probability(prob), axis=0)))
+
+
+def _about_mean(draws: ArrayLike, sample_ndims: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the mean axis, and each pooled draw's angle to it and residual from it."""
+    axes = unit_draws("draws", number_array("draws", draws), sample_ndims)
     axes = axes.reshape(-1, *axes.shape[sample_ndims:])
     mean = mean_axis(axes)
-    cos = np.sum(axes * mean, axis=-1, keepdims=True)
-    angles = np.arctan2(np.linalg.norm(axes - cos * mean, axis=-1), np.abs(cos[..., 0]))
-    return AxisSummary(mean, np.degrees(np.quantile(angles, prob, axis=0)))
+    axes *= turn_towards(mean, axes)
+    cos = np.vecdot(mean, axes).real
+    axes -= cos[..., None] * mean
+    return mean, np.arctan2(np.linalg.norm(axes, axis=-1), cos), axes
+
+
+def _ellipse(
+    mean: np.ndarray, angles: np.ndarray, across: np.ndarray, prob: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the half-angles and directions, on a map that keeps each draw's angle to the mean."""
+    is_complex, points = rank_of(mean) == 2, across / np.sinc(angles / np.pi)[..., None]
+    points = as_real(points) if is_complex else points
+    directions = _leading_directions(points, min(points.shape[-1] - 1, 2))
+    squares = np.vecdot(points[..., None, :], directions) ** 2
+    variances = squares.mean(axis=0)
+    distances = np.sum(squares / np.maximum(variances, 1e-300), axis=-1)
+    radii = np.sqrt(variances * np.quantile(distances, prob, axis=0)[..., None])
+    directions = canonical_sign(directions)
+    return np.degrees(radii).clip(max=90), as_complex(directions) if is_complex else directions
+
+
+def turn_towards(mean: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Return the signs or phases (..., 1) that bring each of `axes` nearest to `mean`."""
+    cos = np.vecdot(axes, mean)[..., None]
+    return np.sign(np.where(cos == 0, 1, cos))
 
 
 def show_axis(loc: np.ndarray) -> str:
     """Its coordinates, or the first and last few."""
-    return np.array2string(loc, precision=3, threshold=6, suppress_small=True)
+    width: Any = {"threshold": 6} if rank_of(loc) == 1 else {"threshold": 3, "edgeitems": 1}
+    return np.array2string(loc, precision=3, suppress_small=True, **width)
 
 
 def unit_draws(name: str, axes: AnyArray, sample_ndims: int) -> np.ndarray:
-    """Check draws of axes, and scale them to unit length in float64."""
+    """Check draws of axes, and return a copy scaled to unit length, in double precision."""
     if is_traced(axes):
         raise ValueError(
             f"{name} must be concrete, since draws are summarised outside jit and vmap"
@@ -65,14 +128,25 @@ def unit_draws(name: str, axes: AnyArray, sample_ndims: int) -> np.ndarray:
             f"{name} must have {sample_ndims} dimensions of draws, as in (chain, draw, ..., p), "
             f"got shape {axes.shape}; use get_samples(group_by_chain=True)"
         )
+    if rank_of(axes) == 2:
+        return as_complex(check_directions(name, as_real(np.asarray(axes))))
     return np.asarray(check_directions(name, axes))
 
 
 def mean_axis(axes: np.ndarray) -> np.ndarray:
     """The principal axis of vectors (draw, ..., p), with its largest coordinate positive."""
-    rows = np.moveaxis(axes, 0, -2)
-    if rows.shape[-2] < rows.shape[-1]:
-        axis = np.linalg.svd(rows, full_matrices=False)[2][..., 0, :]
-    else:
-        axis = np.linalg.eigh(np.swapaxes(rows, -1, -2) @ rows)[1][..., -1]
-    return canonical_sign(axis)
+    return canonical_sign(_leading_directions(axes, 1)[..., 0, :])
+
+
+def _leading_directions(vectors: np.ndarray, number: int) -> np.ndarray:
+    """Return the top eigenvectors (..., number, p) of Σ v vᴴ, for `vectors` (draw, ..., p)."""
+    rows, (num_draws, dim) = np.moveaxis(vectors, 0, -2), (len(vectors), vectors.shape[-1])
+    if min(num_draws, dim) > _MAX_DENSE_ORDER and rows.any(axis=(-2, -1)).all():
+        each = [
+            svds(rows[index], number, tol=1e-6, v0=np.cos(np.arange(min(num_draws, dim))))[2][::-1]
+            for index in np.ndindex(rows.shape[:-2])
+        ]
+        return np.reshape(each, (*rows.shape[:-2], number, dim))
+    if number <= num_draws < dim:
+        return np.linalg.svd(rows, full_matrices=False)[2][..., :number, :]
+    return np.linalg.eigh(rows.mT @ rows.conj())[1].mT[..., : -number - 1 : -1, :]

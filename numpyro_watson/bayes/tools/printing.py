@@ -12,10 +12,17 @@ from numpyro.infer import MCMC
 
 from numpyro_watson.bayes.models.likelihoods import MixtureRow
 from numpyro_watson.bayes.models.problem import are_exchangeable, unexpanded
-from numpyro_watson.bayes.models.sites import BACKGROUND, SITES, check_samples, site_names
-from numpyro_watson.bayes.tools.alignment import align_axes, align_components
-from numpyro_watson.bayes.tools.axis_summary import AxisSummary, show_axis, summarize_axes
-from numpyro_watson.distributions.constraints import is_projective
+from numpyro_watson.bayes.models.sites import (
+    BACKGROUND,
+    MATRIX,
+    SITES,
+    check_samples,
+    in_real_parts,
+    site_names,
+)
+from numpyro_watson.bayes.tools.alignment import align_axes, relabel
+from numpyro_watson.bayes.tools.axis_summary import AxisSummary, cones, show_axis
+from numpyro_watson.distributions.constraints import complex_projective, is_projective
 from numpyro_watson.distributions.reparam import CHART_SUFFIX, ChartedLaw
 from numpyro_watson.inputs.arrays import check_probability
 from numpyro_watson.inputs.checks import check_flag
@@ -73,22 +80,26 @@ def print_summary(
         raise ValueError(f"axes names {flat[0]!r}, whose draws are no vectors (chain, draw, p)")
 
     priors = _priors(sites or {})
-    named += [name for name in draws if name in priors and is_projective(priors[name].support)]
+    named += [name for name in draws if name in priors and _is_axis(priors[name])]
     if samples is None and sites and _is_ready_mixture(sites, priors, draws):
         charts = {name: draws.pop(name) for name in list(draws) if name.endswith(CHART_SUFFIX)}
-        draws = align_components(draws) | charts
-    draws |= {name: align_axes(draws[name]).astype(float) for name in named}
+        draws = relabel(draws)[0] | charts
+        named += ["loc"]
+    draws |= {name: align_axes(draws[name]) * np.float64(1) for name in named}
     if exclude_deterministic and sites:
         kept = *named, *priors, BACKGROUND
         draws = {name: value for name, value in draws.items() if name in kept or name not in sites}
 
     with np.errstate(divide="ignore", invalid="ignore"):  # a coordinate can be constant
-        diagnostics.print_summary(draws, prob)
-    cones = {name: summarize_axes(draws[name], prob=prob) for name in draws if name in named}
-    if cones:
-        print(_cone_table(cones, prob), end="\n\n")
+        diagnostics.print_summary(in_real_parts(draws), prob)
+    if summaries := {name: cones(draws[name], prob) for name in draws if name in named}:
+        print(_cone_table(summaries, prob), end="\n\n")
     if (diverging := mcmc.get_extra_fields().get("diverging")) is not None:
         print(f"Number of divergences: {np.sum(np.asarray(diverging))}")
+
+
+def _is_axis(prior: Any) -> bool:
+    return is_projective(prior.support) or is_projective(prior.support, complex_projective)
 
 
 def _draws(mcmc: MCMC) -> Mapping[str, Any]:
@@ -131,15 +142,17 @@ def _priors(sites: dict[str, Any]) -> dict[str, Any]:
 def _is_ready_mixture(sites: dict[str, Any], priors: dict[str, Any], draws: Mapping) -> bool:
     """Whether the model is `mixture_model` and no more, with labels that mean nothing."""
     observed = [site["fn"] for site in sites.values() if site.get("is_observed")]
-    if len(observed) != 1 or not set(priors) == set(SITES) <= set(draws):
+    has_our_sites = set(priors) in (set(SITES), {"weights", MATRIX})
+    if len(observed) != 1 or not has_our_sites or not {*priors, *SITES} <= set(draws):
         return False
+    others = (prior for name, prior in priors.items() if name != "weights")
     is_ours = isinstance(unexpanded(observed[0]), MixtureRow)
-    return is_ours and are_exchangeable(draws["loc"].shape[2], *(priors[name] for name in SITES))
+    return is_ours and are_exchangeable(draws["loc"].shape[2], priors["weights"], *others)
 
 
-def _cone_table(cones: dict[str, AxisSummary], prob: float) -> str:
+def _cone_table(summaries: dict[str, AxisSummary], prob: float) -> str:
     rows = [("", f"{100 * prob:g}% cone", "mean axis")]
-    for name, (loc, cone_degrees) in cones.items():
+    for name, (loc, cone_degrees) in summaries.items():
         for index in np.ndindex(cone_degrees.shape):
             label = f"{name}[{','.join(map(str, index))}]" if index else name
             rows.append((label, f"{cone_degrees[index]:.3g}°", show_axis(loc[index])))

@@ -14,6 +14,7 @@ from numpyro_watson.distributions import Bingham
 from numpyro_watson.families.bingham.density import coordinates, exponent
 from numpyro_watson.families.bingham.errors import ERRORS
 from numpyro_watson.families.bingham.estimate import m_step
+from numpyro_watson.families.bingham.priors import PRIORS
 from numpyro_watson.families.components import Components, Mixture, Parameters
 from numpyro_watson.families.family import Family
 from numpyro_watson.families.steps import Stage, Sums, Update
@@ -46,6 +47,7 @@ class BinghamFamily(Family):
     options = ("shared_concentration",)
     single_fit = "fit_bingham"
     errors = ERRORS
+    priors = PRIORS
 
     def law(self, parameters: Parameters) -> Distribution:
         return Bingham.from_axes(parameters.axes, parameters.kappa)

@@ -16,7 +16,7 @@ from numpyro.distributions import Distribution
 
 from numpyro_watson.distributions import ComplexWatson, Watson
 from numpyro_watson.families.components import Components, Mixture, Parameters
-from numpyro_watson.families.family import Family, Priors
+from numpyro_watson.families.family import Family
 from numpyro_watson.families.seeding import Seeding
 from numpyro_watson.families.steps import Stage, Sums, Update, is_splinter
 from numpyro_watson.families.watson.concentration import effective_kind, girdle_penalty
@@ -53,7 +53,7 @@ class WatsonFamily(Family):
     takes_sparse = fits_in_span = True
     single_fit = "fit_watson"
     errors = ERRORS
-    priors: ClassVar[Priors | None] = PRIORS
+    priors = PRIORS
     most_columns_for_matrices: ClassVar[int] = _MAX_PACKED_DIM
 
     @classmethod
@@ -127,7 +127,6 @@ class ComplexWatsonFamily(WatsonFamily):
     rank: int = 2
 
     name = "complex_watson"
-    priors = None
     most_columns_for_matrices = 16  # enough for most microphone arrays
 
     def law(self, parameters: Parameters) -> Distribution:

@@ -9,15 +9,21 @@ import numpyro.distributions as dist
 import oracle
 import pytest
 import samples
+import scipy.sparse
 from monte_carlo import SIGMAS, assert_mean, grid_posterior, in_both_types, run, standard_error
 from samples import random_axes, unit, watson
 from scipy import stats
+from scipy.integrate import cumulative_trapezoid
 
 import numpyro_watson as nw
-from numpyro_watson.bayes.samplers.gibbs.bingham import sample_bingham, sample_by_cholesky
-from numpyro_watson.bayes.samplers.gibbs.classes import Classes, Observations
+from numpyro_watson.bayes.models.problem import set_up
+from numpyro_watson.bayes.models.sites import SITES
+from numpyro_watson.bayes.samplers.gibbs.axes import update_axes
+from numpyro_watson.bayes.samplers.gibbs.caps import sample_von_mises_fisher
 from numpyro_watson.bayes.samplers.gibbs.dirichlet import NUM_LEVELS, sample_dirichlet
+from numpyro_watson.bayes.samplers.gibbs.observations import Observations
 from numpyro_watson.distributions.draws import uniforms
+from numpyro_watson.families.watson.density import watsons
 
 pytestmark = pytest.mark.optimised
 
@@ -31,37 +37,72 @@ def assert_watson(y, loc, kappa):
     assert stats.kstest(levels, "uniform").pvalue > 1e-5
 
 
-@pytest.mark.parametrize("kappa", [-1e6, -40.0, 0.0, 20.0, 1e6])
 @pytest.mark.slow
-def test_bingham_draws_of_rank_one_are_watson_whatever_the_guess(kappa, dtype):
-    loc = np.eye(30)[3]
-    matrix = jnp.broadcast_to(kappa * np.outer(loc, loc), (5000, 30, 30))
-    assert_watson(jax.jit(sample_bingham)(KEY, matrix, random_axes((5000, 30))), loc, kappa)
+@pytest.mark.parametrize("dim", [2, 300])
+@pytest.mark.parametrize("concentration", [0.0, 40.0, 1e8])
+def test_von_mises_fisher_draws_have_their_law_of_angles(dim, concentration, dtype):
+    mean = np.broadcast_to(random_axes(dim), (5000, dim)).astype(dtype)
+    y = jax.jit(sample_von_mises_fisher)(KEY, mean, np.full(5000, concentration, dtype))
+    angle = np.arctan2(samples.sine(y, mean), np.asarray(y, float) @ mean[0])
+    grid = np.linspace(1e-12, min(np.pi, 10 * np.sqrt(dim / (concentration + 1))), 20_000)
+    log_density = (dim - 2) * np.log(np.sin(grid)) - 2 * concentration * np.sin(grid / 2) ** 2
+    cdf = cumulative_trapezoid(np.exp(log_density - log_density.max()), initial=0)
+    assert stats.kstest(np.interp(angle, grid, cdf / cdf[-1]), "uniform").pvalue > 1e-5
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dim", [3, 30])
-@pytest.mark.parametrize("kappa", [-1e4, -40.0, 0.0, 20.0, 1e4])
-def test_a_typical_guess_nearly_always_spares_the_eigenvectors(dim, kappa, dtype):
-    loc = random_axes(dim)
-    matrix = jnp.broadcast_to(kappa * np.outer(loc, loc), (5000, dim, dim))
-    y = np.asarray(jax.jit(sample_by_cholesky)(KEY, matrix, watson(loc, kappa, 5000)))
-    drawn = ~np.isnan(y[:, 0])
-    assert drawn.mean() > 0.95
-    assert_watson(y[drawn], loc, kappa)
+def test_the_axes_of_empty_components_follow_watson_priors_of_either_sign(dtype):
+    loc, kappa = np.eye(30)[3], np.array([-1e6, -40.0, 0.0, 20.0, 1e6])
+    problem = set_up(random_axes((40, 30)), 5, loc_prior=nw.Watson(loc, kappa))
+    table = jax.tree.map(jnp.asarray, Observations.of(problem))
+    members = jnp.zeros((5, len(table.present)))
+
+    def chain(key):
+        law = watsons(jnp.asarray(random_axes((5, 30))), jnp.ones(5))
+        step = lambda law, key: (update_axes(key, problem, table, members, law), None)  # noqa: E731
+        return jax.lax.scan(step, law, jax.random.split(key, 12))[0].loc
+
+    drawn = np.asarray(jax.lax.map(chain, jax.random.split(KEY, 500)))
+    for axes, concentration in zip(drawn.swapaxes(0, 1), kappa, strict=True):
+        assert_watson(axes, loc, concentration)
 
 
-@pytest.mark.parametrize("num_moved", [0, 5, 21, 22, 640])
-@pytest.mark.parametrize("new_table", [False, True])
-def test_scatter_matrices_follow_the_labels_and_the_table(num_moved, new_table, tol):
-    x, labels = np.asarray(jnp.asarray(random_axes((640, 14)))), jnp.arange(640, dtype="int32") % 3
-    classes = Classes.unknown(x, 3).update(Observations.of(x), labels, False)
-    x = x[::-1] if new_table else x
-    labels = labels.at[640 - num_moved :].set((labels[640 - num_moved :] + 1) % 3)
-    expected = [x[labels == k].T @ x[labels == k] for k in range(3)]
-    assert np.abs(
-        classes.update(Observations.of(x), labels, False).scatter - np.array(expected)
-    ).max() < tol(1e-4, 1e-13)
+@pytest.mark.parametrize("dim", [3, 14])
+def test_scatter_matrices_follow_the_labels(dim, tol):
+    x = random_axes((640, dim))
+    table = Observations.of(set_up(x, 3))
+    labels = np.where(table.present, np.arange(len(table.present)) % 3, -1)
+    values, vectors = table.spectra(jnp.asarray(np.arange(3)[:, None] == labels, float))
+    expected = np.array([x[k::3].T @ x[k::3] for k in range(3)])
+    assert np.abs(vectors * values[:, None] @ vectors.mT - expected).max() < tol(3e-4, 1e-12)
+
+
+@pytest.mark.slow
+def test_sparse_rows_have_the_posterior_of_dense_ones_and_stay_sparse(monkeypatch):
+    x = samples.mixture(40, (60.0, 90.0), (120, 80))[0]
+    x *= abs(x) > 0.1
+    options = {"num_chains": 2, "num_samples": 400, "progress_bar": False}
+    dense = nw.sample_posterior(KEY, x, 2, kind="bipolar", **options)
+    for kind in (scipy.sparse.csr_array, scipy.sparse.coo_array):
+        monkeypatch.setattr(kind, "toarray", None)
+    sparse = nw.sample_posterior(jax.random.key(1), scipy.sparse.csr_array(x), 2, **options)
+    assert_same_posterior(dense.samples, sparse.samples)
+    assert np.all(sparse.predict(scipy.sparse.csr_array(x)) == np.repeat([0, 1], (120, 80)))
+    with pytest.raises(ValueError, match="priors allow a girdle"):
+        nw.sample_posterior(KEY, scipy.sparse.csr_array(x), 2, kind="girdle", sampler="gibbs")
+
+
+def assert_same_posterior(*both):
+    """The first two moments of all weights, κ and axes agree."""
+    first, second = (
+        np.dstack([one[name].reshape(*one[name].shape[:2], -1) for name in SITES]).astype(float)
+        for one in both
+    )
+    centre = np.mean([first, second], axis=(0, 1, 2))
+    for power in (1, 2):
+        one, other = (first - centre) ** power, (second - centre) ** power
+        error = np.hypot(standard_error(one), standard_error(other))
+        assert np.all(np.abs(np.mean(one - other, axis=(0, 1))) < SIGMAS * error)
 
 
 @pytest.mark.slow
@@ -100,26 +141,18 @@ def test_a_very_tight_component_has_its_gamma_posterior(kappa, dtype):
 
 
 @pytest.mark.slow
-@in_both_types("quick_sweeps", [True, False])
+@in_both_types("is_wide", [True, False])
 @pytest.mark.release
-def test_a_mixture_has_the_same_posterior_as_under_nuts(quick_sweeps, dtype):
-    x = samples.mixture(14, (18.0, 30.0), (400, 240))[0] if quick_sweeps else X
+def test_a_mixture_has_the_same_posterior_as_under_nuts(is_wide, dtype):
+    x = samples.mixture(14, (18.0, 30.0), (400, 240))[0] if is_wide else X
     options = {
         "num_chains": 2,
         "num_samples": 600,
         "progress_bar": False,
         "weights_prior": dist.Dirichlet(np.full(2, 3.0)),
     }
-    features = []
-    for sampler in ("gibbs", "nuts"):
-        draws = nw.sample_posterior(KEY, x, 2, sampler=sampler, **options).samples
-        parts = draws["weights"], draws["concentration"], draws["loc"].reshape(2, 600, -1)
-        features.append(np.concatenate(parts, axis=-1, dtype=float))
-    centre = np.mean(features, axis=(0, 1, 2))
-    for power in (1, 2):
-        gibbs, nuts = ((values - centre) ** power for values in features)
-        error = np.hypot(standard_error(gibbs), standard_error(nuts))
-        assert np.all(np.abs(np.mean(gibbs - nuts, axis=(0, 1))) < SIGMAS * error)
+    gibbs, nuts = (nw.sample_posterior(KEY, x, 2, sampler=s, **options) for s in ("gibbs", "nuts"))
+    assert_same_posterior(gibbs.samples, nuts.samples)
 
 
 @pytest.mark.slow

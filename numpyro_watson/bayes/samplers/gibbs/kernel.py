@@ -7,14 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from numpyro.distributions import Delta, Dirichlet, Distribution
+from numpyro.distributions import Dirichlet, Distribution
 from numpyro.infer.mcmc import MCMCKernel
 
 from numpyro_watson.bayes.models.problem import Problem, set_up, unexpanded
 from numpyro_watson.bayes.models.ready import mixture_model
 from numpyro_watson.bayes.models.sites import BACKGROUND, SITES, sites_of
-from numpyro_watson.bayes.samplers.gibbs.classes import Classes, Observations
-from numpyro_watson.bayes.samplers.gibbs.sweep import GibbsState, sweep
+from numpyro_watson.bayes.samplers.gibbs.observations import Observations
+from numpyro_watson.bayes.samplers.gibbs.priors import has_only_caps, is_allowed
+from numpyro_watson.bayes.samplers.gibbs.sweep import Classes, GibbsState, sweep
 from numpyro_watson.bayes.samplers.starts import chain_starts
 from numpyro_watson.distributions import ProjectiveUniform, Watson
 from numpyro_watson.families.watson.family import WatsonFamily
@@ -23,9 +24,10 @@ from numpyro_watson.inputs.arrays import float_dtype
 from numpyro_watson.inputs.checks import check_flag, is_traced, require
 from numpyro_watson.inputs.memory import memory_shortage
 from numpyro_watson.inputs.promotion import usual_promotion
+from numpyro_watson.tables.sparse import SparseSource
 
-# A lower bound on the p × p arrays held for each component: its scatter matrix, the exponent of its
-# axis's Bingham distribution, and the factors of that exponent.
+# A lower bound on the p × p arrays that a girdle's update holds: the scatter matrix, its
+# eigenvectors, and LAPACK's workspace.
 _COPIES_OF_SCATTER = 4
 
 
@@ -33,15 +35,16 @@ _COPIES_OF_SCATTER = 4
 class MixtureGibbs(MCMCKernel):
     """Samples the posterior of :func:`mixture_model`, whose arguments go to ``MCMC.run``.
 
-    Each iteration draws the rows' labels, the weights and each axis from their full conditional
-    distributions, and updates each κ by slice sampling. Components that overlap are also moved in
-    pairs, with the labels summed out. Every update leaves the posterior exactly invariant, and none
-    needs tuning.
+    Each iteration draws the rows' labels and the weights, updates each κ by slice sampling, and
+    then updates each axis. A cap's axis needs only products with the table, so an iteration costs
+    about as much as one of EM. Components that overlap are also split, merged and moved in pairs,
+    with the labels summed out. Every update leaves the posterior exactly invariant, and none needs
+    tuning.
 
-    The prior on the weights must be Dirichlet, the prior on the axes uniform or Watson, and the
-    prior on κ continuous; any other raises ``ValueError``. Chains start near EM solutions, or at
-    ``init_params``, which holds the values of the model's sites on their own scale, not transformed
-    to an unconstrained one.
+    The components must be real Watson laws. The prior on the weights must be Dirichlet, the prior
+    on the axes uniform or Watson, and the prior on κ continuous; any other raises ``ValueError``.
+    Chains start near EM solutions, or at ``init_params``, which holds the values of the model's
+    sites on their own scale, not transformed to an unconstrained one.
 
     Args:
         num_components, kind, background, weights_prior, loc_prior, concentration_prior: arguments
@@ -98,15 +101,12 @@ class MixtureGibbs(MCMCKernel):
                 name: leaf.reshape(keys.shape + leaf.shape[1:])
                 for name, leaf in sites_of(starts, problem.background).items()
             }
-        assert problem.x is not None
-        classes = Classes.unknown(problem.x, problem.num_components, keys.shape)
+        classes = Classes(jnp.zeros((*keys.shape, problem.num_rows), jnp.int32))
         return GibbsState(_check_start(init_params, problem, keys.shape), classes, rng_key)
 
     def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
         problem = _problem(*model_args, **self._options | model_kwargs)
-
-        assert problem.x is not None
-        step = partial(sweep, problem, Observations.of(problem.x))
+        step = partial(sweep, problem, Observations.of(problem))
         return jax.vmap(step)(state) if state.z["weights"].ndim > 1 else step(state)
 
 
@@ -125,7 +125,7 @@ def _problem(x: Any, num_components: int, **options: Any) -> Problem:
                 f"MixtureGibbs({name}=...) and not to run"
             )
     problem = set_up(x, num_components, **options)
-    require_continuous_kappa(problem)
+    problem.require_continuous_priors()
     if obstacle := gibbs_obstacle(problem):
         raise ValueError(obstacle)
     return problem
@@ -134,28 +134,26 @@ def _problem(x: Any, num_components: int, **options: Any) -> Problem:
 def gibbs_obstacle(problem: Problem) -> str | None:
     """Return the reason why the Gibbs kernel cannot sample this model, or None if it can.
 
-    The reason is an unsupported family or prior, or too little memory for the p × p matrices.
+    The reason is an unsupported family or prior, or the p × p matrices that girdles need.
     """
-    needs = "the Gibbs kernel needs {} to be {}, not {}; NUTS takes other priors"
-    weights, loc = problem.weights_prior, unexpanded(problem.loc_prior)
-    if not isinstance(problem.family, WatsonFamily):
-        return needs.format("family", '"watson"', repr(problem.family.name))
+    needs = "the Gibbs kernel needs {} to be {}, not {}; NUTS takes others"
+    if type(problem.family) is not WatsonFamily:
+        return needs.format("family", '"watson"', f'"{problem.family.name}"')
+    weights, loc = problem.weights_prior, unexpanded(problem.priors["loc"])
     if type(weights) is not Dirichlet:
         return needs.format("weights_prior", "Dirichlet", type(weights).__name__)
     if type(loc) not in (ProjectiveUniform, Watson):
         return needs.format("loc_prior", "ProjectiveUniform or Watson", type(loc).__name__)
-    size = _COPIES_OF_SCATTER * problem.num_components * problem.dim**2
-    request = f"the Gibbs kernel, with matrices for the {problem.dim} columns of x,"
-    return memory_shortage(request, size, float_dtype(), "NUTS needs none")
-
-
-def require_continuous_kappa(problem: Problem) -> None:
-    """Raise if κ's prior is discrete or a point mass, since neither Gibbs nor NUTS can move it."""
-    kappa = unexpanded(problem.concentration_prior)
-    if kappa.support.is_discrete or isinstance(kappa, Delta):
-        raise ValueError(
-            f"sampling needs a continuous concentration_prior, not {type(kappa).__name__}"
+    if has_only_caps(problem):
+        return None
+    if isinstance(problem.source, SparseSource):
+        return (
+            "x is a sparse matrix, but the priors allow a girdle, for which the Gibbs kernel needs "
+            "a dense p × p matrix; allow only caps, pass x.toarray(), or use NUTS"
         )
+    size = _COPIES_OF_SCATTER * problem.dim**2
+    request = f"the Gibbs kernel, with matrices for the {problem.dim} columns of x,"
+    return memory_shortage(request, size, float_dtype(), 'kind="bipolar" needs none, nor does NUTS')
 
 
 def _check_start(start: Any, problem: Problem, chains: tuple[int, ...]) -> dict[str, Array]:
@@ -165,12 +163,11 @@ def _check_start(start: Any, problem: Problem, chains: tuple[int, ...]) -> dict[
     shapes |= {BACKGROUND: chains} if problem.background else {}
     if not isinstance(start, dict) or {k: jnp.shape(v) for k, v in start.items()} != shapes:
         raise ValueError(f"init_params must be a dict of arrays with the shapes {shapes}")
-    assert problem.x is not None
-    z = {name: jnp.asarray(start[name], problem.x.dtype) for name in shapes}
+    z = {name: jnp.asarray(start[name], problem.source.dtype) for name in shapes}
     z["loc"] = normalize(z["loc"])
     for name in z.keys() & {"weights", BACKGROUND}:
         require(f"init_params[{name!r}]", z[name] >= 0, "is negative or NaN")
     require("init_params['loc']", jnp.isfinite(z["loc"]), "has no direction")
-    inside = problem.allows(z["concentration"])
+    inside = is_allowed(problem, z["concentration"])
     require("init_params['concentration']", inside, "lies outside its prior's support")
     return z
