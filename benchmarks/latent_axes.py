@@ -2,6 +2,8 @@
 
 The figure is the least ESS over κ and the aligned axis's coordinates, for 1,000 gradients after
 warm-up. It does not depend on the machine's speed. Each seed draws a table and runs one chain.
+
+With --oval, the unknown is a Bingham matrix, and the ESS is the least among its entries.
 """
 
 import argparse
@@ -11,6 +13,7 @@ import jax
 import numpy as np
 import numpyro
 from numpyro.diagnostics import effective_sample_size
+from numpyro.distributions import Normal
 from numpyro.infer import MCMC, NUTS
 
 import numpyro_watson as nw
@@ -24,6 +27,7 @@ CASES = [
     (300, 2000, 1000),
 ]
 METHODS = ("default", "no arguments", "about a fit")
+OVAL_METHODS = ("Normal", "BinghamPrior", "BinghamPrior, dense")
 
 
 def model(x: Any) -> None:
@@ -57,6 +61,26 @@ def measure(method: str, case: tuple[int, int, int], seed: int, draws: int) -> t
     return 1000 * ess / int(fields["num_steps"].sum()), int(fields["diverging"].sum())
 
 
+def measure_oval(method: str, seed: int, draws: int) -> tuple[Any, np.ndarray, float]:
+    """Return 60 rows of a tilted oval, draws of its matrix, and their ESS in 1,000 gradients."""
+    axes = np.linalg.qr(np.random.default_rng(seed).normal(size=(3, 3)))[0]
+    rows_key, chain_key = jax.random.split(jax.random.key(seed))
+    x = nw.Bingham((axes * [0, -10, -90]) @ axes.T).sample(rows_key, (60,))
+    prior = Normal(0, 100).expand([3, 3]).to_event() if method == "Normal" else nw.BinghamPrior(3)
+
+    def model() -> None:
+        numpyro.sample("x", nw.Bingham(numpyro.sample("matrix", prior)), obs=x)
+
+    kernel = NUTS(model, dense_mass=method.endswith("dense"))
+    mcmc = MCMC(kernel, num_warmup=500, num_samples=draws, progress_bar=False)
+    mcmc.run(chain_key, extra_fields=["num_steps"])
+    matrix = np.asarray(mcmc.get_samples(group_by_chain=True)["matrix"], float)
+    matrix = (matrix + matrix.mT) / 2
+    matrix -= np.trace(matrix, axis1=2, axis2=3)[..., None, None] * np.eye(3) / 3
+    ess = np.abs(effective_sample_size(matrix)).min()
+    return x, matrix, 1000 * ess / int(mcmc.get_extra_fields()["num_steps"].sum())
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
@@ -64,8 +88,14 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--float64", action="store_true")
+    parser.add_argument("--oval", action="store_true")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", arguments.float64)
+    if arguments.oval:
+        for method in OVAL_METHODS:
+            rates = (measure_oval(method, s, arguments.draws)[2] for s in range(arguments.seeds))
+            print(f"{method:22}", *(f"{rate:8.3g}" for rate in rates), flush=True)
+        return
     print("p, n, κ               method        ESS in 1,000 gradients (divergences), by seed")
     for case in (CASES[place] for place in arguments.cases):
         for method in arguments.methods:

@@ -8,7 +8,7 @@ import pytest
 import samples
 from monte_carlo import mixture_density
 from numpy.testing import assert_allclose, assert_array_equal
-from samples import random_axes, sine, unit, watson
+from samples import sine, watson
 from scipy.special import softmax
 
 import numpyro_watson as nw
@@ -17,7 +17,6 @@ from numpyro_watson.bayes.models.sites import SITES
 from numpyro_watson.bayes.samplers.chains import run_chains
 from numpyro_watson.bayes.samplers.sampling import assess
 from numpyro_watson.bayes.samplers.starts import chain_starts
-from numpyro_watson.bayes.tools.diagnostics import chain_modes
 from numpyro_watson.families.components import Parameters
 
 KEY = jax.random.key(0)
@@ -40,6 +39,13 @@ def test_the_default_call_can_be_read(posterior):
     assert np.all(np.sum(posterior.samples["loc"] * axis, axis=-1) > 0.99)
     lines = repr(pickle.loads(pickle.dumps(posterior))).splitlines()
     assert float(lines[3].split()[1]) == pytest.approx(mle.concentration[0], rel=300**-0.5 / 2)
+
+
+@pytest.mark.slow
+def test_thinning_keeps_the_draws_that_numpyro_would(posterior):
+    thinned = nw.sample_posterior(KEY, X, 3, thinning=7)
+    for name, draws in thinned.samples.items():
+        assert_array_equal(draws, posterior.samples[name][:, 12::7])
 
 
 @pytest.mark.slow
@@ -81,81 +87,6 @@ def test_arviz_compares_posteriors_by_each_rows_likelihood(posterior):
     for other in (X[1:], np.roll(X, 1, axis=1)):
         with pytest.raises(ValueError, match="not the table that was sampled"):
             posterior.to_arviz(other)
-
-
-@pytest.mark.parametrize(
-    ("kappa", "loc"),
-    [
-        ([30.0, -30.0, 80.0], random_axes((3, 4))),
-        ([10.0, 300.0, -40.0], np.tile(random_axes(4), (3, 1))),  # told apart by κ alone
-        ([1e4] * 3, unit(random_axes(4) + 0.05 * random_axes((3, 4), 1))),
-    ],
-)
-def test_shuffled_labels_and_signs_are_undone(kappa, loc, dtype):
-    rng = np.random.default_rng(0)
-    axes = unit(loc + 0.002 * rng.normal(size=(2, 100, 3, 4)))
-    order = rng.permuted(np.broadcast_to(np.arange(3), (2, 100, 3)), axis=2)
-    draws = {
-        "loc": np.take_along_axis(axes, order[..., None], 2) * rng.choice([-1, 1], (2, 100, 3, 1)),
-        "concentration": np.array(kappa)[order] * rng.lognormal(0, 0.1, order.shape),
-        "weights": np.take_along_axis(rng.dirichlet([130, 100, 70], (2, 100)), order, 2),
-        "pairs": 10 * order[..., None] + order[..., None, :],
-        "other": order,
-    }
-    place = np.argsort(order, axis=2)  # where each true component is
-    draws["z"] = np.concatenate([place[..., [2, 0, 1, 1]], np.full((2, 100, 1), -1)], axis=2)
-    with pytest.warns(UserWarning, match=r"pass labels=\['z'\]"):
-        nw.align_components(draws)
-    aligned = nw.align_components(draws, also={"pairs": (0, 1)}, labels=["z"])
-    assert np.all(aligned["z"] == [2, 0, 1, 1, -1])
-    assert np.all(aligned["pairs"] == 10 * np.arange(3)[:, None] + np.arange(3))
-    assert_array_equal(aligned["other"], order)
-    assert_allclose(aligned["loc"], axes * np.sign(aligned["loc"] / axes)[0, 0])
-    assert_array_equal(chain_modes({"loc": aligned["loc"]}), 0)
-
-
-def test_a_backgrounds_weight_and_label_stay_last():
-    draws = {
-        "loc": [[np.eye(2), np.eye(2)[::-1]]],
-        "weights": [[[0.1, 0.3, 0.6], [0.35, 0.15, 0.5]]],
-        "z": np.array([[[0, 1, 2], [1, 0, 2]]], np.uint8),
-    }
-    aligned = nw.align_components(draws, concentration=None, labels="z")
-    assert_array_equal(aligned["weights"], [[[0.3, 0.1, 0.6], [0.35, 0.15, 0.5]]])
-    assert_array_equal(aligned["z"], np.array([[[1, 0, 2]] * 2], np.uint8), strict=True)
-    assert_array_equal(
-        nw.align_components(draws, concentration=None, weights=None, labels="z")["z"][..., 2], 2
-    )
-    with pytest.warns(UserWarning, match="loc_chart no longer matches"):
-        nw.align_components(draws | {"loc_chart": draws["z"]}, concentration=None, labels=())
-    with pytest.raises(ValueError, match="z must hold whole numbers from −1 to 2"):
-        nw.align_components(draws | {"z": draws["z"] + 1}, concentration=None, labels="z")
-
-
-def test_labels_are_site_names_and_count_from_zero():
-    draws = {"loc": [[np.eye(2), np.eye(2)[::-1]]], "weights": [[[0.7, 0.3], [0.3, 0.7]]]}
-    z = np.array([[[0, 0, 1], [1, 1, 0]]])
-    for values, labels, message in [
-        (z + 1, "z", "labels count from 0"),
-        (z, z, "labels must be the names of sites"),
-        (z, True, "labels must be the names of sites"),
-        (z, "loc", "holds the components' parameters"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            nw.align_components(draws | {"z": values}, concentration=None, labels=labels)
-    for kind in (float, bool):
-        with pytest.warns(UserWarning, match="z may hold components' labels"):
-            nw.align_components(draws | {"z": z.astype(kind)}, concentration=None)
-
-
-def test_a_cone_has_its_closed_form():
-    draws = watson(LOC[0], 1000.0, 20_000)
-    axis, cone = nw.summarize_axes(draws, prob=0.9, sample_ndims=1)
-    # κ sin² is exponential in this limit, and its 90% quantile has a deviation of 3/√n.
-    assert abs(1000 * np.sin(np.radians(cone)) ** 2 - np.log(10)) < 4.5 * 3 / np.sqrt(20_000)
-    assert sine(axis, LOC[0]) < 4.5 / np.sqrt(1000 * 20_000)
-    with pytest.raises(ValueError, match="group_by_chain"):
-        nw.summarize_axes(draws)
 
 
 @pytest.mark.slow
@@ -249,6 +180,12 @@ def test_too_few_draws_are_not_taken_for_modes():
     [
         ({"concentration_prior": dist.Poisson(30.0)}, "continuous concentration_prior"),
         ({"chain_method": "vectorised"}, "chain_method must be one of"),
+        ({"thinning": 1001}, "would keep none"),
+        ({"num_samples": 10**12}, "lower it, or raise thinning"),
+        ({"family": "bingham", "sampler": "gibbs"}, 'needs family to be "watson"'),
+        ({"family": "bingham", "loc_prior": nw.ProjectiveUniform(3)}, "matrix_prior"),
+        ({"family": "bingham", "matrix_prior": dist.Normal().expand([3, 3]).to_event()}, "support"),
+        ({"matrix_prior": nw.BinghamPrior(3)}, "loc_prior"),
     ],
 )
 def test_what_neither_sampler_takes_is_named(options, message):

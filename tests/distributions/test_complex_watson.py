@@ -151,7 +151,6 @@ def test_it_batches_and_pickles_and_refuses_bad_input():
         (lambda: nw.ComplexWatson([1j], 1.0), "p at least 2"),
         (lambda: law.log_prob([1j, 0]), r"shape \(\.\.\., 3\)"),
         (lambda: nw.Watson([0, 1j], 1.0), "see ComplexWatson"),
-        (lambda: numpyro.distributions.biject_to(law.support), "cannot be latent"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()

@@ -124,7 +124,7 @@ def test_the_joint_law_of_parameters_and_rows_is_kept(case, dtype):
 
     def move(case):
         key, law, x = case
-        return step(key, problem, Observations(dense_rows(x.T), jnp.ones(ROWS, bool)), law)
+        return step(key, problem, Observations(dense_rows(x.T, 1), jnp.ones(ROWS, bool)), law)
 
     after = jax.lax.map(move, (jax.random.split(jax.random.key(1), REPLICATES), before, x))
     assert np.mean(np.any(after.kappa != before.kappa, axis=1)) > 0.5
