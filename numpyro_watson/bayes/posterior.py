@@ -36,8 +36,8 @@ class Posterior:
         samples: ``weights`` and ``concentration`` ``(chain, draw, K)``, and ``loc``
             ``(chain, draw, K, p)``. Bingham components have a ``matrix`` and ``axes``
             ``(chain, draw, K, p, p)`` too, and a ``concentration`` along each axis. With a
-            background, also ``background_weight``
-            ``(chain, draw)``, and the weights sum to the rest.
+            background, also ``background_weight`` ``(chain, draw)``, and the weights sum to the
+            rest.
         log_likelihood: of all the rows, ``(chain, draw)``. No relabelling affects it.
         diverging: NUTS's divergent transitions, ``(chain, draw)``; all false for Gibbs.
         modes: which mode each chain sits in, ``(chain,)``; all zero if they agree.

@@ -1,6 +1,6 @@
 """Summaries of draws of an axis, which ignore each draw's sign, or its phase if it is complex."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -35,13 +35,9 @@ class AxisSummary(_Cone):
     (5, 3)
     """
 
+    # These are no entries of the tuple, so that it stays a pair.
     ellipse_degrees: Any = None
     ellipse_axes: Any = None
-
-    def with_ellipse(self, degrees: np.ndarray, axes: np.ndarray) -> Self:
-        """Attach the ellipses, which are no entries of the tuple, so that it stays a pair."""
-        self.ellipse_degrees, self.ellipse_axes = degrees, axes
-        return self
 
 
 def summarize_axes(draws: ArrayLike, *, prob: float = 0.95, sample_ndims: int = 2) -> AxisSummary:
@@ -66,7 +62,8 @@ def summarize_axes(draws: ArrayLike, *, prob: float = 0.95, sample_ndims: int = 
     prob = check_probability(prob)
     mean, angles, across = _about_mean(draws, sample_ndims)
     summary = AxisSummary(mean, np.degrees(np.quantile(angles, prob, axis=0)))
-    return summary.with_ellipse(*_ellipse(mean, angles, across, prob))
+    summary.ellipse_degrees, summary.ellipse_axes = _ellipse(mean, angles, across, prob)
+    return summary
 
 
 def cones(draws: ArrayLike, prob: float = 0.95) -> AxisSummary:
