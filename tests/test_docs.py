@@ -69,13 +69,17 @@ def own_model(draws, approximate, observed, limit, turn, cones, top, bottom, **_
     assert float(turn) == pytest.approx(float(cones[top] + cones[bottom]), rel=0.25)
 
 
-def gene_mixtures(selection, candidates, held_out, correlation, labels, **_):
+def gene_mixtures(
+    selection, candidates, held_out, correlation, labels, is_sure, is_possible, cone, **_
+):
     assert len(selection.best.weights) == 12
     gain = held_out - held_out[0]
     assert gain[candidates.index(12)] > 0.9 * gain.max()
     labels = np.asarray(labels)
     own = correlation[np.arange(len(labels)), labels]
     assert len(set(labels[own > 0.5]) & set(labels[own < -0.5])) > 6
+    share = is_sure.sum(axis=0) / is_possible.sum(axis=0)
+    assert (share.argmax(), cone.argmin(), share.argmin(), cone.argmax()) == (3, 3, 0, 0)
 
 
 def bayesian_analysis(ranking, tails, **_):

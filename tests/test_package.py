@@ -16,7 +16,7 @@ nw.Watson
 assert not {"mpmath", "matplotlib", "pandas", "sklearn"} & set(sys.modules)
 numpyro.set_host_device_count(3)
 numpyro.enable_x64()
-assert jax.device_count() == 3
+assert jax.device_count("cpu") == 3
 assert nw.log_normalizer(3, 1.0).dtype == "float64"
 """
 

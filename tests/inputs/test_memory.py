@@ -1,6 +1,7 @@
 """A request that cannot fit in memory is refused by name, before anything large is made."""
 
 import itertools
+from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -102,7 +103,8 @@ GROUPS = {
 
 
 @pytest.mark.parametrize("system", GROUPS)
-def test_a_control_groups_limit_counts(system, machine):
+def test_a_control_groups_limit_counts(system, machine, monkeypatch):
+    monkeypatch.setattr(jax, "local_devices", partial(jax.devices, "cpu"))
     machine(GROUPS[system])
     with pytest.raises(ValueError, match=r"need 1\.2 GB of memory or more, and there are 0\.5 GB"):
         nw.ProjectiveUniform(3).sample(KEY, (10**8,))

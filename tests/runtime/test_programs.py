@@ -100,6 +100,7 @@ def test_a_first_sample_is_one_program(compilations):
     assert len(compilations) == 1
 
 
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the options are the CPU's")
 def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
     monkeypatch.setattr(programs, "_unknown_options", set())
     monkeypatch.setattr(programs, "_UNOPTIMISED", (("xla_no_such", True), *programs._UNOPTIMISED))

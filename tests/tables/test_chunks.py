@@ -40,6 +40,7 @@ def test_the_default_call_takes_the_same_path(dim, x64):
     assert_array_equal(fit.predict(np.split(x, CUTS)), fit.predict(x))
 
 
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="other blocks draw other labels")
 def test_a_memory_map_with_weights_labels_and_random_assignment(tmp_path, x64):
     x, labels, _ = table(3)
     weight = np.random.default_rng(0).integers(3, size=len(x)) * (np.arange(len(x)) < 6000)
