@@ -39,6 +39,8 @@ from numpyro_watson.orientations import (
     to_trend_plunge,
 )
 from numpyro_watson.search.progress import FitInterrupted
+from numpyro_watson.sets.find import Sets, find_sets
+from numpyro_watson.sets.terzaghi import terzaghi_weights
 from numpyro_watson.special.bingham import log_bingham_normalizer
 from numpyro_watson.special.bounds import KappaBounds, kappa_bounds
 from numpyro_watson.special.inverse import inverse_kummer_ratio
@@ -63,6 +65,7 @@ __all__ = [
     "MixtureSelection",
     "Posterior",
     "ProjectiveUniform",
+    "Sets",
     "Significance",
     "Uncertainty",
     "Watson",
@@ -72,6 +75,7 @@ __all__ = [
     "bingham_test",
     "diametrical_clustering",
     "equality_test",
+    "find_sets",
     "fit_bingham",
     "fit_mixture",
     "fit_watson",
@@ -94,6 +98,7 @@ __all__ = [
     "separation",
     "summarize_axes",
     "symmetry_test",
+    "terzaghi_weights",
     "to_angle",
     "to_dip_direction",
     "to_strike_dip",

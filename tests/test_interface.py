@@ -33,6 +33,7 @@ LAYERS = [
     "em",
     "search",
     "fit",
+    "sets",
     "bayes",
     "public",
     "estimators",

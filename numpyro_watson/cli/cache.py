@@ -1,8 +1,12 @@
 """Keeps compiled programs on disk, which the package itself never does."""
 
 import os
+import re
+from pathlib import Path
 
 from numpyro_watson.cli.terminal import say
+
+_FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'")
 
 
 def set_cache(is_on: bool) -> None:
@@ -14,6 +18,25 @@ def set_cache(is_on: bool) -> None:
     elif not jax.config.values["jax_compilation_cache_dir"] and (folder := _private_folder()):
         jax.config.update("jax_compilation_cache_dir", folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def mend_cache(warning: str) -> bool:
+    """If JAX warns of a faulty entry, remove it, and return whether no more need be said.
+
+    JAX writes over no entry, so one that a full disk cut short would fail in every later run. JAX
+    warns before it compiles, and then writes the entry afresh. Its warning names the function but
+    not the entry, so that function's entries for other shapes go too.
+    """
+    if not (fault := _FAULT.match(warning)):
+        return False
+    import jax
+
+    try:
+        for path in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{fault[2]}-*"):
+            path.unlink(missing_ok=True)
+    except OSError:
+        return False
+    return fault[1] == "reading"
 
 
 def _private_folder() -> str | None:

@@ -18,6 +18,9 @@ def angles_of(axis: np.ndarray, found: Orientations, digits: int = 1) -> dict[st
         turn = np.degrees(np.arctan2(*axis[:: 1 if convention == "azimuth" else -1]))
         return {convention: _bearing(round(turn, digits) % 180, found, digits)}
     trend, plunge = trend_and_plunge(axis)
+    if not plunge:  # either end would serve, so take the one whose bearing comes out under 180
+        turn = {"dip direction": 180, "strike": 90, "left-hand strike": 270}.get(convention, 0)
+        trend = (trend + turn) % 180 - turn
     if convention in ("trend", "declination"):
         slope = "plunge" if convention == "trend" else "inclination"
         return {convention: _bearing(trend, found, digits), slope: round(plunge, digits)}

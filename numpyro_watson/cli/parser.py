@@ -7,7 +7,6 @@ from typing import NoReturn
 import numpyro_watson
 
 PICTURE_FORMATS = (".png", ".svg", ".pdf")
-MOST_SETS = 6
 DEFAULT_GROUPS = 6
 BLIND_ZONE = 15.0  # degrees
 
@@ -42,10 +41,14 @@ def command_parser() -> Parser:
 def add_sets_options(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(command="sets")
     add = parser.add_argument_group(
-        "the model; BIC makes each choice that is not given"
+        "the model; the rows make each choice that is not given"
     ).add_argument
     add(
-        "--sets", type=int, nargs="+", metavar="K", help=f"numbers to try; default 1 to {MOST_SETS}"
+        "--sets",
+        type=int,
+        nargs="+",
+        metavar="K",
+        help="numbers to try; by default, one for each peak",
     )
     add("--shape", choices=("round", "oval"), help="Watson or Bingham sets; a fold is oval")
     add("--background", action=argparse.BooleanOptionalAction, help="allow rows of no set")
@@ -73,6 +76,17 @@ def add_sets_options(parser: argparse.ArgumentParser) -> None:
         "direction'. Or by heading, as in: 'dip direction=azimuth' count=",
     )
     reading.add_argument("--unit", choices=("degrees", "radians", "gons"), help="of the angles")
+    reading.add_argument(
+        "--skip-bad-rows", action="store_true", help="leave out and name rows that cannot be read"
+    )
+    add = parser.add_argument_group("choosing rows").add_argument
+    add(
+        "--where",
+        action="append",
+        metavar="HEADING=VALUE",
+        help="read only such rows; repeat it for more headings, or for more values of one",
+    )
+    add("--by", metavar="HEADING", help="give a result and a net for each value in this column")
 
 
 def add_cluster_options(parser: argparse.ArgumentParser) -> None:

@@ -8,9 +8,16 @@ from collections.abc import Callable
 from importlib.util import find_spec
 from typing import Any
 
-from numpyro_watson.cli.cache import set_cache
+from numpyro_watson.cli.cache import mend_cache, set_cache
 from numpyro_watson.cli.saving import check_paths, save_all
-from numpyro_watson.cli.terminal import as_flags, columns_from_flag, printable, say
+from numpyro_watson.cli.terminal import (
+    as_flags,
+    columns_from_flag,
+    printable,
+    say,
+    unescaped,
+    where_from_flag,
+)
 
 _INTERRUPTED = 130  # the status that shells give to Ctrl-C
 
@@ -23,7 +30,7 @@ def run(arguments: Namespace, matrix: Any = None) -> None:
         _check_extra(arguments)
         check_paths(arguments)
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+            warnings.showwarning = _show_warning
             save_all(
                 _sets(arguments) if arguments.command == "sets" else _cluster(arguments, matrix)
             )
@@ -40,6 +47,11 @@ def run(arguments: Namespace, matrix: Any = None) -> None:
         sys.exit(_INTERRUPTED)
 
 
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    if not mend_cache(str(message)):
+        say(f"Warning: {message}")
+
+
 def _check_extra(arguments: Namespace) -> None:
     needed = ["pandas", "openpyxl", *["platformdirs"] * (not arguments.no_cache)]
     needed += ["matplotlib"] * bool(arguments.picture)
@@ -54,17 +66,20 @@ def _check_extra(arguments: Namespace) -> None:
 
 
 def _sets(arguments: Namespace) -> Any:
-    from numpyro_watson.cli.survey import as_survey
+    from numpyro_watson.cli.groups import read_groups
     from numpyro_watson.io import read_orientations
 
-    columns = columns_from_flag(arguments.columns)
-    found = _read(read_orientations, arguments, columns=columns, unit=arguments.unit)
-    survey = as_survey(found, arguments)
-    say(f"{len(found.x)} rows from {arguments.table.name}", *map(as_flags, survey.notes))
+    options = {name: getattr(arguments, name) for name in ("unit", "skip_bad_rows")}
+    options |= {"columns": columns_from_flag(arguments.columns)}
+    options |= {"where": where_from_flag(arguments.where)}
+    if arguments.by:
+        groups = _read(read_groups, arguments, by=unescaped(arguments.by), **options)
+    else:
+        groups = {"": _read(read_orientations, arguments, **options)}
     set_cache(not arguments.no_cache)
     from numpyro_watson.cli.sets import report_sets
 
-    return report_sets(survey, arguments)
+    return report_sets(groups, arguments)
 
 
 def _cluster(arguments: Namespace, matrix: Any) -> Any:
@@ -72,8 +87,8 @@ def _cluster(arguments: Namespace, matrix: Any) -> Any:
     from numpyro_watson.io import read_matrix
 
     if matrix is None:
-        options = {name: getattr(arguments, name) for name in ("drop", "keep", "header")}
-        matrix = _read(read_matrix, arguments, **options)
+        names = {name: [*map(unescaped, getattr(arguments, name))] for name in ("drop", "keep")}
+        matrix = _read(read_matrix, arguments, header=arguments.header, **names)
     profiles = as_profiles(matrix, arguments)
     say("{} rows x {} columns".format(*profiles.x.shape), *map(as_flags, profiles.notes))
     set_cache(not arguments.no_cache)
@@ -84,6 +99,7 @@ def _cluster(arguments: Namespace, matrix: Any) -> Any:
 
 def _read(reader: Callable[..., Any], arguments: Namespace, **options: Any) -> Any:
     options |= {n: getattr(arguments, n) for n in ("sheet", "separator", "decimal", "encoding")}
+    options["sheet"] = options["sheet"] and unescaped(options["sheet"])
     for _ in range(2 * arguments.is_example):
         # The example scripts were released taking the commoner of two readings, and still do.
         try:

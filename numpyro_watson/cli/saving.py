@@ -42,24 +42,40 @@ def check_paths(arguments: Namespace) -> None:
 
 
 def save_all(writers: Mapping[Path, Writer]) -> None:
-    """Each is written beside its place, and moved there once all are complete."""
-    drafts = {
-        path: _real(path).with_name(f".{uuid.uuid4().hex}{path.suffix}")
-        for path in writers
-        if not _is_device(path)
-    }
+    """Each is written beside its place, and moved there once all are complete.
+
+    If one cannot be moved, as when a spreadsheet holds the old file open, those that were already
+    moved are put back as they were.
+    """
+    drafts = {path: _beside(path) for path in writers if not _is_device(path)}
+    backups, moved = {path: _beside(path) for path in drafts if _real(path).exists()}, []
     try:
         for path, write in writers.items():
             write(drafts.get(path, path))
         for path, draft in drafts.items():
-            if _real(path).exists():
+            if path in backups:
                 shutil.copymode(_real(path), draft)
+                shutil.copy2(_real(path), backups[path])
             draft.replace(_real(path))
+            moved.append(path)
+    except BaseException as error:
+        for done in moved:
+            # A backup that cannot be put back is not removed.
+            backups.pop(done).replace(_real(done)) if done in backups else _real(done).unlink()
+        if isinstance(error, OSError) and path in drafts:
+            advice = "; close it if it is open" * isinstance(error, PermissionError)
+            cause = f"{error.strerror or error}{advice}. No file was changed"
+            raise OSError(error.errno, cause, str(path)) from None
+        raise
     finally:
-        for draft in drafts.values():
-            draft.unlink(missing_ok=True)
+        for spare in (*drafts.values(), *backups.values()):
+            spare.unlink(missing_ok=True)
     if drafts:
         say("", *(f"Saved {path}" for path in drafts))
+
+
+def _beside(path: Path) -> Path:
+    return _real(path).with_name(f".{uuid.uuid4().hex}{path.suffix}")
 
 
 def _real(path: Path) -> Path:

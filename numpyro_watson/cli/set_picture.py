@@ -1,6 +1,7 @@
 """The picture of ``sets``: a net, or a rose for one angle."""
 
-import warnings
+import dataclasses
+import math
 from functools import partial
 from typing import Any
 
@@ -11,11 +12,9 @@ from matplotlib.lines import Line2D
 
 from numpyro_watson import plot
 from numpyro_watson.cli.conventions import in_short, line_in_short
-from numpyro_watson.cli.folds import girdles
 from numpyro_watson.cli.saving import Writer
 from numpyro_watson.cli.survey import Survey
 from numpyro_watson.cli.terminal import printable
-from numpyro_watson.fit.results import MixtureFit
 from numpyro_watson.plot.common import point_style
 from numpyro_watson.plot.net import project
 
@@ -26,45 +25,45 @@ _LABEL_SIZE = np.array([0.34, 0.16])
 _ROWS_AVOIDED = 2000
 
 
-def picture_writer(survey: Survey, fit: MixtureFit | None, title: str) -> Writer:
-    figure = Figure(figsize=(7.5, 7.5), layout="constrained")
-    ax = figure.subplots()
-    caption = (_draw_net if survey.x.shape[1] == 3 else _draw_rose)(ax, survey, fit)
-    caption += f"; n = {len(survey.x)}" + ", weighted" * (survey.weight is not None)
-    ax.set_title(f"{printable(title)}\n{caption}", parse_math=False, fontsize="medium")
-    return partial(figure.savefig, dpi=130, bbox_inches="tight")
+def picture_writer(surveys: dict[str, Survey]) -> Writer:
+    """One panel for each survey, under its title."""
+    across = math.ceil(len(surveys) ** 0.5)
+    down, size = math.ceil(len(surveys) / across), 7.5 if len(surveys) == 1 else 6.5
+    figure = Figure(figsize=(size * across, size * down), layout="constrained")
+    for place, (title, survey) in enumerate(surveys.items(), 1):
+        ax = figure.add_subplot(down, across, place)
+        caption = (_draw_rose if survey.is_flat else _draw_net)(ax, survey)
+        caption += f"; n = {len(survey.x)}" + ", weighted" * (survey.weight is not None)
+        ax.set_title(f"{printable(title)}\n{caption}", parse_math=False, fontsize="medium")
+    return partial(figure.savefig, dpi=130 if across < 4 else 80, bbox_inches="tight")
 
 
-def _draw_net(ax: Axes, survey: Survey, fit: MixtureFit | None) -> str:
-    x, weight, labels = survey.x, survey.weight, []
-    normals, has_mean_plane = {} if fit is None else girdles(fit), False
+def _draw_net(ax: Axes, survey: Survey) -> str:
+    (found, x, weight, sets), labels = survey, []
     plot.contours(x, sample_weight=weight, ax=ax)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of cones, as was said
-        plot.stereonet(x, fit, sample_weight=weight, robust=True, ax=ax)
-    for k in () if fit is None else np.flatnonzero(fit.weights):
-        assert fit is not None
-        axis, name = np.asarray(fit.loc[k], float), f"set {k + 1}"
-        if (normal := normals.get(int(k))) is not None:
+    plot.stereonet(x, sets if len(sets.loc) else None, ax=ax)
+    for k, axis in enumerate(sets.loc.astype(float)):
+        name = f"set {k + 1}"
+        if sets.is_girdle[k] and sets.axes is not None:
+            normal = sets.axes[k, -1]
             ax.plot(*project(normal), "*", color=f"C{k}", markersize=11, mec="black", zorder=5)
-            kind = (
-                "fold axis" if survey.has_planes and np.count_nonzero(fit.weights) == 1 else "axis"
-            )
-            labels.append((project(axis), f"{name}\ngirdle"))
+            kind = "fold axis" if survey.has_planes and len(sets.loc) == 1 else "axis"
             labels.append((project(normal), f"{name}, {kind}\n{line_in_short(normal)}"))
+            labels += [
+                (project(own), f"{name}, peak\n{in_short(own, found)}") for own in sets.peaks[k]
+            ]
         else:
-            labels.append((project(axis), f"{name}\n{in_short(axis, survey.found)}"))
+            labels.append((project(axis), f"{name}\n{in_short(axis, found)}"))
             if survey.has_planes:
-                has_mean_plane = True
                 plot.cones(axis, 90, ax=ax, color=f"C{k}", alpha=0.5, linewidth=0.8, zorder=2)
     _place_labels(ax, labels, project(x[:_ROWS_AVOIDED]).T)
-    if fit is not None:
-        _draw_key(ax, survey, fit, has_mean_plane)
+    if len(sets.loc):
+        _draw_key(ax, sets.labels, len(sets.loc), survey.has_planes and not sets.is_girdle.all())
     return f"{'Poles' if survey.has_planes else 'Lines'}; lower hemisphere, equal-area projection"
 
 
-def _draw_key(ax: Axes, survey: Survey, fit: MixtureFit, has_mean_plane: bool) -> None:
-    labels = np.asarray(fit.predict(survey.x))
-    sets = [*np.flatnonzero(fit.weights), *[-1] * bool((labels < 0).any())]
+def _draw_key(ax: Axes, labels: np.ndarray, size: int, has_mean_plane: bool) -> None:
+    sets = [*range(size), *[-1] * bool((labels < 0).any())]
     handles = [Line2D([], [], **point_style(k)) for k in sets]
     names = [f"{f'set {k + 1}' if k >= 0 else 'background'} ({np.sum(labels == k)})" for k in sets]
     ring: Any = {"color": "black", "marker": "o", "fillstyle": "none", "linestyle": "none"}
@@ -77,14 +76,19 @@ def _draw_key(ax: Axes, survey: Survey, fit: MixtureFit, has_mean_plane: bool) -
     ax.legend(handles, names, **place)
 
 
-def _draw_rose(ax: Axes, survey: Survey, fit: MixtureFit | None) -> str:
-    is_azimuth, labels = survey.found.convention == "azimuth", []
-    plot.rose(survey.x, fit, azimuth=is_azimuth, sample_weight=survey.weight, ax=ax)
-    for k, axis in enumerate(() if fit is None else np.asarray(fit.loc[fit.weights > 0], float)):
-        ax.plot(*np.outer(axis, [-1, 1]), color="black", linestyle="--", linewidth=0.8)
-        labels.append((0.9 * axis, f"set {k + 1}\n{in_short(axis, survey.found)}"))
+def _draw_rose(ax: Axes, survey: Survey) -> str:
+    """Vertical planes are drawn by their strikes, which lie across their poles."""
+    (found, x, weight, sets), labels = survey, []
+    onto = (np.array([[0, -1], [1, 0], [0, 0]]) if survey.has_planes else np.eye(3, 2))[
+        : x.shape[1]
+    ]
+    flat = dataclasses.replace(sets, loc=sets.loc @ onto) if len(sets.loc) else None
+    plot.rose(x @ onto, flat, azimuth=found.convention != "angle", sample_weight=weight, ax=ax)
+    for k, axis in enumerate(sets.loc.astype(float)):
+        ax.plot(*np.outer(axis @ onto, [-1, 1]), color="black", linestyle="--", linewidth=0.8)
+        labels.append((0.9 * axis @ onto, f"set {k + 1}\n{in_short(axis, found)}"))
     _place_labels(ax, labels, np.empty((0, 2)))
-    return "Equal-area rose"
+    return "Equal-area rose" + " of strikes" * survey.has_planes
 
 
 def _place_labels(ax: Axes, labels: list[tuple[np.ndarray, str]], points: np.ndarray) -> None:

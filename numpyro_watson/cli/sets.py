@@ -1,48 +1,87 @@
-"""The subcommand ``sets``: what it prints of the chosen fit, and the files that it writes."""
+"""The subcommand ``sets``: what it prints of the sets, and the files that it writes."""
 
-import warnings
 from argparse import Namespace
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from numpyro_watson.cli.conventions import angles_of, line_in_short, trend_and_plunge
-from numpyro_watson.cli.folds import girdles
+from numpyro_watson.cli.conventions import angles_of, in_short, line_in_short, trend_and_plunge
 from numpyro_watson.cli.saving import Writer, table_writer, with_columns
-from numpyro_watson.cli.set_models import Candidate, choose_sets
-from numpyro_watson.cli.survey import Survey, kish
-from numpyro_watson.cli.terminal import say
-from numpyro_watson.fit.results import MixtureFit
-from numpyro_watson.fit.uncertainty import uncertainty
+from numpyro_watson.cli.survey import Survey, analyse, kish
+from numpyro_watson.cli.terminal import as_flags, say
 from numpyro_watson.io import Orientations
+from numpyro_watson.sets.mixtures import MIN_ROWS_PER_SET
 
 
-def report_sets(survey: Survey, arguments: Namespace) -> dict[Path, Writer]:
-    say(*_whole_table(survey))
-    best, lines = choose_sets(survey, arguments)
-    fit = None if best is None else best.fit
-    sets = pd.DataFrame(columns=["set"]) if best is None else _table_of_sets(survey, best)
-    say("", *lines)
-    if fit is not None:
-        say("", *_shown(sets), "", *_remarks(survey, fit, sets))
+def report_sets(groups: Mapping[str, Any], arguments: Namespace) -> dict[Path, Writer]:
+    """`groups` holds each group's orientations or fault. Without ``--by``, there is one group."""
+    surveys, tables, title = {}, {}, arguments.table.name
+    for name, found in groups.items():
+        if arguments.by:
+            say("", f"== {arguments.by}: {name}")
+        try:
+            if not isinstance(found, Orientations):
+                raise found
+            say(f"{len(found.x)} rows from {title}", *map(as_flags, found.notes))
+            surveys[name] = analyse(found, arguments)
+        except ValueError as error:
+            if not arguments.by:
+                raise
+            say(f"This group has no result: {error}.")
+            continue
+        tables[name] = _report(surveys[name], arguments)
+    if not surveys:
+        raise ValueError("no group has a result, for the reasons above")
 
     writers = {}
     if arguments.csv:
-        writers[arguments.csv] = table_writer(sets)
+        writers[arguments.csv] = table_writer(_joined(tables, arguments.by))
     if arguments.labels:
-        writers[arguments.labels] = table_writer(_labelled(survey.found, fit, arguments.is_example))
+        writers[arguments.labels] = table_writer(
+            _labelled([*surveys.values()], arguments.is_example)
+        )
     if arguments.picture:
         from numpyro_watson.cli.set_picture import picture_writer
 
-        writers[arguments.picture] = picture_writer(survey, fit, arguments.table.name)
+        panels = {
+            f"{arguments.by}: {name}" if arguments.by else title: s for name, s in surveys.items()
+        }
+        writers[arguments.picture] = picture_writer(panels)
     return writers
 
 
+def _report(survey: Survey, arguments: Namespace) -> pd.DataFrame:
+    sets = survey.sets
+    say(*_whole_table(survey), "")
+    if not (size := len(sets.loc)):
+        say("No sets: the rows show no preferred orientation.")
+        return pd.DataFrame(columns=["set"])
+    table, shape = _table_of_sets(survey), "round" if sets.axes is None else "oval"
+    background = "no" if sets.background_weight is None else "with a"
+    say(f"Chosen: {size} set{'s' * (size != 1)}, {shape}, {background} background.")
+    if not sets.are_peaks:
+        say("The density has another number of peaks, so these sets are a mixture's components.")
+    if size < min(arguments.sets or [0]):
+        say(f"Warning: fewer than were asked for, since a set needs {MIN_ROWS_PER_SET} readings.")
+    say("", *_shown(table), "", *_remarks(survey, table))
+    return table
+
+
+def _joined(tables: dict[str, pd.DataFrame], by: str | None) -> pd.DataFrame:
+    """One table, in which a first column names each row's group."""
+    if not by:
+        return next(iter(tables.values()))
+    whole = pd.concat([table.astype(object) for table in tables.values()])
+    names = [name for name, table in tables.items() for _ in range(len(table))]
+    whole.insert(0, f"group's {by}" if by in whole else by, names)
+    return whole
+
+
 def _whole_table(survey: Survey) -> list[str]:
-    if survey.x.shape[1] == 2:
+    if survey.is_flat:
         return []
     weight = np.ones(len(survey.x)) if survey.weight is None else survey.weight
     values, axes = np.linalg.eigh((survey.x.T * weight) @ survey.x / weight.sum())
@@ -50,44 +89,43 @@ def _whole_table(survey: Survey) -> list[str]:
     return [f"The orientation tensor's eigenvalues are {', '.join(pairs)} (trend/plunge)."]
 
 
-def _table_of_sets(survey: Survey, best: Candidate) -> pd.DataFrame:
-    x, fit, is_oval, normals = survey.x, best.fit, best.shape == "oval", girdles(best.fit)
-    weight = np.ones(len(x)) if survey.weight is None else survey.weight
-    with warnings.catch_warnings(action="ignore"):  # a missing cone is remarked on below
-        errors: Any = jax.device_get(uncertainty(x, fit, sample_weight=survey.weight, robust=True))
-    labels, records = np.asarray(fit.predict(x)), []
-    for k in np.flatnonzero(fit.weights):
-        own, axis, kappa = labels == k, np.asarray(fit.loc[k], float), abs(fit.concentration[k])
-        is_girdle = k in normals
+def _table_of_sets(survey: Survey) -> pd.DataFrame:
+    x, sets, records = survey.x, survey.sets, []
+    weight, is_oval = (
+        np.ones(len(x)) if survey.weight is None else survey.weight,
+        sets.axes is not None,
+    )
+    errors: Any = sets.errors
+    for k, (axis, is_girdle) in enumerate(zip(sets.loc.astype(float), sets.is_girdle, strict=True)):
+        own = sets.labels == k
         record = {
             "set": k + 1,
             "shape": "girdle" if is_girdle else "oval" if is_oval else "round",
             "count": own.sum(),
-            "share": _rounded(fit.weights[k], 3),
+            "share": _rounded(sets.weights[k], 3),
             **angles_of(axis, survey.found),
-            "95% cone": _rounded(errors.cone_degrees[k]),
+            "95% cone": _rounded(sets.cone_degrees[k]),
         }
         names = ["kappa along", "kappa across"] if is_oval else ["kappa"]
-        error = errors.concentration_error[k]
-        for name, value, se in zip(
-            names, *(np.ravel(v)[is_oval:] for v in (kappa, error)), strict=True
-        ):
+        kappa, error = (
+            np.ravel(v[k])[is_oval:] for v in (sets.concentration, errors.concentration_error)
+        )
+        for name, value, se in zip(names, abs(kappa), error, strict=True):
             record |= {name: _rounded(value), f"{name} error": _rounded(se)}
         if x.shape[1] == 3:
+            has_none = is_girdle or survey.is_flat
             record["Fisher K"] = (
-                np.nan if is_girdle else _rounded(fisher_k(x[own], weight[own], axis))
+                np.nan if has_none else _rounded(fisher_k(x[own], weight[own], axis))
             )
-        if is_girdle:
-            trend, plunge = trend_and_plunge(normals[int(k)])
+        if is_girdle and sets.axes is not None:
+            trend, plunge = trend_and_plunge(sets.axes[k, -1])
             trend = _rounded(_rounded(trend) % (360 if _rounded(plunge) else 180))
             record |= {"axis trend": trend, "axis plunge": _rounded(plunge)}
             record["axis 95% cone"] = _rounded(errors.normal_cone_degrees[k])
         records.append(record)
-    if fit.background_weight is not None:
-        share = _rounded(fit.background_weight, 3)
-        records.append(
-            {"set": 0, "shape": "background", "count": np.sum(labels < 0), "share": share}
-        )
+    if sets.background_weight is not None:
+        count, share = np.sum(sets.labels < 0), _rounded(sets.background_weight, 3)
+        records.append({"set": 0, "shape": "background", "count": count, "share": share})
     return pd.DataFrame(records)
 
 
@@ -122,26 +160,26 @@ def _text(value: Any) -> str:
     return "" if value != value else f"{value:.1f}" if isinstance(value, float) else str(value)
 
 
-def _remarks(survey: Survey, fit: MixtureFit, sets: pd.DataFrame) -> list[str]:
-    lines, is_alone = [], np.count_nonzero(fit.weights) == 1
-    for k, normal in girdles(fit).items():
-        cone = sets["axis 95% cone"][k]
-        axis = f"{line_in_short(normal)} (trend/plunge)"
+def _remarks(survey: Survey, table: pd.DataFrame) -> list[str]:
+    lines, sets = [], survey.sets
+    for k in np.flatnonzero(sets.is_girdle):
+        assert sets.axes is not None
+        cone, axis = table["axis 95% cone"][k], f"{line_in_short(sets.axes[k, -1])} (trend/plunge)"
         axis += f", with a 95% cone of {cone:.1f}°" * bool(cone == cone)
         if not survey.has_planes:
             finding = f"about the axis {axis}. If the rows are poles, that is the axis of a fold"
-        elif is_alone:
+        elif len(sets.loc) == 1:
             finding = f"so the planes make a fold. The fold axis is {axis}"
         else:
             finding = f"so its planes fan about one line, as in a fold. That axis is {axis}"
-        lines.append(f"Set {k + 1} is a girdle, {finding}. The table gives its mean orientation.")
-    if survey.has_planes and not lines and (sets["set"] > 0).sum() == 2:
-        meeting = line_in_short(np.cross(*np.asarray(fit.loc[:2], float)))
-        lines.append(f"The two sets meet in the line {meeting} (trend/plunge).")
-    if not fit.degenerate and sets["95% cone"][sets["set"] > 0].isna().any():
+        peaks = " and ".join(in_short(peak.astype(float), survey.found) for peak in sets.peaks[k])
         lines.append(
-            "Warning: the fit is at no clear maximum, so it has no cones; try fewer --sets."
+            f"Set {k + 1} is a girdle, {finding}. The table gives its mean orientation, and its "
+            f"density peaks near {peaks}."
         )
+    if survey.has_planes and not (lines or survey.is_flat) and len(sets.loc) == 2:
+        meeting = line_in_short(np.cross(*sets.loc.astype(float)))
+        lines.append(f"The two sets meet in the line {meeting} (trend/plunge).")
     if survey.weight is not None:
         lines.append("Shares are weighted, and counts are not.")
     return [
@@ -150,13 +188,14 @@ def _remarks(survey: Survey, fit: MixtureFit, sets: pd.DataFrame) -> list[str]:
     ]
 
 
-def _labelled(found: Orientations, fit: MixtureFit | None, is_example: bool) -> pd.DataFrame:
-    """Set 0 is the background. A row that lacks an angle has no set."""
-    index, labels, chance = found.table.index, np.zeros(len(found.x), int), np.ones(len(found.x))
-    if fit is not None:
-        labels = np.asarray(fit.predict(found.x)) + 1
-        chance = np.asarray(fit.responsibilities(found.x), float).max(axis=1).round(3)
-    added = {"set": pd.Series(labels, index, object), "probability": pd.Series(chance, index)}
+def _labelled(surveys: list[Survey], is_example: bool) -> pd.DataFrame:
+    """Set 0 is the background. A row that was left out has no set."""
+    labels, chances = [], []
+    for found, *_, sets in surveys:
+        labels.append(pd.Series(sets.predict(found.x) + 1, found.table.index, object))
+        chances.append(pd.Series(sets.responsibilities(found.x).max(axis=1), found.table.index))
+    added = {"set": pd.concat(labels), "probability": pd.concat(chances).round(3)}
     if is_example:  # whose file was released with these columns
-        return with_columns(found.angles, **added).reset_index()
+        angles = pd.concat([survey.found.angles for survey in surveys]).sort_index()
+        return with_columns(angles, **added).reset_index()
     return with_columns(pd.concat([found.table, found.left_out]).sort_index(), **added)

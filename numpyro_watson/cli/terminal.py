@@ -2,8 +2,12 @@
 
 import ast
 import re
-import shlex
 from typing import Any
+
+# Double quotes are the only ones that POSIX shells and cmd.exe share, and even within those, these
+# characters have a meaning to one or the other. So advice writes each as its code, as in {U+24}.
+_UNSAFE = re.compile(r"""["$%!`\\^]|^-(?=.)|\{(?=U\+)""")
+_ESCAPE = re.compile(r"\{U\+([0-9A-F]{1,5})\}")
 
 
 def say(*lines: str) -> None:
@@ -24,24 +28,44 @@ def as_flags(message: str) -> str:
         except (ValueError, SyntaxError):  # the backticks were in the user's own text
             return match[0]
 
-    names = "columns|unit|drop|keep|header|decimal|separator|encoding|sheet"
+    names = "columns|where|skip_bad_rows|unit|drop|keep|header|decimal|separator|encoding|sheet"
     return re.sub(rf"`({names})=([^`]*)`", rewrite, message)
 
 
 def _flag(name: str, value: Any) -> str:
+    flag = "--" + name.replace("_", "-")
     if isinstance(value, bool):
-        return f"--{name}" if value else f"--no-{name}"
+        return flag if value else f"--no-{name}"
+    if name == "where":
+        pairs = (
+            (h, v) for h, own in value.items() for v in ([own] if isinstance(own, str) else own)
+        )
+        return " ".join(f"{flag} {_quoted(f'{_escaped(h)}={_escaped(v)}')}" for h, v in pairs)
     if isinstance(value, dict):
-        value = [f"{meaning}={heading or ''}" for meaning, heading in value.items()]
-    words = (
-        [str(word) or "-" for word in value] if isinstance(value, list | tuple) else [str(value)]
-    )
-    # Double quotes serve in Windows's shell too.
-    quoted = [
-        f'"{w}"' if re.fullmatch(r"[\w =/()°.;]*[ ;(][\w =/()°.;]*", w) else shlex.quote(w)
-        for w in words
-    ]
-    return " ".join([f"--{name}", *quoted])
+        words = [f"{meaning}={_escaped(heading or '')}" for meaning, heading in value.items()]
+    else:
+        words = [
+            _escaped(word or "-")
+            for word in (value if isinstance(value, list | tuple) else [value])
+        ]
+    return " ".join([flag, *map(_quoted, words)])
+
+
+def _escaped(text: str) -> str:
+    def code(character: str) -> str:
+        return f"{{U+{ord(character):X}}}"
+
+    text = _UNSAFE.sub(lambda match: code(match[0]), text)
+    return "".join(c if c.isprintable() and c != "=" else code(c) for c in text)
+
+
+def unescaped(text: str) -> str:
+    return _ESCAPE.sub(lambda match: chr(int(match[1], 16)), text)
+
+
+def _quoted(word: str) -> str:
+    # A bare word that ended in a point or a comma could not be told from the sentence about it.
+    return word if re.fullmatch(r"[\w=/.-]*[\w=-]", word) else f'"{word}"'
 
 
 def columns_from_flag(words: list[str] | None) -> Any:
@@ -53,4 +77,15 @@ def columns_from_flag(words: list[str] | None) -> Any:
         return [None if word in ("", "-") else word for word in words]
     if not all("=" in word for word in words):
         raise ValueError("--columns takes either meanings in order, or MEANING=HEADING throughout")
-    return {meaning: heading or None for meaning, heading in (w.split("=", 1) for w in words)}
+    return {
+        meaning: unescaped(heading) or None for meaning, heading in (w.split("=", 1) for w in words)
+    }
+
+
+def where_from_flag(words: list[str] | None) -> dict[str, list[str]]:
+    where: dict[str, list[str]] = {}
+    for heading, sign, value in (word.partition("=") for word in words or ()):
+        if not sign:
+            raise ValueError(f"--where takes HEADING=VALUE, got {heading!r}")
+        where.setdefault(unescaped(heading), []).append(unescaped(value))
+    return where

@@ -1,6 +1,7 @@
 """Mixtures of Watson, Bingham or complex Watson distributions, fitted by EM."""
 
 import inspect
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -131,8 +132,8 @@ def with_defaults(**options: Any) -> dict[str, Any]:
 
 def fit_each(
     key: Array, source: Source, name: str, sizes: tuple[int, ...], options: dict[str, Any]
-) -> list[MixtureFit]:
-    """Check all of `fit_mixture`'s options, and fit each size in the program for the largest."""
+) -> Iterator[MixtureFit]:
+    """Check all of `fit_mixture`'s options, then fit each size on demand, in one program."""
     check_option("assignment", options["assignment"], MIXTURE_ASSIGNMENTS)
     largest = max(sizes)
     check_enough_rows(name, largest, source.shape[0], source.num_counted)
@@ -148,7 +149,7 @@ def fit_each(
     labels = range(-model.background, largest)
     start = check_start(init, options["num_restarts"], options["num_swaps"], labels, source)
     engine = Engine(key, source, model, start, largest)
-    return [engine.fit(size, stopping, partial(_present, family, model), show) for size in sizes]
+    return (engine.fit(size, stopping, partial(_present, family, model), show) for size in sizes)
 
 
 def _as_start(init: Any, family: Family, background: bool, size: int, source: Source) -> Any:

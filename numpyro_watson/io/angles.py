@@ -8,13 +8,19 @@ import numpy as np
 import pandas as pd
 
 from numpyro_watson.io.field_table import FieldTable
-from numpyro_watson.io.headings import SLOPES, unit_of
-from numpyro_watson.io.messages import TableError, on_lines, option, quoted
+from numpyro_watson.io.guesses import cell_guesses, is_slope, mostly
+from numpyro_watson.io.headings import PAIRS, SLOPES, unit_of
+from numpyro_watson.io.messages import BadRowsError, TableError, on_lines, option, quoted
 from numpyro_watson.io.notation import Angle, read_bearing, read_letters, read_slope, split_pair
 from numpyro_watson.io.roles import Roles
 
 _DEGREES_IN = {"degrees": 1.0, "radians": 180 / np.pi, "gons": 0.9}
 _ROUNDING = 0.01  # degrees, as when a right angle is written as 1.5708
+# The compass letter O is west in Spanish and French, and east in German.
+_LETTER_O = {
+    "W": re.compile(r"(?i)rumbo|buzamiento|manteo|echado|pendage|inmersi|plongement"),
+    "E": re.compile(r"(?i)streich|fallen|fallwinkel|fallricht|einfall|abtauch"),
+}
 _EXAMPLES = {
     "bearing": "a bearing, as 038 and N38E are",
     "slope": "an angle, as 61 and 61SE are",
@@ -50,11 +56,16 @@ class AngleReader:
         if place in self.roles.paired:
             kind, parse = "pair", _half(parse, self.roles.paired[place], meaning in SLOPES)
         codes, cells = pd.factorize(self.table.cells[place])
+        if side := next(
+            (s for s, words in _LETTER_O.items() if any(map(words.search, self.table.headings))),
+            None,
+        ):
+            cells = [re.sub(r"(?i)(?<=[\dNS°º ])O\b|\bO(?=[NS]|\b)", side, cell) for cell in cells]
         title, found = self.table.title(place), [parse(cell) for cell in cells]
         is_bad = np.array([angle is None for angle in found])[codes]
-        if kind == "bearing" and all(split_pair(cell, True) for cell in cells[:20] if cell):
-            advice = f"say which, as in {option(columns={'strike/dip': title})}"
-            self.refuse(is_bad, lambda i: f"{self.cell(i, place)} holds two angles; {advice}")
+        if is_bad.any() and kind != "pair" and (pairs := cell_guesses(self.table, place)):
+            answers = self.table.answers(*pairs)
+            raise TableError(f"column {quoted(title)} holds two angles; pass {answers}")
         self.refuse(is_bad, lambda i: f"{self.cell(i, place)} is not {_EXAMPLES[kind]}")
         degrees, towards, is_quadrant = np.array(found, float)[codes].T
         if meaning not in (*SLOPES, "dip quadrant", "dip direction"):
@@ -103,7 +114,7 @@ class AngleReader:
     def refuse(self, is_bad: np.ndarray, cause: Callable[[int], str]) -> None:
         if is_bad.any():
             row = int(is_bad.argmax())
-            raise TableError(f"line {self.lines[row]}: {cause(row)}")
+            raise BadRowsError(f"line {self.lines[row]}: {cause(row)}", self.lines[is_bad].tolist())
 
     def note(self, text: str, where: np.ndarray | None = None) -> None:
         """With `where`, only if some row is so, and with their lines."""
@@ -115,15 +126,29 @@ class AngleReader:
     def _check_range(self, meaning: str, place: int, degrees: np.ndarray) -> None:
         # A turn either way is left for sums of angles. Beyond that lie codes for a missing value.
         low, high = (0 if meaning == "dip" else -90, 90) if meaning in SLOPES else (-360, 720)
+        is_bad = (degrees < low) | (degrees > high)
+        advice = self._other_reading(meaning, degrees) if is_bad.any() else ""
         self.refuse(
-            (degrees < low) | (degrees > high),
+            is_bad,
             lambda i: (
                 f"{self.cell(i, place)} is outside {low} to {high} degrees, so it is no "
-                f"{meaning}; correct it, or leave the cell empty"
+                f"{meaning}; correct it, or leave the cell empty{advice}"
             ),
         )
         if meaning not in SLOPES and meaning != "angle":
             self.note("Bearings outside 0 to 360 are wrapped", (degrees < 0) | (degrees > 360))
+
+    def _other_reading(self, slope: str, degrees: np.ndarray) -> str:
+        """Advice for slopes that are too steep, if the two columns may have been swapped."""
+        places, title = self.roles.places, self.table.title
+        for bearing in (
+            b for b, s in PAIRS if s == slope and places.get(b, places[s]) != places[s]
+        ):
+            are_bearings = not ((degrees < 0) | (degrees > 360)).any()
+            if are_bearings and mostly(self.table.cells[places[bearing]], is_slope, 0.999):
+                swapped = {bearing: title(places[slope]), slope: title(places[bearing])}
+                return f"; if the columns are swapped, pass {self.table.answers(swapped)}"
+        return ""
 
 
 def _half(

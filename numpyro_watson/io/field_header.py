@@ -6,15 +6,11 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from numpyro_watson.io.cells import MEASURE, MISSING
+from numpyro_watson.io.formats import GEOJSON, MAGIC
 from numpyro_watson.io.headings import SLOPES, meaning_of, unit_of
-from numpyro_watson.io.messages import TableError, listed, option
+from numpyro_watson.io.messages import TableError, option
 from numpyro_watson.io.notation import read_bearing, split_pair
-from numpyro_watson.io.rows import (
-    Row,
-    Rows,
-    usual_width,
-    without_mark,
-)
+from numpyro_watson.io.rows import Row, Rows, usual_width, without_mark
 
 Columns = Sequence[str | None] | Mapping[str, str | None] | None
 _OTHER_UNITS = re.compile(r"(?i)[(\[]?(|-|m|[cmk]m|ft|feet|in|met(er|re)s?|%|n|#|unitless)[)\]]?")
@@ -35,6 +31,8 @@ def _is_data(row: Row) -> bool:
 
 def header_place(rows: Rows, columns: Columns) -> int | None:
     """Of the line with the most known headings, or else of the text just above the numbers."""
+    if rows.format in (MAGIC, GEOJSON):
+        return 0
     wanted = {str(h).casefold() for h in columns.values()} if isinstance(columns, Mapping) else ()
 
     def merit(place: int) -> tuple[int, bool]:
@@ -55,8 +53,6 @@ def header_place(rows: Rows, columns: Columns) -> int | None:
         first = next((i for i in data if len(rows.head[i].cells) >= width), len(rows.head))
         above = [i for i in fitting if i < first and rows.head[i].filled >= min(2, fullest)]
         above = [i for i in above if len(_header(rows, i).cells) == len(columns or [0] * width)]
-        if isinstance(columns, Mapping) and not above:
-            raise _no_header(rows, first)
         best = max(above, key=merit, default=None)
         return best if best is None or merit(best)[0] else _above_units(rows, above, width)
     place = max([i for i in fitting if merit(i)[0]] or places, key=merit)
@@ -80,14 +76,18 @@ def _above_units(rows: Rows, places: list[int], width: int) -> int:
     return ([i for i in places if not is_units(rows.head[i], width)] or places)[-1]
 
 
-def first_data_place(rows: Rows, columns: Columns) -> int:
+def without_header(rows: Rows, columns: Columns) -> tuple[int, int]:
+    """The index of the first row of data, and the number of columns."""
     data = [i for i, row in enumerate(rows.head) if _is_data(row)]
     if not data:
         raise TableError(
             f"no cell holds an angle; give the character between cells, as {option(separator=';')}"
         )
     if not isinstance(columns, Sequence):
-        raise _no_header(rows, data[0])
+        width = usual_width(
+            rejoined(rows.head[i], 2) if rows.is_spaced else rows.head[i] for i in data
+        )
+        return next((i for i in data if len(rows.head[i].cells) >= width), data[0]), width
     size = len(columns)
     shaped = [rejoined(rows.head[i], size) if rows.is_spaced else rows.head[i] for i in data]
     width = usual_width(shaped)
@@ -105,18 +105,7 @@ def first_data_place(rows: Rows, columns: Columns) -> int:
         and (len(row.cells) >= size or all(map(holds_angle, row.cells)))
         and (row.cells[0] in MISSING or 0 not in used or re.search(r"\d", row.cells[0]) or size > 2)
     )
-    return next(starts, data[0])
-
-
-def _no_header(rows: Rows, place: int) -> TableError:
-    cells = rows.head[min(place, len(rows.head) - 1)].cells
-    example = ("dip direction", "dip", *[""] * min(len(cells) - 2, 8))
-    if len(cells) == 1:
-        example = ("azimuth",) if read_bearing(cells[0]) else ("dip direction/dip",)
-    return TableError(
-        f"the table has no header above {listed(cells, 4)}; say what each column is, as in "
-        f"{option(columns=example)}"
-    )
+    return next(starts, data[0]), size
 
 
 def whole_header(rows: Rows, place: int, notes: list[str]) -> tuple[Row, list[Row]]:
@@ -126,7 +115,7 @@ def whole_header(rows: Rows, place: int, notes: list[str]) -> tuple[Row, list[Ro
     is_slope = [{*map(meaning_of, cells)} & {*SLOPES} for cells in (upper, header.cells)]
     if len(upper) == len(header.cells) and above[-1].filled > 1 and is_slope[0] > is_slope[1]:
         merged = pd.Series([cell or None for cell in upper]).ffill().fillna("")  # saved only once
-        cells = [f"{a} {b}".strip() for a, b in zip(merged, header.cells, strict=True)]
+        cells = [f"{a} {b * (a != b)}".strip() for a, b in zip(merged, header.cells, strict=True)]
         notes.append(f"Lines {above[-1].line} and {header.line} are read as one header.")
         header, above = Row(header.line, cells), above[:-1]
     data = [row.cells for row in rows.head[place + 1 :]]

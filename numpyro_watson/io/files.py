@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import os
+import re
 import tempfile
 import zlib
 from collections import deque
@@ -23,13 +24,24 @@ _PIECE = 2**20
 
 WORKBOOK = b"PK\x03\x04"
 _GZIP = b"\x1f\x8b"
-_UNREADABLE = {
-    b"\xd0\xcf\x11\xe0": "an old or an encrypted Excel workbook; save it as .xlsx or CSV",
-    b"\xfd7zXZ": "an xz archive; unpack it",
-    b"BZh91AY": "a bzip2 archive; unpack it",
-    b"%PDF-": "a PDF; save its table as CSV",
+_UNREADABLE = {  # by a pattern for the first bytes
+    rb"\xd0\xcf\x11\xe0": "an .xls or an encrypted Excel workbook; save it as .xlsx or CSV",
+    rb"(?s)PK.{28}mimetypeapplication/vnd.oasis": "an OpenDocument file; save it as .xlsx or CSV",
+    rb"(?s)[\3\4\x30\x31\x83\x8b\xf5].[\1-\x0c][\1-\x1f].{8}\0\0": "a dbf table; export it as CSV",
+    rb"\0\0\x27\x0a": "a shapefile; export its attribute table as CSV or GeoJSON",
+    rb"SQLite format": "a GeoPackage or another SQLite database; export its table as CSV",
+    rb"\^(DATABASE|SERIES|PLATFORM|DATASET|SAMPLE) ?=": (
+        "in GEO's SOFT format; download the series matrix instead, or export the table as CSV"
+    ),
+    rb"\xfd7zXZ": "an xz archive; unpack it",
+    rb"BZh91AY": "a bzip2 archive; unpack it",
+    rb"%PDF-": "a PDF; save its table as CSV",
     _GZIP: "packed twice; unpack it",
 }
+_OTHER_ENCODINGS = (
+    f"{option(encoding='mac_roman')} for an old Mac's, {option(encoding='cp850')} for DOS's, or "
+    f"{option(encoding='cp1250')} for central Europe's"
+)
 _MARKS = {  # UTF-32's begins as UTF-16's does
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -56,7 +68,7 @@ def open_bytes(path: PathOrFile) -> Iterator[IO[bytes]]:
             file = stack.enter_context(gzip.GzipFile(fileobj=file, mode="rb"))
         try:
             for signature, kind in _UNREADABLE.items():
-                if start_of(file).startswith(signature):
+                if re.match(signature, start_of(file)):
                     raise TableError(f"the file is {kind}")
             if isinstance(file, gzip.GzipFile):  # only unpacking it tells its size
                 deque(_pieces(file), maxlen=0)
@@ -87,20 +99,26 @@ def text_lines(
     file: IO[bytes], encoding: str | None, notes: list[str]
 ) -> Iterator[Iterator[tuple[int, str]]]:
     """Each line's number and text. The whole file is checked first, a piece at a time."""
-    if encoding is None:
-        encoding = _evident_encoding(start_of(file))
-    if (fault := _survey(file, encoding or "utf-8")) and encoding is None:
+    encoding = _evident_encoding(start_of(file)) if encoding is None else encoding
+    fault = _survey(file, encoding or "utf-8")
+    if is_guessed := bool(fault) and encoding is None:
         encoding, fault = "cp1252", _survey(file, "cp1252")
         notes.append(
             "The file is not UTF-8, so it is read as Windows-1252. If names look wrong, give its "
             f"own encoding, as in {option(encoding='cp1250')}."
         )
+    advice = f"give the file's encoding, as in {_OTHER_ENCODINGS}"
     if fault:
-        raise TableError(f"{fault}; give the file's encoding, as in {option(encoding='cp1250')}")
+        raise TableError(f"{fault}; {advice}")
     file.seek(0)
     with io.TextIOWrapper(file, encoding or "utf-8") as text:
-        # Files that were joined keep each one's byte-order mark, and DOS ended a file with Ctrl-Z.
-        yield enumerate((line.strip("\n\ufeff\x1a") for line in text), 1)
+        try:
+            # Files that were joined keep each one's byte-order mark, and DOS ended one with Ctrl-Z.
+            yield enumerate((line.strip("\n\ufeff\x1a") for line in text), 1)
+        except TableError as error:
+            if is_guessed and not str(error).isascii():
+                error.args = (f"{error}. If that text looks wrong, {advice}",)
+            raise
 
 
 def _evident_encoding(start: bytes) -> str | None:

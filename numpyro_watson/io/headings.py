@@ -1,6 +1,7 @@
 """What the heading of a column of orientations means, and in what unit."""
 
 import re
+import unicodedata
 from functools import lru_cache
 
 STRIKES = ("strike", "right-hand strike", "left-hand strike")
@@ -25,7 +26,8 @@ _SPELLINGS = {
     "dip direction": f"(dip|dp|d)(directions?|direc|direct|dirn?|dr|d|{_AZIMUTH})"
     f"|({_AZIMUTH}|direction)dip",
     "dip": "dips?|dp|dip(amount|magnitude|mag|ang)",
-    "dip quadrant": "(dip|dp|d)?(quadrant|quad)|dq|dipq|dip(sense|side|letters?|octant|towards?)",
+    "dip quadrant": "(dip|dp|d)?(quadrant|quad)|dq|dipq|dip(sense|side|letters?|octant|towards?)"
+    "|(dip|dp)card(inal)?",
     "trend": f"trends?|trnd|trd|trn|tr|(plunge|trend)({_AZIMUTH}|direction|dir)|directionplunge",
     "plunge": "plunges?|plung|plun|plng|plg|pl",
     "declination": "(dir)?(declination|decl|dec)(geo|tc|is|g|s)?",
@@ -47,10 +49,25 @@ UNITS = {
 _IDLE = re.compile(
     r"true?|of|in|angle|value|measured|corrected|plane|planar|joint|fracture|bed|bedding|fault"
     r"|foliation|cleavage|line|linear|lineation|pole|axis|magnetic|tn|frac|amount|site|specimen"
-    r"|sample|average|mean|" + "|".join(UNITS.values())
+    r"|sample|average|mean|orientation|de|del|du|la|der|des|" + "|".join(UNITS.values())
 )
 _OF_LINES = {"line", "linear", "lineation", "pole", "axis"}
-_AS_LINES = {"dip direction": "trend", "dip": "plunge"}
+AS_LINES = {"dip": "plunge", **dict.fromkeys(PLANE_BEARINGS, "trend")}
+# Spanish, French and German words, without their accents.
+_IN_ENGLISH = {
+    "strike": "rumbo|streichen|streich(richtung|winkel)",
+    "dip": "buzamiento|buz|manteo|echado|pendage|(ein)?fall(en|s?winkel)",
+    "dip direction": "(ein)?falls?(richtung|azimut)",
+    "direction": "direccion|sentido|sens|richtung",
+    "azimuth": "a[zc]imut",
+    "trend": "(ab)?tauchrichtung",
+    "plunge": "inmersion|cabeceo|plongement|abtauchen|(ab)?tauchwinkel",
+    "declination": "declinacion|declinaison|deklination",
+    "inclination": "inclinacion|inclinaison|inklination",
+    "angle": "angulo|winkel",
+    "count": "cantidad|frecuencia|anzahl|haufigkeit|effectif",
+    "deg": "grados|degres",
+}
 _LONGEST = 60
 
 
@@ -64,9 +81,17 @@ def meaning_of(heading: str) -> str | None:
         return pair
     letters = _letters(heading)
     if single := _single(letters):
-        return _AS_LINES.get(single, single) if _OF_LINES & set(words_of(heading)) else single
+        is_of_line = single not in STRIKES and _OF_LINES & set(words_of(heading))
+        return AS_LINES.get(single, single) if is_of_line else single
     cuts = range(3, len(letters) - 2)
     return next(filter(None, (_as_pair(letters[:i], letters[i:]) for i in cuts)), None)
+
+
+def dual_meanings(heading: str) -> dict[str, str]:
+    """For a heading such as "Trd/Strk", its meanings in the rows of "planes" and of "lines"."""
+    sides = [str(meaning_of(side)) for side in heading.split("/")[:3]]
+    pairs = [own for own in (sides, sides[::-1]) if own[1:] == [AS_LINES.get(own[0])]]
+    return dict(zip(("planes", "lines"), pairs[0], strict=True)) if pairs else {}
 
 
 def unit_of(text: str) -> str | None:
@@ -79,13 +104,23 @@ def unit_of(text: str) -> str | None:
 
 def words_of(heading: str) -> list[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).lower()
+    spaced = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", spaced))
+    for english, spelling in _IN_ENGLISH.items():
+        spaced = re.sub(rf"(?<![a-z])({spelling})(?![a-z])", english, spaced)
     return re.findall(r"[°º˚%]|[^\W\d_º]+", spaced)
+
+
+def hint_in(heading: str) -> str | None:
+    """The meaning of the heading's last or first words, as in "K1dec" or "dip of S0"."""
+    words = words_of(heading[:_LONGEST])
+    ends = [words[i:] for i in range(len(words))] + [words[:-i] for i in range(1, len(words))]
+    return next(filter(None, (meaning_of(" ".join(end)) for end in ends)), None)
 
 
 def _letters(heading: str) -> str:
     words = [word for word in words_of(heading) if word != "and"]
     telling = [word for word in words if not _IDLE.fullmatch(word)]
-    letters = "".join(telling or [word for word in words if word == "angle"])
+    letters = "".join(telling or [word for word in words if word in ("angle", "orientation")][-1:])
     return re.sub(r"(?<=.{3})(deg|degrees|angle)$", "", letters)
 
 

@@ -101,7 +101,7 @@ def read_matrix(
         body = Body(rows, layout, dropped, kept)
         is_data, name_place = _data_columns(layout, body.first, dropped, kept)
         body.name_place, numbers = name_place, Numbers(rows.separator, decimal)
-        x, is_data, others = _convert(body, layout.headings, is_data, numbers)
+        x, is_data, others = _convert(body, layout, is_data, numbers)
     numbers.finish(notes)
     body.finish(len(x), notes)
 
@@ -146,10 +146,17 @@ def _data_columns(
     counts = (tuple(map(str, range(start, start + len(first)))) for start in (0, 1))
     is_index = not headings[0] or (len(first) > 2 and columns[0] in counts)
     is_data = ~(np.array(is_worded) | [is_annotation(heading) for heading in headings])
+    is_data |= layout.is_declared
     is_data[: max(layout.num_annotations, is_index)] = False
     is_data = (is_data | np.isin(headings, kept)) & ~np.isin(headings, dropped)
     place = int(headings[0].upper() == "GID" and len(headings) > 1)  # a CDT's leaves come first
-    if is_index and len(headings) > 1 and is_worded[1] and not is_worded[0]:
+    if (
+        is_index
+        and not layout.is_declared
+        and len(headings) > 1
+        and is_worded[1]
+        and not is_worded[0]
+    ):
         place = 1  # pandas and R number the rows, and keep their names beside the numbers
     names_rows = is_worded[place] or is_index or is_identifier(headings[place])
     return is_data, place if (names_rows or layout.num_annotations) and not is_data[place] else None
@@ -161,15 +168,15 @@ def _is_mostly_text(column: tuple[str, ...]) -> bool:
 
 
 def _convert(
-    body: Body, headings: list[str], is_data: np.ndarray, numbers: Numbers
+    body: Body, layout: Layout, is_data: np.ndarray, numbers: Numbers
 ) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
     """The values, the columns that they came from, and the other columns' text by place."""
-    _check_columns(is_data, headings)
+    _check_columns(is_data, headings := layout.headings)
     width, places = len(headings), np.flatnonzero(is_data)
     rows, others, lines = iter(body), [], list[int]()
     pick, other_places = itemgetter(*places.tolist()), np.flatnonzero(~is_data).tolist()
     stored = bytearray()  # which grows in place, so that the values are never held twice
-    has_numbers = np.zeros(len(places), bool)
+    has_numbers = np.full(len(places), layout.is_declared)  # or is kept though it has none
     words: dict[int, dict[int, str]] = {}  # by column and line, in columns that began empty
     while block := list(islice(rows, 1 + _BLOCK_CELLS // width)):
         if (len(lines) + len(block)) * width > MAX_CELLS:

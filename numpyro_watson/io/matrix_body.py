@@ -8,7 +8,15 @@ from numpyro_watson.io.annotations import is_annotation_row, is_identifier, is_s
 from numpyro_watson.io.cells import is_number, is_text
 from numpyro_watson.io.matrix_layout import Layout
 from numpyro_watson.io.messages import TableError, listed, on_lines
-from numpyro_watson.io.rows import Row, Rows, are_summaries, fitted, note_marked, note_skipped
+from numpyro_watson.io.rows import (
+    Row,
+    Rows,
+    are_summaries,
+    misfit,
+    note_marked,
+    note_skipped,
+    padded,
+)
 
 MOST_NAMED = 100  # columns or rows that were left out
 _UNMEASURED = re.compile(r"(?i)n\.?d\.?|undet\w*|bdl|<.*|#.*|[+-]?inf\w*")
@@ -26,7 +34,7 @@ class Body:
         self._is_unfinished = any(_is_mark(row, "begin") for row in rows.head)
         self._rest = self._without_asides(chain(rows.head[layout.start :], rows.rest))
         first, count = list(islice(self._rest, len(rows.head))), layout.num_annotation_rows
-        while layout.is_headed and count + 1 < len(first):
+        while layout.is_headed and not layout.is_declared and count + 1 < len(first):
             if first[count].cells[0] in keep or not _describes(first[count], first[-1]):
                 break
             count += 1
@@ -39,7 +47,7 @@ class Body:
         last: list[Row] = []  # which are genes, unless no others follow
         for row in filter(self._is_data, chain(self.first, self._rest)):
             last.append(row)
-            if not row.may_summarise:
+            if self._layout.is_declared or not row.may_summarise:
                 yield from last
                 last.clear()
         if are_summaries(last):
@@ -72,17 +80,24 @@ class Body:
         # GCT and PCL rows may stop at their last value.
         least = self._layout.num_annotations or width
         for row in rows:
-            if row.is_remark(least if len(row.cells) < width else width) or row.cells == headings:
+            if self._layout.is_declared:
+                is_remark = row.is_marked and row.filled == 1
+            else:
+                is_remark = row.is_remark(least if len(row.cells) < width else width)
+            if is_remark or row.cells == headings:
                 self._skipped.append(row.line)
                 self._is_unfinished &= not _is_mark(row, "end")
+            elif len(row.cells) != width and (fault := misfit(row, width, least)):
+                raise TableError(fault)
             else:
-                self._marked += [row.line] * row.is_marked
+                self._marked += [row.line] * (row.is_marked and not self._layout.is_declared)
                 self._short += [row.line] * (len(row.cells) < width)
-                yield fitted(row, width, least)
+                yield padded(Row(row.line, row.cells[:width]), width)
 
     def _is_data(self, row: Row) -> bool:
         asked = [name for name in (row.cells[0], self.name_of(row)) if name in self._drop]
-        if is_aside := bool(asked) or is_annotation_row(row.cells[0]):
+        is_annotation = not self._layout.is_declared and is_annotation_row(row.cells[0])
+        if is_aside := bool(asked) or is_annotation:
             (self.dropped if asked else self.left_out).append([*asked, row.cells[0]][0])
         return not is_aside
 

@@ -25,16 +25,20 @@ class Layout(NamedTuple):
     num_annotations: int = 0  # leading columns that the format says are none of the data
     num_annotation_rows: int = 0
     stated_shape: tuple[int, int] | None = None
+    is_declared: bool = False  # whether the format says what is data, so that nothing is guessed
 
 
 def find_layout(rows: Rows, header: bool | None, notes: list[str]) -> Layout:
     head = rows.head
     if re.fullmatch(r"#1\.[23]", head[0].cells[0]) and head[0].filled == 1:
         return _gct(head)
+    for place in (i for i, row in enumerate(head) if row.cells[0] == "!series_matrix_table_begin"):
+        if not any(not row.is_marked for row in head[place + 2 :]):
+            raise TableError("the series matrix has no values; GEO keeps RNA-seq's in other files")
+        (line, cells), above = head[place + 1], [row.line for row in head[: place + 1]]
+        return Layout(cells, line, place + 2, above, num_annotations=1, is_declared=True)
     unmarked = [row for row in head if not row.is_marked] or head
     width = usual_width([row for row in unmarked if any(map(is_number, row.cells))])
-    if not width and any(row.cells[0] == "!series_matrix_table_begin" for row in head):
-        raise TableError("the series matrix has no values; GEO keeps RNA-seq's in other files")
     if not width:
         raise TableError(
             f"no cell holds a number; give the character between cells, as {option(separator=';')}"
@@ -69,13 +73,9 @@ def _gct(head: list[Row]) -> Layout:
         raise TableError("line 2 of a GCT file must count its rows and columns, above a header")
     num_rows, num_samples, beside, above = [*map(int, counts), 1, 0][:4]
     header, skipped = head[2], [head[0].line, head[1].line]
-    shape = num_rows, num_samples
-    headings = (
-        header.cells
-        if any(header.cells[1 + beside + num_samples :])
-        else header.cells[: 1 + beside + num_samples]
-    )
-    return Layout(headings, header.line, 3, skipped, True, 1 + beside, above, shape)
+    shape, width = (num_rows, num_samples), 1 + beside + num_samples
+    headings = header.cells if any(header.cells[width:]) else header.cells[:width]
+    return Layout(headings, header.line, 3, skipped, True, 1 + beside, above, shape, True)
 
 
 def _is_count(cell: str) -> bool:

@@ -18,10 +18,22 @@ class TableError(ValueError):
         self.usual = usual
 
 
+class BadRowsError(TableError):
+    """The rows on these `lines` cannot be read. The message gives the first one's fault."""
+
+    def __init__(self, message: str, lines: Sequence[int] = ()) -> None:
+        super().__init__(message)
+        self.lines = lines
+
+
 def option(**given: Any) -> str:
     """A reader's argument, in backticks, by which the command finds it and shows its own flag."""
     ((name, value),) = given.items()
-    return f"`{name}={value!r}`"
+    return "`" + f"{name}={value!r}".replace("`", r"\x60") + "`"
+
+
+def either(choices: Iterable[str]) -> str:
+    return " or ".join(choices)
 
 
 def quoted(text: str) -> str:
@@ -32,7 +44,7 @@ def listed(names: Iterable[str], most: int = _MOST_LISTED) -> str:
     return _first_of([quoted(name) for name in names], most)
 
 
-def on_lines(lines: Iterable[int]) -> str:
+def on_lines(lines: Iterable[int], most: int = _MOST_LISTED) -> str:
     """As in "lines 1 to 3, 8"."""
     runs: list[list[int]] = []
     for line in sorted(lines):
@@ -41,7 +53,7 @@ def on_lines(lines: Iterable[int]) -> str:
         else:
             runs.append([line, line])
     parts = [f"{first}" if first == last else f"{first} to {last}" for first, last in runs]
-    return f"line{'s' * (runs[0][0] != runs[-1][1])} {_first_of(parts, _MOST_LISTED)}"
+    return f"line{'s' * (runs[0][0] != runs[-1][1])} {_first_of(parts, most)}"
 
 
 def _first_of(parts: Sequence[str], most: int) -> str:

@@ -1,19 +1,21 @@
 """Planes, from a dip and whichever of a strike, a dip direction and compass letters a row has."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from numpyro_watson.io.angles import AngleReader, Angles, along, cos, wrapped
+from numpyro_watson.io.guesses import mostly, numbers_in
 from numpyro_watson.io.headings import STRIKES
-from numpyro_watson.io.messages import TableError, option, quoted
+from numpyro_watson.io.messages import TableError, quoted
 from numpyro_watson.io.notation import Angle, read_letters
-from numpyro_watson.io.roles import is_letters
+from numpyro_watson.io.roles import may_be
 
 AGREEMENT = 5.0  # degrees, between two columns that give one thing, each perhaps rounded
 # Letters further than this from a side of the plane do not name it: they point along the strike.
 LETTERS_REACH = 67.5
+_JOB = "say to which side each plane dips"
 
 
 class Reading(NamedTuple):
@@ -42,10 +44,12 @@ def read_planes(reader: AngleReader) -> Reading:
         reader.note(f"Column {quoted(strike.title)} is a check, and stands in for an empty cell.")
 
     is_sloping = (dip.degrees > 0) & (dip.degrees < 90)
-    if strike is not None and direction is None and "dip direction" not in reader.roles.named:
-        direction = _unheaded_direction(reader, strike, dip)
-    if strike is not None and direction is None and "dip quadrant" not in reader.roles.named:
-        lettered += _unheaded_letters(reader, strike, is_sloping, lettered)
+    # A list of meanings has said what every column is.
+    if strike is not None and not isinstance(reader.table.columns, Sequence):
+        if direction is None and "dip direction" not in reader.roles.named:
+            direction = _unheaded_direction(reader, strike, dip)
+        if direction is None and "dip quadrant" not in reader.roles.named:
+            lettered += _unheaded_letters(reader, strike, is_sloping, lettered)
     bearing = np.full(len(dip.degrees), np.nan) if direction is None else direction.degrees
     if strike is not None:
         bearing = _side_of_strike(reader, str(rule), strike, bearing, dip, lettered)
@@ -88,7 +92,7 @@ def _side_of_strike(
         lambda i: (
             f"the dip direction, {direction[i]:g}, is not at right angles to the strike, "
             f"{strike.degrees[i]:g}; correct one, or read only the other, as with "
-            f"{option(columns={'dip direction': None})}"
+            f"{reader.table.answers({'dip direction': None}, {rule: None})}"
         ),
     )
     side = cos(direction - by_rule)
@@ -104,9 +108,9 @@ def _side_of_strike(
         side = np.where(np.isnan(side), told, side)
 
     overruled, unsaid = is_sloping & (side < 0), is_sloping & np.isnan(side)
+    by_either_rule = reader.table.answers(*({name: strike.title} for name in STRIKES[1:]))
     if rule == "strike" and unsaid.any() and (line := reader.stating(r"left.?hand|\bLHR\b")):
-        choices = [option(columns={name: strike.title}) for name in STRIKES[1:]]
-        raise TableError(f"line {line} speaks of the left-hand rule; pass {' or '.join(choices)}")
+        raise TableError(f"line {line} speaks of the left-hand rule; pass {by_either_rule}")
     # Quadrant bearings that all start from the north cannot be following a rule.
     is_northern = strike.is_quadrant.any() and not (cos(strike.degrees) < 0).any()
     if rule == "strike" and (overruled.any() or is_northern):
@@ -115,8 +119,7 @@ def _side_of_strike(
             lambda i: (
                 "nothing says to which side the plane dips, and the strikes "
                 f"{'break' if overruled.any() else 'may not follow'} the right-hand rule; add the "
-                "dip's compass letters, or pass "
-                f"{option(columns={'right-hand strike': strike.title})}"
+                f"dip's compass letters, or pass {by_either_rule}"
             ),
         )
     reader.note(f"The side to which the plane dips overrules the {hand}-hand rule", overruled)
@@ -129,10 +132,10 @@ def _side_of_strike(
 
 def _unheaded_direction(reader: AngleReader, strike: Angles, dip: Angles) -> Angles | None:
     """A column that lies across the strikes may be the dip direction, or the pole's trend."""
-    table = reader.table
+    table, candidates = reader.table, []
     for place in (j for j in table.cells if j not in reader.used):
-        values = pd.to_numeric(table.cells[place].str.replace(",", "."), errors="coerce")
-        side = cos(values.to_numpy(float).clip(-1e3, 1e3) - strike.degrees - 90)[dip.degrees > 0]
+        values = numbers_in(table.cells[place]).clip(-1e3, 1e3)
+        side = cos(values - strike.degrees - 90)[dip.degrees > 0]
         if 2 * np.sum(abs(side) > cos(AGREEMENT)) <= max(np.isfinite(side).sum(), 2):
             continue
         title = table.title(place)
@@ -140,7 +143,9 @@ def _unheaded_direction(reader: AngleReader, strike: Angles, dip: Angles) -> Ang
             reader.note(f"Column {quoted(title)} lies across the strike, as the dip direction.")
             return reader.read("azimuth")
         if (side < 0).any() and place not in reader.roles.places.values():
-            raise _may_be("dip direction", title)
+            candidates.append(title)
+    if candidates:
+        raise may_be(table, "dip direction", candidates, _JOB)
     return None
 
 
@@ -150,8 +155,10 @@ def _unheaded_letters(
     """Compass letters under an unknown heading may be the dip's, or a wall's or a slip's."""
     if any(np.isfinite(column.towards).any() for column in lettered):
         return []
-    table = reader.table
-    for place in (j for j in table.cells if j not in reader.used and is_letters(table.cells[j])):
+    table, candidates = reader.table, []
+    for place in (
+        j for j in table.cells if j not in reader.used and mostly(table.cells[j], read_letters)
+    ):
         if not table.headings[place] and place == reader.roles.places["dip"] + 1:
             reader.note(f"The letters in column {place + 1} are read as the dip's.")
             return [reader.read("dip quadrant", place)]
@@ -159,12 +166,7 @@ def _unheaded_letters(
         towards = cells.map({c: (read_letters(c) or Angle()).towards for c in cells.unique()})
         side = cos(towards.to_numpy(float) - strike.degrees - 90)[is_sloping]
         if 10 * np.sum(abs(side) < cos(LETTERS_REACH)) <= len(side) and (side < 0).any():
-            raise _may_be("dip quadrant", table.title(place))
+            candidates.append(table.title(place))
+    if candidates:
+        raise may_be(table, "dip quadrant", candidates, _JOB)
     return []
-
-
-def _may_be(meaning: str, title: str) -> TableError:
-    return TableError(
-        f"column {quoted(title)} may say to which side each plane dips; pass "
-        f"{option(columns={meaning: title})} if it does, or {option(columns={meaning: None})}"
-    )

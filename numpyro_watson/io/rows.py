@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from numpyro_watson.io.cells import MEASURE
 from numpyro_watson.io.files import WORKBOOK, PathOrFile, open_bytes, start_of, text_lines
+from numpyro_watson.io.formats import MAGIC, declared_format, declared_rows
 from numpyro_watson.io.messages import TableError, on_lines, option
 from numpyro_watson.io.separators import SPACES, WIDE_SPACES, find_separator, split_plain
 from numpyro_watson.io.workbook import sheet_rows
@@ -66,6 +67,7 @@ class Rows(NamedTuple):
     head: list[Row]
     rest: Iterator[Row]
     separator: str
+    format: str | None = None  # the one that the file declares, if any
 
     @property
     def is_spaced(self) -> bool:
@@ -85,14 +87,17 @@ def open_rows(
         raise TableError(f"separator must be one character, such as ';', got {separator!r}")
     with open_bytes(path) as file, ExitStack() as stack:
         if start_of(file).startswith(WORKBOOK):
-            cut, separator = sheet_rows(file, sheet, notes), SHEET
-        elif sheet is not None:
-            raise TableError(f"the file is no workbook, so leave out {option(sheet=sheet)}")
+            cut, separator, declared = sheet_rows(file, sheet, notes), SHEET, None
         else:
             lines = stack.enter_context(text_lines(file, encoding, notes))
             first = _first_lines(lines)
-            separator = separator or find_separator([text for _, text in first])
-            cut = _split(chain(first, lines), separator)
+            if (declared := declared_format(first)) != MAGIC and sheet is not None:
+                raise TableError(f"the file is no workbook, so leave out {option(sheet=sheet)}")
+            if declared:
+                cut, separator = declared_rows(declared, chain(first, lines), sheet, notes), "\t"
+            else:
+                separator = separator or find_separator([text for _, text in first])
+                cut = _split(chain(first, lines), separator)
         rows = (Row(line, cells) for line, cells in cut if any(cells))
         if not (head := _first_rows(rows)):
             raise TableError("the file has no rows")
@@ -101,7 +106,7 @@ def open_rows(
             head, rows = [padded(row, width) for row in head], (padded(r, width) for r in rows)
         if margin := _margin(head):
             head, rows = [_inside(row, margin) for row in head], (_inside(r, margin) for r in rows)
-        yield Rows(head, rows, separator)
+        yield Rows(head, rows, separator, declared)
 
 
 def are_summaries(rows: Iterable[Row]) -> bool:
@@ -116,19 +121,18 @@ def usual_width(rows: Iterable[Row]) -> int:
 
 
 def padded(row: Row, width: int) -> Row:
-    return Row(row.line, row.cells + [""] * (width - len(row.cells)))
+    missing = width - len(row.cells)
+    return Row(row.line, row.cells + [""] * missing) if missing > 0 else row
 
 
-def fitted(row: Row, width: int, least: int) -> Row:
-    """With `width` cells. It must have the `least`, and any past the last column must be empty."""
-    if len(row.cells) == width:
-        return row
-    if len(row.cells) < least or any(row.cells[width:]):
-        raise TableError(
-            f"line {row.line} has {len(row.cells)} cells, but the table has {width} columns; give "
-            "each line as many, and start a remark with '# '"
-        )
-    return padded(Row(row.line, row.cells[:width]), width)
+def misfit(row: Row, width: int, least: int) -> str | None:
+    """The row's fault, if it has under `least` cells, or a filled one past the last column."""
+    if len(row.cells) >= least and not any(row.cells[width:]):
+        return None
+    return (
+        f"line {row.line} has {len(row.cells)} cells, but the table has {width} columns; give "
+        "each line as many, and start a remark with '# '"
+    )
 
 
 def without_mark(row: Row, is_spaced: bool) -> Row:

@@ -23,8 +23,9 @@ from numpyro_watson.fit.results import (
 from numpyro_watson.geometry import normalize_on_host
 from numpyro_watson.inputs.arrays import real_array
 from numpyro_watson.inputs.tables import check_table
+from numpyro_watson.sets.find import Sets
 
-AnyFit = LawFit | DiametricalFit | Posterior
+AnyFit = LawFit | DiametricalFit | Posterior | Sets
 DIAL_REACH = 1.2  # room for the labels around a circle of radius one
 CIRCLE = np.linspace(0, 2 * np.pi, 721)
 
@@ -61,7 +62,12 @@ class Shown(NamedTuple):
 
     @property
     def round(self) -> Parameters:
-        return self.family.as_round(self.components)
+        laws = self.family.as_round(self.components)
+        if not isinstance(self.fit, Sets) or self.components.axes is None:
+            return laws
+        is_girdle, (weights, loc, _, axes) = self.fit.is_girdle, self.components
+        kappa = np.where(is_girdle, -1, 1) * abs(laws.kappa)
+        return Parameters(weights, np.where(is_girdle[:, None], axes[:, -1], loc), kappa)
 
     @property
     def law(self) -> Parameters:
@@ -70,6 +76,8 @@ class Shown(NamedTuple):
             raise ValueError("fit is a diametrical clustering, which has no density; fit a mixture")
         if isinstance(self.fit, LawFit):
             return _in_float64(as_parameters(self.fit))
+        if isinstance(self.fit, Sets):
+            return with_uniform(self.components, self.fit.background_weight or 0.0)
         if BACKGROUND in self.fit.samples:
             return with_uniform(self.components, self.fit.samples[BACKGROUND].mean())
         return self.components
@@ -85,6 +93,8 @@ def read_fit(fit: Any, x: Any, dim: int | None = None, takes_complex: bool = Fal
         parts = typical_components(fit)
     elif isinstance(fit, DiametricalFit):
         parts = Parameters(np.ones(len(fit.loc)), fit.loc, np.full(len(fit.loc), np.nan))
+    elif isinstance(fit, Sets):
+        parts = Parameters(fit.weights, fit.loc, fit.concentration, fit.axes)
     elif isinstance(fit, LawFit):
         parts = components_of(fit)
     else:

@@ -33,6 +33,7 @@ from numpyro_watson.plot.common import (
     predicted,
     read_fit,
 )
+from numpyro_watson.sets.find import Sets
 from numpyro_watson.special.kummer import log_kummer
 
 _LEVEL = 1e-6  # a vector that rises by less is horizontal, and stays on its own side of the net
@@ -268,15 +269,23 @@ def _outlines(
         draws = np.where(is_girdle[:, None], fit.samples["axes"][..., -1, :], fit.samples["loc"])
         summary = summarize_axes(draws, prob=prob)
         return around(summary.loc, summary.ellipse_degrees, summary.ellipse_axes)
-    if x is None or isinstance(fit, DiametricalFit):
+    if (errors := _errors(fit, x, sample_weight, prob, robust)) is None:
         return None
-    try:
-        errors: Any = uncertainty(x, fit, sample_weight=sample_weight, prob=prob, robust=robust)
-    except OtherTableError as error:
-        raise ValueError(f"{error}; to draw other rows with no cones, pass prob=None") from None
     if not hasattr(errors, "ellipse_degrees"):
         return around(loc, errors.cone_degrees)
     modes = around(loc, errors.ellipse_degrees, errors.ellipse_axes)
     last = normalize_on_host(shown.round.loc)
     normals = around(last, errors.normal_ellipse_degrees, errors.normal_ellipse_axes)
     return [normals[k] if is_girdle[k] else modes[k] for k in range(size)]
+
+
+def _errors(fit: Any, x: Any, sample_weight: Any, prob: float, robust: bool) -> Any:
+    if isinstance(fit, Sets):
+        require("prob", prob == 0.95, "must be 0.95 or None for sets, which hold their own cones")
+        return fit.errors
+    if x is None or isinstance(fit, DiametricalFit):
+        return None
+    try:
+        return uncertainty(x, fit, sample_weight=sample_weight, prob=prob, robust=robust)
+    except OtherTableError as error:
+        raise ValueError(f"{error}; to draw other rows with no cones, pass prob=None") from None

@@ -1,5 +1,6 @@
 """What all results share: they print readably."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -10,7 +11,8 @@ class Result:
     """Prints one field a line, and shortens large arrays."""
 
     def __repr__(self) -> str:
-        shown = {name: value for name, value in vars(self).items() if value is not None}
+        hidden = {field.name for field in dataclasses.fields(self) if not field.repr}  # type: ignore[arg-type]
+        shown = {name: v for name, v in vars(self).items() if v is not None and name not in hidden}
         fields = "".join(f"  {name}={_show(name, value)},\n" for name, value in shown.items())
         return f"{type(self).__name__}(\n{fields})"
 

@@ -294,7 +294,7 @@ def posterior(trial):
     assert_allclose(drawn.to_arviz(x).log_likelihood["x"][1, 7], np.log(density), atol=1e-3)
     if not np.iscomplexobj(x):
         legend = plot.stereonet(x, drawn, ax=Figure().subplots()).get_legend()
-        assert legend.get_texts()[1].get_text().startswith("1: κ =")
+        assert legend.get_texts()[-1].get_text().startswith("1: κ =")
 
 
 def ready_model(trial):

@@ -52,7 +52,9 @@ REQUESTS = {
     "variance gives": lambda: nw.ProjectiveUniform(10**6).second_moment,
     "num_samples": lambda: nw.sample_posterior(KEY, X, 2, num_samples=HUGE),
     "num_components=1000000": lambda: nw.sample_posterior(KEY, MILLION, 10**6),
-    "Gibbs kernel.*NUTS": lambda: nw.sample_posterior(KEY, MILLION.T, 2, sampler="gibbs"),
+    "Gibbs kernel.*NUTS": lambda: nw.sample_posterior(
+        KEY, MILLION.T, 2, sampler="gibbs", kind="girdle"
+    ),
     "n_samples": lambda: estimators.WatsonMixture().fit(X).sample(HUGE),
     "more than 1000 entries": lambda: nw.select_mixture(KEY, X, itertools.count(1)),
     "bins must be at most": lambda: plot.rose(X[:, :2], bins=HUGE),

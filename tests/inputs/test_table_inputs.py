@@ -185,6 +185,7 @@ BAD_WEIGHTS = [
     (changed(ONES, 3, np.inf), "sample_weight is NaN or infinite"),
     (0 * ONES, "sample_weight is zero in every row"),
 ]
+TAKE_COMPLEX = "diametrical_clustering homogeneity separation summarize_axes align_axes".split()  # noqa: SIM905
 BAD_WEIGHT_FORMS = [
     (ONES[1:], r"sample_weight must have shape \(20,\)"),
     (ONES + 1j, "sample_weight is complex"),
@@ -198,8 +199,8 @@ def test_concrete_faults_are_named(name):
     function, is_estimator = (ALL | ONLY_REFUSALS)[name], name in estimators.__all__
     # scikit-learn converts the cells itself, and has its own words for their faults.
     for x, message in BAD_ROWS + BAD_CELLS[: 2 if is_estimator else None]:
-        if "complex" in message and name in ("diametrical_clustering", "homogeneity", "separation"):
-            continue  # these take complex rows
+        if "complex" in message and name in TAKE_COMPLEX:
+            continue
         with pytest.raises(ValueError, match=rf"^(x|X|loc|draws) .*{message}"):
             function(x)
     with pytest.raises(ValueError, match=r"columns|shape"):

@@ -59,7 +59,7 @@ def _search(key: Array, problem: Problem) -> tuple[Parameters, Any]:
     options = with_defaults(
         family=problem.family.name, kind=problem.kind, background=problem.background, tol=1e-6
     )
-    fits = to_host(fit_each(key, problem.source, "num_components", sizes, options))
+    fits = to_host(list(fit_each(key, problem.source, "num_components", sizes, options)))
     _, best = compare(fits, "bic")
     fit = jax.tree.map(lambda leaf: leaf[best], _stacked([padded_fit(f, size) for f in fits]))
     bic = namespace(fit).where(fit.degenerate, np.inf, fit.bic)

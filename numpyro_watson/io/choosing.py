@@ -1,0 +1,101 @@
+"""Chooses the rows of a field table, and refuses to pool those that cannot be compared."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from numpyro_watson.io.cells import MISSING
+from numpyro_watson.io.field_table import FieldTable
+from numpyro_watson.io.headings import dual_meanings, hint_in
+from numpyro_watson.io.messages import TableError, either, listed, option, quoted
+
+Where = Mapping[str, Any] | None
+_MOST_VALUES = 12  # that advice offers
+_TYPE = re.compile(
+    r"(?i)type|\b(kind|struct|estructura|feature|element|fabric|class|categor|tipo|typ\b|art\b)"
+)
+_PLACE = re.compile(r"(?i)(station|site|outcrop|locality|location|domain|hole)( ?_?(id|name))?$")
+_FRAME = re.compile(r"(?i)tilt.?corr|coord\w*.?(sys|frame)|reference.?frame")
+_FRAMES = re.compile(r"geographic|in.?situ|stratigraphic|tilt.?corrected|specimen|geo|tc|is")
+_KINDS = {
+    "planes": r"p|plan(es?|ar|o)?|bedding|foliation|cleavage|schistosity|joint|fault|vein|s\d",
+    "lines": r"l|line(s|ar|a)?|.*lineation|(fold )?(axis|hinge)|stria\w*|slickenlines?|l\d",
+}
+
+
+def keys(cells: pd.Series) -> pd.Series:
+    """The cells in the form in which values are compared: "Joint" is "joint", and 100.0 is 100."""
+    return cells.map(
+        {c: re.sub(r"(?<=\d)\.0+$", "", str(c).strip().casefold()) for c in set(cells)}
+    )
+
+
+def chosen(table: FieldTable, where: Where, notes: list[str]) -> FieldTable:
+    if not isinstance(where, Mapping | None) or not all(isinstance(h, str) for h in where or ()):
+        raise TableError(f"where must be a dict from headings to values, got {where!r:.60}")
+    for heading, wanted in (where or {}).items():
+        cells = table.cells[table.place_of(heading, "where")]
+        is_several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
+        values = [str(value) for value in (wanted if is_several else [wanted])]
+        own, asked = keys(cells), keys(pd.Series(values, dtype=object))
+        if not values or not asked.isin(own).all():
+            raise TableError(
+                f"no row that is left has {listed(pd.Series(values)[~asked.isin(own)])} in column "
+                f"{quoted(heading)}, which holds {listed(cells.unique())}"
+            )
+        table = table._replace(cells=table.cells[own.isin(asked)])
+        notes.append(
+            f"{len(table.cells)} rows of {len(cells)} have {listed(values)} in {quoted(heading)}."
+        )
+    return table
+
+
+def kind_of_rows(table: FieldTable, where: Where) -> str | None:
+    """Return "planes" or "lines", if a column says which the rows are, and no heading does."""
+    hints = {hint_in(heading) for heading in table.headings}
+    has_rake = any(re.search("(?i)rake|pitch", heading) for heading in table.headings)
+    if has_rake or ({"dip", "plunge"} <= hints and not any(map(dual_meanings, table.headings))):
+        return None
+    for j in (j for j in table.cells if _TYPE.search(table.headings[j])):
+        values = values_in(table.cells[j])
+        kinds = [k for k, form in _KINDS.items() if any(re.fullmatch(form, v) for v in values)]
+        if len(kinds) > 1:
+            raise _unpooled(table, where, j, "planes and lines")
+        if kinds and all(re.fullmatch(_KINDS[kinds[0]], value) for value in values):
+            return kinds[0]
+    return None
+
+
+def check_pooling(table: FieldTable, where: Where, notes: list[str]) -> None:
+    """Refuse rows in several coordinate frames, and note any column that sorts the rows."""
+    for j in (j for j in table.cells if table.title(j) not in (where or ())):
+        heading, values = table.headings[j], values_in(table.cells[j])
+        if len(values) > 1 and (_FRAME.search(heading) or all(map(_FRAMES.fullmatch, values))):
+            raise _unpooled(table, where, j, "several coordinate frames")
+        is_repeated = _PLACE.match(heading) and 3 * len(values) <= len(table.cells)
+        if len(values) > 1 and (_TYPE.search(heading) or is_repeated):
+            notes.append(
+                f"Column {quoted(table.title(j))} varies, with {listed(values.values(), 6)}, and "
+                f"all are pooled. Choose some as with {_choices(table, where, j)[0]}."
+            )
+
+
+def values_in(cells: pd.Series, with_missing: bool = False) -> dict[str, str]:
+    filled = pd.Series(
+        [c for c in cells.unique() if with_missing or c not in MISSING], dtype=object
+    )
+    return dict(zip(keys(filled), filled, strict=True))
+
+
+def _choices(table: FieldTable, where: Where, place: int) -> list[str]:
+    values = list(values_in(table.cells[place]).values())[:_MOST_VALUES]
+    return [option(where={**(where or {}), table.title(place): value}) for value in values]
+
+
+def _unpooled(table: FieldTable, where: Where, place: int, what: str) -> TableError:
+    return TableError(
+        f"column {quoted(table.title(place))} shows {what}, which cannot be pooled; choose with "
+        f"{either(_choices(table, where, place))}"
+    )

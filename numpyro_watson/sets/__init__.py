@@ -1,0 +1,1 @@
+"""The sets of a survey of planes or lines, as the peaks of its density."""

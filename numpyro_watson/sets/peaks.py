@@ -1,0 +1,128 @@
+"""Joins the caps of a mixture into sets, each of which is a peak of the density.
+
+A mixture needs several caps for a set that is oval, skewed or heavy-tailed. Between those caps the
+density has no valley, or only one that chance could have made. Between two sets it has a true one.
+"""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from numpyro_watson.fit.results import MixtureFit, has_background
+from numpyro_watson.geometry import normalize_on_host
+from numpyro_watson.sets.valleys import Arc, middle_share, valley_score
+
+# A valley parts two sets if it is this many standard errors deep. A shallower one, down to the
+# second figure, still parts two peaks of a girdle, which are listed but not counted as sets.
+_MIN_SCORE, _MIN_SCORE_IN_GIRDLE = 2.2, 1.2
+_STEPS = 21  # the points of an arc at which the density is evaluated
+
+# A cap is only scatter if it is broad, and low beside both the uniform density and the highest cap.
+_BROAD_KAPPA, _LOW_BESIDE_UNIFORM, _LOW_BESIDE_HIGHEST = 10.0, 4.0, 0.25
+# Two peaks belong to one band if this share of the rows near them lies in the middle third of the
+# way between. Two round sets have as much there if they are 4.2 standard deviations apart.
+_MIN_MIDDLE_SHARE = 0.085
+_GAP = 0.02  # a band is also broken wherever the density falls to this share of the lower peak
+# A band is a girdle if the middle eigenvalue of its scatter matrix is this large, which is that of
+# an even arc of 90°, and this many times the least.
+_LONG, _THIN = 0.18, 3.0
+_OFF_GIRDLE = np.sin(np.radians(15))  # the most that a peak may lie from the great circle
+_FAN_REACH = np.cos(np.radians(25))  # the most that a cap of a fan may lie from its set's peak
+
+
+class Grouping(NamedTuple):
+    """Each field has an entry for each cap."""
+
+    top: np.ndarray  # the index of the highest cap of its set, or −1 if it is scatter
+    in_girdle: np.ndarray
+    is_peak: np.ndarray  # true for each set's highest cap, and for a girdle's other peaks
+
+
+def group_caps(
+    fit: MixtureFit, x: np.ndarray, weight: np.ndarray, allows_girdles: bool
+) -> Grouping:
+    """Group the caps fitted to the unit rows `x`. Without a background, none is scatter."""
+    loc, every = np.asarray(fit.loc, float), np.arange(len(fit.loc))
+    shares = np.asarray(fit.responsibilities(x), float)[:, : len(loc)] * weight[:, None]
+    log_height, is_kept = np.asarray(fit.log_prob(fit.loc), float), np.asarray(fit.weights) > 0
+    if has_background(fit):
+        is_kept &= ~_is_scatter(fit, log_height)
+    # Each cap's label at four levels: its peak, its set, its band, and all that it has met so far.
+    peak, top, band, met = (every.copy() for _ in range(4))
+    # From the highest saddle down, as the contours would meet. Of equal ones, the shortest leads.
+    for arc in sorted(
+        _arcs(fit, np.flatnonzero(is_kept)), key=lambda arc: (-round(arc.lowest, 4), arc.length)
+    ):
+        if met[arc.ends[0]] == met[arc.ends[1]]:
+            continue
+        lower, higher = sorted(top[[*arc.ends]], key=lambda k: log_height[k])
+        own, other = (shares[:, top == k].sum(axis=1) for k in (lower, higher))
+        others = shares[:, is_kept].sum(axis=1) - own - other
+        score = valley_score(x, weight - others, own, arc.saddle, loc[lower])
+        _join(met, higher, lower)
+        if score < _MIN_SCORE_IN_GIRDLE:
+            _join(peak, higher, lower)
+        if score < _MIN_SCORE:
+            _join(top, higher, lower)
+        is_filled = middle_share(x, own + other, loc[lower], loc[higher]) > _MIN_MIDDLE_SHARE
+        if score < _MIN_SCORE or (is_filled and arc.lowest > log_height[lower] + np.log(_GAP)):
+            _join(band, higher, lower)
+
+    top, in_girdle = np.where(is_kept, top, -1), np.zeros(len(loc), bool)
+    for members in (is_kept & (band == k) for k in np.unique(band[is_kept]) if allows_girdles):
+        tops = np.flatnonzero(members & (top == every))
+        if not is_girdle(x, shares[:, members].sum(axis=1), loc[tops]):
+            continue
+        if len(tops) == 1 or (np.array_equal(members, is_kept) and members.sum() > len(tops)):
+            top[members], in_girdle[members] = tops[log_height[tops].argmax()], True
+        elif has_background(fit):  # joints that fan about a line: all but its peaks is scatter
+            top[members & (abs(np.vecdot(loc, loc[top])) < _FAN_REACH)] = -1
+    return Grouping(top, in_girdle, np.where(in_girdle, peak, top) == every)
+
+
+def _join(labels: np.ndarray, kept: int, other: int) -> None:
+    labels[labels == labels[other]] = labels[kept]
+
+
+def _arcs(fit: MixtureFit, caps: np.ndarray) -> list[Arc]:
+    """Return the arcs between neighbours among these caps, with the fitted density along each.
+
+    Two caps are neighbours unless a third is nearer than they are to the middle of their arc.
+    """
+    loc, steps, paths = np.asarray(fit.loc, float), np.linspace(0, 1, _STEPS)[:, None], {}
+    for i, j in combinations(caps, 2):
+        path = normalize_on_host(
+            loc[i] * (1 - steps) + loc[j] * np.copysign(steps, loc[i] @ loc[j])
+        )
+        if caps[abs(loc[caps] @ path[_STEPS // 2]).argmax()] in (i, j):
+            paths[i, j] = path
+    if not paths:
+        return []
+    points = np.concatenate([*paths.values()]).astype(fit.loc.dtype)
+    log_density = np.asarray(fit.log_prob(points), float).reshape(len(paths), -1)
+    return [Arc(*parts) for parts in zip(paths, paths.values(), log_density, strict=True)]
+
+
+def _is_scatter(fit: MixtureFit, log_height: np.ndarray) -> np.ndarray:
+    own = np.diagonal(np.asarray(fit.responsibilities(np.asarray(fit.loc)), float))
+    with np.errstate(divide="ignore"):
+        height = log_height + np.log(own) + log_area(fit.loc.shape[1])
+    is_low = height < min(np.log(_LOW_BESIDE_UNIFORM), height.max() + np.log(_LOW_BESIDE_HIGHEST))
+    return is_low & (np.asarray(fit.concentration) < _BROAD_KAPPA)
+
+
+def log_area(dim: int) -> float:
+    """That of the sphere, whose uniform density is the reciprocal."""
+    return np.log(2) + dim / 2 * np.log(np.pi) - gammaln(dim / 2)
+
+
+def is_girdle(x: np.ndarray, weight: np.ndarray, peaks: np.ndarray) -> bool:
+    """Whether these rows make a long, thin band along a great circle, with the `peaks` on it."""
+    if x.shape[1] != 3:
+        return False
+    (least, middle, _), axes = np.linalg.eigh((x.T * weight) @ x / weight.sum())
+    return middle > max(_LONG, _THIN * least) and bool(
+        np.all(abs(peaks @ axes[:, 0]) < _OFF_GIRDLE)
+    )
