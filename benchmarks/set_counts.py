@@ -33,7 +33,7 @@ def heavy(rng: Rng, size: int) -> np.ndarray:
 
 
 def skewed(rng: Rng, size: int) -> np.ndarray:
-    return np.c_[0.11 * (rng.gamma(2, size=size) - 1), 0.08 * rng.normal(size=size)]
+    return np.c_[0.11 * (rng.gamma(2, size=size) - 2), 0.08 * rng.normal(size=size)]
 
 
 def about(rng: Rng, modes: np.ndarray, sizes: np.ndarray, shape: Shape) -> np.ndarray:

@@ -7,6 +7,8 @@ import io
 import numpy as np
 import openpyxl
 
+from numpyro_watson.io import read_orientations
+
 COMPASS = ["N", "NE", "E", "SE", "S", "SW", "W", "NW"]
 HEADINGS = {
     "strike": ["strike", "Strike", "STRIKE", "str", "Strike (°)", "strike_deg"],
@@ -24,6 +26,11 @@ TITLES = ["North quarry", "# exported 2024-05-01", "Survey of 3 May, east wall",
 
 def pick(rng, choices):
     return choices[rng.integers(len(choices))]
+
+
+def read_text(content, **options):
+    file = io.StringIO(content) if isinstance(content, str) else io.BytesIO(content)
+    return read_orientations(file, **options)
 
 
 def lines_along(trend, plunge):

@@ -39,7 +39,7 @@ def read_groups(
         for value in values.values():
             own = {**(where or {}), by: value}
             try:
-                groups[value] = orientations_in(table, own, skip_bad_rows, unit, decimal, notes)
+                groups[value] = orientations_in(table, notes, own, skip_bad_rows, unit, decimal)
             except TableError as error:
                 error.args, groups[value] = (f"where {by} is {quoted(value)}, {error}",), error
                 if "`" in str(error):  # it offers an option

@@ -65,7 +65,8 @@ def _check_extra(arguments: Namespace) -> None:
 # Each reads its table before JAX is imported, so that a refusal comes at once.
 
 
-def _sets(arguments: Namespace) -> Any:
+def read_surveys(arguments: Namespace) -> dict[str, Any]:
+    """The orientations of each group of ``--by``, or of the whole table under an empty name."""
     from numpyro_watson.cli.groups import read_groups
     from numpyro_watson.io import read_orientations
 
@@ -73,9 +74,12 @@ def _sets(arguments: Namespace) -> Any:
     options |= {"columns": columns_from_flag(arguments.columns)}
     options |= {"where": where_from_flag(arguments.where)}
     if arguments.by:
-        groups = _read(read_groups, arguments, by=unescaped(arguments.by), **options)
-    else:
-        groups = {"": _read(read_orientations, arguments, **options)}
+        return _read(read_groups, arguments, by=unescaped(arguments.by), **options)
+    return {"": _read(read_orientations, arguments, **options)}
+
+
+def _sets(arguments: Namespace) -> Any:
+    groups = read_surveys(arguments)
     set_cache(not arguments.no_cache)
     from numpyro_watson.cli.sets import report_sets
 

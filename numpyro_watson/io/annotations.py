@@ -25,9 +25,10 @@ _DOUBTFUL = re.compile(
     r"|log_?2?_?(fc|fold_?change)|fold_?change|logcpm)"
     r"|.*(length|width|weight|exons|p_?val|padj).*|(.*_)?(tss|len)(_.*)?"
 )
-_SAMPLE_TRAIT = re.compile(r"(?i)|units?|time|day|hour|dose|batch|rep|replicate|group|age|sex")
+# Just below the header, a row so named describes the columns.
+SAMPLE_TRAIT = re.compile(r"(?i)|units?|time|day|hour|dose|batch|rep|replicate|group|age|sex")
 # Cluster 3.0's rows of weights and identifiers, and the tallies of HTSeq and STAR.
-_ANNOTATION_ROW = re.compile(
+ANNOTATION_ROW = re.compile(
     r"(?i)eweight|eorder|__(no_feature|ambiguous|too_low_aqual|not_aligned|alignment_not_unique)"
     r"|N_(unmapped|multimapping|noFeature|ambiguous)"
 )
@@ -41,15 +42,6 @@ def is_identifier(heading: str) -> bool:
 
 def is_annotation(heading: str) -> bool:
     return is_identifier(heading) or bool(_ANNOTATION.fullmatch(_plain(heading)))
-
-
-def is_annotation_row(name: str) -> bool:
-    return bool(_ANNOTATION_ROW.fullmatch(name))
-
-
-def is_sample_trait(name: str) -> bool:
-    """Whether a row so named, just below the header, describes the columns."""
-    return bool(_SAMPLE_TRAIT.fullmatch(name))
 
 
 def note_doubtful_columns(

@@ -9,12 +9,11 @@ import pandas as pd
 from numpyro_watson.io.cells import MISSING
 from numpyro_watson.io.field_table import FieldTable
 from numpyro_watson.io.headings import dual_meanings, hint_in
-from numpyro_watson.io.messages import TableError, either, listed, option, quoted
+from numpyro_watson.io.messages import TableError, either, listed, quoted
 
 Where = Mapping[str, Any] | None
-_MOST_VALUES = 12  # that advice offers
 _TYPE = re.compile(
-    r"(?i)type|\b(kind|struct|estructura|feature|element|fabric|class|categor|tipo|typ\b|art\b)"
+    r"(?i)type|\b(kind|e?struct|feature|element|fabric|class|categor|tipo|(typ|art)\b)"
 )
 _PLACE = re.compile(r"(?i)(station|site|outcrop|locality|location|domain|hole)( ?_?(id|name))?$")
 _FRAME = re.compile(r"(?i)tilt.?corr|coord\w*.?(sys|frame)|reference.?frame")
@@ -25,11 +24,9 @@ _KINDS = {
 }
 
 
-def keys(cells: pd.Series) -> pd.Series:
-    """The cells in the form in which values are compared: "Joint" is "joint", and 100.0 is 100."""
-    return cells.map(
-        {c: re.sub(r"(?<=\d)\.0+$", "", str(c).strip().casefold()) for c in set(cells)}
-    )
+def _key(cell: str) -> str:
+    """The form in which values are compared: "Joint" is "joint", and 100.0 is 100."""
+    return re.sub(r"(?<=\d)\.0+$", "", cell.strip().casefold())
 
 
 def chosen(table: FieldTable, where: Where, notes: list[str]) -> FieldTable:
@@ -39,15 +36,13 @@ def chosen(table: FieldTable, where: Where, notes: list[str]) -> FieldTable:
         cells = table.cells[table.place_of(heading, "where")]
         is_several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
         values = [str(value) for value in (wanted if is_several else [wanted])]
-        own, asked = keys(cells), keys(pd.Series(values, dtype=object))
-        if not values or not asked.isin(own).all():
-            raise TableError(
-                f"no row that is left has {listed(pd.Series(values)[~asked.isin(own)])} in column "
-                f"{quoted(heading)}, which holds {listed(cells.unique())}"
-            )
-        table = table._replace(cells=table.cells[own.isin(asked)])
+        present = values_in(cells, with_missing=True)
+        if (absent := [value for value in values if _key(value) not in present]) or not values:
+            lack = f"no row that is left has {listed(absent) or 'no value'}"
+            raise TableError(f"{lack} in {quoted(heading)}, which holds {listed(cells.unique())}")
+        table = table._replace(cells=table.cells[cells.map(_key).isin({*map(_key, values)})])
         notes.append(
-            f"{len(table.cells)} rows of {len(cells)} have {listed(values)} in {quoted(heading)}."
+            f"{len(table.cells)} of {len(cells)} rows have {listed(values)} in {heading!r}."
         )
     return table
 
@@ -78,24 +73,20 @@ def check_pooling(table: FieldTable, where: Where, notes: list[str]) -> None:
         if len(values) > 1 and (_TYPE.search(heading) or is_repeated):
             notes.append(
                 f"Column {quoted(table.title(j))} varies, with {listed(values.values(), 6)}, and "
-                f"all are pooled. Choose some as with {_choices(table, where, j)[0]}."
+                f"all are pooled. Choose with {either('where', _choices(table, where, j)[:1])}."
             )
 
 
 def values_in(cells: pd.Series, with_missing: bool = False) -> dict[str, str]:
-    filled = pd.Series(
-        [c for c in cells.unique() if with_missing or c not in MISSING], dtype=object
-    )
-    return dict(zip(keys(filled), filled, strict=True))
+    return {_key(c): c for c in cells.unique() if with_missing or c not in MISSING}
 
 
-def _choices(table: FieldTable, where: Where, place: int) -> list[str]:
-    values = list(values_in(table.cells[place]).values())[:_MOST_VALUES]
-    return [option(where={**(where or {}), table.title(place): value}) for value in values]
+def _choices(table: FieldTable, where: Where, place: int) -> list[dict[str, Any]]:
+    return [
+        {**(where or {}), table.title(place): v} for v in values_in(table.cells[place]).values()
+    ]
 
 
 def _unpooled(table: FieldTable, where: Where, place: int, what: str) -> TableError:
-    return TableError(
-        f"column {quoted(table.title(place))} shows {what}, which cannot be pooled; choose with "
-        f"{either(_choices(table, where, place))}"
-    )
+    fault = f"column {quoted(table.title(place))} shows {what}, which cannot be pooled"
+    return TableError(f"{fault}; choose with {either('where', _choices(table, where, place))}")

@@ -8,9 +8,9 @@ import pandas as pd
 from numpyro_watson.io.cells import MEASURE, MISSING
 from numpyro_watson.io.formats import GEOJSON, MAGIC
 from numpyro_watson.io.headings import SLOPES, meaning_of, unit_of
-from numpyro_watson.io.messages import TableError, option
+from numpyro_watson.io.messages import TableError
 from numpyro_watson.io.notation import read_bearing, split_pair
-from numpyro_watson.io.rows import Row, Rows, usual_width, without_mark
+from numpyro_watson.io.rows import SEPARATOR_ADVICE, Row, Rows, usual_width, without_mark
 
 Columns = Sequence[str | None] | Mapping[str, str | None] | None
 _OTHER_UNITS = re.compile(r"(?i)[(\[]?(|-|m|[cmk]m|ft|feet|in|met(er|re)s?|%|n|#|unitless)[)\]]?")
@@ -29,7 +29,7 @@ def _is_data(row: Row) -> bool:
     return not row.is_marked and any(map(holds_angle, row.cells))
 
 
-def header_place(rows: Rows, columns: Columns) -> int | None:
+def _header_place(rows: Rows, columns: Columns) -> int | None:
     """Of the line with the most known headings, or else of the text just above the numbers."""
     if rows.format in (MAGIC, GEOJSON):
         return 0
@@ -54,43 +54,32 @@ def header_place(rows: Rows, columns: Columns) -> int | None:
         above = [i for i in fitting if i < first and rows.head[i].filled >= min(2, fullest)]
         above = [i for i in above if len(_header(rows, i).cells) == len(columns or [0] * width)]
         best = max(above, key=merit, default=None)
-        return best if best is None or merit(best)[0] else _above_units(rows, above, width)
+        headed = [i for i in above if not is_units(rows.head[i], width)] or above
+        return best if best is None or merit(best)[0] else headed[-1]
     place = max([i for i in fitting if merit(i)[0]] or places, key=merit)
     for row in rows.head[:place]:
         are_angles = [holds_angle(cell) for cell in row.cells if cell not in MISSING]
         if _is_data(row) and len(row.cells) == width and len(are_angles) > 1 and all(are_angles):
-            raise TableError(
-                f"line {row.line} looks like data, but the header is line "
-                f"{rows.head[place].line}; move it, or start it with '# '"
-            )
+            advice = f"move it below the header, line {rows.head[place].line}, or start it '# '"
+            raise TableError(f"line {row.line} looks like data; {advice}")
     return place
 
 
 def _may_head(rows: Rows, place: int, width: int) -> bool:
-    return len(_header(rows, place).cells) >= width - 1 - rows.is_spaced * 2 and (
-        rows.head[place].filled > 1 or width < 2 or rows.is_spaced
-    )
+    is_wide = len(_header(rows, place).cells) >= width - 1 - rows.is_spaced * 2
+    return is_wide and (rows.head[place].filled > 1 or width < 2 or rows.is_spaced)
 
 
-def _above_units(rows: Rows, places: list[int], width: int) -> int:
-    return ([i for i in places if not is_units(rows.head[i], width)] or places)[-1]
-
-
-def without_header(rows: Rows, columns: Columns) -> tuple[int, int]:
+def _without_header(rows: Rows, columns: Columns) -> tuple[int, int]:
     """The index of the first row of data, and the number of columns."""
     data = [i for i, row in enumerate(rows.head) if _is_data(row)]
     if not data:
-        raise TableError(
-            f"no cell holds an angle; give the character between cells, as {option(separator=';')}"
-        )
-    if not isinstance(columns, Sequence):
-        width = usual_width(
-            rejoined(rows.head[i], 2) if rows.is_spaced else rows.head[i] for i in data
-        )
-        return next((i for i in data if len(rows.head[i].cells) >= width), data[0]), width
-    size = len(columns)
+        raise TableError(f"no cell holds an angle; give {SEPARATOR_ADVICE}")
+    size = len(columns) if isinstance(columns, Sequence) else 2
     shaped = [rejoined(rows.head[i], size) if rows.is_spaced else rows.head[i] for i in data]
     width = usual_width(shaped)
+    if not isinstance(columns, Sequence):
+        return next((i for i in data if len(rows.head[i].cells) >= width), data[0]), width
     if width < size or all(any(row.cells[size:]) for row in shaped if len(row.cells) == width):
         raise TableError(
             f"columns has {size} entries, but the table has {width} columns; give one for each, "
@@ -108,8 +97,14 @@ def without_header(rows: Rows, columns: Columns) -> tuple[int, int]:
     return next(starts, data[0]), size
 
 
-def whole_header(rows: Rows, place: int, notes: list[str]) -> tuple[Row, list[Row]]:
-    """With its upper line if it has two, and a cell for R's row numbers; and the rows above."""
+def find_header(
+    rows: Rows, columns: Columns, notes: list[str]
+) -> tuple[Row, int, list[Row], list[list[str]]]:
+    """The header, the index of the next row, the rows above, and how the header may recur."""
+    if (place := _header_place(rows, columns)) is None:
+        start, width = _without_header(rows, columns)
+        header = Row(rows.head[start].line, [f"column {j + 1}" for j in range(width)])
+        return header, start, rows.head[:start], []
     header, above = _header(rows, place), rows.head[:place]
     upper = above[-1].cells if above and not rows.is_spaced else []
     is_slope = [{*map(meaning_of, cells)} & {*SLOPES} for cells in (upper, header.cells)]
@@ -123,7 +118,7 @@ def whole_header(rows: Rows, place: int, notes: list[str]) -> tuple[Row, list[Ro
     if is_numbered and all(len(cells) == len(header.cells) + 1 for cells in data):
         notes.append("The header is one cell short, so it is taken to start at the second column.")
         header = Row(header.line, ["", *header.cells])
-    return header, above
+    return header, place + 1, above, [header.cells, rows.head[place].cells]
 
 
 def _header(rows: Rows, place: int) -> Row:

@@ -1,34 +1,20 @@
 """The rows of a table of orientations, as text under their headings."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from itertools import chain, groupby, islice
 from typing import NamedTuple
 
 import pandas as pd
 
-from numpyro_watson.io.field_header import (
-    Columns,
-    header_place,
-    holds_angle,
-    is_units,
-    rejoined,
-    whole_header,
-    without_header,
-)
-from numpyro_watson.io.headings import SLOPES, WEIGHTS, meaning_of
-from numpyro_watson.io.messages import TableError, either, listed, on_lines, option, quoted
+from numpyro_watson.io.cells import MISSING
+from numpyro_watson.io.field_header import Columns, find_header, holds_angle, is_units, rejoined
+from numpyro_watson.io.headings import PAIRS, SLOPES, WEIGHTS, meaning_of
+from numpyro_watson.io.messages import TableError, check_limit, either, listed, note, on_lines
 from numpyro_watson.io.notation import read_letters
-from numpyro_watson.io.rows import (
-    Row,
-    Rows,
-    are_summaries,
-    misfit,
-    note_marked,
-    note_skipped,
-    padded,
-)
+from numpyro_watson.io.rows import MARKED, SKIPPED, Row, Rows, are_summaries, misfit, padded
 
+Meanings = Mapping[str, str | None]  # a heading for each meaning, or None for no column
 MAX_CELLS = 2 * 10**7
 _RULE = re.compile(r"-{3,}|={3,}|_{3,}")  # under the header
 _OFTEN_EMPTY = re.compile(r"(?i)^$|note|comment|remark|descri|observ|bemerk|photo")
@@ -51,79 +37,69 @@ class FieldTable(NamedTuple):
         heading = self.headings[place]
         return heading if heading and self.headings.count(heading) == 1 else f"column {place + 1}"
 
+    def filled(self, apart_from: Container[int] = ()) -> list[int]:
+        """The places of the columns that are not empty."""
+        is_empty = self.cells.isin(MISSING).all()
+        return [j for j in self.cells if j not in apart_from and not is_empty[j]]
+
     def place_of(self, heading: str, argument: str) -> int:
         titles = [self.title(j) for j in self.cells]
         for form in (str, str.casefold):
             if len(found := [j for j, t in enumerate(titles) if form(t) == form(heading)]) == 1:
                 return found[0]
-        raise TableError(
-            f"{argument} names {quoted(heading)}, but the columns are {listed(titles)}"
-        )
+        raise TableError(f"{argument} names {heading!r:.60}, but the columns are {listed(titles)}")
 
-    def answers(self, *changes: Mapping[str, str | None]) -> str:
-        """A value of `columns` for each change. Each keeps the user's earlier answers."""
-        return either(option(columns=self._changed(change)) for change in changes)
+    def ask(self, doubt: str, *readings: Meanings, usual: Meanings | None = None) -> TableError:
+        """A refusal that offers each reading. `usual` is the commonest, if one is."""
+        advice = f"; say what the columns are, as with {self.answers(*readings)}"
+        advice = advice if readings else ", and no reading fits the values"
+        return TableError(doubt + advice, (usual and {"columns": usual}) or None)
 
-    def _changed(self, change: Mapping[str, str | None]) -> Columns:
-        given = self.columns or {}
+    def answers(self, *readings: Meanings) -> str:
+        """A value of `columns` for each reading. Each keeps the user's earlier answers."""
+        given, is_list = self.columns or {}, isinstance(self.columns, Sequence)
         if isinstance(given, Sequence):
             given = {str(meaning): self.title(j) for j, meaning in enumerate(given) if meaning}
-        kept = {
-            str(meaning_of(m)): h for m, h in given.items() if not h or h not in change.values()
-        }
-        if self.is_headed and not isinstance(self.columns, Sequence):
-            return kept | dict(change)
-        meanings = {heading: meaning for meaning, heading in (kept | dict(change)).items()}
-        return tuple(meanings.get(self.title(j)) for j in self.cells)
+        answers = []
+        for new in readings:
+            own = {meaning_of(m): h for m, h in given.items() if not h or h not in new.values()}
+            meanings = {heading: meaning for meaning, heading in {**own, **new}.items()}
+            in_order = tuple(meanings.get(self.title(j)) for j in self.cells)
+            answers.append({**own, **new} if self.is_headed and not is_list else in_order)
+        return either("columns", answers)
 
 
 def read_field_table(rows: Rows, columns: Columns, notes: list[str]) -> FieldTable:
-    place = header_place(rows, columns)
-    if place is None:
-        start, width = without_header(rows, columns)
-        header = Row(rows.head[start].line, [f"column {j + 1}" for j in range(width)])
-        above = rows.head[:start]
-    else:
-        start, (header, above) = place + 1, whole_header(rows, place, notes)
+    header, start, above, repeated = find_header(rows, columns, notes)
     width = len(header.cells)
-    below: Iterator[Row] = chain(rows.head[start:], rows.rest)
+    below: Iterator[Row] = islice(chain(rows.head[start:], rows.rest), MAX_CELLS // width + 1)
     if rows.is_spaced:
         below = (rejoined(row, width) for row in below)
-    if rows.format:
-        body, units, skipped = (
-            list(islice(below, MAX_CELLS // width + 1)),
-            [""] * width,
-            list[Row](),
-        )
-    else:
-        repeated = [] if place is None else [header.cells, rows.head[place].cells]
-        body, units, skipped = _body(below, width, repeated, notes)
-        note_marked([row.line for row in body if row.is_marked], notes)
-    if len(body) * width > MAX_CELLS:
-        raise TableError(f"the table is over the limit of {MAX_CELLS:,} cells")
+    body, units, skipped = list(below), [""] * width, list[Row]()
+    check_limit("the table", len(body) * width, MAX_CELLS, "cells")
+    if not rows.format:
+        body, units, skipped = _body(body, width, repeated, notes)
+        note(notes, MARKED, on_lines(row.line for row in body if row.is_marked))
     if not body:
         raise TableError(f"the file has no rows of data below line {header.line}")
-    note_skipped([row.line for row in above + skipped], notes)
+    note(notes, SKIPPED, on_lines(row.line for row in above + skipped))
     least = 1 if rows.format else _least_cells(body, header, rows.is_spaced)
     misfits = {row.line: fault for row in body if (fault := misfit(row, width, least))}
-    if short := [row.line for row in body if least <= len(row.cells) < width]:
-        notes.append(f"The last cells are absent, and taken as empty, on {on_lines(short)}.")
+    short = (row.line for row in body if least <= len(row.cells) < width)
+    note(notes, "The last cells are absent, and taken as empty", on_lines(short))
     lines = pd.Index([row.line for row in body], name="line")
     cells = pd.DataFrame([padded(row, width).cells[:width] for row in body], lines, dtype=object)
     layout = header.cells, units, rows.separator, above + skipped, misfits
-    return FieldTable(cells, *layout, columns, place is not None, rows.format)
+    return FieldTable(cells, *layout, columns, bool(repeated), rows.format)
 
 
 def _body(
-    rows: Iterator[Row], width: int, repeated: list[list[str]], notes: list[str]
+    rows: list[Row], width: int, repeated: list[list[str]], notes: list[str]
 ) -> tuple[list[Row], list[str], list[Row]]:
     """The rows of data, the units, and the rows that are neither."""
     body, units, skipped, caption = list[Row](), [""] * width, list[Row](), None
     for may_summarise, group in groupby(rows, lambda row: row.may_summarise):
-        run: Iterable[Row] = group
-        if may_summarise:
-            run = list(run)
-        is_summary = may_summarise and are_summaries(run)
+        is_summary = are_summaries(run := list(group)) and may_summarise
         for row in run:
             is_rule = all(map(_RULE.fullmatch, row.cells))
             if not body and not any(units) and not is_rule and is_units(row, width):
@@ -136,12 +112,8 @@ def _body(
                 if body and not row.is_marked and _NAMES_ANGLES.search(" ".join(row.cells)[:300]):
                     caption = row
             elif caption:
-                raise TableError(
-                    f"line {caption.line} may begin another table; save that apart, or start the "
-                    "line with '# '"
-                )
-            elif len(body) * width > MAX_CELLS:
-                return body, units, skipped
+                advice = "save that apart, or start the line with '# '"
+                raise TableError(f"line {caption.line} may begin another table; {advice}")
             else:
                 body.append(row)
     return body, units, skipped
@@ -167,10 +139,10 @@ def _check_unshifted(body: list[Row], header: Row, width: int) -> None:
     meanings = [meaning_of(heading) for heading in header.cells]
     first, last = tuple(meanings[:width]), tuple(meanings[-width:])
     cells = [cell for row in body for cell, m in zip(row.cells, last, strict=False) if m in SLOPES]
-    if cells and not any(meanings[:-width]) and 2 * sum(map(holds_angle, cells)) > len(cells):
-        choices = [option(columns=own) for own in (last, first) if set(own) & set(SLOPES)]
+    is_spare = not set(meanings[:-width]) & set(chain(*PAIRS))
+    if is_spare and 2 * sum(map(holds_angle, cells)) > len(cells):
+        choices = either("columns", (own for own in (last, first) if set(own) & set(SLOPES)))
         raise TableError(
             f"the header, on line {header.line}, has {len(meanings)} cells, but no row has over "
-            f"{width}; if {quoted(header.cells[0])} heads no column, pass "
-            + ", and otherwise ".join(choices)
+            f"{width}; pass {choices}, of which the first has the spare headings on the left"
         )

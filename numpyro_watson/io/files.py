@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
-from numpyro_watson.io.messages import TableError, option
+from numpyro_watson.io.messages import TableError, check_limit, either
 
 PathOrFile = str | os.PathLike[str] | IO[Any]
 
@@ -38,10 +38,7 @@ _UNREADABLE = {  # by a pattern for the first bytes
     rb"%PDF-": "a PDF; save its table as CSV",
     _GZIP: "packed twice; unpack it",
 }
-_OTHER_ENCODINGS = (
-    f"{option(encoding='mac_roman')} for an old Mac's, {option(encoding='cp850')} for DOS's, or "
-    f"{option(encoding='cp1250')} for central Europe's"
-)
+_OTHER_ENCODINGS = "mac_roman", "cp850", "cp1250"  # an old Mac's, DOS's and central Europe's
 _MARKS = {  # UTF-32's begins as UTF-16's does
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -85,13 +82,7 @@ def start_of(file: IO[bytes]) -> bytes:
 
 
 def check_size(size: int) -> None:
-    if size > MAX_BYTES:
-        raise TableError(f"the file, unpacked, is over the limit of {MAX_BYTES / 1e9:g} GB")
-
-
-def check_lines(count: int) -> None:
-    if count > MAX_LINES:
-        raise TableError(f"the file is over the limit of {MAX_LINES:,} lines")
+    check_limit("the file, unpacked,", size, MAX_BYTES, "bytes")
 
 
 @contextmanager
@@ -101,13 +92,10 @@ def text_lines(
     """Each line's number and text. The whole file is checked first, a piece at a time."""
     encoding = _evident_encoding(start_of(file)) if encoding is None else encoding
     fault = _survey(file, encoding or "utf-8")
+    advice = f"give the file's encoding, as in {either('encoding', _OTHER_ENCODINGS)}"
     if is_guessed := bool(fault) and encoding is None:
         encoding, fault = "cp1252", _survey(file, "cp1252")
-        notes.append(
-            "The file is not UTF-8, so it is read as Windows-1252. If names look wrong, give its "
-            f"own encoding, as in {option(encoding='cp1250')}."
-        )
-    advice = f"give the file's encoding, as in {_OTHER_ENCODINGS}"
+        notes.append(f"The file is read as Windows-1252, not UTF-8. If names look wrong, {advice}.")
     if fault:
         raise TableError(f"{fault}; {advice}")
     file.seek(0)
@@ -149,11 +137,8 @@ def _survey(file: IO[bytes], encoding: str) -> str | None:
             end = "\n" if "\n" in text else "\r"
             lines += text.count(end)
             length = len(text) - text.rfind(end) if end in text else length + len(text)
-            check_lines(lines)
-            if length > MAX_LINE_LENGTH:
-                raise TableError(
-                    f"line {lines + 1} is over the limit of {MAX_LINE_LENGTH:,} characters"
-                )
+            check_limit("the file", lines, MAX_LINES, "lines")
+            check_limit(f"line {lines + 1}", length, MAX_LINE_LENGTH, "characters")
         decode(b"", True)
     except UnicodeError as error:
         before = getattr(error, "object", b"")[: getattr(error, "start", 0)].count(b"\n")

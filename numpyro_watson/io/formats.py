@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import chain, groupby
 
-from numpyro_watson.io.messages import TableError, either, listed, option, quoted
+from numpyro_watson.io.messages import TableError, either, listed, quoted
 
 Lines = Iterable[tuple[int, str]]
 Cut = Iterator[tuple[int, list[str]]]  # each row's line number and cells
@@ -49,12 +49,11 @@ def _magic_table(rows: Cut, name: str | None, notes: list[str]) -> Cut:
     if name is None and tables:
         useful = [own for own in tables if re.search(r"_dec\b", " ".join(tables[own][0][1]))]
         if len(names := useful or list(tables)) > 1 and "sites" not in names:
-            raise TableError(f"choose a MagIC table, with {either(option(sheet=n) for n in names)}")
+            raise TableError(f"choose a MagIC table, with {either('sheet', names)}")
         name = "sites" if "sites" in names else names[0]
     if name not in tables:
         raise TableError(f"the MagIC file has no table {name!r}, only {listed(tables)}")
-    others = [option(sheet=own) for own in tables if own != name]
-    hint = f"; for another, pass {either(others)}" if others else ""
+    hint = f"; for another, pass {either('sheet', sorted({*tables} - {name}))}" * (len(tables) > 1)
     notes.append(f"The MagIC table {quoted(name)} is read{hint}.")
     return iter(tables[name])
 
@@ -64,9 +63,7 @@ def _properties(text: str) -> Cut:
         whole = json.loads(text)
         found = [dict(feature["properties"] or {}) for feature in whole.get("features", [whole])]
     except (ValueError, KeyError, TypeError, RecursionError) as error:
-        raise TableError(
-            f"the file is not whole GeoJSON ({error!r:.80}); export it as CSV"
-        ) from None
+        raise TableError(f"the file is no whole GeoJSON ({error!r:.80}); export a CSV") from None
     yield 0, (headings := list(dict.fromkeys(chain.from_iterable(found))))
     for number, own in enumerate(found, 1):
         yield number, ["" if own.get(h) is None else str(own[h]).strip() for h in headings]

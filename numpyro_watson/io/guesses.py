@@ -55,9 +55,7 @@ def conventions(table: FieldTable, bearing: int, slope: int) -> list[Guess]:
     found = [{str(a): table.title(bearing), str(b): table.title(slope)} for a, b in pairs]
     after = max(bearing, slope) + 1
     if after in table.cells and mostly(table.cells[after], read_letters):
-        return [
-            own | {"dip quadrant": table.title(after)} for own in found if "strike" in own
-        ] + found
+        found[:0] = [own | {"dip quadrant": table.title(after)} for own in found if "strike" in own]
     return found
 
 
@@ -85,7 +83,8 @@ def cell_guesses(table: FieldTable, place: int) -> list[Guess]:
     """For a column that may have two angles in each cell."""
 
     def fits(bearing_first: bool, cell: str) -> bool:
-        return (pair := split_pair(cell, bearing_first)) is not None and is_slope(pair[1])
+        bearing, slope = split_pair(cell, bearing_first) or ("", "")
+        return is_slope(slope) and not read_letters(bearing)
 
     steps = [step for step in (1, -1) if mostly(table.cells[place], partial(fits, step > 0), 0.8)]
     return [{"/".join(pair[::step]): table.title(place)} for step in steps for pair in _USUAL_PAIRS]

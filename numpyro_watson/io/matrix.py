@@ -10,17 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from numpyro_watson.io.annotations import (
-    is_annotation,
-    is_identifier,
-    note_doubtful_columns,
-)
+from numpyro_watson.io.annotations import is_annotation, is_identifier, note_doubtful_columns
 from numpyro_watson.io.cells import MISSING, Numbers, is_number
 from numpyro_watson.io.files import PathOrFile
 from numpyro_watson.io.matrix_body import MOST_NAMED, Body
 from numpyro_watson.io.matrix_layout import Layout, find_layout
-from numpyro_watson.io.messages import TableError, listed, option, quoted
-from numpyro_watson.io.rows import Row, open_rows
+from numpyro_watson.io.messages import TableError, check_limit, listed, note, option, quoted
+from numpyro_watson.io.rows import SEPARATOR_ADVICE, Row, open_rows
 from numpyro_watson.unpacking import Unpacks
 
 MAX_CELLS = 3 * 10**8
@@ -113,7 +109,8 @@ def read_matrix(
         raise TableError(f"drop names {listed(sorted(unknown))}, which is no column or row")
 
     columns = [heading or f"column {j + 1}" for j, heading in enumerate(layout.headings)]
-    table = _as_table(x, others, is_data, layout.headings)
+    values = pd.DataFrame(x, others.index, np.flatnonzero(is_data), copy=False)
+    table = _side_by_side(others, values).set_axis(layout.headings, axis=1)
     is_filled = dict(zip(others, (others.to_numpy() != "").any(axis=0), strict=True))
     unused = [j for j in others if j != name_place and (layout.headings[j] or is_filled[j])]
     _note_columns([columns[j] for j in unused], dropped, notes)
@@ -150,13 +147,7 @@ def _data_columns(
     is_data[: max(layout.num_annotations, is_index)] = False
     is_data = (is_data | np.isin(headings, kept)) & ~np.isin(headings, dropped)
     place = int(headings[0].upper() == "GID" and len(headings) > 1)  # a CDT's leaves come first
-    if (
-        is_index
-        and not layout.is_declared
-        and len(headings) > 1
-        and is_worded[1]
-        and not is_worded[0]
-    ):
+    if is_index and not layout.is_declared and is_worded[:2] == [False, True]:
         place = 1  # pandas and R number the rows, and keep their names beside the numbers
     names_rows = is_worded[place] or is_index or is_identifier(headings[place])
     return is_data, place if (names_rows or layout.num_annotations) and not is_data[place] else None
@@ -179,8 +170,7 @@ def _convert(
     has_numbers = np.full(len(places), layout.is_declared)  # or is kept though it has none
     words: dict[int, dict[int, str]] = {}  # by column and line, in columns that began empty
     while block := list(islice(rows, 1 + _BLOCK_CELLS // width)):
-        if (len(lines) + len(block)) * width > MAX_CELLS:
-            raise TableError(f"the table is over the limit of {MAX_CELLS:,} cells")
+        check_limit("the table", (len(lines) + len(block)) * width, MAX_CELLS, "cells")
         own = [row.line for row in block]
         values = numbers.convert(list(chain.from_iterable(pick(row.cells) for row in block)), own)
         has_numbers |= np.isfinite(values).any(axis=0)
@@ -204,27 +194,15 @@ def _convert(
     is_data = np.isin(np.arange(width), places[has_numbers])
     _check_columns(is_data, headings)
     x = np.frombuffer(stored).reshape(len(lines), -1)
-    return (
-        x if has_numbers.all() else x.compress(has_numbers, axis=1),
-        is_data,
-        text,
-    )
+    return x if has_numbers.all() else x.compress(has_numbers, axis=1), is_data, text
 
 
 def _check_columns(is_data: np.ndarray, headings: list[str]) -> None:
     if is_data.sum() < 2:
         raise TableError(
             f"fewer than two columns hold data, among {listed(headings)}; name any that does, "
-            f"as in {option(keep=['HEADING'])}, or the character between cells, as in "
-            f"{option(separator=';')}"
+            f"as in {option(keep=['HEADING'])}, or {SEPARATOR_ADVICE}"
         )
-
-
-def _as_table(
-    x: np.ndarray, others: pd.DataFrame, is_data: np.ndarray, headings: list[str]
-) -> pd.DataFrame:
-    values = pd.DataFrame(x, others.index, np.flatnonzero(is_data), copy=False)
-    return _side_by_side(others, values).set_axis(headings, axis=1)
 
 
 def _side_by_side(*frames: pd.DataFrame) -> pd.DataFrame:
@@ -234,8 +212,9 @@ def _side_by_side(*frames: pd.DataFrame) -> pd.DataFrame:
 
 
 def _note_columns(unused: list[str], dropped: list[str], notes: list[str]) -> None:
-    if asked := [name for name in unused if name in dropped]:
-        notes.append(f"Columns left out, as asked: {listed(asked, MOST_NAMED)}.")
+    note(
+        notes, "Columns left out, as asked", listed((n for n in unused if n in dropped), MOST_NAMED)
+    )
     if found := [name for name in unused if name not in dropped]:
         notes.append(
             f"Columns left out as text, annotations or empty: {listed(found, MOST_NAMED)}. If one "
@@ -244,11 +223,8 @@ def _note_columns(unused: list[str], dropped: list[str], notes: list[str]) -> No
 
 
 def _note_values(x: np.ndarray, rows: list[str], columns: list[str], notes: list[str]) -> None:
-    if not rows:
-        raise TableError("drop leaves no rows")
     notes.insert(0, f"The data run from column {quoted(columns[0])} to {quoted(columns[-1])}.")
     for kind, names in [("Rows", rows), ("Columns", columns)]:
-        if repeated := [name for name, count in Counter(names).items() if count > 1]:
-            notes.append(f"{kind} that share a name are all kept: {listed(repeated)}.")
-    if gaps := np.isnan(x).sum():
-        notes.append(f"Cells that are empty, or marked as missing, are NaN: {gaps}.")
+        repeated = (name for name, count in Counter(names).items() if count > 1)
+        note(notes, f"{kind} that share a name are all kept", listed(repeated))
+    note(notes, "Cells that are empty, or marked as missing, are NaN", str(np.isnan(x).sum() or ""))

@@ -4,21 +4,14 @@ import re
 from collections.abc import Iterator
 from itertools import chain, islice
 
-from numpyro_watson.io.annotations import is_annotation_row, is_identifier, is_sample_trait
+from numpyro_watson.io.annotations import ANNOTATION_ROW, SAMPLE_TRAIT, is_identifier
 from numpyro_watson.io.cells import is_number, is_text
-from numpyro_watson.io.matrix_layout import Layout
-from numpyro_watson.io.messages import TableError, listed, on_lines
-from numpyro_watson.io.rows import (
-    Row,
-    Rows,
-    are_summaries,
-    misfit,
-    note_marked,
-    note_skipped,
-    padded,
-)
+from numpyro_watson.io.matrix_layout import GEO_BEGIN, Layout
+from numpyro_watson.io.messages import TableError, listed, note, on_lines
+from numpyro_watson.io.rows import MARKED, SKIPPED, Row, Rows, are_summaries, misfit, padded
 
 MOST_NAMED = 100  # columns or rows that were left out
+_GEO_END = "!series_matrix_table_end"
 _UNMEASURED = re.compile(r"(?i)n\.?d\.?|undet\w*|bdl|<.*|#.*|[+-]?inf\w*")
 
 
@@ -31,7 +24,7 @@ class Body:
         self.left_out, self.dropped = list[str](), list[str]()
         self.name_place: int | None = None  # of the column that names the rows, once it is known
         self._marked, self._short = list[int](), list[int]()
-        self._is_unfinished = any(_is_mark(row, "begin") for row in rows.head)
+        self._is_unfinished = any(row.cells[0] == GEO_BEGIN for row in rows.head)
         self._rest = self._without_asides(chain(rows.head[layout.start :], rows.rest))
         first, count = list(islice(self._rest, len(rows.head))), layout.num_annotation_rows
         while layout.is_headed and not layout.is_declared and count + 1 < len(first):
@@ -55,25 +48,18 @@ class Body:
         else:
             yield from last
 
-    def name_of(self, row: Row) -> str:
-        name = "" if self.name_place is None else row.cells[self.name_place]
-        return name or f"line {row.line}"
-
     def finish(self, num_rows: int, notes: list[str]) -> None:
         layout = self._layout
         if self._is_unfinished:
-            raise TableError("the file is cut short: it has no line !series_matrix_table_end")
+            raise TableError(f"the file is cut short: it has no line {_GEO_END}")
         shape = num_rows + len(self.dropped), len(layout.headings) - layout.num_annotations
         if layout.stated_shape not in (None, shape):
             raise TableError(f"line 2 gives the shape {layout.stated_shape}, but it is {shape}")
-        note_skipped(self._skipped, notes)
-        if self.left_out:
-            notes.append(f"Rows left out as annotations: {listed(self.left_out, MOST_NAMED)}.")
-        if self.dropped:
-            notes.append(f"Rows left out, as asked: {listed(self.dropped, MOST_NAMED)}.")
-        note_marked(self._marked, notes)
-        if self._short:
-            notes.append(f"The last cells are absent, and so empty, on {on_lines(self._short)}.")
+        note(notes, SKIPPED, on_lines(self._skipped))
+        note(notes, "Rows left out as annotations", listed(self.left_out, MOST_NAMED))
+        note(notes, "Rows left out, as asked", listed(self.dropped, MOST_NAMED))
+        note(notes, MARKED, on_lines(self._marked))
+        note(notes, "The last cells are absent, and taken as empty", on_lines(self._short))
 
     def _without_asides(self, rows: Iterator[Row]) -> Iterator[Row]:
         headings, width = self._layout.headings, len(self._layout.headings)
@@ -86,7 +72,7 @@ class Body:
                 is_remark = row.is_remark(least if len(row.cells) < width else width)
             if is_remark or row.cells == headings:
                 self._skipped.append(row.line)
-                self._is_unfinished &= not _is_mark(row, "end")
+                self._is_unfinished &= row.cells[0] != _GEO_END
             elif len(row.cells) != width and (fault := misfit(row, width, least)):
                 raise TableError(fault)
             else:
@@ -95,21 +81,18 @@ class Body:
                 yield padded(Row(row.line, row.cells[:width]), width)
 
     def _is_data(self, row: Row) -> bool:
-        asked = [name for name in (row.cells[0], self.name_of(row)) if name in self._drop]
-        is_annotation = not self._layout.is_declared and is_annotation_row(row.cells[0])
-        if is_aside := bool(asked) or is_annotation:
+        name = (self.name_place is not None and row.cells[self.name_place]) or f"line {row.line}"
+        asked = [own for own in (row.cells[0], name) if own in self._drop]
+        is_annotation = not self._layout.is_declared and ANNOTATION_ROW.fullmatch(row.cells[0])
+        if is_aside := bool(asked or is_annotation):
             (self.dropped if asked else self.left_out).append([*asked, row.cells[0]][0])
         return not is_aside
-
-
-def _is_mark(row: Row, which: str) -> bool:
-    return row.cells[0] == f"!series_matrix_table_{which}"
 
 
 def _describes(row: Row, data: Row) -> bool:
     """Whether a row just below the header says what the columns are, and is no measurement."""
     name, has_names = row.cells[0], is_text(data.cells[0])
-    if has_names and (is_sample_trait(name) or (is_identifier(name) and row.filled == 1)):
+    if has_names and (SAMPLE_TRAIT.fullmatch(name) or (is_identifier(name) and row.filled == 1)):
         return True
     cells = [a for a, b in zip(row.cells[1:], data.cells[1:], strict=True) if is_number(b)]
     words = [cell for cell in cells if is_text(cell) and not _UNMEASURED.fullmatch(cell)]

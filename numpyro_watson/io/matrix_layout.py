@@ -1,18 +1,19 @@
 """Finds a matrix's header, and what its format says of the rows and columns that follow."""
 
 import re
-from collections.abc import Sequence
-from itertools import takewhile
+from itertools import compress, takewhile
 from typing import NamedTuple
 
 import pandas as pd
 
-from numpyro_watson.io.annotations import is_annotation_row, is_identifier
+from numpyro_watson.io.annotations import ANNOTATION_ROW, is_identifier
 from numpyro_watson.io.cells import MISSING, is_number, is_text
 from numpyro_watson.io.messages import TableError, option
-from numpyro_watson.io.rows import Row, Rows, usual_width, without_mark
+from numpyro_watson.io.rows import SEPARATOR_ADVICE, Row, Rows, usual_width, without_mark
 
+GEO_BEGIN = "!series_matrix_table_begin"
 _CORNER = re.compile(r"(?i)times?|samples?|days?|hours?|doses?|conditions?|wavelengths?|locus")
+_IF_DATA = f"if it is data, pass {option(header=False)}"
 _MANY_RISING = 8  # so many measurements are in order by chance once in 40,000 rows
 
 
@@ -32,7 +33,7 @@ def find_layout(rows: Rows, header: bool | None, notes: list[str]) -> Layout:
     head = rows.head
     if re.fullmatch(r"#1\.[23]", head[0].cells[0]) and head[0].filled == 1:
         return _gct(head)
-    for place in (i for i, row in enumerate(head) if row.cells[0] == "!series_matrix_table_begin"):
+    for place in (i for i, row in enumerate(head) if row.cells[0] == GEO_BEGIN):
         if not any(not row.is_marked for row in head[place + 2 :]):
             raise TableError("the series matrix has no values; GEO keeps RNA-seq's in other files")
         (line, cells), above = head[place + 1], [row.line for row in head[: place + 1]]
@@ -40,9 +41,7 @@ def find_layout(rows: Rows, header: bool | None, notes: list[str]) -> Layout:
     unmarked = [row for row in head if not row.is_marked] or head
     width = usual_width([row for row in unmarked if any(map(is_number, row.cells))])
     if not width:
-        raise TableError(
-            f"no cell holds a number; give the character between cells, as {option(separator=';')}"
-        )
+        raise TableError(f"no cell holds a number; give {SEPARATOR_ADVICE}")
     place = _first_of_table(rows, width, header)
     first, below = head[place], [row for row in head[place + 1 :] if not row.is_remark(width)]
     above = _marked_header(head[place - 1], width, rows.is_spaced) if place else None
@@ -69,7 +68,7 @@ def find_layout(rows: Rows, header: bool | None, notes: list[str]) -> Layout:
 def _gct(head: list[Row]) -> Layout:
     """Its second line counts the rows and samples, and in version 1.3 the annotations of each."""
     counts = [cell for row in head[1:2] for cell in row.cells if cell]
-    if len(head) < 3 or len(counts) not in (2, 4) or not all(map(_is_count, counts)):
+    if len(head) < 3 or len(counts) not in (2, 4) or not _are_counts(counts):
         raise TableError("line 2 of a GCT file must count its rows and columns, above a header")
     num_rows, num_samples, beside, above = [*map(int, counts), 1, 0][:4]
     header, skipped = head[2], [head[0].line, head[1].line]
@@ -78,8 +77,8 @@ def _gct(head: list[Row]) -> Layout:
     return Layout(headings, header.line, 3, skipped, True, 1 + beside, above, shape, True)
 
 
-def _is_count(cell: str) -> bool:
-    return bool(re.fullmatch(r"[0-9]{1,12}", cell))
+def _are_counts(cells: list[str]) -> bool:
+    return all(re.fullmatch(r"[0-9]{1,12}", cell) for cell in cells)
 
 
 def _with_cluster_format(layout: Layout, below: list[Row]) -> Layout:
@@ -87,15 +86,12 @@ def _with_cluster_format(layout: Layout, below: list[Row]) -> Layout:
     headings, names = [h.upper() for h in layout.headings], [r.cells[0].upper() for r in below[:20]]
     columns = headings.index("GWEIGHT") + 1 if "GWEIGHT" in headings[:20] else 0
     above = names[: names.index("EWEIGHT") + 1] if "EWEIGHT" in names else []
-    described = takewhile(
-        lambda row: (
-            row.cells[0].upper() == "AID"
-            or is_annotation_row(row.cells[0])
-            or is_text(row.cells[-1])
-        ),
-        below[: len(above)],
+    are_asides = (
+        name == "AID" or ANNOTATION_ROW.fullmatch(name) or is_text(row.cells[-1])
+        for name, row in zip(above, below, strict=False)
     )
-    return layout._replace(num_annotations=columns, num_annotation_rows=len(list(described)))
+    num_rows = len(list(takewhile(bool, are_asides)))
+    return layout._replace(num_annotations=columns, num_annotation_rows=num_rows)
 
 
 def _first_of_table(rows: Rows, width: int, header: bool | None) -> int:
@@ -157,35 +153,20 @@ def _is_header(first: Row, below: list[Row], width: int, notes: list[str]) -> bo
         any(j < len(row.cells) and is_number(row.cells[j]) for row in below)
         for j in range(len(first.cells))
     ]
-    if len(first.cells) < width or any(map(is_text, _where(first.cells, has_numbers))):
+    if len(first.cells) < width or any(map(is_text, compress(first.cells, has_numbers))):
         return True
-    has_names = any(is_text(row.cells[0]) for row in below)
-    is_ordered = _is_in_order(first, below)
-    if not has_names and not is_ordered and (corner or not _are_row_numbers(below)):
-        return False
     names = [row.cells[0] for row in below]
-    stands_out = (
-        corner.isalpha() and not corner.isupper() and all(re.search(r"\d", name) for name in names)
-    )
+    has_names, is_ordered = any(map(is_text, names)), _is_in_order(first, below)
+    is_numbered = not corner and _are_counts(names) and len(set(names)) == len(names)
+    if not (has_names or is_ordered or is_numbered):
+        return False
+    is_word = corner.isalpha() and not corner.isupper()
+    stands_out = is_word and all(re.search(r"\d", name) for name in names)
     if _is_named_corner(first) or (has_names and (is_ordered or stands_out)):
-        notes.append(
-            f"Line {first.line} is read as the header; if it is data, pass {option(header=False)}."
-        )
+        notes.append(f"Line {first.line} is read as the header; {_IF_DATA}.")
         return True
-    raise TableError(
-        f"line {first.line} may be data, or headings that are numbers; pass "
-        f"{option(header=False)} if it is data, or {option(header=True)}",
-        usual={"header": has_names},
-    )
-
-
-def _where(cells: Sequence[str], chosen: Sequence[bool]) -> list[str]:
-    return [cell for cell, is_chosen in zip(cells, chosen, strict=True) if is_chosen]
-
-
-def _are_row_numbers(rows: list[Row]) -> bool:
-    names = [row.cells[0] for row in rows]
-    return all(map(_is_count, names)) and len(set(names)) == len(names)
+    doubt = f"line {first.line} may be data, or headings that are numbers; {_IF_DATA}"
+    raise TableError(f"{doubt}, and otherwise {option(header=True)}", usual={"header": has_names})
 
 
 def _is_in_order(first: Row, below: list[Row]) -> bool:
@@ -195,12 +176,9 @@ def _is_in_order(first: Row, below: list[Row]) -> bool:
         values = pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce")
         return bool((values.diff()[1:] > 0).all())
 
-    def is_whole(cells: list[str]) -> bool:
-        return all(map(_is_count, cells))
-
     cells, others = first.cells[1:], [row.cells[1:] for row in below]
     if len(cells) < 2 or not rises(cells) or 10 * sum(map(rises, others[:50])) > len(others[:50]):
         return False
     starts_at_zero = "0" in first.cells[:2] and len(cells) > 2
-    is_alone_whole = is_whole(cells) and not any(map(is_whole, others))
+    is_alone_whole = _are_counts(cells) and not any(map(_are_counts, others))
     return len(cells) >= _MANY_RISING or starts_at_zero or is_alone_whole

@@ -32,8 +32,20 @@ def option(**given: Any) -> str:
     return "`" + f"{name}={value!r}".replace("`", r"\x60") + "`"
 
 
-def either(choices: Iterable[str]) -> str:
-    return " or ".join(choices)
+def either(name: str, values: Iterable[Any]) -> str:
+    """The choices for one argument."""
+    return " or ".join(option(**{name: value}) for value in list(values)[:_MOST_LISTED])
+
+
+def note(notes: list[str], text: str, items: str) -> None:
+    """Add the sentence "text: items." once, unless there are no items."""
+    if items and (sentence := f"{text}: {items}.") not in notes:
+        notes.append(sentence)
+
+
+def check_limit(what: str, count: int, limit: int, unit: str) -> None:
+    if count > limit:
+        raise TableError(f"{what} is over the limit of {limit:,} {unit}")
 
 
 def quoted(text: str) -> str:
@@ -45,15 +57,11 @@ def listed(names: Iterable[str], most: int = _MOST_LISTED) -> str:
 
 
 def on_lines(lines: Iterable[int], most: int = _MOST_LISTED) -> str:
-    """As in "lines 1 to 3, 8"."""
-    runs: list[list[int]] = []
-    for line in sorted(lines):
-        if runs and line == runs[-1][1] + 1:
-            runs[-1][1] = line
-        else:
-            runs.append([line, line])
+    """As in "lines 1 to 3, 8", or nothing if there are none."""
+    own = set(lines)
+    runs = zip(*(sorted(n for n in own if n + step not in own) for step in (-1, 1)), strict=True)
     parts = [f"{first}" if first == last else f"{first} to {last}" for first, last in runs]
-    return f"line{'s' * (runs[0][0] != runs[-1][1])} {_first_of(parts, most)}"
+    return f"line{'s' * (len(own) > 1)} {_first_of(parts, most)}" if own else ""
 
 
 def _first_of(parts: Sequence[str], most: int) -> str:

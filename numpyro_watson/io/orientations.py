@@ -10,11 +10,12 @@ import pandas as pd
 from numpyro_watson.io.angles import AngleReader
 from numpyro_watson.io.cells import Numbers
 from numpyro_watson.io.choosing import Where, check_pooling, chosen, kind_of_rows
+from numpyro_watson.io.doubts import check_roles
 from numpyro_watson.io.field_table import FieldTable, read_field_table
 from numpyro_watson.io.files import PathOrFile
-from numpyro_watson.io.messages import BadRowsError, TableError, listed, on_lines, option
+from numpyro_watson.io.messages import BadRowsError, TableError, listed, note, on_lines, option
 from numpyro_watson.io.readings import read_axes, read_weights
-from numpyro_watson.io.roles import check_columns, find_roles, is_filled
+from numpyro_watson.io.roles import check_columns, find_roles
 from numpyro_watson.io.rows import open_rows
 from numpyro_watson.unpacking import Unpacks
 
@@ -118,67 +119,50 @@ def read_orientations(
     notes: list[str] = []
     with open_rows(path, notes, encoding, separator, sheet) as rows:
         table = read_field_table(rows, columns, notes)
-        return orientations_in(table, where, skip_bad_rows, unit, decimal, notes)
+        return orientations_in(table, notes, where, skip_bad_rows, unit, decimal)
 
 
 def orientations_in(
-    whole: FieldTable,
-    where: Where,
-    skip: bool,
-    unit: str | None,
-    decimal: str | None,
-    notes: list[str],
+    whole: FieldTable, notes: list[str], where: Where, skip: bool, unit: Any, decimal: Any
 ) -> Orientations:
     """Read the chosen rows, and again without any bad ones, until no fault is left."""
     if skip not in (True, False):
         raise TableError(f"skip_bad_rows must be True or False, got {skip!r:.60}")
-    table, skipped = chosen(whole, where, notes := notes.copy()), list[BadRowsError]()
+    table, found = chosen(whole, where, notes := notes.copy()), None
     num_chosen, kind = len(table.cells), kind_of_rows(table, where)
-    while True:
+    while found is None:
         try:
-            found = _read(whole, table, kind, unit, decimal, notes.copy())
-            break
+            if misfits := list(table.misfits):  # chosen or not, since their cells may have moved
+                raise BadRowsError(table.misfits[misfits[0]], misfits)
+            roles, numbers = find_roles(table, kind), Numbers(table.separator, decimal)
+            check_roles(table, roles)
+            found = _read(whole, AngleReader(table, roles, unit, numbers, notes.copy()))
         except BadRowsError as error:
-            skipped.append(error)
             table = table._replace(cells=table.cells.drop(error.lines, errors="ignore"), misfits={})
-            # If most rows are bad, the fault is likely to lie in how the table is being read.
-            if not skip and 2 * len(table.cells) >= num_chosen:
-                raise TableError(
-                    f"{error}; or skip such rows, with {option(skip_bad_rows=True)}"
-                ) from None
             if not skip or table.cells.empty:
-                raise TableError(str(error)) from None
+                # If most rows are bad, the fault is likely to lie in how the table is being read.
+                offer = f"; or skip such rows, with {option(skip_bad_rows=True)}"
+                raise TableError(f"{error}{offer * (2 * len(table.cells) >= num_chosen)}") from None
+            lines, cause = on_lines(error.lines, len(error.lines)), str(error).partition("; ")[0]
+            notes.append(f"Skipped as bad: {lines}. The first fault is this: {cause}.")
     check_pooling(table._replace(cells=table.cells.loc[found.table.index]), where, found.notes)
-    for fault in skipped:
-        lines, cause = on_lines(fault.lines, len(fault.lines)), str(fault).partition("; ")[0]
-        found.notes.append(f"Skipped as bad: {lines}. The first fault is this: {cause}.")
     return found
 
 
-def _read(
-    whole: FieldTable,
-    table: FieldTable,
-    kind: str | None,
-    unit: str | None,
-    decimal: str | None,
-    notes: list[str],
-) -> Orientations:
-    if table.misfits:
-        raise BadRowsError(next(iter(table.misfits.values())), list(table.misfits))
-    reader = AngleReader(table, find_roles(table, kind), unit, notes)
-    numbers = Numbers(table.separator, decimal)
-    reading = read_axes(reader, numbers)
+def _read(whole: FieldTable, reader: AngleReader) -> Orientations:
+    reading, table, notes = read_axes(reader), reader.table, reader.notes
     is_whole = ~np.isnan(reading.x).any(axis=1)
     if not is_whole.any():
         raise TableError(f"no row has a value in each of {listed(reading.titles.values())}")
     reader.note("Left out, for lack of an angle", ~is_whole)
-    weight, has_counts = read_weights(reader, numbers, is_whole)
-    numbers.finish(notes)
+    weight, has_counts = read_weights(reader, is_whole)
+    reader.numbers.finish(notes)
 
-    titles = dict.fromkeys(reading.titles.values())
-    notes.insert(0, f"Read as {_KINDS[reading.convention]}: {listed(titles)}.")
-    if unused := [j for j in table.cells if j not in reader.used and is_filled(table.cells[j])]:
-        notes.append(f"Columns not used: {listed(map(table.title, unused))}.")
+    convention = "vector" if "z" in reading.angles else next(iter(reading.angles))
+    notes.insert(
+        0, f"Read as {_KINDS[convention]}: {listed(dict.fromkeys(reading.titles.values()))}."
+    )
+    note(notes, "Columns not used", listed(map(table.title, table.filled(reader.used))))
     own, lines = whole.cells.set_axis(table.headings, axis=1), table.cells.index[is_whole]
     return Orientations(
         x=reading.x[is_whole],
@@ -186,7 +170,7 @@ def _read(
         table=own.loc[lines],
         notes=notes,
         left_out=own.drop(lines),
-        convention=reading.convention,
+        convention=convention,
         angles=pd.DataFrame(reading.angles, table.cells.index)[is_whole],
         has_quadrant_bearings=reading.is_quadrant,
         has_dip_letters=reading.has_letters,

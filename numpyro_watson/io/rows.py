@@ -7,20 +7,24 @@ lines are split here, and by the csv module where they have quotation marks.
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import chain
-from typing import NamedTuple
+from itertools import chain, islice
+from typing import NamedTuple, TypeVar
 
 from numpyro_watson.io.cells import MEASURE
 from numpyro_watson.io.files import WORKBOOK, PathOrFile, open_bytes, start_of, text_lines
 from numpyro_watson.io.formats import MAGIC, declared_format, declared_rows
-from numpyro_watson.io.messages import TableError, on_lines, option
+from numpyro_watson.io.messages import TableError, option
 from numpyro_watson.io.separators import SPACES, WIDE_SPACES, find_separator, split_plain
 from numpyro_watson.io.workbook import sheet_rows
 
 SHEET = ""  # in place of a separator
-_HEAD_ROWS, _HEAD_CELLS, _HEAD_CHARACTERS, _LEAST_HEAD_ROWS = 1000, 200_000, 300_000, 20
+SKIPPED = "Skipped as titles, remarks or summaries"
+MARKED = "Read as data, since a remark starts '# '"
+SEPARATOR_ADVICE = f"the character between cells, as in {option(separator=';')}"
+_Item = TypeVar("_Item")
+_HEAD_ROWS, _HEAD_CELLS, _HEAD_TEXT, _LEAST_HEAD_ROWS = 1000, 200_000, 300_000, 20
 _MOST_HEAD_REMARKS = 100_000
 _SURE_REMARK = re.compile(r"#(\s|#)|![A-Za-z]+_")
 _SUMMARY = re.compile(
@@ -28,11 +32,7 @@ _SUMMARY = re.compile(
 )
 # Alone, these may be genes or sites.
 _BESIDE_SUMMARY = re.compile(r"(?i)(sd|std?\.? ?dev\.?|std|min|max|minimum|maximum|n|count):?")
-
-
-def _is_datum(cell: str) -> bool:
-    """Whether it is a number or an angle, or may be one that was mistyped."""
-    return bool(re.search(r"(?i)(^|[,;\t])([NS] ?)?[+−-]?\.?\d", cell))
+_DATUM = re.compile(r"(?i)(^|[,;\t])([NS] ?)?[+−-]?\.?\d")  # a number or angle, perhaps mistyped
 
 
 class Row(NamedTuple):
@@ -58,7 +58,7 @@ class Row(NamedTuple):
         if self.is_marked:
             return not fits or first == "#" or self.filled == 1 or bool(_SURE_REMARK.match(first))
         is_sentence = " " in first and self.filled == 1 and first[0].isalpha()
-        return (is_sentence or len(self.cells) < width) and not any(map(_is_datum, self.cells))
+        return (is_sentence or len(self.cells) < width) and not any(map(_DATUM.search, self.cells))
 
 
 class Rows(NamedTuple):
@@ -90,7 +90,7 @@ def open_rows(
             cut, separator, declared = sheet_rows(file, sheet, notes), SHEET, None
         else:
             lines = stack.enter_context(text_lines(file, encoding, notes))
-            first = _first_lines(lines)
+            first = _head(lines, lambda n: len(n[1].strip()) * (n[1][:1] not in "#!"), _HEAD_TEXT)
             if (declared := declared_format(first)) != MAGIC and sheet is not None:
                 raise TableError(f"the file is no workbook, so leave out {option(sheet=sheet)}")
             if declared:
@@ -99,7 +99,7 @@ def open_rows(
                 separator = separator or find_separator([text for _, text in first])
                 cut = _split(chain(first, lines), separator)
         rows = (Row(line, cells) for line, cells in cut if any(cells))
-        if not (head := _first_rows(rows)):
+        if not (head := _head(rows, lambda row: len(row.cells) * (not row.is_marked), _HEAD_CELLS)):
             raise TableError("the file has no rows")
         if separator == SHEET:  # whose rows have no length of their own
             width = max(len(row.cells) for row in head)
@@ -121,8 +121,7 @@ def usual_width(rows: Iterable[Row]) -> int:
 
 
 def padded(row: Row, width: int) -> Row:
-    missing = width - len(row.cells)
-    return Row(row.line, row.cells + [""] * missing) if missing > 0 else row
+    return Row(row.line, row.cells + [""] * lack) if (lack := width - len(row.cells)) > 0 else row
 
 
 def misfit(row: Row, width: int, least: int) -> str | None:
@@ -137,20 +136,9 @@ def misfit(row: Row, width: int, least: int) -> str | None:
 
 def without_mark(row: Row, is_spaced: bool) -> Row:
     """A header that was written as a remark, as NumPy writes it."""
-    first = row.cells[0].lstrip("#% \t")
-    if first:
+    if first := row.cells[0].lstrip("#% \t"):
         return Row(row.line, [first, *row.cells[1:]])
     return Row(row.line, row.cells[1:] or [""]) if is_spaced and row.cells[0] else row
-
-
-def note_skipped(lines: Sequence[int], notes: list[str]) -> None:
-    if lines:
-        notes.append(f"Skipped as titles, remarks or summaries: {on_lines(lines)}.")
-
-
-def note_marked(lines: Sequence[int], notes: list[str]) -> None:
-    if lines:
-        notes.append(f"Read as data, since a remark starts '# ': {on_lines(lines)}.")
 
 
 def _margin(head: list[Row]) -> int:
@@ -163,31 +151,15 @@ def _inside(row: Row, margin: int) -> Row:
     return row if any(row.cells[:margin]) else Row(row.line, row.cells[margin:])
 
 
-def _first_lines(lines: Iterator[tuple[int, str]]) -> list[tuple[int, str]]:
-    first, count, size = [], 0, 0
-    for number, text in lines:
-        first.append((number, text))
-        if text.strip() and text[0] not in "#!":
-            count, size = count + 1, size + len(text)
-        if _is_enough(len(first), count, size / _HEAD_CHARACTERS):
-            break
-    return first
-
-
-def _first_rows(rows: Iterator[Row]) -> list[Row]:
-    head, count, size = [], 0, 0
-    for row in rows:
-        head.append(row)
-        if not row.is_marked:
-            count, size = count + 1, size + len(row.cells)
-        if _is_enough(len(head), count, size / _HEAD_CELLS):
+def _head(items: Iterator[_Item], size_of: Callable[[_Item], int], enough: int) -> list[_Item]:
+    """Take enough lines or rows to judge a layout by. Remarks have no size, and do not count."""
+    head, count, total = [], 0, 0
+    for item in islice(items, _MOST_HEAD_REMARKS):
+        head.append(item)
+        count, total = count + bool(size := size_of(item)), total + size
+        if count >= (_LEAST_HEAD_ROWS if total > enough else _HEAD_ROWS):
             break
     return head
-
-
-def _is_enough(taken: int, unmarked: int, share_of_size: float) -> bool:
-    is_large = share_of_size > 1 and unmarked >= _LEAST_HEAD_ROWS
-    return is_large or unmarked >= _HEAD_ROWS or taken >= _MOST_HEAD_REMARKS
 
 
 def _split(lines: Iterator[tuple[int, str]], separator: str) -> Iterator[tuple[int, list[str]]]:

@@ -14,10 +14,10 @@ import openpyxl
 from openpyxl.utils import column_index_from_string
 
 from numpyro_watson.io.cells import MEASURE
-from numpyro_watson.io.files import check_lines, check_size
-from numpyro_watson.io.messages import TableError, either, listed, on_lines, option, quoted
+from numpyro_watson.io.files import MAX_LINES, check_size
+from numpyro_watson.io.messages import TableError, check_limit, either, listed, note, on_lines
 
-_ROWS_TO_JUDGE, _COLUMNS_TO_JUDGE, _MOST_OFFERED = 200, 500, 12
+_ROWS_TO_JUDGE, _COLUMNS_TO_JUDGE = 200, 500
 _MAX_CELLS = 3 * 10**8  # empty ones too, which cost a workbook no bytes
 _STRICT = b"purl.oclc.org/ooxml"
 # What openpyxl does not report while it streams a sheet, by its pattern in the sheet's XML.
@@ -35,18 +35,15 @@ def sheet_rows(
         with zipfile.ZipFile(file) as archive:
             check_size(sum(part.file_size for part in archive.infolist()))
             if _STRICT in archive.read("_rels/.rels"):
-                raise TableError(
-                    "the file is a strict OOXML workbook; save it as usual .xlsx or CSV"
-                )
+                raise TableError("the workbook is strict OOXML; save it as usual .xlsx or CSV")
         book = _open(file, results=False)
         name = _choose_sheet(book, name, notes)
         width, hidden, merged = _outline(book[name])
         results, count, spans, shown_anyway = None, 0, dict[int, tuple[int, str]](), []
         rows = _sheet(book, name).iter_rows(max_col=width, values_only=True)
         for line, values in enumerate(rows, 1):
-            check_lines(line)
-            if (count := count + len(values)) > _MAX_CELLS:
-                raise TableError(f"the sheet is over the limit of {_MAX_CELLS:,} cells")
+            check_limit("the sheet", line, MAX_LINES, "lines")
+            check_limit("the sheet", count := count + len(values), _MAX_CELLS, "cells")
             cells = [_as_text(value) for value in values]
             if results is None and any(cell.startswith("=") for cell in cells):
                 results = _sheet(_open(file, results=True), name).iter_rows(line, max_col=width)
@@ -62,8 +59,7 @@ def sheet_rows(
                 cells.pop()
             shown_anyway += [line] * (line in hidden and bool(cells))
             yield line, cells
-        if shown_anyway:
-            notes.append(f"Hidden or filtered rows are read too: {on_lines(shown_anyway)}.")
+        note(notes, "Hidden or filtered rows are read too", on_lines(shown_anyway))
 
 
 def _outline(sheet: Any) -> tuple[int | None, set[int], dict[int, list[tuple[int, int]]]]:
@@ -115,9 +111,8 @@ def _choose_sheet(book: Any, name: str | None, notes: list[str]) -> str:
     names = [name for name in names if book[name].sheet_state == "visible"] or names
     tables = [name for name in names if _has_numbers(_sheet(book, name))] or names[:1]
     if len(tables) > 1:
-        choices = either(option(sheet=name) for name in tables[:_MOST_OFFERED])
-        raise TableError(f"{len(tables)} sheets hold numbers; choose one, as with {choices}")
-    notes.append(f"The sheet {quoted(tables[0])} is read, since no other visible one has a table.")
+        raise TableError(f"{len(tables)} sheets hold numbers; pass {either('sheet', tables)}")
+    notes.append(f"The sheet {tables[0]!r} is read, since no other visible one has a table.")
     return tables[0]
 
 

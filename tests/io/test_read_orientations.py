@@ -1,10 +1,9 @@
-import io
 import math
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from saved_files import assert_same_axes, lines_along, poles_of, short_name, workbook
+from saved_files import assert_same_axes, lines_along, poles_of, read_text, short_name, workbook
 
 import numpyro_watson as nw
 from numpyro_watson.io import read_orientations
@@ -13,11 +12,6 @@ from numpyro_watson.io import read_orientations
 POLES = poles_of(np.array([130.0, 290.0]), np.array([60.0, 25.0]))
 PLAIN = "station,strike,dip\nA,40,60\nB,200,25\n"
 VECTORS = "\n".join(",".join(map(repr, row)) for row in POLES.tolist())
-
-
-def read(content, **options):
-    file = io.StringIO(content) if isinstance(content, str) else io.BytesIO(content)
-    return read_orientations(file, **options)
 
 
 def test_a_path_gives_the_librarys_own_frame(tmp_path, dtype, tol):
@@ -37,6 +31,14 @@ def test_a_path_gives_the_librarys_own_frame(tmp_path, dtype, tol):
     "content",
     [
         "strike,dip,dip quadrant\n40,60,SE\n20,25,NW",
+        "sense,strike,dip,dip_card\nN,40,60,SE\nS,20,25,NW",
+        "Rumbo;Buzamiento\nN40E;60SE\nN20E;25NO",
+        "Direction;Pendage\n40;60\n200;25",
+        "Direction du pendage;Pendage\n130;60\n290;25",
+        "Streichen;Fallen\n40;60SO\n20;25NW",
+        "Fallrichtung;Fallwinkel\n130;60\n290;25",
+        "Planar Orientation Strike,Planar Orientation Dip\n40,60\n200,25",
+        "Freq,dec,inc\n976,310,30\n976,110,65",
         "strike,dip,dip direction\n220,60,south-east\n20,25,w",
         "strike,dip,\n40,60,E\n20,25,W",
         "strike (RHR),dip,quad\n40,60,\n20,25,W",
@@ -93,7 +95,7 @@ def test_a_path_gives_the_librarys_own_frame(tmp_path, dtype, tol):
     ids=short_name,
 )
 def test_every_notation_gives_the_same_axes(content):
-    assert_same_axes(read(content).x, POLES)
+    assert_same_axes(read_text(content).x, POLES)
 
 
 @pytest.mark.parametrize(
@@ -125,6 +127,12 @@ def test_every_notation_gives_the_same_axes(content):
             "may give planes",
             {"columns": ["", "", "", "dd", "dip"]},
         ),
+        ("Z-4,depth,dip,dd\n3,60,130\n4,25,290", "the header", {"columns": (None, "dip", "dd")}),
+        (
+            "40 60 1 5 n\n200 25 2 6 n",
+            "no header",
+            {"columns": ("strike", "dip", None, None, None)},
+        ),
         ("attitude\n040/60\n200/25", "strike/dip", {"columns": {"strike/dip": "attitude"}}),
         ("dd,dip,n\n130,60,2\n290,25,2\n,,1", "'n' may count", {"columns": {"count": None}}),
         (
@@ -147,8 +155,8 @@ def test_every_notation_gives_the_same_axes(content):
 )
 def test_two_readings_are_refused_until_an_option_settles_them(content, message, options):
     with pytest.raises(ValueError, match=message.replace("(", r"\(")):
-        read(content)
-    assert_same_axes(read(content, **options).x, POLES)
+        read_text(content)
+    assert_same_axes(read_text(content, **options).x, POLES)
 
 
 @pytest.mark.parametrize(
@@ -183,22 +191,24 @@ def test_two_readings_are_refused_until_an_option_settles_them(content, message,
 )
 def test_a_faulty_table_is_refused_with_its_cause(content, message):
     with pytest.raises(ValueError, match=message):
-        read(content)
+        read_text(content)
 
 
 @pytest.mark.parametrize("columns", ["dip", ("dip", "slant"), {"dip": 2}, ("dip",), 3])
 def test_faulty_columns_are_refused(columns):
     with pytest.raises(ValueError, match="columns"):
-        read("130,60", columns=columns)
+        read_text("130,60", columns=columns)
 
 
 def test_a_mistyped_first_row_is_no_title():
     with pytest.raises(ValueError, match="line 2: '13o'"):
-        read("Year,2024\n13o,60\n290,25", columns=("dip direction", "dip"))
+        read_text("Year,2024\n13o,60\n290,25", columns=("dip direction", "dip"))
 
 
 def test_only_a_row_that_lacks_an_angle_is_left_out():
-    found = read("id,dd,dip,qty,note\na,130,60,3,\nb,,40,,x\nc,290,25,1,\nd,NA,0,2,\ne,10,90,0,")
+    found = read_text(
+        "id,dd,dip,qty,note\na,130,60,3,\nb,,40,,x\nc,290,25,1,\nd,NA,0,2,\ne,10,90,0,"
+    )
     assert_same_axes(found.x, [*POLES, [0, 0, 1], *lines_along([10], [0])])
     assert_array_equal(found.sample_weight, [3, 1, 2, 0])
     assert (found.has_counts, list(found.left_out["id"])) == (True, ["b"])
@@ -208,8 +218,25 @@ def test_only_a_row_that_lacks_an_angle_is_left_out():
 
 def test_one_angle_is_a_line_in_the_plane():
     half = math.sqrt(3) / 2
-    assert_allclose(read("azimuth,length\n30,7\nN30W,2").x, [[0.5, half], [-0.5, half]])
-    assert_allclose(read("angle\n30,0\n120").x, [[half, 0.5], [-0.5, half]])
-    assert_allclose(read("north,east,down\n0,3,4").x, [[0.6, 0, -0.8]])
-    assert_allclose(read("trend (gon)\n100\n50").angles["azimuth"], [90, 45])
-    assert_allclose(read("strike\n30°30'").angles["azimuth"], [30.5])
+    assert_allclose(read_text("azimuth,length\n30,7\nN30W,2").x, [[0.5, half], [-0.5, half]])
+    assert_allclose(read_text("angle\n30,0\n120").x, [[half, 0.5], [-0.5, half]])
+    assert_allclose(read_text("north,east,down\n0,3,4").x, [[0.6, 0, -0.8]])
+    assert_allclose(read_text("trend (gon)\n100\n50").angles["azimuth"], [90, 45])
+    assert_allclose(read_text("strike\n30°30'").angles["azimuth"], [30.5])
+
+
+@pytest.mark.parametrize("heading", ["Orientation", "Direction (°)"])
+def test_a_histogram_keeps_its_heights(heading):
+    content = f"{heading},gel\n" + "".join(
+        f"{bin},{(bin == 30) / 2}\n" for bin in range(-90, 90, 10)
+    )
+    columns = {"angle": heading, "weight": "gel"}
+    with pytest.raises(ValueError, match="histogram") as refusal:
+        read_text(content)
+    assert f"as with `columns={columns!r}`" in str(refusal.value)
+    x, weight, *_ = read_text(content, columns=columns)
+    assert_allclose(weight @ x, [math.sqrt(3) / 4, 1 / 4])
+
+
+def test_a_frequency_in_hertz_is_no_count():
+    assert read_text("Freq,dec,inc\n976,310,30\n3904,110,65").sample_weight is None
