@@ -33,6 +33,7 @@ from numpyro_watson.plot.common import (
     predicted,
     read_fit,
 )
+from numpyro_watson.sets.contours import kernel_kappa, usual_bandwidth
 from numpyro_watson.sets.find import Sets
 from numpyro_watson.special.kummer import log_kummer
 
@@ -168,8 +169,8 @@ def contours(
     rows, weight, _ = counted_rows(x, sample_weight, 3, "a net")
     colorbar = check_flag("colorbar", colorbar)
     if bandwidth is None:
-        bandwidth = 18 * (weight.sum() ** 2 / (weight @ weight)) ** (-1 / 6)
-    kappa = 0.5 / np.radians(float(check_number("bandwidth", bandwidth, 1, 90))) ** 2
+        bandwidth = usual_bandwidth(weight)
+    kappa = kernel_kappa(float(check_number("bandwidth", bandwidth, 1, 90)))
     # The grid's corners lie beyond the rim, on the upper hemisphere, and are clipped.
     east, north = np.meshgrid(*[np.linspace(-1, 1, _GRID)] * 2)
     square = east**2 + north**2

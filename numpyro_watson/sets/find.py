@@ -20,6 +20,7 @@ from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.tables import check_table
 from numpyro_watson.inputs.weights import weights_as_rows
 from numpyro_watson.runtime.results import Result
+from numpyro_watson.sets.contours import girdle_peaks
 from numpyro_watson.sets.laws import Errors, are_oval, fit_laws, has_strays
 from numpyro_watson.sets.mixtures import (
     MIN_ROWS_PER_SET,
@@ -143,11 +144,8 @@ def find_sets(
     rows = rows[:, :2] if is_level(rows) else rows
     sizes, shapes, backgrounds = _check_choices(num_sets, shape, background, weight, rows.shape[1])
 
-    mixture = best_caps(key, rows, weight, True in backgrounds)
-    grouping = group_caps(mixture, rows.astype(float), weight, "oval" in shapes)
-    if mixture.bic > 2 * weight.sum() * log_area(rows.shape[1]):  # that of the uniform law
-        grouping = Grouping(grouping.top * 0 - 1, *np.zeros((2, len(grouping.top)), bool))
-    are_peaks = sizes is None or len(set(grouping.top) - {-1}) in sizes
+    mixture, grouping = _peaks(key, rows, weight, "oval" in shapes, True in backgrounds)
+    are_peaks = sizes is None or len(grouping.tops) in sizes
     if not are_peaks:
         mixture = best_of_sizes(key, rows, weight, sizes or (), list(product(shapes, backgrounds)))
         grouping = _each_alone(mixture)
@@ -187,10 +185,38 @@ def _check_choices(
     return num_sets, [shape] if shape else list(SHAPES)[: dim - 1], backgrounds
 
 
+def _peaks(
+    key: Array, x: np.ndarray, weight: np.ndarray, allows_girdles: bool, background: bool
+) -> tuple[MixtureFit, Grouping]:
+    """Return the caps that outline the density, and the sets that they make.
+
+    A weighted fit counts each row by its weight, so it can miss a set of many light rows. A fit
+    without the weights proposes caps too, and is taken if the weighted rows show more sets by it.
+    """
+    found = []
+    for own in (weight, np.ones(len(x)))[: 1 + (np.ptp(weight) > 0)]:
+        mixture = best_caps(key, x, own, background)
+        grouping = group_caps(mixture, x.astype(float), weight, allows_girdles)
+        if mixture.bic > 2 * own.sum() * log_area(x.shape[1]):  # that of the uniform law
+            grouping = Grouping(np.full_like(grouping.top, -1), np.zeros_like(grouping.in_girdle))
+        if own is weight or min(_sizes(mixture, grouping, x, weight).values(), default=0) >= 1:
+            found.append((mixture, grouping))
+    return max(found, key=lambda pair: len(pair[1].tops))
+
+
+def _sizes(
+    mixture: MixtureFit, grouping: Grouping, x: np.ndarray, weight: np.ndarray
+) -> dict[int, float]:
+    """Return each set's total weight, by its highest cap."""
+    of_caps = (weight @ np.asarray(mixture.responsibilities(x), float))[: len(grouping.top)]
+    return {top: of_caps[grouping.top == top].sum() for top in grouping.tops}
+
+
 def _each_alone(mixture: MixtureFit) -> Grouping:
     is_used = np.asarray(mixture.weights) > 0
-    is_girdle = family_of(mixture).as_round(components_of(mixture)).kappa < 0
-    return Grouping(np.where(is_used, np.arange(len(is_used)), -1), is_used & is_girdle, is_used)
+    kappa = family_of(mixture).as_round(components_of(mixture)).kappa
+    is_girdle = (kappa < 0) & (mixture.loc.shape[1] == 3)
+    return Grouping(np.where(is_used, np.arange(len(is_used)), -1), is_used & is_girdle)
 
 
 def _describe(
@@ -202,7 +228,8 @@ def _describe(
     background: bool | None,
     are_peaks: bool,
 ) -> Sets:
-    tops = sorted(set(grouping.top) - {-1}, key=lambda k: -mixture.weights[grouping.top == k].sum())
+    sizes = _sizes(mixture, grouping, x, weight)
+    tops = sorted(sizes, key=lambda top: -sizes[top])
     set_of = np.array(
         [tops.index(k) if k >= 0 else -1 for k in grouping.top] + [-1] * has_background(mixture)
     )
@@ -226,6 +253,10 @@ def _describe(
             x, weight, chance[:, :-1], shapes[-1] == "oval" and (len(shapes) == 1 or is_oval)
         )
     shares = (weight @ chance / weight.sum()).astype(x.dtype)
+    peaks = [
+        girdle_peaks(x, weight * chance[:, k], law.axes[k]) if is_girdle[k] else mixture.loc[[top]]
+        for k, top in enumerate(tops)
+    ]
     return Sets(
         loc=law.loc,
         weights=shares[:-1],
@@ -233,7 +264,7 @@ def _describe(
         cone_degrees=errors.cone_degrees if size else shares[:0],
         fold_axis=law.axes[is_girdle.argmax(), -1] if is_girdle.any() else None,
         is_girdle=is_girdle,
-        peaks=tuple(np.asarray(mixture.loc)[grouping.is_peak & (grouping.top == k)] for k in tops),
+        peaks=tuple(peaks),
         concentration=law.kappa,
         axes=law.axes,
         errors=errors,

@@ -14,9 +14,7 @@ from numpyro_watson.fit.results import MixtureFit, has_background
 from numpyro_watson.geometry import normalize_on_host
 from numpyro_watson.sets.valleys import Arc, middle_share, valley_score
 
-# A valley parts two sets if it is this many standard errors deep. A shallower one, down to the
-# second figure, still parts two peaks of a girdle, which are listed but not counted as sets.
-_MIN_SCORE, _MIN_SCORE_IN_GIRDLE = 2.2, 1.2
+_MIN_SCORE = 2.2  # a valley parts two sets if it is this many standard errors deep
 _STEPS = 21  # the points of an arc at which the density is evaluated
 
 # A cap is only scatter if it is broad, and low beside both the uniform density and the highest cap.
@@ -37,7 +35,10 @@ class Grouping(NamedTuple):
 
     top: np.ndarray  # the index of the highest cap of its set, or −1 if it is scatter
     in_girdle: np.ndarray
-    is_peak: np.ndarray  # true for each set's highest cap, and for a girdle's other peaks
+
+    @property
+    def tops(self) -> set[int]:
+        return set(self.top) - {-1}
 
 
 def group_caps(
@@ -49,8 +50,8 @@ def group_caps(
     log_height, is_kept = np.asarray(fit.log_prob(fit.loc), float), np.asarray(fit.weights) > 0
     if has_background(fit):
         is_kept &= ~_is_scatter(fit, log_height)
-    # Each cap's label at four levels: its peak, its set, its band, and all that it has met so far.
-    peak, top, band, met = (every.copy() for _ in range(4))
+    # Each cap's label at three levels: its set, its band, and all that it has met so far.
+    top, band, met = (every.copy() for _ in range(3))
     # From the highest saddle down, as the contours would meet. Of equal ones, the shortest leads.
     for arc in sorted(
         _arcs(fit, np.flatnonzero(is_kept)), key=lambda arc: (-round(arc.lowest, 4), arc.length)
@@ -62,8 +63,6 @@ def group_caps(
         others = shares[:, is_kept].sum(axis=1) - own - other
         score = valley_score(x, weight - others, own, arc.saddle, loc[lower])
         _join(met, higher, lower)
-        if score < _MIN_SCORE_IN_GIRDLE:
-            _join(peak, higher, lower)
         if score < _MIN_SCORE:
             _join(top, higher, lower)
         is_filled = middle_share(x, own + other, loc[lower], loc[higher]) > _MIN_MIDDLE_SHARE
@@ -79,7 +78,7 @@ def group_caps(
             top[members], in_girdle[members] = tops[log_height[tops].argmax()], True
         elif has_background(fit):  # joints that fan about a line: all but its peaks is scatter
             top[members & (abs(np.vecdot(loc, loc[top])) < _FAN_REACH)] = -1
-    return Grouping(top, in_girdle, np.where(in_girdle, peak, top) == every)
+    return Grouping(top, in_girdle)
 
 
 def _join(labels: np.ndarray, kept: int, other: int) -> None:
