@@ -94,11 +94,10 @@ def many_fits(fits, ratio, bootstrap, formula, predicted, moved, **_):
     assert float(moved) == pytest.approx(float(predicted.max()), rel=0.05)
 
 
-def joint_sets(fits, fit, cone, **_):
-    assert [len(one.weights) for one in fits.values()] == [3] * 4
-    assert fit is fits["round"]
+def joint_sets(sets, cone, **_):
+    assert (len(sets.loc), sets.family, sets.background_weight) == (3, "watson", None)
     truth = nw.from_strike_dip([40, 135, 290], [87, 62, 18])
-    assert np.all(np.degrees(sine(fit.loc, truth)) < 2 * cone)
+    assert np.all(np.degrees(sine(sets.loc, truth)) < 2 * cone)
 
 
 @pytest.mark.slow

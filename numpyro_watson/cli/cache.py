@@ -2,6 +2,7 @@
 
 import os
 import re
+import zlib
 from pathlib import Path
 
 from numpyro_watson.cli.terminal import say
@@ -25,18 +26,27 @@ def mend_cache(warning: str) -> bool:
 
     JAX writes over no entry, so one that a full disk cut short would fail in every later run. JAX
     warns before it compiles, and then writes the entry afresh. Its warning names the function but
-    not the entry, so that function's entries for other shapes go too.
+    not the entry. If none of that function's entries is seen to be cut short, they all go.
     """
     if not (fault := _FAULT.match(warning)):
         return False
     import jax
 
     try:
-        for path in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{fault[2]}-*"):
+        paths = list(Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{fault[2]}-*"))
+        for path in [path for path in paths if not _is_whole(path)] or paths:
             path.unlink(missing_ok=True)
     except OSError:
         return False
     return fault[1] == "reading"
+
+
+def _is_whole(entry: Path) -> bool:
+    """Whether it unpacks by zlib, with which JAX packs an entry unless it finds Zstandard."""
+    try:
+        return bool(zlib.decompress(entry.read_bytes()))
+    except zlib.error:
+        return False
 
 
 def _private_folder() -> str | None:

@@ -63,7 +63,7 @@ def _properties(text: str) -> Cut:
         whole = json.loads(text)
         found = [dict(feature["properties"] or {}) for feature in whole.get("features", [whole])]
     except (ValueError, KeyError, TypeError, RecursionError) as error:
-        raise TableError(f"the file is no whole GeoJSON ({error!r:.80}); export a CSV") from None
+        raise TableError(f"the file is not whole GeoJSON ({error!r:.80}); export CSV") from None
     yield 0, (headings := list(dict.fromkeys(chain.from_iterable(found))))
     for number, own in enumerate(found, 1):
         yield number, ["" if own.get(h) is None else str(own[h]).strip() for h in headings]

@@ -15,7 +15,7 @@ from numpyro_watson.io.notation import Angle, read_bearing, read_letters, read_s
 
 Guess = dict[str, str]  # from meanings to headings
 _USUAL_PAIRS = ("dip direction", "dip"), ("strike", "dip"), ("trend", "plunge")
-_CELLS_TO_JUDGE, _MOST_PAIRS = 300, 3
+_CELLS_TO_JUDGE, _MOST_PAIRS = 300, 4
 _NO_ANGLE = re.compile(
     r"(?i)(.*[ _.])?(id|no|number|station|site|sample|set|length|depth|width|aperture|spacing|area"
     r"|distance|elevation|lat|latitude|lon|long|longitude|x|y|z|index|row|fid|label)([ _(\[].*)?|#|"
@@ -73,9 +73,10 @@ def pair_guesses(table: FieldTable, places: Iterable[int]) -> list[Guess]:
     pairs = [(b, s) for b, s in permutations(places[:50], 2) if b in bearings and s in slopes]
     doubts = {pair: doubt(pair) for pair in pairs}
     best = sorted((pair for pair in pairs if doubts[pair] == min(doubts.values())), key=min)
-    # Hinted pairs share no column: of "K1dec, K1inc, K3dec, K3inc", the middle two are no pair.
-    for pair in (pair for pair in best if not doubts[pair][0]):
-        best[:] = [other for other in best if other == pair or not set(other) & set(pair)]
+    # Of "K1dec, K1inc, K3dec, K3inc", the middle two are no pair: other pairs take both.
+    for pair in best.copy():
+        if set(pair) <= {j for other in best if set(other) != set(pair) for j in other}:
+            best.remove(pair)
     return [guess for pair in best[:_MOST_PAIRS] for guess in conventions(table, *pair)]
 
 

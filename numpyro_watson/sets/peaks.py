@@ -19,12 +19,13 @@ _STEPS = 21  # the points of an arc at which the density is evaluated
 
 # A cap is only scatter if it is broad, and low beside both the uniform density and the highest cap.
 _BROAD_KAPPA, _LOW_BESIDE_UNIFORM, _LOW_BESIDE_HIGHEST = 10.0, 4.0, 0.25
+_DIFFUSE = 1 / 3  # of the way from uniform rows to a single axis, by the largest eigenvalue
 # Two peaks belong to one band if this share of the rows near them lies in the middle third of the
 # way between. Two round sets have as much there if they are 4.2 standard deviations apart.
 _MIN_MIDDLE_SHARE = 0.085
 _GAP = 0.02  # a band is also broken wherever the density falls to this share of the lower peak
-# A band is a girdle if the middle eigenvalue of its scatter matrix is this large, which is that of
-# an even arc of 90°, and this many times the least.
+# A band is a girdle if the middle eigenvalue of its scatter matrix exceeds that of an even arc of
+# 90° by a standard error, and is this many times the least.
 _LONG, _THIN = 0.18, 3.0
 _OFF_GIRDLE = np.sin(np.radians(15))  # the most that a peak may lie from the great circle
 _FAN_REACH = np.cos(np.radians(25))  # the most that a cap of a fan may lie from its set's peak
@@ -45,11 +46,31 @@ def group_caps(
     fit: MixtureFit, x: np.ndarray, weight: np.ndarray, allows_girdles: bool
 ) -> Grouping:
     """Group the caps fitted to the unit rows `x`. Without a background, none is scatter."""
+    shares = np.asarray(fit.responsibilities(x), float)[:, : len(fit.loc)] * weight[:, None]
+    is_broad = (np.asarray(fit.concentration) < _BROAD_KAPPA) & has_background(fit)
+    is_kept = (np.asarray(fit.weights) > 0) & ~(is_broad & _is_low(fit))
+    grouping = _group(fit, is_kept, x, weight, shares, allows_girdles)
+    # Broad caps can link far peaks into a set that covers most of the sphere. They are scatter too.
+    is_link = np.zeros_like(is_kept)
+    for members in (grouping.top == top for top in grouping.tops if not grouping.in_girdle[top]):
+        if np.any(members & ~is_broad) and _is_diffuse(x, shares[:, members].sum(axis=1)):
+            is_link |= members & is_broad
+    if not is_link.any():
+        return grouping
+    return _group(fit, is_kept & ~is_link, x, weight, shares, allows_girdles)
+
+
+def _group(
+    fit: MixtureFit,
+    is_kept: np.ndarray,
+    x: np.ndarray,
+    weight: np.ndarray,
+    shares: np.ndarray,
+    allows_girdles: bool,
+) -> Grouping:
+    """Join the caps that are kept. `shares` (n, K) parts each row's weight among the caps."""
     loc, every = np.asarray(fit.loc, float), np.arange(len(fit.loc))
-    shares = np.asarray(fit.responsibilities(x), float)[:, : len(loc)] * weight[:, None]
-    log_height, is_kept = np.asarray(fit.log_prob(fit.loc), float), np.asarray(fit.weights) > 0
-    if has_background(fit):
-        is_kept &= ~_is_scatter(fit, log_height)
+    log_height = np.asarray(fit.log_prob(fit.loc), float)
     # Each cap's label at three levels: its set, its band, and all that it has met so far.
     top, band, met = (every.copy() for _ in range(3))
     # From the highest saddle down, as the contours would meet. Of equal ones, the shortest leads.
@@ -104,12 +125,17 @@ def _arcs(fit: MixtureFit, caps: np.ndarray) -> list[Arc]:
     return [Arc(*parts) for parts in zip(paths, paths.values(), log_density, strict=True)]
 
 
-def _is_scatter(fit: MixtureFit, log_height: np.ndarray) -> np.ndarray:
-    own = np.diagonal(np.asarray(fit.responsibilities(np.asarray(fit.loc)), float))
+def _is_low(fit: MixtureFit) -> np.ndarray:
+    """Whether each cap, by itself, is low beside both the uniform density and the highest cap."""
+    own = np.diagonal(np.asarray(fit.responsibilities(fit.loc), float))
     with np.errstate(divide="ignore"):
-        height = log_height + np.log(own) + log_area(fit.loc.shape[1])
-    is_low = height < min(np.log(_LOW_BESIDE_UNIFORM), height.max() + np.log(_LOW_BESIDE_HIGHEST))
-    return is_low & (np.asarray(fit.concentration) < _BROAD_KAPPA)
+        height = np.asarray(fit.log_prob(fit.loc)) + np.log(own) + log_area(fit.loc.shape[1])
+    return height < min(np.log(_LOW_BESIDE_UNIFORM), height.max() + np.log(_LOW_BESIDE_HIGHEST))
+
+
+def _is_diffuse(x: np.ndarray, weight: np.ndarray) -> bool:
+    largest, dim = np.linalg.eigvalsh((x.T * weight) @ x / weight.sum())[-1], x.shape[1]
+    return (dim * largest - 1) / (dim - 1) < _DIFFUSE
 
 
 def log_area(dim: int) -> float:
@@ -122,6 +148,6 @@ def is_girdle(x: np.ndarray, weight: np.ndarray, peaks: np.ndarray) -> bool:
     if x.shape[1] != 3:
         return False
     (least, middle, _), axes = np.linalg.eigh((x.T * weight) @ x / weight.sum())
-    return middle > max(_LONG, _THIN * least) and bool(
-        np.all(abs(peaks @ axes[:, 0]) < _OFF_GIRDLE)
-    )
+    error = np.linalg.norm(weight * ((x @ axes[:, 1]) ** 2 - middle)) / weight.sum()
+    is_band = middle - error > _LONG and middle > _THIN * least
+    return is_band and bool(np.all(abs(peaks @ axes[:, 0]) < _OFF_GIRDLE))

@@ -33,13 +33,13 @@ def terzaghi_weights(x: ArrayLike, line: ArrayLike, *, blind_zone: ArrayLike = 1
     """
     poles, line, limit = to_host(Reals(x=x, line=line, blind_zone=blind_zone).floats())
     if not poles.ndim or poles.shape[-1:] != line.shape[-1:]:
-        raise ValueError(f"x {poles.shape} and line {line.shape} must end in one dimension, p")
+        raise ValueError(f"x has shape {poles.shape} and line {line.shape}, whose ends must agree")
     require_broadcastable(x=poles.shape[:-1], line=line.shape[:-1], blind_zone=limit.shape)
     require("blind_zone", is_valid := (limit > 0) & (limit <= 90), "must be above 0 and up to 90")
-    xp, vectors = (
-        namespace(poles, line, limit),
-        (check_directions("x", poles), check_directions("line", line)),
+    xp = namespace(poles, line, limit)
+    vectors = check_directions("x", poles), check_directions("line", line)
+    first, second = (
+        vectors if xp is np else (normalize(xp.asarray(v, poles.dtype)) for v in vectors)
     )
-    first, second = vectors if xp is np else map(normalize, vectors)
     sine = xp.maximum(abs(xp.sum(first * second, axis=-1)), xp.sin(xp.radians(limit)))
     return to_device(spoil_unless(is_valid, 1 / sine).astype(poles.dtype))

@@ -93,6 +93,23 @@ def test_a_failure_in_writing_leaves_every_file_as_it_was():
     assert Path("genes.csv").read_text(encoding="utf-8") == GENES
 
 
+def test_a_file_that_cannot_be_replaced_is_named_and_the_others_are_put_back(monkeypatch):
+    def replace(draft, target, real=Path.replace):
+        if target.name == "five.csv":
+            raise PermissionError(13, "Access is denied", str(draft))
+        return real(draft, target)
+
+    monkeypatch.setattr(Path, "replace", replace)
+    writers = {Path(n): saving.csv_writer(["a"], []) for n in ("genes.csv", "new.csv", "five.csv")}
+    with pytest.raises(OSError, match="close it if it is open") as failure:
+        saving.save_all(writers)
+    assert failure.value.filename == "five.csv"
+    assert {p.name: p.read_text("utf-8") for p in Path().iterdir()} == {
+        "five.csv": FIVE,
+        "genes.csv": GENES,
+    }
+
+
 def test_cluster_finds_planted_groups_and_keeps_the_users_text(capsys):
     x, planted, _ = samples.mixture(8, [60.0, 60.0], (30, 20))
     x = np.array(x, float)
@@ -117,16 +134,23 @@ def test_cluster_finds_planted_groups_and_keeps_the_users_text(capsys):
 
 
 @pytest.mark.slow
-def test_a_second_run_compiles_nothing_and_the_cache_can_be_turned_off(tmp_path):
+def test_the_cache_serves_a_second_run_is_mended_and_can_be_turned_off(tmp_path):
     home = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "HOME": str(tmp_path / "cache")}
     arguments = ["sets", "five.csv", "--columns", "dd,dip", "--shape", "round", "--no-background"]
 
     def kept(*more):
-        assert in_new_process(*arguments, *more, **home).returncode == 0
+        result = in_new_process(*arguments, *more, **home)
+        assert (result.returncode, "Warning" in result.stdout, result.stderr) == (0, False, "")
         return {path for path in tmp_path.glob("cache/**/jit_*")}
 
     assert not kept("--no-cache")
-    assert set() != kept() == kept()
+    entries = kept()
+    assert set() != entries == kept()
+    # A full disk cuts the largest entry short.
+    size = (largest := max(entries, key=lambda path: path.stat().st_size)).stat().st_size
+    os.truncate(largest, size // 2)
+    assert kept() == entries
+    assert largest.stat().st_size > 0.9 * size
 
 
 @pytest.mark.slow

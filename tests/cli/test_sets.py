@@ -134,6 +134,30 @@ def test_one_angle_gets_a_rose():
     assert imread("p.png").std() > 0.05
 
 
+@pytest.mark.slow
+def test_vertical_planes_get_a_rose_of_their_strikes():
+    strikes = np.random.default_rng(0).normal(np.repeat([80, 160], [40, 30]), 8)
+    sets = sets_of(poles_of(strikes + 90, np.full(70, 90.0)), "--picture p.svg")
+    assert_modes(sets, poles_of(np.array([170.0, 70.0]), np.full(2, 90.0)))
+    assert "rose of strikes" in Path("p.svg").read_text("utf-8")
+
+
+def test_each_group_has_its_own_sets_and_net(capsys):
+    rng, sizes = np.random.default_rng(0), (30, 20, 10)
+    x = np.concatenate([around(rng, m, size, 0.08) for m, size in zip(MODES, sizes, strict=True)])
+    kinds, sites = (
+        ["joint"] * 30 + ["Bed"] * 18 + ["bed", "vein"] + ["Bed"] * 10,
+        [*"A" * 50, *"B" * 10],
+    )
+    flags = "--by type --where site=A --labels l.csv --picture p.svg"
+    sets = sets_of(x, flags, type=kinds, site=sites)
+    assert (list(sets["type"].str.lower()), list(sets["count"])) == (["joint", "bed"], [30, 19])
+    assert_modes(sets, MODES[:2])
+    assert "This group has no result: a set needs 5 rows" in capsys.readouterr().out
+    assert list(pd.read_csv("l.csv")["set"].fillna(-1)) == [1] * 49 + [-1] * 11
+    assert Path("p.svg").read_text("utf-8").count("lower hemisphere") == 2
+
+
 @pytest.mark.parametrize(
     ("content", "short"),
     [

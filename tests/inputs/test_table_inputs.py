@@ -73,6 +73,7 @@ WEIGHTED_FRONTS = {
     "DiametricalClustering": lambda x, **o: (
         estimators.DiametricalClustering(2, random_state=0).fit(x, **o).cluster_centers_
     ),
+    "find_sets": lambda x, **o: abs(nw.find_sets(KEY, x, **o).loc),
     "stereonet": drawn(plot.stereonet),
     "quantiles": drawn(plot.quantiles, fit),
 }
@@ -98,6 +99,7 @@ ALL |= {
 ONLY_REFUSALS = {
     "sample_posterior": lambda x: nw.sample_posterior(KEY, x, 2),
     "contours": plot.contours,
+    "terzaghi_weights": lambda x: nw.terzaghi_weights(x, [0, 0, 1]),
     "cones": lambda x: plot.cones(x, 10),
 }
 

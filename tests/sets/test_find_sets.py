@@ -1,0 +1,129 @@
+"""Sets are the peaks of a density. `benchmarks/set_counts.py` has the rates over many surveys."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+import set_counts
+from matplotlib.figure import Figure
+from monte_carlo import SIGMAS
+from numpy.testing import assert_allclose, assert_array_equal
+from samples import mixture, unit
+from scipy.stats import binom
+from set_counts import about, degrees_between, normal
+
+import numpyro_watson as nw
+from numpyro_watson import plot
+
+KEY = jax.random.key(0)
+MODES = np.eye(3)[:2]
+
+
+def two_sets(sizes=(90, 60)):
+    return unit(about(np.random.default_rng(0), MODES, sizes, normal(0.12, 0.12)))
+
+
+def assert_within_cones(sets, modes):
+    """A 95% cone is at least 1.96 standard errors wide."""
+    assert sets.loc.shape == modes.shape
+    assert (np.diag(degrees_between(sets.loc, modes)) < SIGMAS / 1.96 * sets.cone_degrees).all()
+
+
+def test_two_sets_have_their_own_axes_shares_and_labels(dtype):
+    x = two_sets().astype(dtype)
+    sets = pickle.loads(pickle.dumps(nw.find_sets(KEY, x)))
+    assert_within_cones(sets, MODES)
+    assert (sets.loc.dtype, sets.family, sets.background_weight) == (dtype, "watson", None)
+    assert_allclose(sets.weights, [0.6, 0.4], atol=1e-3)
+    assert_array_equal(sets.labels, np.repeat([0, 1], [90, 60]))
+    assert_array_equal(sets.predict(-x), sets.labels)
+    assert_allclose(sets.loc[0] @ np.linalg.eigh(x[:90].T @ x[:90])[1][:, :2], 0, atol=1e-4)
+    marks = plot.stereonet(x, sets, ax=Figure().subplots()).lines
+    assert {90, 60} <= {len(line.get_xydata()) for line in marks}
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("name", set_counts.SURVEYS)
+def test_the_count_is_right_nine_times_in_ten(name):
+    surveys = [set_counts.draw(name, seed, 300) for seed in range(10)]
+    right = sum(set_counts.judge(own, nw.find_sets(KEY, own.x))[0] for own in surveys)
+    assert right >= binom.ppf(0.002, len(surveys), 0.9)
+
+
+def test_a_folds_limbs_are_the_peaks_of_one_girdle():
+    rng = np.random.default_rng(0)
+    turn = np.r_[rng.normal(0.7, 0.1, 110), rng.normal(-0.7, 0.1, 70), rng.uniform(-1.4, 1.4, 170)]
+    x = np.c_[np.sin(turn), rng.normal(0, 0.08, 350), np.cos(turn)]
+    sets = nw.find_sets(KEY, x)
+    assert (
+        degrees_between(sets.fold_axis, MODES[1]) < SIGMAS / 2.4 * sets.errors.normal_cone_degrees
+    )
+    limbs = np.c_[np.sin([0.7, -0.7]), [0, 0], np.cos([0.7, -0.7])]
+    assert np.diag(degrees_between(sets.peaks[0][:2], limbs)).max() < 7  # the kernel's width
+
+
+def test_broad_scatter_does_not_join_far_peaks():
+    rng = np.random.default_rng(0)
+    haze = about(rng, np.eye(3)[2:], [250], normal(1.0, 1.0))
+    assert_within_cones(nw.find_sets(KEY, np.r_[two_sets(), unit(haze)]), MODES)
+
+
+def test_a_set_of_light_rows_is_found_and_one_of_no_weight_is_not():
+    x, length = (
+        two_sets((25, 15)),
+        np.random.default_rng(0).exponential(np.repeat([3, 1], [25, 15])),
+    )
+    sets = nw.find_sets(KEY, x, sample_weight=length)
+    assert_within_cones(sets, MODES)
+    assert_allclose(sets.weights[1], length[25:].sum() / length.sum(), atol=1e-3)
+    for tiny in (0, 1e-9):
+        weight = np.repeat([1, tiny], [25, 15])
+        assert_within_cones(nw.find_sets(KEY, x, sample_weight=weight), MODES[:1])
+
+
+@pytest.mark.slow
+def test_vertical_planes_are_two_dimensional():
+    strikes = np.random.default_rng(0).normal(np.repeat([80, 160], [40, 30]), 8)
+    sets = nw.find_sets(KEY, nw.from_strike_dip(strikes, 90))
+    flat = nw.find_sets(KEY, nw.from_angle(strikes + 90, azimuth=True))
+    assert_within_cones(sets, np.asarray(nw.from_strike_dip([80, 160], 90)))
+    assert_allclose(sets.concentration, flat.concentration, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_sets_in_thirty_dimensions():
+    x, labels, loc = mixture(30, (120.0, 120.0, 120.0), (150, 100, 60))
+    sets = nw.find_sets(KEY, x)
+    assert_array_equal(sets.labels, labels)
+    assert_within_cones(sets, np.asarray(loc))
+
+
+@pytest.mark.slow
+def test_a_number_of_sets_that_is_not_that_of_the_peaks_gives_components():
+    options = {"shape": "round", "background": False}
+    assert nw.find_sets(KEY, two_sets(), num_sets=range(1, 4), **options).are_peaks
+    sets = nw.find_sets(KEY, two_sets(), num_sets=1, **options)
+    assert (sets.are_peaks, list(sets.weights)) == (False, [1])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"x": np.eye(3)}, "a set needs 5 rows"),
+        ({"num_sets": 31}, "from 1 to 30"),
+        ({"num_sets": [0, 1]}, "num_sets"),
+        ({"shape": "girdle"}, "shape"),
+        ({"background": "yes"}, "background"),
+        ({"x": two_sets()[:, :2], "shape": "oval"}, "lie in a plane"),
+    ],
+)
+def test_bad_choices_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        nw.find_sets(KEY, **{"x": two_sets()} | options)
+
+
+def test_traced_rows_are_refused():
+    with pytest.raises(ValueError, match="needs concrete rows"):
+        jax.jit(lambda x: nw.find_sets(KEY, x).loc)(two_sets())
