@@ -153,7 +153,7 @@ def _dim(size: int) -> int:
     return dim
 
 
-def _contrasts(dim: int, dtype: Any) -> np.ndarray:
+def _contrasts(dim: int, dtype: Any) -> Any:
     """Helmert's p − 1 orthonormal rows, each of which sums to zero."""
     rows = (np.tri(dim, k=-1) - np.diag(np.arange(dim)))[1:]
     return (rows / np.linalg.norm(rows, axis=1, keepdims=True)).astype(dtype)

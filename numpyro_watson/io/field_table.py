@@ -60,9 +60,11 @@ class FieldTable(NamedTuple):
         given, is_list = self.columns or {}, isinstance(self.columns, Sequence)
         if isinstance(given, Sequence):
             given = {str(meaning): self.title(j) for j, meaning in enumerate(given) if meaning}
-        answers = []
+        answers: list[Columns] = []
         for new in readings:
-            own = {meaning_of(m): h for m, h in given.items() if not h or h not in new.values()}
+            own = {
+                str(meaning_of(m)): h for m, h in given.items() if not h or h not in new.values()
+            }
             meanings = {heading: meaning for meaning, heading in {**own, **new}.items()}
             in_order = tuple(meanings.get(self.title(j)) for j in self.cells)
             answers.append({**own, **new} if self.is_headed and not is_list else in_order)

@@ -36,8 +36,8 @@ def find_layout(rows: Rows, header: bool | None, notes: list[str]) -> Layout:
     for place in (i for i, row in enumerate(head) if row.cells[0] == GEO_BEGIN):
         if not any(not row.is_marked for row in head[place + 2 :]):
             raise TableError("the series matrix has no values; GEO keeps RNA-seq's in other files")
-        (line, cells), above = head[place + 1], [row.line for row in head[: place + 1]]
-        return Layout(cells, line, place + 2, above, num_annotations=1, is_declared=True)
+        (line, cells), lines = head[place + 1], [row.line for row in head[: place + 1]]
+        return Layout(cells, line, place + 2, lines, num_annotations=1, is_declared=True)
     unmarked = [row for row in head if not row.is_marked] or head
     width = usual_width([row for row in unmarked if any(map(is_number, row.cells))])
     if not width:

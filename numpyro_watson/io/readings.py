@@ -30,8 +30,8 @@ def read_axes(reader: AngleReader) -> Reading:
             steepest = np.column_stack([level, first.x[:, 2] ** 2 - 1])
             differs &= _differ(steepest, other.x).any() or np.isnan(first.x).any()
         if differs.any():
-            own, others = (listed(reading.titles.values()) for reading in (first, other))
-            doubt = f"line {reader.lines[differs.argmax()]}: {own} and {others} give different axes"
+            own, its = (listed(reading.titles.values()) for reading in (first, other))
+            doubt = f"line {reader.lines[differs.argmax()]}: {own} and {its} give different axes"
             raise reader.table.ask(doubt, _choice(first), _choice(other), usual=_choice(first))
         reader.note(f"Columns {listed(other.titles.values())} agree with those read.")
     return first

@@ -169,11 +169,8 @@ def _check_choices(
     if not (most := most_sets(weight)):
         raise ValueError(f"a set needs {MIN_ROWS_PER_SET} rows, but x is worth {weight.sum():.0f}")
     if num_sets is not None:
-        several = (
-            num_sets
-            if isinstance(num_sets, Iterable) and getattr(num_sets, "ndim", 1)
-            else [num_sets]
-        )
+        is_one = not isinstance(num_sets, Iterable) or getattr(num_sets, "ndim", None) == 0
+        several = [num_sets] if is_one else num_sets
         num_sets = sorted({check_count("num_sets", size) for size in several})
         if not num_sets or num_sets[-1] > most:
             raise ValueError(f"num_sets must be from 1 to {most} for so many rows, got {num_sets}")
@@ -248,10 +245,8 @@ def _describe(
             lambda leaf: np.asarray(leaf)[tops], (components_of(mixture), errors)
         )
     elif size:
-        is_oval = is_girdle.any() or are_oval(x, weight, chance[:, :-1])
-        law, errors = fit_laws(
-            x, weight, chance[:, :-1], shapes[-1] == "oval" and (len(shapes) == 1 or is_oval)
-        )
+        is_oval = shapes == ["oval"] or any(is_girdle) or are_oval(x, weight, chance[:, :-1])
+        law, errors = fit_laws(x, weight, chance[:, :-1], is_oval and "oval" in shapes)
     shares = (weight @ chance / weight.sum()).astype(x.dtype)
     peaks = [
         girdle_peaks(x, weight * chance[:, k], law.axes[k]) if is_girdle[k] else mixture.loc[[top]]
@@ -264,7 +259,7 @@ def _describe(
         cone_degrees=errors.cone_degrees if size else shares[:0],
         fold_axis=law.axes[is_girdle.argmax(), -1] if is_girdle.any() else None,
         is_girdle=is_girdle,
-        peaks=tuple(peaks),
+        peaks=tuple(map(np.asarray, peaks)),
         concentration=law.kappa,
         axes=law.axes,
         errors=errors,

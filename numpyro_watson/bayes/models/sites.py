@@ -57,7 +57,7 @@ def sites_of(law: Parameters, background: bool) -> dict[str, Any]:
 
 def in_real_parts(sites: Mapping[str, Any]) -> dict[str, Any]:
     """Replace each complex site by two, <name>_real and <name>_imag, for ArviZ and NumPyro."""
-    found = {}
+    found: dict[str, Any] = {}
     for name, value in sites.items():
         is_real = not np.iscomplexobj(value)
         found |= (

@@ -38,7 +38,7 @@ class Table(NamedTuple):
             return cls(rows, rows.present.astype(source.dtype))
         x = source.x
         index = np.arange(len(x) if is_traced(x) else capacity(*x.shape))
-        columns = x.T if is_traced(x) else np.ascontiguousarray(x[index % len(x)].T)
+        columns: Any = x.T if is_traced(x) else np.ascontiguousarray(x[index % len(x)].T)
         return cls(dense_rows(columns, source.rank), (index < len(x)).astype(x.dtype))
 
     @classmethod
@@ -46,7 +46,7 @@ class Table(NamedTuple):
         """The p weighted rows with the same scatter matrix: its eigenvectors."""
         values, vectors = host_spectrum(source.x, source.rank)
         weight = values * source.shape[0] / values.sum()
-        columns = np.ascontiguousarray(vectors.T, source.dtype)
+        columns: Any = np.ascontiguousarray(vectors.T, source.dtype)
         return cls(dense_rows(columns, source.rank), weight.astype(source.dtype))
 
     def log_likelihood(self, family: Family, law: Parameters) -> Array:

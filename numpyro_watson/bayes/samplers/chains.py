@@ -109,7 +109,9 @@ def _next_count(count: int, seconds: float) -> int:
 def _stand_ins(problem: Problem, num_chains: int) -> Parameters:
     """Starts of the shapes and types that `chain_starts` will give."""
     family, ones = problem.family, np.ones((problem.num_places, problem.dim), problem.source.dtype)
-    shapes = jax.eval_shape(lambda: family.shown(ones[:, 0], family.uniform(jnp.asarray(ones))))
+    shapes = jax.eval_shape(
+        lambda: family.shown(jnp.asarray(ones[:, 0]), family.uniform(jnp.asarray(ones)))
+    )
     return jax.tree.map(lambda leaf: np.ones((num_chains, *leaf.shape), leaf.dtype), shapes)
 
 

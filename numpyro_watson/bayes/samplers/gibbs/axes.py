@@ -37,11 +37,13 @@ def update_axes(
 ) -> Components:
     """Return the components with new axes. `members` (K, n) marks each component's rows."""
     size, count = problem.num_components, jnp.sum(members, axis=1)
-    every = np.arange(size, dtype=np.int32)
+    every = jnp.arange(size, dtype=jnp.int32)
     if table.has_cheap_spectra:
         return _by_spectra(key, problem, every, table.spectra(members), count, law, lambda _: 0)
     if has_only_caps(problem):
-        return law._replace(loc=update_caps(key, problem, table.rows, members, law, np.True_))
+        return law._replace(
+            loc=update_caps(key, problem, table.rows, members, law, jnp.array(True))
+        )
 
     (cap_key, key), (coins,) = uniforms(key, count.dtype, (size,), num_keys=2)
     is_due = jnp.log(coins) < _log_chance(problem, every, count, law.kappa)

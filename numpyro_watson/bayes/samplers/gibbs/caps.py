@@ -45,7 +45,7 @@ def update_caps(
     (size, num_rows), dim = members.shape, problem.dim
     (key,), (for_rows, for_prior, coin) = uniforms(key, members.dtype, (num_rows,), (size,), ())
     root = jnp.sqrt(2 * jnp.maximum(law.kappa, 0))[:, None]
-    centre, kappa = axis_prior(problem, np.arange(size), root) or (0 * law.loc, 0 * law.kappa)
+    centre, kappa = axis_prior(problem, jnp.arange(size), root) or (0 * law.loc, 0 * law.kappa)
     prior_row = jnp.sqrt(2 * jnp.maximum(kappa, 0))[:, None] * centre
 
     def mean_given(loc: Array) -> _Normals:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from numpyro_watson.bayes.models.problem import Problem
@@ -60,7 +59,7 @@ def slice_step(
     in the slice. `levels` (2, K) set the slice's height and the window's position.
     """
     dim, here = problem.dim, jnp.arcsinh(old.kappa / problem.dim)
-    log_density = partial(_log_conditional, problem, np.arange(len(rows)), rows=rows, t=t, s=s)
+    log_density = partial(_log_conditional, problem, jnp.arange(len(rows)), rows=rows, t=t, s=s)
     # log cosh u is the log Jacobian of κ = p sinh u, up to a constant.
     current = log_density(old) + log_cosh(here)
     height, width = jnp.log(levels[0]), _WINDOW * lax.rsqrt(rows + 2)

@@ -48,7 +48,8 @@ class _Merged(NamedTuple):
 
 def can_merge(pairs: Parameters) -> Array:
     """Return which of the `pairs` (m, 2) overlap, and have a cap for their heavier component."""
-    heavier = jnp.where(pairs.weights[:, 0] > pairs.weights[:, 1], *pairs.kappa.T)
+    first, second = pairs.kappa.T
+    heavier = jnp.where(pairs.weights[:, 0] > pairs.weights[:, 1], first, second)
     return (heavier > 0) & (variance_ratio(pairs) < MAX_VARIANCE_RATIO)
 
 
@@ -135,7 +136,7 @@ def _proposal(merged: _Merged) -> tuple[Array, ...]:
 def _draw_lighter(levels: Array, merged: _Merged) -> Parameters:
     dim, normal = merged.loc.shape[-1], as_normal(levels[:, 2:])
     chances, *laws = _proposal(merged)
-    power, mean, deviation, scale = (jnp.where(levels[:, 0] < chances[0], *law) for law in laws)
+    power, mean, deviation, scale = (jnp.where(levels[:, 0] < chances[0], a, b) for a, b in laws)
     loc = renormalize(_stretched(normal[:, 1:], merged.loc, 1 / scale))
     return Parameters(
         levels[:, 1] ** power / 2, loc, dim * jnp.sinh(mean + deviation * normal[:, 0])
