@@ -1,10 +1,13 @@
 """Runs a subcommand: reads the table, fits, writes the files, and turns a fault into one line."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
 
@@ -20,6 +23,7 @@ from numpyro_watson.cli.terminal import (
 )
 
 _INTERRUPTED = 130  # the status that shells give to Ctrl-C
+_OBJECTS_BETWEEN_COLLECTIONS = 500_000
 
 
 def run(arguments: Namespace, matrix: Any = None) -> None:
@@ -29,11 +33,9 @@ def run(arguments: Namespace, matrix: Any = None) -> None:
     try:
         _check_extra(arguments)
         check_paths(arguments)
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            save_all(
-                _sets(arguments) if arguments.command == "sets" else _cluster(arguments, matrix)
-            )
+        with warnings.catch_warnings(), _seldom_collecting():
+            warnings.showwarning, is_sets = _show_warning, arguments.command == "sets"
+            save_all(_sets(arguments) if is_sets else _cluster(arguments, matrix))
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit("error: the output was closed early")
@@ -45,6 +47,19 @@ def run(arguments: Namespace, matrix: Any = None) -> None:
     except KeyboardInterrupt:
         print("error: interrupted", file=sys.stderr)
         sys.exit(_INTERRUPTED)
+
+
+@contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """Importing and tracing make many objects that stay alive, and Python's search for garbage
+    among them, also at exit, would take a sixth of a cached run."""
+    usual = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

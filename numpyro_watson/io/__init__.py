@@ -4,14 +4,13 @@ Each lists what it assumed in ``notes``. Where a file has two readings, it raise
 that names the line or the column, and shows the option that settles it.
 """
 
-try:
-    import openpyxl  # noqa: F401
-    import pandas  # noqa: F401
-except ImportError as error:
+from importlib.util import find_spec
+
+if not (find_spec("openpyxl") and find_spec("pandas")):
     raise ImportError(
         'reading tables needs the extra "io"; run: pip install "path/to/numpyro-watson[io]", '
         "or pip install pandas openpyxl"
-    ) from error
+    )
 
 from numpyro_watson.io.matrix import Matrix, read_matrix
 from numpyro_watson.io.orientations import Orientations, read_orientations

@@ -17,7 +17,6 @@ from numpyro_watson.io.files import WORKBOOK, PathOrFile, open_bytes, start_of, 
 from numpyro_watson.io.formats import MAGIC, declared_format, declared_rows
 from numpyro_watson.io.messages import TableError, option
 from numpyro_watson.io.separators import SPACES, WIDE_SPACES, find_separator, split_plain
-from numpyro_watson.io.workbook import sheet_rows
 
 SHEET = ""  # in place of a separator
 SKIPPED = "Skipped as titles, remarks or summaries"
@@ -87,6 +86,8 @@ def open_rows(
         raise TableError(f"separator must be one character, such as ';', got {separator!r}")
     with open_bytes(path) as file, ExitStack() as stack:
         if start_of(file).startswith(WORKBOOK):
+            from numpyro_watson.io.workbook import sheet_rows  # openpyxl is slow to import
+
             cut, separator, declared = sheet_rows(file, sheet, notes), SHEET, None
         else:
             lines = stack.enter_context(text_lines(file, encoding, notes))
