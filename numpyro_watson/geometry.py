@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 MAX_UNROLLED_DIM = 3  # XLA reduces a last dimension this short several times slower than it adds
+MAX_SMALL_DIM = 4  # up to quaternions, a batch of matrices is handled entry by entry
 # In float32, a mean cos² or sin² below this has too few digits as a difference from one, and is
 # taken from residuals instead. In float64 the limit of κ leaves eight digits.
 FLOAT32_RESOLUTION = 1e-3

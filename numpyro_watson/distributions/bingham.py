@@ -138,6 +138,15 @@ class Bingham(Distribution):
         shape = check_second_moment(self, self._dtype)
         return jnp.broadcast_to(_second_moment(self._parameters), shape)
 
+    @property
+    def log_normalizer(self) -> Array:
+        """log ∫ exp(xᵀ A x) dx over the sphere, of shape ``batch_shape``.
+
+        Its first two derivatives in A are right also where eigenvalues are tied. So
+        log E[exp(xᵀ B x)] is that of ``Bingham(A + B)`` less that of ``Bingham(A)``, at any B.
+        """
+        return jnp.broadcast_to(_log_normalizer(self._parameters), self.batch_shape)
+
     def entropy(self) -> Array:
         """The differential entropy, with respect to surface measure on the whole sphere."""
         return jnp.broadcast_to(_entropy(self._parameters), self.batch_shape)
@@ -243,6 +252,13 @@ def _log_prob(parameters: Array | Spectrum, value: Array) -> Array:
     if isinstance(parameters, Spectrum):
         return spectrum(parameters).log_density(renormalize(value))
     return bingham_derivatives.log_density(_symmetric(parameters), renormalize(value))
+
+
+@jax.jit
+def _log_normalizer(parameters: Array | Spectrum) -> Array:
+    if isinstance(parameters, Spectrum):
+        return spectrum(parameters).log_normalizer()
+    return bingham_derivatives.log_normalizer(_symmetric(parameters))
 
 
 @jax.jit

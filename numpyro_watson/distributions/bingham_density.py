@@ -5,13 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_watson.geometry import dot
-from numpyro_watson.special.bingham import (
-    BinghamMoments,
-    below_top,
-    bingham_moments,
-)
-from numpyro_watson.special.spectral import from_spectrum, principal_axes
+from numpyro_watson.geometry import MAX_SMALL_DIM, dot
+from numpyro_watson.special.bingham import BinghamMoments, below_top, bingham_moments
+from numpyro_watson.special.jacobi import by_jacobi
+from numpyro_watson.special.spectral import by_lapack, from_spectrum, principal_axes
 
 
 class Spectrum(NamedTuple):
@@ -25,11 +22,15 @@ class Spectrum(NamedTuple):
         return self.axes.shape[-2] == self.axes.shape[-1]
 
     @property
-    def gaps(self) -> Array:
-        """Of all p eigenvalues, below the largest."""
+    def all_values(self) -> Array:
         size, dim = self.axes.shape[-2:]
         zeros = jnp.zeros((*self.values.shape[:-1], dim - size), self.values.dtype)
-        return below_top(jnp.concatenate([self.values, zeros], axis=-1))[1]
+        return jnp.concatenate([self.values, zeros], axis=-1)
+
+    @property
+    def gaps(self) -> Array:
+        """Of all p eigenvalues, below the largest."""
+        return below_top(self.all_values)[1]
 
     @property
     def moments(self) -> BinghamMoments:
@@ -42,6 +43,9 @@ class Spectrum(NamedTuple):
             return self.axes
         others = principal_axes(-from_spectrum(jnp.ones_like(self.axes[..., 0]), self.axes))[1]
         return jnp.concatenate([self.axes, others[..., : -self.axes.shape[-2], :]], axis=-2)
+
+    def log_normalizer(self) -> Array:
+        return below_top(self.all_values)[0] + self.moments.log_integral
 
     def log_density(self, x: Array) -> Array:
         """At unit vectors. Each term is a gap times a small square, so none cancels another."""
@@ -76,3 +80,8 @@ class Spectrum(NamedTuple):
 
 def spectrum_of(matrix: Array) -> Spectrum:
     return Spectrum(*principal_axes(matrix))
+
+
+def quick_spectrum(matrix: Array) -> Spectrum:
+    """The same up to the axes' signs, on which draws depend. It has no derivatives."""
+    return Spectrum(*(by_jacobi if matrix.shape[-1] <= MAX_SMALL_DIM else by_lapack)(matrix))

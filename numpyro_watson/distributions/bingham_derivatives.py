@@ -13,51 +13,62 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from numpyro_watson.distributions.bingham_density import Spectrum, spectrum_of
+from numpyro_watson.distributions.bingham_density import Spectrum, quick_spectrum, spectrum_of
 from numpyro_watson.geometry import dot
 from numpyro_watson.inputs.promotion import usual_promotion
-from numpyro_watson.special.bingham import log_integral, off_diagonal_moments
+from numpyro_watson.special.bingham import off_diagonal_moments
 from numpyro_watson.special.spectral import in_basis, principal_axes
 
 
-@jax.custom_jvp
 def log_density(matrix: Array, x: Array) -> Array:
     """At unit vectors (..., p). It has two derivatives; a third is NaN at a tie."""
-    return spectrum_of(matrix).log_density(x)
+    law = quick_spectrum(lax.stop_gradient(matrix))
+    plainly = dot(x, dot(matrix, x[..., None, :])) - _log_normalizer_from(matrix, law)
+    return _with_value(plainly, law.log_density(lax.stop_gradient(x)))
 
 
-@log_density.defjvp
-@usual_promotion
-def _log_density_jvp(primals: Any, tangents: Any) -> Any:
-    def plainly(matrix: Array, x: Array) -> Array:
-        return dot(x, dot(matrix, x[..., None, :])) - _log_normalizer(matrix)
+def log_normalizer(matrix: Array) -> Array:
+    """It has the same derivatives as `log_density`."""
+    return _log_normalizer_from(matrix, quick_spectrum(lax.stop_gradient(matrix)))
 
-    return log_density(*primals), jax.jvp(plainly, primals, tangents)[1]
+
+def _log_normalizer_from(matrix: Array, law: Spectrum) -> Array:
+    """`law` is the matrix's spectrum, held fixed, so that it is computed only once."""
+    return _log_normalizer(matrix, law.log_normalizer(), law.second_moment())
 
 
 @jax.custom_jvp
-def _log_normalizer(matrix: Array) -> Array:
-    return log_integral(principal_axes(matrix)[0])
+def _with_value(smooth: Array, accurate: Array) -> Array:
+    """Of two results that differ by rounding, the first gives the derivatives."""
+    return accurate
+
+
+_with_value.defjvp(lambda primals, tangents: (_with_value(*primals), tangents[0]))
+
+
+@jax.custom_jvp
+def _log_normalizer(matrix: Array, value: Array, slope: Array) -> Array:
+    return value
 
 
 @_log_normalizer.defjvp
 @usual_promotion
 def _log_normalizer_jvp(primals: Any, tangents: Any) -> Any:
-    slope = jnp.sum(_normalizer_slope(*primals) * tangents[0], axis=(-2, -1))
-    return _log_normalizer(*primals), slope
+    slope = _normalizer_slope(primals[0], primals[2])
+    return _log_normalizer(*primals), jnp.sum(slope * tangents[0], axis=(-2, -1))
 
 
 @jax.custom_jvp
-def _normalizer_slope(matrix: Array) -> Array:
+def _normalizer_slope(matrix: Array, value: Array) -> Array:
     """`second_moment`, with one derivative only, which needs no matrix for each quadrature node."""
-    return spectrum_of(matrix).second_moment()
+    return value
 
 
 @_normalizer_slope.defjvp
 @usual_promotion
 def _normalizer_slope_jvp(primals: Any, tangents: Any) -> Any:
     # It is the covariance of x xᵀ with xᵀ dA x, in which only even powers survive.
-    spectrum = Spectrum(*principal_axes(*primals, at_ties=math.nan))
+    spectrum = Spectrum(*principal_axes(primals[0], at_ties=math.nan))
     law, change = spectrum.moments, in_basis(spectrum.axes, tangents[0])
     own = jnp.diagonal(change, axis1=-2, axis2=-1)[..., None, :]
     identity = jnp.eye(own.shape[-1], dtype=own.dtype)

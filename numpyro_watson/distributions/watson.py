@@ -106,6 +106,12 @@ class _WatsonLaw(Distribution):
         shape = check_second_moment(self, self.loc.dtype)
         return jnp.broadcast_to(formulas.second_moment(self.loc, self.concentration), shape)
 
+    @property
+    def log_normalizer(self) -> Array:
+        """log ∫ exp(κ |μᴴx|²) dx over the sphere, of shape ``batch_shape``."""
+        value = formulas.log_normalizer(self.loc, self.concentration)
+        return jnp.broadcast_to(value, self.batch_shape)
+
     def entropy(self) -> Array:
         """The differential entropy, with respect to surface measure on the whole sphere."""
         entropy = formulas.entropy(self.loc, self.concentration)

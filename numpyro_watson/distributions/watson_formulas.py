@@ -8,7 +8,7 @@ from jax import Array
 
 from numpyro_watson.distributions.sampler import sample_watson
 from numpyro_watson.geometry import rank_of, renormalize, square, squared_cos_sin
-from numpyro_watson.special.kummer import log_density, watson_moments
+from numpyro_watson.special.kummer import log_density, log_ring_area, watson_moments
 
 # Removes the error in length that the support tolerates, which a large κ would magnify.
 unit = jax.jit(renormalize)
@@ -24,6 +24,12 @@ def log_prob(loc: Array, kappa: Array, value: Array) -> Array:
     dtype, rank = jnp.result_type(loc, value), rank_of(loc)
     t, s = squared_cos_sin(unit(value.astype(dtype)), unit(loc.astype(dtype)))
     return log_density(rank * loc.shape[-1], kappa.astype(t.dtype), t, s, rank)
+
+
+@jax.jit
+def log_normalizer(loc: Array, kappa: Array) -> Array:
+    dim, rank = rank_of(loc) * loc.shape[-1], rank_of(loc)
+    return watson_moments(dim, kappa, rank).log_integral + log_ring_area(dim, rank)
 
 
 @jax.jit

@@ -16,12 +16,12 @@ from numpyro_watson.fit.results import BinghamFit, components_of
 from numpyro_watson.geometry import MAX_UNROLLED_DIM, canonical_sign
 from numpyro_watson.inputs.checks import is_traced, spoil_unless
 from numpyro_watson.inputs.promotion import usual_promotion
-from numpyro_watson.linalg.jacobi import by_jacobi
 from numpyro_watson.linalg.scatter import scatter_matrix
 from numpyro_watson.runtime.batching import vmapped_in_pieces
 from numpyro_watson.runtime.host import to_device, to_host
 from numpyro_watson.runtime.programs import Work, compiled
 from numpyro_watson.special.bingham import bingham_moments
+from numpyro_watson.special.jacobi import by_jacobi
 from numpyro_watson.special.spectral import Decomposition, by_lapack
 from numpyro_watson.tables.dense import DenseSource
 from numpyro_watson.tables.sources import TableLike, open_table

@@ -10,7 +10,7 @@ from scipy.stats import special_ortho_group
 
 import numpyro_watson as nw
 from numpyro_watson.families.watson.kappa_table import tabulated_solver
-from numpyro_watson.linalg.jacobi import jacobi_axes
+from numpyro_watson.special.jacobi import jacobi_axes
 
 pytestmark = pytest.mark.default_compiler
 

@@ -18,7 +18,6 @@ from numpyro_watson.families.watson.concentration import Solver, choose, solve
 from numpyro_watson.families.watson.kappa_table import tabulated_solver
 from numpyro_watson.geometry import MAX_UNROLLED_DIM, normalize, squared_cos_sin
 from numpyro_watson.inputs.promotion import usual_promotion
-from numpyro_watson.linalg.jacobi import jacobi_axes
 from numpyro_watson.linalg.scatter import (
     extreme_axes,
     row_space,
@@ -26,6 +25,7 @@ from numpyro_watson.linalg.scatter import (
     scatter_matrix,
     thinnest_axis,
 )
+from numpyro_watson.special.jacobi import jacobi_axes
 
 # The axis, κ, the mean log-likelihood, and the side: 1 for a cap and −1 for a girdle.
 Estimate = tuple[Array, Array, Array, Array]
