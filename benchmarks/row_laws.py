@@ -56,10 +56,50 @@ def laws(packages: list[Any], dim: int, dtype: Any) -> None:
         )
 
 
+def stick_by_matrix(nw: Any, beta: jax.Array, cos: jax.Array, kappa: jax.Array) -> jax.Array:
+    """The normaliser of κ μμᵀ − β ggᵀ, for μ along the first axis."""
+    g = jnp.stack([cos, jnp.sqrt(1 - cos**2), 0 * cos], axis=-1)
+    matrix = -beta[..., None, None] * g[..., None] * g[..., None, :]
+    values = jnp.linalg.eigvalsh(matrix.at[..., 0, 0].add(kappa))
+    return jnp.exp(nw.log_bingham_normalizer(values) - nw.log_normalizer(3, kappa))
+
+
+def stick_by_roots(nw: Any, beta: jax.Array, cos: jax.Array, kappa: jax.Array) -> jax.Array:
+    """That matrix has rank two, so its eigenvalues have a closed form."""
+    half = (kappa - beta) / 2
+    root = jnp.sqrt(half**2 + kappa * beta * (1 - cos**2))
+    values = jnp.stack([half + root, half - root, 0 * root], axis=-1)
+    return jnp.exp(nw.log_bingham_normalizer(values) - nw.log_normalizer(3, kappa))
+
+
+def stick_by_series(beta: jax.Array, cos: jax.Array, kappa: jax.Array) -> jax.Array:
+    return numpyro_watson.watson_convolve(lambda c: jnp.exp(-beta * c**2), cos, kappa)
+
+
+def sticks(packages: list[Any]) -> None:
+    """200 voxels of 100 signals. The gradient is in κ, the cosines and the diffusivity."""
+    rng = np.random.default_rng(0)
+    b, cos = (jnp.asarray(rng.uniform(0, 1, shape)) for shape in (100, (200, 100)))
+    signals = [stick_by_series]
+    signals += [partial(f, nw) for nw in packages for f in (stick_by_matrix, stick_by_roots)]
+    steps = [
+        jax.jit(jax.value_and_grad(lambda d, *rest, f=f: f(b * d, *rest).sum(), (0, 1, 2)))
+        for f in signals
+    ]
+    print(
+        "A dispersed stick in float32: ns a signal by the series, and as multiples of that, by"
+        "\nthe normaliser with eigvalsh and with closed-form roots, for each version"
+    )
+    for name, shape in {"one diffusivity": (), "a diffusivity for each voxel": (200, 1)}.items():
+        at = jnp.full(shape, 7.0), cos, jnp.asarray(rng.uniform(1, 64, (200, 1)))
+        own, *others = least_seconds(*(partial(step, *at) for step in steps), repeats=15)
+        print(f"{name:30} {own * 1e9 / cos.size:5.1f}", *(f"{t / own:6.1f}" for t in others))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--beside", metavar="FOLDER")
-    parser.add_argument("--dims", type=int, nargs="+", default=[2, 3, 4, 10])
+    parser.add_argument("--dims", type=int, nargs="*", default=[2, 3, 4, 10])
     arguments = parser.parse_args()
     packages = [numpyro_watson, *[package_in(folder) for folder in [arguments.beside] if folder]]
     print("type      p law                            ns  / normal  beside's  / ours")
@@ -67,6 +107,7 @@ def main() -> None:
         with jax.enable_x64(dtype is np.float64):
             for dim in arguments.dims:
                 laws(packages, dim, dtype)
+    sticks(packages)
 
 
 if __name__ == "__main__":

@@ -43,6 +43,7 @@ from numpyro_watson.sets.find import Sets, find_sets
 from numpyro_watson.sets.terzaghi import terzaghi_weights
 from numpyro_watson.special.bingham import log_bingham_normalizer
 from numpyro_watson.special.bounds import KappaBounds, kappa_bounds
+from numpyro_watson.special.harmonics import watson_convolve, watson_harmonics
 from numpyro_watson.special.inverse import inverse_kummer_ratio
 from numpyro_watson.special.kummer import kummer_ratio, log_kummer, log_normalizer
 
@@ -104,5 +105,7 @@ __all__ = [
     "to_strike_dip",
     "to_trend_plunge",
     "uncertainty",
+    "watson_convolve",
+    "watson_harmonics",
     "watson_model",
 ]

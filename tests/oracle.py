@@ -149,3 +149,16 @@ def bingham_cases(number, seed=0):
             kappa = rng.choice([-1, 1]) * float(np.float32(gaps(1)[0] * rng.choice([1, dim**0.5])))
             exact = reference(times / 2, dim / 2, kappa).log_m + log_area(dim)
             yield np.where(np.arange(dim) < times, kappa, 0), float(exact)
+
+
+def harmonic(degree, dim, kappa):
+    """E[P_l(μ·x)] under Watson's law, as a ratio of Kummer's functions."""
+    n, c = degree // 2, mp.mpf(dim) / 2
+    with mp.workdps(DIGITS), localcontext(prec=DIGITS, Emax=MAX_EMAX):
+
+        def log_m(a, c):  # less κ if that is negative
+            a, c = Decimal(a), Decimal(c)
+            return mp.mpf(str(_series(a if kappa >= 0 else c - a, c, Decimal(abs(kappa)))[0]))
+
+        ratio = mp.exp(log_m(n + 0.5, 2 * n + dim / 2) - log_m(0.5, dim / 2))
+        return float(mp.mpf(kappa) ** n * mp.rf(0.5, n) / mp.rf(c, 2 * n) * ratio)

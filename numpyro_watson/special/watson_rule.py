@@ -101,10 +101,12 @@ class Profile(NamedTuple):
             ),
         )
 
-    def integrate(self, start: Latitude, end: Latitude) -> tuple[Array, Array, Array]:
+    def integrate(
+        self, start: Latitude, end: Latitude, extra_nodes: int = 0
+    ) -> tuple[Array, Array, Array]:
         """Nodes t, s and signed weights from `start` to `end`, along a last dimension of size 1."""
         dtype = self.kappa.dtype
-        roots, weights = np.polynomial.legendre.leggauss(_NUM_NODES[dtype.itemsize])
+        roots, weights = np.polynomial.legendre.leggauss(_NUM_NODES[dtype.itemsize] + extra_nodes)
         nodes = start.toward(end, jnp.asarray((roots + 1) / 2, dtype))
         step = start.distance_to(end) * jnp.asarray(weights / 2, dtype) * nodes.jacobian
         return nodes.t, nodes.s, step * jnp.exp(self.log_density(nodes.t, nodes.s))
