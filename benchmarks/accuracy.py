@@ -85,7 +85,7 @@ def main() -> None:
         curves, kappas = [log_integral, mean, slope(mean)], np.tile(near, len(dims))
         report(f"float{bits} ComplexWatson", curves, kappas, exact, np.repeat(dims / 2, len(near)))
 
-    cases = list(oracle.bingham_cases(arguments.points // 7, seed=1))
+    cases = list(oracle.bingham_cases(arguments.points // 8, seed=1))
     print(f"log_bingham_normalizer at {len(cases)} points, by p")
     for bits in (64, 32):
         jax.config.update("jax_enable_x64", bits == 64)

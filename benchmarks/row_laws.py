@@ -76,24 +76,23 @@ def stick_by_series(beta: jax.Array, cos: jax.Array, kappa: jax.Array) -> jax.Ar
     return numpyro_watson.watson_convolve(lambda c: jnp.exp(-beta * c**2), cos, kappa)
 
 
-def sticks(packages: list[Any]) -> None:
-    """200 voxels of 100 signals. The gradient is in κ, the cosines and the diffusivity."""
+def sticks(packages: list[Any], size: int) -> None:
+    """`size` voxels of 100 signals. The gradient is in κ, the cosines and the diffusivity."""
     rng = np.random.default_rng(0)
-    b, cos = (jnp.asarray(rng.uniform(0, 1, shape)) for shape in (100, (200, 100)))
+    b, cos = (jnp.asarray(rng.uniform(0, 1, shape)) for shape in (100, (size, 100)))
     signals = [stick_by_series]
     signals += [partial(f, nw) for nw in packages for f in (stick_by_matrix, stick_by_roots)]
     steps = [
         jax.jit(jax.value_and_grad(lambda d, *rest, f=f: f(b * d, *rest).sum(), (0, 1, 2)))
         for f in signals
     ]
-    print(
-        "A dispersed stick in float32: ns a signal by the series, and as multiples of that, by"
-        "\nthe normaliser with eigvalsh and with closed-form roots, for each version"
-    )
-    for name, shape in {"one diffusivity": (), "a diffusivity for each voxel": (200, 1)}.items():
-        at = jnp.full(shape, 7.0), cos, jnp.asarray(rng.uniform(1, 64, (200, 1)))
+    for name, shape in {"one diffusivity": (), "one for each voxel": (size, 1)}.items():
+        at = jnp.full(shape, 7.0), cos, jnp.asarray(rng.uniform(1, 64, (size, 1)))
         own, *others = least_seconds(*(partial(step, *at) for step in steps), repeats=15)
-        print(f"{name:30} {own * 1e9 / cos.size:5.1f}", *(f"{t / own:6.1f}" for t in others))
+        print(
+            f"{size:4} voxels, {name:20} {own * 1e9 / cos.size:5.1f}",
+            *(f"{t / own:6.1f}" for t in others),
+        )
 
 
 def main() -> None:
@@ -107,7 +106,10 @@ def main() -> None:
         with jax.enable_x64(dtype is np.float64):
             for dim in arguments.dims:
                 laws(packages, dim, dtype)
-    sticks(packages)
+    print("A dispersed stick in float32: ns a signal by the series, and as multiples of that, by")
+    print("the normaliser with eigvalsh and with closed-form roots, for each version")
+    for size in (200, 2000):
+        sticks(packages, size)
 
 
 if __name__ == "__main__":

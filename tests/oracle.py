@@ -141,7 +141,7 @@ def bingham_cases(number, seed=0):
     for _ in range(number):
         values = np.r_[0, -gaps(2)]
         yield rng.permutation(values), bingham_on_the_sphere(values)
-        for half in (2, 15):
+        for half in (2, 6, 15):
             values = np.r_[1, -gaps(half - 1)]
             yield np.repeat(values, 2), bingham_paired(values)
         for dim in (2, 3, 5, 1000):  # two values, taken any number of times each

@@ -100,6 +100,22 @@ def joint_sets(sets, cone, **_):
     assert np.all(np.degrees(sine(sets.loc, truth)) < 2 * cone)
 
 
+def noddi(noddi, b, g, dispersion, misfit, chosen, low, high, cone, **_):
+    # With no water between the fibres, the signal is a ratio of normalisers.
+    tilted = nw.Bingham(np.diag([0, 0, 1.0]) - 1.7 * np.einsum("n,ni,nj->nij", b, g, g))
+    exact = np.exp(tilted.log_normalizer - nw.log_normalizer(3, 1.0))
+    assert np.allclose(noddi(np.eye(3)[2], 0.5, 1.0, 0.0), exact, atol=1e-4)
+    assert np.median(misfit) < 0.05
+    assert np.all((low < dispersion[chosen]) & (dispersion[chosen] < high))
+    assert np.all(np.diff(cone) > 0)
+
+
+def axis_field(gain, miss, cone, **_):
+    assert gain.mean() > 5 * gain.std() / len(gain) ** 0.5
+    assert 0.75 < np.mean(miss < cone) < 0.9
+    assert np.corrcoef(miss, cone)[0, 1] > 3 / len(miss) ** 0.5
+
+
 @pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::FutureWarning")  # ArviZ 0.23 announces its successor

@@ -59,7 +59,8 @@ def functions(x):
     def all_of(kappa):
         ratio = nw.kummer_ratio(0.5, 1.5, kappa)
         inverses = nw.inverse_kummer_ratio(0.5, 1.5, ratio), nw.kappa_bounds(0.5, 1.5, ratio)
-        return inverses, nw.log_normalizer(3, kappa), nw.log_bingham_normalizer(kappa)
+        convolved = nw.watson_convolve(jnp.square, 0.5, kappa, 2), nw.watson_harmonics(kappa, 2)
+        return inverses, nw.log_normalizer(3, kappa), nw.log_bingham_normalizer(kappa), convolved
 
     angles = nw.to_strike_dip(x), nw.to_trend_plunge(x), nw.to_angle(x[:, :2])
     back = nw.from_strike_dip(angles[0][0], 30), nw.from_angle(angles[2])

@@ -24,9 +24,11 @@ from numpyro_watson.inputs.checks import (
     spoil_unless,
 )
 from numpyro_watson.inputs.promotion import usual_promotion
+from numpyro_watson.special.batching import in_pieces
 from numpyro_watson.special.quadrature import difference
 from numpyro_watson.special.watson_rule import Profile
 
+_BATCH = 2048  # of κ at one time, so that memory does not grow with the nodes
 _LONGEST_COSINE = 1.001  # a product of unit vectors that were saved to four decimals
 _TOO_SHORT = 1e-4  # the first term left out, as a fraction of the function's largest value
 
@@ -50,8 +52,8 @@ def watson_harmonics(kappa: ArrayLike, max_degree: int, dim: int = 3) -> Array:
     Returns:
         An array of shape ``(..., max_degree // 2 + 1)``.
 
-    >>> print(watson_harmonics(10.0, 4).round(3))
-    [1.    0.839 0.566]
+    >>> print(*(f"{value:.3f}" for value in watson_harmonics(10.0, 4)))
+    1.000 0.839 0.566
     """
     max_degree, dim = check_count("max_degree", max_degree, 0), check_count("dim", dim, 2)
     (kappa,) = float_arrays(kappa=kappa)
@@ -82,8 +84,9 @@ def watson_convolve(
         An array of the shape to which the function's value, `cos` and `kappa` broadcast.
 
     >>> b = jnp.array([0.0, 1.0, 3.0])
-    >>> print(watson_convolve(lambda c: jnp.exp(-1.7 * b * c**2), 0.5, 8.0).round(3))
-    [1.    0.67  0.381]
+    >>> signal = watson_convolve(lambda c: jnp.exp(-1.7 * b * c**2), 0.5, 8.0)
+    >>> print(*(f"{value:.3f}" for value in signal))
+    1.000 0.670 0.381
     """
     if not callable(function):
         raise ValueError(f"function must be a function of one cosine, got {function!r:.60}")
@@ -193,7 +196,14 @@ def _by_quadrature(last: int, dim: int, kappa: Array) -> Array:
     return spoil_unless(jnp.isfinite(kappa), sums / sums[0])
 
 
-_with_jvp = jax.custom_jvp(_by_quadrature, nondiff_argnums=(0, 1))
+def _in_batches(last: int, dim: int, kappa: Array) -> Array:
+    rows = in_pieces(
+        lambda own: _by_quadrature(last, dim, own).T, kappa.ravel(), kappa.size, _BATCH
+    )
+    return rows.T.reshape(last + 1, *kappa.shape)
+
+
+_with_jvp = jax.custom_jvp(_in_batches, nondiff_argnums=(0, 1))
 _harmonics = jax.jit(_with_jvp, static_argnums=(0, 1))
 
 
@@ -201,5 +211,5 @@ _harmonics = jax.jit(_with_jvp, static_argnums=(0, 1))
 @usual_promotion
 def _harmonics_jvp(last: int, dim: int, primals: Any, tangents: Any) -> Any:
     # Forward mode finds the slopes at once. Reverse mode would store every node's polynomials.
-    value, slope = _with_slope(partial(_by_quadrature, last, dim), *primals)
+    value, slope = _with_slope(partial(_in_batches, last, dim), *primals)
     return value, slope * tangents[0]

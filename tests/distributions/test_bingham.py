@@ -73,6 +73,38 @@ def test_two_derivatives_in_the_matrix_are_moments_also_at_ties(tol):
         assert_allclose(bend.reshape(9, 9), -covariance, atol=tol(2e-6, 1e-12))
 
 
+def test_a_difference_of_log_normalisers_is_a_cumulant_function(tol):
+    def cumulants(step):  # of xᵀ MATRIX x, under a law that has a tie
+        return nw.Bingham(cap + step * MATRIX).log_normalizer - law.log_normalizer
+
+    cap, law = 9 * np.outer(AXES[0], AXES[0]), nw.Watson(AXES[0], 9.0)
+    form, mass = OUTER @ MATRIX.ravel(), mass_of(cap)
+    found = cumulants(0.1), jax.grad(cumulants)(0.0), jax.hessian(cumulants)(0.0)
+    expected = (
+        np.log(mass @ np.exp(0.1 * form)),
+        mass @ form,
+        np.cov(form, aweights=mass, bias=True),
+    )
+    assert_allclose(found, expected, rtol=tol(2e-5, 1e-11))
+    partial_law = nw.Bingham.from_axes(AXES[:1], [-9.0])
+    assert_allclose(partial_law.log_normalizer, nw.log_normalizer(3, -9.0), rtol=tol(1e-5, 1e-13))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dim", [2, 4, 5])
+def test_a_matrix_for_each_row_has_the_density_of_its_spectrum(dim, tol):
+    rng, x = np.random.default_rng(0), random_axes((500, dim))
+    axes = np.linalg.qr(rng.normal(size=(500, dim, dim)))[0]
+    values = np.cumsum(9 * 10 ** -rng.exponential(2, (500, dim)), axis=1)  # with near ties
+    matrix = (axes.mT * values[:, None]) @ axes
+    normalizer, by_values = jax.vmap(jax.value_and_grad(nw.log_bingham_normalizer))(values)
+    found = jax.vmap(jax.value_and_grad(lambda a, x: nw.Bingham(a).log_prob(x)))(matrix, x)
+    exponent = np.einsum("ni,nij,nj->n", x, matrix, x)
+    assert_allclose(found[0], exponent - normalizer, atol=tol(3e-5, 1e-12))
+    slope = x[:, None] * x[..., None] - (axes.mT * by_values[:, None]) @ axes
+    assert_allclose(found[1], slope, atol=tol(3e-6, 1e-13))
+
+
 @pytest.mark.slow
 def test_the_gradients_of_a_divergence_match_quadrature(x64):
     def divergence(p, q):

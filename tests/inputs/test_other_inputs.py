@@ -20,6 +20,7 @@ LAWS = {
     "ConcentrationPrior": lambda: nw.ConcentrationPrior(3, "bipolar"),
 }
 ELEMENTWISE = {
+    "watson_harmonics": lambda v: nw.watson_harmonics(v, 2),
     "log_kummer": lambda v: nw.log_kummer(0.5, 1.5, v),
     "kummer_ratio": lambda v: nw.kummer_ratio(0.5, 1.5, v),
     "log_normalizer": lambda v: nw.log_normalizer(np.int8(3), v),

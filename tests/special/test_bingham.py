@@ -32,7 +32,7 @@ def test_a_batch_under_jit_has_each_ones_value(tol):
     assert_allclose(found.ravel(), exact, rtol=tol(2e-5, 1e-12), atol=tol(2e-5, 1e-12))
 
 
-@pytest.mark.parametrize("dim", [3, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dim", [3, *(pytest.param(p, marks=pytest.mark.slow) for p in (4, 20))])
 def test_derivatives_at_ties_are_watsons_moments(dim, tol):
     for kappa in (0.0, -7.0, 30.0, -1e6, 1e6):
         values, law = np.eye(dim)[1] * kappa, oracle.reference(0.5, dim / 2, kappa)

@@ -1,0 +1,118 @@
+"""The harmonics against Kummer's series, and the convolution against a grid on the sphere."""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracle
+import pytest
+from numpy.testing import assert_allclose
+
+import numpyro_watson as nw
+
+KAPPAS = np.array([0, 2**-10, -0.5, 3, -12, 25, -77, 300, -4000, 1e6, -1e8])
+DEGREES = np.array([0, 2, 4, 20, 38, 60])
+
+
+@cache
+def exact(dim):
+    return np.array([[oracle.harmonic(int(n), dim, kappa) for n in DEGREES] for kappa in KAPPAS])
+
+
+@pytest.mark.parametrize("dim", [2, 3, pytest.param(1000, marks=pytest.mark.slow)])
+def test_harmonics_are_ratios_of_kummers_functions(dim, tol):
+    found = nw.watson_harmonics(KAPPAS, 61, dim)
+    assert found.shape == (len(KAPPAS), 31)
+    assert_allclose(found[:, DEGREES // 2], exact(dim), rtol=0, atol=tol(2e-6, 1e-12))
+
+
+def test_a_long_batch_is_taken_in_pieces(tol):
+    found = nw.watson_harmonics(np.tile(KAPPAS, (300, 1)), 4)
+    assert_allclose(found - exact(3)[:, :3], 0, atol=tol(2e-6, 1e-12))
+
+
+def test_derivatives_at_zero_are_those_of_the_series(tol):
+    def harmonics(kappa):
+        return nw.watson_harmonics(kappa, 6)
+
+    both = jax.jit(lambda kappa: (jax.jacrev(harmonics)(kappa), jax.hessian(harmonics)(kappa)))
+    # The formula begins 2κ/15 + 4κ²/315 at degree 2, and 4κ²/315 at degree 4.
+    expected = [[0, 2 / 15, 0, 0], [0, 8 / 315, 8 / 315, 0]]
+    assert_allclose(both(0.0), expected, atol=tol(1e-7, 1e-15))
+
+
+def test_the_slope_in_log_kappa_keeps_its_digits(tol):
+    slope = jax.jit(jax.vmap(jax.grad(lambda kappa: nw.watson_harmonics(kappa, 2)[1])))(KAPPAS)
+    expected = 1.5 * oracle.reference(0.5, 1.5, KAPPAS).slope
+    assert_allclose(slope * KAPPAS, expected * KAPPAS, atol=tol(1e-6, 1e-14))
+
+
+def on_a_grid(function, cos, kappa):
+    """By Gauss's rule in the height of x, and the midpoint rule in its longitude."""
+    height, weight = np.polynomial.legendre.leggauss(100)
+    across = np.sqrt(1 - height**2) * np.cos((np.arange(40)[:, None] + 0.5) * np.pi / 40)
+    mass = jax.nn.softmax(kappa * height**2 + np.log(weight))
+    return jnp.mean(function(cos * height + jnp.sqrt(1 - cos**2) * across) @ mass)
+
+
+def stick(convolve):
+    return lambda beta, cos, kappa: convolve(lambda c: jnp.exp(-beta * c**2), cos, kappa)
+
+
+def test_a_dispersed_stick_has_its_signal(dtype):
+    beta, cos, kappa = np.ix_([0, 0.5, 3, 7], np.linspace(-1, 1, 9), [-64.0, 0, 1, 9, 64])
+    with jax.enable_x64():
+        expected = np.asarray(jax.jit(jnp.vectorize(stick(on_a_grid)))(beta, cos, kappa))
+    found = stick(nw.watson_convolve)(beta, cos, kappa)
+    assert found.dtype == dtype
+    assert_allclose(found, expected, rtol=0, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_two_derivatives_in_every_argument(x64):
+    def derivatives(convolve):
+        def signal(at):  # with an odd part, which drops out
+            return convolve(lambda c: jnp.exp(at[0] * (c - c**2)), *at[1:])
+
+        return jax.jit(jax.vmap(lambda at: (jax.grad(signal)(at), jax.hessian(signal)(at))))
+
+    points = np.array([[0.0, 0.3, 0], [1, 0, -5], [1.5, -0.8, 20]])
+    pairs = zip(*(derivatives(f)(points) for f in (nw.watson_convolve, on_a_grid)), strict=True)
+    for found, expected in pairs:
+        assert_allclose(found, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("beta", [1, 30])
+def test_the_advised_degree_suffices_and_half_of_it_warns(beta, x64):
+    def signal(degree):  # at so large a κ, it is the stick's own
+        return nw.watson_convolve(lambda c: jnp.exp(-beta * c**2), cos, 1e12, degree)
+
+    cos, degree = np.linspace(0, 1, 21), int(6 + 7 * beta**0.5)
+    assert_allclose(signal(degree), np.exp(-beta * cos**2), rtol=0, atol=1e-6)
+    with pytest.warns(UserWarning, match="too short.*raise max_degree") as caught:
+        signal(degree // 2)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: nw.watson_harmonics(np.inf, 4), "kappa must be finite"),
+        (lambda: nw.watson_harmonics(1.0, -2), "max_degree"),
+        (lambda: nw.watson_harmonics(1.0, 4, 1), "dim"),
+        (lambda: nw.watson_convolve(0.5, 0.5, 1.0), "function must be"),
+        (lambda: nw.watson_convolve(jnp.exp, 30.0, 1.0), "cos must be from"),
+        (lambda: nw.watson_convolve(jnp.log, 0.5, 1.0), "function's value must be finite"),
+        (lambda: nw.watson_convolve(lambda c: c * np.ones(2), np.zeros(3), 1.0), "broadcast"),
+    ],
+)
+def test_bad_arguments_are_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_bad_traced_arguments_give_nan():
+    convolve = jax.jit(lambda *at: nw.watson_convolve(jnp.square, *at, 2))
+    found = convolve(np.array([0.5, 2, 0.5, 0.5]), np.array([0, 0, np.inf, np.nan]))
+    assert_allclose(found, [1 / 3, np.nan, np.nan, np.nan], rtol=1e-6)
