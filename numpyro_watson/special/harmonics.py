@@ -158,12 +158,12 @@ def _sum_terms(coefficients: Array, harmonics: Array, cos: Array) -> Array:
     def up(n: int) -> float:
         return (n + 1) * (n + 2) / ((2 * n + 1) * (2 * n + 3))
 
-    earlier, polynomial, total = jnp.zeros_like(cos), jnp.ones_like(cos), 0
+    earlier, polynomial, total = jnp.zeros_like(cos), jnp.ones_like(cos), jnp.zeros_like(cos)
     for n, (coefficient, harmonic) in enumerate(zip(coefficients, harmonics[:-1], strict=False)):
         total += coefficient * (harmonic * polynomial)
         later = (cos**2 - (1 - up(2 * n) - down(2 * n))) * polynomial - down(2 * n) * earlier
         earlier, polynomial = polynomial, later * (1 / up(2 * n))
-    return jnp.asarray(total)
+    return total
 
 
 def _with_slope(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
@@ -182,7 +182,7 @@ def _by_quadrature(last: int, dim: int, kappa: Array) -> Array:
     versine = s / (1 + jnp.sqrt(t))  # 1 − cos, which keeps its digits near the axis
 
     # Reinsch's form of the recurrence carries P_l − P_(l−1), and so stays accurate near the axis.
-    def two_degrees(state: Any, factors: Array) -> Any:
+    def two_degrees(state: Any, factors: Any) -> Any:
         value, change = state
         for decay, pull in factors:
             change = decay * change - pull * versine * value

@@ -53,8 +53,10 @@ def _rotate(scatter: Array) -> tuple[Array, Array]:
             cot = (upper[j, j] - upper[i, i]) / (2 * off)  # of twice the angle
             size = jnp.where(off == 0, 0, 1 / (abs(cot) + jnp.sqrt(1 + cot**2)))
             tan, cos = jnp.where(cot < 0, -size, size), jnp.sqrt(1 / (1 + size**2))
-            others = [[(min(k, m), max(k, m)) for m in (i, j)] for k in places if k not in (i, j)]
-            for held, a, b in [*((upper, *keys) for keys in others), *((v, i, j) for v in vectors)]:
+            turned: list[Any] = [(row, i, j) for row in vectors]
+            for k in (k for k in places if k not in (i, j)):
+                turned.append((upper, (min(k, i), max(k, i)), (min(k, j), max(k, j))))
+            for held, a, b in turned:
                 held[a], held[b] = cos * (held[a] - tan * held[b]), cos * (held[b] + tan * held[a])
             upper[i, i], upper[j, j] = upper[i, i] - tan * off, upper[j, j] + tan * off
             upper[i, j] = jnp.zeros_like(off)

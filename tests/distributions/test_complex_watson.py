@@ -37,6 +37,7 @@ def test_the_normaliser_and_the_moments_match_mpmath(dim, tol):
     log_integral = np.array([each.log_m for each in exact]) + oracle.log_area(2 * dim)
     close = {"rtol": tol(4e-6, 1e-14), "atol": tol(4e-6, 1e-14) * dim}
     assert_allclose(law.log_prob(across), -log_integral, **close)
+    assert_allclose(law.log_normalizer, log_integral, **close)
     if dim < 10:  # at the axis, where κ would cancel
         assert_allclose(law.log_prob(loc), [float(k - elementary(dim, k)) for k in KAPPAS], **close)
     close["atol"] = 0
