@@ -108,7 +108,7 @@ class _WatsonLaw(Distribution):
 
     @property
     def log_normalizer(self) -> Array:
-        """log ∫ exp(κ |μᴴx|²) dx over the sphere, of shape ``batch_shape``."""
+        """log ∫ exp(κ cos²θ) dx, for the angle θ from the axis, of shape ``batch_shape``."""
         value = formulas.log_normalizer(self.loc, self.concentration)
         return jnp.broadcast_to(value, self.batch_shape)
 
