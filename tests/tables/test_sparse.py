@@ -130,7 +130,7 @@ def test_bad_rows_are_named_and_the_callers_matrix_is_left_alone():
     with pytest.raises(ValueError, match="complex"):
         nw.fit_watson(scipy.sparse.csr_array(np.eye(2) * 1j))
     with pytest.raises(ValueError, match="sparse matrix, which this function does not take"):
-        nw.sample_posterior(KEY, x, 1)
+        nw.find_sets(KEY, x)
 
 
 @pytest.mark.slow
