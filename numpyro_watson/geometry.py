@@ -4,6 +4,7 @@ import math
 from functools import reduce
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,6 +17,16 @@ MAX_SMALL_DIM = 4  # up to quaternions, a batch of matrices is handled entry by 
 FLOAT32_RESOLUTION = 1e-3
 
 
+def full_precision() -> str:
+    """Return the setting under which JAX's matrix products keep all of a float's digits.
+
+    An accelerator rounds their factors unless it is asked for the highest precision. A CPU never
+    does. But if asked, JAX 0.12.2 gives it a plain loop for a product with a vector, which takes
+    seven times as long and has a hundred times the rounding error.
+    """
+    return "default" if jax.default_backend() == "cpu" else "highest"
+
+
 def fold(operation: Any, x: Array, axis: int = -1) -> Array:
     """Reduce over the coordinates with a binary ufunc, and keep their dimension."""
     if axis == -1 and x.shape[-1] <= MAX_UNROLLED_DIM:
@@ -25,7 +36,7 @@ def fold(operation: Any, x: Array, axis: int = -1) -> Array:
 
 def dot(a: Array, b: Array) -> Array:
     """Along the last dimension, where a product is several times quicker on CPU than a sum."""
-    return jnp.einsum("...i,...i->...", a, b, precision="highest")
+    return jnp.einsum("...i,...i->...", a, b, precision=full_precision())
 
 
 def normalize(x: Array, axis: int = -1) -> Array:
@@ -47,8 +58,8 @@ def renormalize(x: Array) -> Array:
 def orthonormalize(axes: Array, num_steps: int = 3) -> Array:
     """The orthonormal rows nearest to `axes` (..., k, p), if those are within 2% of being so."""
     for _ in range(num_steps):  # each of Newton and Schulz's steps squares the error
-        overlap = jnp.matmul(axes, axes.mT, precision="highest")
-        axes = 1.5 * axes - 0.5 * jnp.matmul(overlap, axes, precision="highest")
+        overlap = jnp.matmul(axes, axes.mT, precision=full_precision())
+        axes = 1.5 * axes - 0.5 * jnp.matmul(overlap, axes, precision=full_precision())
     return axes
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions.constraints import Constraint, ParameterFreeConstraint
 
+from numpyro_watson.geometry import full_precision
 from numpyro_watson.inputs.arrays import AnyArray, cast, float_dtype, number_array, real_array
 from numpyro_watson.inputs.promotion import usual_promotion
 
@@ -84,6 +85,6 @@ def is_projective(support: Constraint, space: Constraint = projective) -> bool:
 def are_orthonormal(axes: AnyArray, tolerance: float | None = None) -> AnyArray:
     """Which of `axes` (..., k, p) have orthonormal rows; by default, to within four decimals."""
     tolerance = tolerance or 2 * _TOLERANCE_PER_COORDINATE * math.sqrt(axes.shape[-1])
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision(full_precision()):
         overlap = axes @ axes.mT - np.eye(axes.shape[-2], dtype=axes.dtype)
     return (abs(overlap) <= tolerance).all((-2, -1))

@@ -13,7 +13,7 @@ from numpyro_watson.families.components import is_at_limit
 from numpyro_watson.fit.diagnostics import warn_of_centred_rows
 from numpyro_watson.fit.mixture import fit_one
 from numpyro_watson.fit.results import BinghamFit, components_of
-from numpyro_watson.geometry import MAX_UNROLLED_DIM, canonical_sign
+from numpyro_watson.geometry import MAX_UNROLLED_DIM, canonical_sign, full_precision
 from numpyro_watson.inputs.checks import is_traced, spoil_unless
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.linalg.scatter import scatter_matrix
@@ -71,7 +71,7 @@ def _fit_bingham(x: Array, weight: Array | None) -> BinghamFit:
 
 def _fit_dense(decompose: Decomposition, x: Array, weight: Array | None) -> BinghamFit:
     x, weight, total_weight, valid = prepare(x, weight)
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision(full_precision()):
         spreads, axes = diagonalise(scatter_matrix(x, weight), decompose)
         if x.dtype == jnp.float32:  # small eigenvalues have no digits until the rows are turned
             first = lax.stop_gradient(axes)

@@ -14,6 +14,7 @@ from numpyro_watson.distributions.concentration_prior import KINDS
 from numpyro_watson.distributions.sampler import sample_watson
 from numpyro_watson.families.components import MAX_CONCENTRATION
 from numpyro_watson.fit.watson import fit_watson
+from numpyro_watson.geometry import full_precision
 from numpyro_watson.inputs.arrays import AnyArray
 from numpyro_watson.inputs.checks import (
     check_count,
@@ -76,7 +77,7 @@ def bingham_test(x: ArrayLike, *, sample_weight: ArrayLike | None = None) -> Sig
 def _bingham_test(x: Array, weight: Array | None) -> Significance:
     x, weight, total, valid = prepare(x, weight)
     num_rows, dim = x.shape
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision(full_precision()):
         if num_rows < dim:
             distance = _squared_norm_of_scatter(x, weight) - 1 / dim
         else:  # where that difference would cancel
@@ -135,7 +136,7 @@ def _ovalness(
 ) -> Array:
     x, weight, total, _ = prepare(x, weight)
     across = x.shape[1] - 1
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision(full_precision()):
         residual = x - jnp.outer(x @ loc, loc)
         squares = jnp.sum(residual**2, axis=1)
         size = _squared_norm_of_scatter(residual, weight)

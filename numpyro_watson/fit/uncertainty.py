@@ -11,6 +11,7 @@ from numpyro_watson.families.family import Errors, Family
 from numpyro_watson.families.information import Information, Request, Uncertainty
 from numpyro_watson.fit.prediction import open_for
 from numpyro_watson.fit.results import LawFit, MixtureFit, as_parameters, family_of, has_background
+from numpyro_watson.geometry import full_precision
 from numpyro_watson.inputs.arrays import cast, check_probability
 from numpyro_watson.inputs.checks import check_flag, is_traced, spoil_unless, warn
 from numpyro_watson.inputs.promotion import usual_promotion
@@ -87,7 +88,7 @@ def uncertainty(
     measured = source.blocks().run(errors.measure, size, family, parameters, request)
     parts = parameters, measured, fit.log_likelihood, fit.degenerate
     parameters, measured, log_likelihood, is_flagged = to_host(parts)
-    with jax.default_matmul_precision("highest"), np.errstate(all="ignore"):
+    with jax.default_matmul_precision(full_precision()), np.errstate(all="ignore"):
         fields, result = jax.tree.flatten(errors.summarise(family, parameters, measured, prob))
         matches = _is_same_table(family, parameters, measured, log_likelihood)
         has_rows = ~(measured.rows_in_each(parameters.weights) < family.least_rows - 0.5)

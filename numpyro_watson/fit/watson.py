@@ -19,7 +19,7 @@ from numpyro_watson.fit.diagnostics import (
 from numpyro_watson.fit.mixture import fit_one
 from numpyro_watson.fit.options import family_options
 from numpyro_watson.fit.results import WatsonFit, components_of
-from numpyro_watson.geometry import canonical_sign
+from numpyro_watson.geometry import canonical_sign, full_precision
 from numpyro_watson.inputs.checks import is_traced, spoil_unless, warn
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.runtime.batching import vmapped_in_pieces
@@ -94,7 +94,7 @@ def _fit_dense(
     estimate: Callable[[Array, Array], Estimate], x: Array, weight: Array | None
 ) -> WatsonFit:
     x, weight, total_weight, valid = prepare(x, weight)
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision(full_precision()):
         loc, kappa, mean_log_likelihood, _ = estimate(x, weight)
     return WatsonFit(
         loc=spoil_unless(valid, canonical_sign(loc)),

@@ -19,7 +19,7 @@ from numpyro_watson.em.loop import Solution
 from numpyro_watson.em.model import Model, Stopping
 from numpyro_watson.families.components import Mixture, Parameters
 from numpyro_watson.families.steps import SEED_STEP
-from numpyro_watson.geometry import general_position, normalize
+from numpyro_watson.geometry import full_precision, general_position, normalize
 from numpyro_watson.inputs.arrays import AnyArray
 from numpyro_watson.inputs.checks import is_plain_call
 from numpyro_watson.inputs.memory import require_memory
@@ -171,7 +171,7 @@ def _finish(
     solution = jax.tree.map(lambda leaf: leaf[active] if leaf.ndim else leaf, best_so_far(search))
     if basis is not None:
         mixture = solution.mixture
-        with jax.default_matmul_precision("highest"), np.errstate(all="ignore"):
+        with jax.default_matmul_precision(full_precision()), np.errstate(all="ignore"):
             components = mixture.components._replace(loc=mixture.components.loc @ basis)
         solution = solution._replace(mixture=mixture._replace(components=components))
     return Fitted(solution, total_weight, is_scored(solution))

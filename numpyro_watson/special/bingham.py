@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from numpyro_watson.geometry import MAX_SMALL_DIM, fold
+from numpyro_watson.geometry import MAX_SMALL_DIM, fold, full_precision
 from numpyro_watson.inputs.arrays import concrete, float_arrays
 from numpyro_watson.inputs.checks import require, spoil_unless
 from numpyro_watson.inputs.promotion import usual_promotion
@@ -88,7 +88,7 @@ def _moments(gaps: Array) -> BinghamMoments:
         pairs = jnp.moveaxis(add_up(products.imag, 2), (0, 1), (-2, -1))
     else:
         left, right = jnp.hstack(weighted), jnp.hstack(squares[::-1])
-        pairs = jnp.einsum("in...,jn...->...ij", left, right, precision="highest")
+        pairs = jnp.einsum("in...,jn...->...ij", left, right, precision=full_precision())
     return BinghamMoments(log_total, jnp.moveaxis(add_up(weighted.imag, 1), 0, -1), pairs)
 
 
@@ -129,6 +129,9 @@ def _about_identity(zero: Array) -> tuple[Array, Array]:
 @usual_promotion
 def _about_identity_jvp(primals: Any, tangents: Any) -> Any:
     inverse, log_determinant = _about_identity(*primals)
-    step = jnp.matmul(inverse, tangents[0], precision="highest")
-    slopes = -jnp.matmul(step, inverse, precision="highest"), jnp.trace(step, axis1=-2, axis2=-1)
+    step = jnp.matmul(inverse, tangents[0], precision=full_precision())
+    slopes = (
+        -jnp.matmul(step, inverse, precision=full_precision()),
+        jnp.trace(step, axis1=-2, axis2=-1),
+    )
     return (inverse, log_determinant), slopes

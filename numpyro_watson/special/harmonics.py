@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 from numpy.polynomial import legendre
 
-from numpyro_watson.geometry import dot
+from numpyro_watson.geometry import dot, full_precision
 from numpyro_watson.inputs.arrays import concrete, float_arrays
 from numpyro_watson.inputs.checks import (
     check_count,
@@ -117,7 +117,7 @@ def _convolve(values: Array, cos: Array, kappa: Array) -> tuple[Array, Array]:
     degrees = np.arange(0, len(values), 2)
     projection = legendre.legvander(nodes, degrees[-1])[:, ::2] * np.outer(weights, degrees + 0.5)
     coefficients = jnp.tensordot(
-        projection.astype(values.dtype), values, (0, 0), precision="highest"
+        projection.astype(values.dtype), values, (0, 0), precision=full_precision()
     )
     cos = spoil_unless(abs(cos) <= _LONGEST_COSINE, cos)
     result, beyond = _series(coefficients, cos, kappa)

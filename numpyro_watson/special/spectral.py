@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_watson.geometry import full_precision
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.batching import in_turn
 
@@ -48,15 +49,15 @@ def _principal_axes_jvp(
     is_apart = jnp.abs(gap) > rounding
     otherwise = np.where(np.eye(gap.shape[-1], dtype=bool), 0, at_ties).astype(gap.dtype)
     turn = change * jnp.where(is_apart, 1 / jnp.where(is_apart, gap, 1), otherwise)
-    d_axes = jnp.matmul(turn, axes, precision="highest")
+    d_axes = jnp.matmul(turn, axes, precision=full_precision())
     return (values, axes), (jnp.diagonal(change, axis1=-2, axis2=-1), d_axes)
 
 
 def in_basis(axes: Array, matrix: Array) -> Array:
     """`matrix` (..., p, p) in the coordinates along the rows of `axes`."""
-    return jnp.einsum("...ia,...ab,...jb->...ij", axes, matrix, axes, precision="highest")
+    return jnp.einsum("...ia,...ab,...jb->...ij", axes, matrix, axes, precision=full_precision())
 
 
 def from_spectrum(values: Array, axes: Array) -> Array:
     """Σ valueⱼ · axisⱼ axisⱼᵀ, for `values` (..., k) and `axes` (..., k, p)."""
-    return jnp.matmul(axes.mT * values[..., None, :], axes, precision="highest")
+    return jnp.matmul(axes.mT * values[..., None, :], axes, precision=full_precision())

@@ -22,6 +22,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jax.tree_util import Partial
 
+from numpyro_watson.geometry import full_precision
 from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.runtime.programs import Work, compiled
 from numpyro_watson.tables.rows import FEW_ROWS, Rows, SparseRows
@@ -212,7 +213,7 @@ def _constant(value: Any, block: Block) -> Any:
 
 def _run(function: Callable[..., Any], blocks: Blocks, arguments: tuple) -> Any:
     def apply(blocks: Blocks, arguments: tuple) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision(full_precision()):
             return function(blocks, *arguments)
 
     if blocks.layout.mesh is None:

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_watson.geometry import full_precision
 from numpyro_watson.inputs.arrays import real_array
 from numpyro_watson.inputs.checks import is_traced, is_tracing
 from numpyro_watson.inputs.labels import check_label_form, check_labels
@@ -287,7 +288,7 @@ class Stream:
         del num_axes, iterates
         if is_traced(arguments):
             raise ValueError(_NOT_TRACEABLE)
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision(full_precision()):
             return function(self, *arguments)
 
 

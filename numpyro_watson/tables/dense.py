@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from numpyro_watson.geometry import unit_rows
+from numpyro_watson.geometry import full_precision, unit_rows
 from numpyro_watson.inputs.arrays import AnyArray
 from numpyro_watson.inputs.checks import is_plain_call
 from numpyro_watson.inputs.labels import check_labels
@@ -113,5 +113,5 @@ def map_rows(function: Callable[..., Array], rank: int, x: Array, arguments: tup
         x, good = unit_rows(x)
         return function(dense_rows(x.T, rank), good, *arguments)
 
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision(full_precision()):
         return in_pieces(piece, x, len(x), _MAPPED_ROWS)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from numpyro_watson.families.components import Parameters
 from numpyro_watson.families.family import Family
+from numpyro_watson.geometry import full_precision
 from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.linalg.scatter import host_spectrum
 from numpyro_watson.runtime.padding import capacity
@@ -66,7 +67,7 @@ def mixture_log_density(family: Family, laws: Parameters, rows: Rows) -> Array:
     dtype = jnp.result_type(rows[0], laws.loc)
     every = jax.tree.map(lambda leaf: lax.collapse(leaf.astype(dtype), 0, len(shape)), laws)
     every = every._replace(weights=jnp.maximum(every.weights, jnp.finfo(dtype).tiny))
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision(full_precision()):
         logits = family.log_joint(family.mixture(every), rows)
     return jax.nn.logsumexp(logits.reshape(*shape, -1), axis=-2) - family.offset
 

@@ -14,6 +14,7 @@ from numpyro_watson.families.components import Parameters, take, with_uniform
 from numpyro_watson.fit.mixture import fit_each, with_defaults
 from numpyro_watson.fit.results import as_parameters
 from numpyro_watson.fit.selection import compare, padded_fit
+from numpyro_watson.geometry import full_precision
 from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.runtime.constants import Constant
 from numpyro_watson.runtime.host import namespace, to_host
@@ -80,7 +81,7 @@ def _disperse(key: Array, model: Constant, solutions: Parameters, num_rows: Arra
         rows = fit.weights * (num_rows / _DISPERSION)
         weights = (rows + 0.1) * jnp.exp(as_normal(levels) / jnp.sqrt(rows + 4))
         weights /= jnp.sum(weights)
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision(full_precision()):
             sites = problem.parts.disperse(
                 key, problem.family, problem.priors, take(fit, own), rows[own]
             )
