@@ -79,7 +79,7 @@ def model_options(case: Case) -> dict[str, Any]:
 def quantities(components: Parameters, problem: Problem) -> Array:
     (weights, loc, kappa, _), family = components, problem.family
     kappa = kappa.reshape(len(weights), -1)[:, -1]  # a Bingham law's strongest
-    point = dense_rows(jnp.eye(family.dim)[:, -1:], family.rank)
+    point = dense_rows(jnp.eye(family.dim)[:, -1:], family.num_parts)
     values = [
         Table.of(problem.source).log_likelihood(family, components),
         weights @ jnp.arcsinh(kappa / family.dim),

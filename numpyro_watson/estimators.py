@@ -171,7 +171,7 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
 
     def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the rows of `X` ``(n, p)``. `y` is ignored."""
-        for_real_rows = [name for name, family in FAMILIES.items() if family.rank == 1]
+        for_real_rows = [name for name, family in FAMILIES.items() if family.num_parts == 1]
         check_option("family", self.family, for_real_rows)  # as scikit-learn is
         weight = self._fit(
             fit_mixture,

@@ -80,7 +80,7 @@ def canonical_sign(axis: Any) -> Any:
     """Flip each axis, or turn its phase, so that its largest coordinate is positive."""
     xp = axis.__array_namespace__()
     largest = xp.take_along_axis(axis, xp.argmax(xp.abs(axis), axis=-1)[..., None], axis=-1)
-    if rank_of(axis) == 2:
+    if num_parts_of(axis) == 2:
         return axis * xp.conj(largest) * (1 / xp.abs(largest))
     return xp.where(largest < 0, -axis, axis)
 
@@ -96,11 +96,11 @@ def squared_cos_sin(x: Array, y: Array, axis: int = -1) -> tuple[Array, Array]:
 
 def square(x: Any) -> Any:
     """|x|², which unlike ``abs(x) ** 2`` is smooth at zero."""
-    return x**2 if rank_of(x) == 1 else x.real**2 + x.imag**2
+    return x**2 if num_parts_of(x) == 1 else x.real**2 + x.imag**2
 
 
-def rank_of(x: Any) -> int:
-    """The real dimensions that each axis spans: 2 if it is complex, and may take any phase."""
+def num_parts_of(x: Any) -> int:
+    """Return the real numbers in each of `x`'s entries: 2 if they are complex, or else 1."""
     return 2 if x.dtype.kind == "c" else 1
 
 

@@ -148,7 +148,7 @@ class Posterior:
     @property
     def _record(self) -> Family:
         record = family_named(self.family)
-        return record(record.rank * self.samples["loc"].shape[-1])
+        return record(record.num_parts * self.samples["loc"].shape[-1])
 
 
 def typical_components(posterior: Posterior) -> Parameters:

@@ -13,9 +13,11 @@ from numpyro_watson.inputs.arrays import check_size, complex_array, float_dtype,
 from numpyro_watson.inputs.checks import check_count, require_broadcastable
 
 
-def check_value(value: Any, dim: int, batch_shape: tuple[int, ...] = (), rank: int = 1) -> Array:
+def check_value(
+    value: Any, dim: int, batch_shape: tuple[int, ...] = (), num_parts: int = 1
+) -> Array:
     """Convert the argument of ``log_prob``, which must not broadcast along its coordinates."""
-    value = (real_array if rank == 1 else complex_array)("value", value)
+    value = (real_array if num_parts == 1 else complex_array)("value", value)
     if value.shape[-1:] != (dim,):
         raise ValueError(f"value must have shape (..., {dim}), got {value.shape}")
     shapes = {"value without its last dimension": value.shape[:-1], "the batch": batch_shape}

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from numpyro_watson.geometry import dot, rank_of, square
+from numpyro_watson.geometry import dot, num_parts_of, square
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.kummer import watson_moments, watson_shape
 from numpyro_watson.special.quadrature import difference
@@ -47,11 +47,11 @@ def sample_watson(key: Array, loc: Array, kappa: Array, shape: tuple[int, ...]) 
 
 
 def _sample_at_once(key: Array, loc: Array, kappa: Array, shape: tuple[int, ...]) -> Array:
-    dim, rank = loc.shape[-1], rank_of(loc)
+    dim, num_parts = loc.shape[-1], num_parts_of(loc)
     angle_key, direction_key = jax.random.split(key)
-    cos, sin = _sample_angle(rank * dim, rank, shape, angle_key, kappa)
+    cos, sin = _sample_angle(num_parts * dim, num_parts, shape, angle_key, kappa)
     normal = jax.random.normal(direction_key, (*shape, dim), loc.dtype)
-    return (_at_angle if rank == 1 else _at_complex_angle)(loc, cos, sin, normal)
+    return (_at_angle if num_parts == 1 else _at_complex_angle)(loc, cos, sin, normal)
 
 
 def _at_angle(loc: Array, cos: Array, sin: Array, normal: Array) -> Array:
@@ -85,15 +85,15 @@ def _at_complex_angle(loc: Array, cos: Array, sin: Array, normal: Array) -> Arra
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def _sample_angle(
-    dim: int, rank: int, shape: tuple[int, ...], key: Array, kappa: Array
+    dim: int, num_parts: int, shape: tuple[int, ...], key: Array, kappa: Array
 ) -> tuple[Array, Array]:
     """Cosine and sine of the angle from the axis, in [0, π/2].
 
-    About a complex axis, of `rank` 2, the angle's density has a further factor of its cosine.
+    About a complex axis, of `num_parts` 2, the angle's density has a further factor of its cosine.
     """
-    b = watson_shape(dim, kappa, rank)[1]
+    b = watson_shape(dim, kappa, num_parts)[1]
     window = Profile(b, kappa).window()
-    heights = _envelope(Profile(b, kappa.reshape(-1, 1)), rank)
+    heights = _envelope(Profile(b, kappa.reshape(-1, 1)), num_parts)
     cumulative = jnp.cumsum(heights, axis=-1)
     laws = jnp.broadcast_to(
         jnp.arange(kappa.size, dtype=jnp.int32).reshape(kappa.shape), shape
@@ -112,7 +112,7 @@ def _sample_angle(
         start, end = jax.tree.map(own, window)
         point = start.toward(end, fraction)
         density = jnp.exp(Profile(b, own(kappa)).log_density(point.t, point.s)) * point.jacobian
-        density *= point.cos if rank == 2 else 1
+        density *= point.cos if num_parts == 2 else 1
         # What the target leaves of its cell is uniform over the cell's height.
         return jnp.where(cumulative.ravel()[cell] - target <= density, fraction, jnp.nan)
 
@@ -153,7 +153,7 @@ def _until_accepted(
     return lax.while_loop(is_unfinished, retry_some, (first, jnp.int32(1)))[0]
 
 
-def _envelope(profile: Profile, rank: int) -> Array:
+def _envelope(profile: Profile, num_parts: int) -> Array:
     """An upper bound on the density of y in each cell, along a last dimension of size 1."""
     start, end = profile.window()
     edges = start.toward(end, jnp.linspace(0, 1, _NUM_CELLS + 1, dtype=profile.kappa.dtype))
@@ -164,7 +164,9 @@ def _envelope(profile: Profile, rank: int) -> Array:
     holds_mode = ~beyond_mode[..., :-1] & beyond_mode[..., 1:]
     highest = jnp.maximum(at_edges[..., :-1], at_edges[..., 1:])
     highest = jnp.where(holds_mode, jnp.fmax(highest, profile.log_density(*mode)), highest)
-    return jnp.exp(highest) * edges.jacobian[..., 1:] * (edges.cos[..., :-1] if rank == 2 else 1)
+    return (
+        jnp.exp(highest) * edges.jacobian[..., 1:] * (edges.cos[..., :-1] if num_parts == 2 else 1)
+    )
 
 
 def _search(cumulative: Array, first_cell: Array, target: Array) -> Array:
@@ -180,25 +182,25 @@ def _search(cumulative: Array, first_cell: Array, target: Array) -> Array:
 @_sample_angle.defjvp
 @usual_promotion
 def _sample_angle_jvp(
-    dim: int, rank: int, shape: tuple[int, ...], primals: Any, tangents: Any
+    dim: int, num_parts: int, shape: tuple[int, ...], primals: Any, tangents: Any
 ) -> Any:
-    cos, sin = _sample_angle(dim, rank, shape, *primals)
-    turn = _angle_slope(dim, rank, primals[1], cos, sin) * tangents[1]
+    cos, sin = _sample_angle(dim, num_parts, shape, *primals)
+    turn = _angle_slope(dim, num_parts, primals[1], cos, sin) * tangents[1]
     return (cos, sin), (-sin * turn, cos * turn)
 
 
-def _angle_slope(dim: int, rank: int, kappa: Array, cos: Array, sin: Array) -> Array:
+def _angle_slope(dim: int, num_parts: int, kappa: Array, cos: Array, sin: Array) -> Array:
     """dθ/dκ at a fixed quantile: −∫ (t − g) f dθ′ / f(θ), from either end of the range to θ."""
     kappa, cos, sin = kappa[..., None], cos[..., None], sin[..., None]
-    profile = Profile(watson_shape(dim, kappa, rank)[1], kappa)
-    moments = watson_moments(dim, kappa, rank)
+    profile = Profile(watson_shape(dim, kappa, num_parts)[1], kappa)
+    moments = watson_moments(dim, kappa, num_parts)
     y = sin * lax.rsqrt(1 + cos)
     point = Latitude(y, cos / (1 + y))
     # From the end on the draw's side of the mean, the integrand keeps one sign.
     nearer_axis = difference(point.t, point.s, moments.mean, moments.complement) > 0
     window = Profile(*lax.stop_gradient(tuple(profile))).window()
     t, s, weight = profile.integrate(jax.tree.map(partial(jnp.where, nearer_axis), *window), point)
-    if rank == 2:
+    if num_parts == 2:
         weight *= jnp.sqrt(t) / cos
     excess = difference(t, s, moments.mean, moments.complement)
     return -jnp.sum(weight * excess * jnp.exp(-profile.log_density(point.t, point.s)), axis=-1)

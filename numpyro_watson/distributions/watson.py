@@ -19,7 +19,7 @@ from numpyro_watson.distributions.arguments import (
 )
 from numpyro_watson.distributions.constraints import complex_projective, projective
 from numpyro_watson.distributions.transforms import refuse_mean_as_start
-from numpyro_watson.geometry import rank_of
+from numpyro_watson.geometry import num_parts_of
 from numpyro_watson.inputs.arrays import (
     AnyArray,
     Reals,
@@ -81,7 +81,7 @@ class _WatsonLaw(Distribution):
         """The log-density ``(...)`` at unit vectors ``(..., p)``, broadcast with the batch."""
         # Not `batch_shape`, which is stale once vmap has mapped over the parameters.
         batch, (dim,) = self.infer_shapes(self.loc.shape, self.concentration.shape)
-        value = check_value(value, dim, batch, rank_of(self.loc))
+        value = check_value(value, dim, batch, num_parts_of(self.loc))
         return formulas.log_prob(self.loc, self.concentration, value)
 
     @property

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_watson.distributions.sampler import sample_watson
-from numpyro_watson.geometry import rank_of, renormalize, square, squared_cos_sin
+from numpyro_watson.geometry import num_parts_of, renormalize, square, squared_cos_sin
 from numpyro_watson.special.kummer import log_density, log_ring_area, watson_moments
 
 # Removes the error in length that the support tolerates, which a large κ would magnify.
@@ -21,15 +21,15 @@ def sample(key: Array, loc: Array, kappa: Array, shape: tuple[int, ...]) -> Arra
 
 @jax.jit
 def log_prob(loc: Array, kappa: Array, value: Array) -> Array:
-    dtype, rank = jnp.result_type(loc, value), rank_of(loc)
+    dtype, num_parts = jnp.result_type(loc, value), num_parts_of(loc)
     t, s = squared_cos_sin(unit(value.astype(dtype)), unit(loc.astype(dtype)))
-    return log_density(rank * loc.shape[-1], kappa.astype(t.dtype), t, s, rank)
+    return log_density(num_parts * loc.shape[-1], kappa.astype(t.dtype), t, s, num_parts)
 
 
 @jax.jit
 def log_normalizer(loc: Array, kappa: Array) -> Array:
-    dim, rank = rank_of(loc) * loc.shape[-1], rank_of(loc)
-    return watson_moments(dim, kappa, rank).log_integral + log_ring_area(dim, rank)
+    dim, num_parts = num_parts_of(loc) * loc.shape[-1], num_parts_of(loc)
+    return watson_moments(dim, kappa, num_parts).log_integral + log_ring_area(dim, num_parts)
 
 
 @jax.jit
@@ -42,7 +42,7 @@ def mode(loc: Array, kappa: Array) -> Array:
 
 @jax.jit
 def variance(loc: Array, kappa: Array) -> Array:
-    along, across = _principal_moments(loc.shape[-1], rank_of(loc), kappa[..., None])
+    along, across = _principal_moments(loc.shape[-1], num_parts_of(loc), kappa[..., None])
     squares = square(unit(loc))
     return along * squares + across * (1 - squares)
 
@@ -50,31 +50,35 @@ def variance(loc: Array, kappa: Array) -> Array:
 @jax.jit
 def second_moment(loc: Array, kappa: Array) -> Array:
     dim, loc = loc.shape[-1], unit(loc)
-    along, across = _principal_moments(dim, rank_of(loc), kappa[..., None, None])
+    along, across = _principal_moments(dim, num_parts_of(loc), kappa[..., None, None])
     outer = loc[..., :, None] * loc[..., None, :].conj()
     return along * outer + across * (jnp.eye(dim, dtype=loc.dtype) - outer)
 
 
 @jax.jit
 def entropy(loc: Array, kappa: Array) -> Array:
-    rank = rank_of(loc)
-    moments = watson_moments(rank * loc.shape[-1], kappa, rank)
-    return -log_density(rank * loc.shape[-1], kappa, moments.mean, moments.complement, rank)
+    num_parts = num_parts_of(loc)
+    moments = watson_moments(num_parts * loc.shape[-1], kappa, num_parts)
+    return -log_density(
+        num_parts * loc.shape[-1], kappa, moments.mean, moments.complement, num_parts
+    )
 
 
 @jax.jit
 def watson_kl(loc_p: Array, kappa_p: Array, loc_q: Array, kappa_q: Array) -> Array:
     """KL(p ‖ q). The log-density is linear in cos² and sin², so it suffices to average those."""
-    dim, rank = loc_p.shape[-1], rank_of(loc_p)
-    along, across = _principal_moments(dim, rank, kappa_p)
+    dim, num_parts = loc_p.shape[-1], num_parts_of(loc_p)
+    along, across = _principal_moments(dim, num_parts, kappa_p)
     t, s = squared_cos_sin(unit(loc_p), unit(loc_q))
     mean_t = along * t + across * s
     mean_s = (dim - 1) * across * t + (along + (dim - 2) * across) * s
-    return -entropy(loc_p, kappa_p) - log_density(rank * dim, kappa_q, mean_t, mean_s, rank)
+    return -entropy(loc_p, kappa_p) - log_density(
+        num_parts * dim, kappa_q, mean_t, mean_s, num_parts
+    )
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _principal_moments(dim: int, rank: int, kappa: Array) -> tuple[Array, Array]:
+def _principal_moments(dim: int, num_parts: int, kappa: Array) -> tuple[Array, Array]:
     """The mean square of the coordinate along the axis, and of each one across it."""
-    moments = watson_moments(rank * dim, kappa, rank)
+    moments = watson_moments(num_parts * dim, kappa, num_parts)
     return moments.mean, moments.complement / (dim - 1)

@@ -69,7 +69,7 @@ class Diametrical(Steps):
         return Update(old.components._replace(loc=loc), jnp.any(found.unsettled[0]))
 
     def num_parameters(self, num_components: Any) -> Any:
-        return num_components * (self.dim - self.rank)
+        return num_components * (self.dim - self.num_parts)
 
     def from_round(self, laws: Components) -> Components:
         """Keep the axes and set κ = 1, so that the Watson exponent κ (μ·x)² equals the score."""
@@ -92,4 +92,4 @@ class Diametrical(Steps):
 
     @property
     def seeding(self) -> Seeding:
-        return _AtRows(self.dim, self.rank, "bipolar")
+        return _AtRows(self.dim, self.num_parts, "bipolar")

@@ -94,7 +94,7 @@ class Family(Steps):
         if num_rows < family.least_rows:
             raise ValueError(
                 f'x has {num_rows} rows, but family="{cls.name}" needs at least one for each of '
-                f"its {dim // cls.rank} columns; use Watson components"
+                f"its {dim // cls.num_parts} columns; use Watson components"
             )
         return family
 
@@ -143,7 +143,7 @@ class Family(Steps):
 
     def held(self, parameters: Parameters) -> Parameters:
         """Convert complex axes to real vectors of twice the length, as the rows are stored."""
-        if self.rank == 1:
+        if self.num_parts == 1:
             return parameters
         loc, axes = jax.tree.map(as_real, to_host((parameters.loc, parameters.axes)))
         return parameters._replace(loc=loc, axes=axes)
@@ -157,7 +157,7 @@ class Family(Steps):
 
         def show(axis: Any) -> Any:
             axis = axis / namespace(axis).linalg.norm(axis, axis=-1, keepdims=True)
-            return canonical_sign(axis if self.rank == 1 else as_complex(axis))
+            return canonical_sign(axis if self.num_parts == 1 else as_complex(axis))
 
         loc, axes = jax.tree.map(show, (components.loc, components.axes))
         return Parameters(weights, loc if axes is None else axes[:, 0], components.kappa, axes)

@@ -19,9 +19,9 @@ def family_named(name: Any) -> type[Family]:
     return FAMILIES[name]
 
 
-def round_family(rank: int) -> str:
-    """Return the name of the Watson family for real rows (`rank` 1) or complex rows (`rank` 2)."""
-    return "watson" if rank == 1 else "complex_watson"
+def round_family(num_parts: int) -> str:
+    """Return the name of the Watson family for real rows, or complex ones if `num_parts` is 2."""
+    return "watson" if num_parts == 1 else "complex_watson"
 
 
 def inferred_family(loc: Any, axes: Any) -> str:

@@ -46,11 +46,11 @@ class CapsOnly(NamedTuple):
 class Seeding:
     """The rules for making and comparing seeds, and for which runs may have girdles.
 
-    `dim` is the real dimension of a row, and `rank` is 2 if the rows are complex.
+    `dim` is the real dimension of a row, and `num_parts` is 2 if the rows are complex.
     """
 
     dim: int
-    rank: int = 1
+    num_parts: int = 1
     kind: str = "auto"
     avoids_hyperplane: bool = False  # allow no girdles if all the rows lie in a hyperplane
 
@@ -70,7 +70,7 @@ class Seeding:
         """Return the form that a search begins with, which a start given by the user also takes."""
         always = jnp.bool(self.kind == "bipolar")
         if self.avoids_hyperplane and self.kind == "auto" and self.tries_girdles:
-            always = ~(least_spread(blocks) > self.rank * MIN_GIRDLE_SPREAD)
+            always = ~(least_spread(blocks) > self.num_parts * MIN_GIRDLE_SPREAD)
         return CapsOnly(always, always)
 
     def trial_form(self, form: Any, is_simple: Array) -> Any:
@@ -97,7 +97,7 @@ class Seeding:
             Components whose arrays broadcast to (values of κ, C, ...).
         """
         is_girdle = (self.kind == "girdle") | (~form.now & (coin < _GIRDLE_CHANCE))
-        if self.rank == 1:
+        if self.num_parts == 1:
             normal = _normal_to(first, second, direction)
         else:
             normal = as_real(_normal_to(*map(as_complex, (first, second, direction))))
@@ -118,7 +118,7 @@ class Seeding:
         loc, kappa, log_normalizer, _ = seeds
         t = rows.squared_cos(loc.reshape(-1, loc.shape[-1])).reshape(*loc.shape[:-1], -1)
         level = log_weight - log_normalizer - jnp.maximum(kappa, 0)
-        distance = jnp.where(kappa[..., None] < 0, t * (self.dim / self.rank / 2), 1 - t)
+        distance = jnp.where(kappa[..., None] < 0, t * (self.dim / self.num_parts / 2), 1 - t)
         return kappa[..., None] * t + level[..., None], distance
 
     def least_log_joint(self, log_weight: Array) -> Array:
@@ -135,9 +135,11 @@ class Seeding:
 
         The midpoint rule in NumPy spares JAX from compiling another quadrature.
         """
-        size, across = 64 * math.isqrt(self.dim + 1), self.dim - self.rank
+        size, across = 64 * math.isqrt(self.dim + 1), self.dim - self.num_parts
         angle, kappa = (np.arange(size) + 0.5) * (np.pi / 2 / size), kappa[..., None]
-        exponent = (across - 1) * np.log(np.sin(angle)) + (self.rank - 1) * np.log(np.cos(angle))
+        exponent = (across - 1) * np.log(np.sin(angle)) + (self.num_parts - 1) * np.log(
+            np.cos(angle)
+        )
         exponent = exponent + kappa * np.cos(angle) ** 2 - kappa.clip(0)
         return logsumexp(exponent, axis=-1) + math.log(np.pi / 2 / size)
 

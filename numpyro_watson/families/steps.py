@@ -85,7 +85,7 @@ class Steps(ABC):
     # The number of real coordinates in a row: p, or 2p for complex rows. Rows that have been
     # reduced to their span (see `fits_in_span`) are stored with fewer coordinates than this.
     dim: int
-    rank: int = 1  # the real dimensions that an axis spans: 2 if it is complex
+    num_parts: int = 1  # the real numbers in each coordinate: 2 if the rows are complex
     shared_concentration: bool = False
 
     # Whether a table with far fewer rows than columns may be fitted in a basis of its rows' span.
@@ -130,12 +130,12 @@ class Steps(ABC):
     @property
     def columns(self) -> int:
         """The number p of columns in the user's table, where a complex column counts once."""
-        return self.dim // self.rank
+        return self.dim // self.num_parts
 
     @property
     def offset(self) -> Any:
         """A constant left out of the log-normalisers, where it would use up float32's digits."""
-        return log_ring_area(self.dim, self.rank)
+        return log_ring_area(self.dim, self.num_parts)
 
     def report(self, score: Any) -> tuple[str, Any]:
         """Return the name and the value under which the score is shown to the user."""
@@ -144,7 +144,7 @@ class Steps(ABC):
     def mixture(self, parameters: Parameters) -> Mixture:
         """Build EM's `Mixture` from `parameters`, whose axes must be stored as real vectors."""
         weights, loc, kappa, axes = parameters
-        axes = None if axes is None else orthonormalize(axes) if self.rank == 1 else axes
+        axes = None if axes is None else orthonormalize(axes) if self.num_parts == 1 else axes
         loc = renormalize(loc) if axes is None else axes[:, 0]
         return Mixture(weights, Components(loc, kappa, self.log_normalizer(kappa), axes))
 
@@ -195,7 +195,7 @@ class Steps(ABC):
     @property
     def seeding(self) -> Seeding:
         """The rules by which the search makes seeds for these components."""
-        return Seeding(self.dim, self.rank)
+        return Seeding(self.dim, self.num_parts)
 
     def screen(self, components: Components, log_weight: Array, rows: Rows) -> tuple[Array, Array]:
         """Score the rows against the components, for the search to compare starts.

@@ -28,7 +28,7 @@ from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.tables import check_enough_rows
 from numpyro_watson.runtime.host import namespace, to_device
 from numpyro_watson.search.engine import Engine, Fitted
-from numpyro_watson.tables.sources import Source, TableLike, open_table, rank_of_table
+from numpyro_watson.tables.sources import Source, TableLike, num_parts_of_table, open_table
 
 
 @usual_promotion
@@ -72,8 +72,8 @@ def diametrical_clustering(
     key, num_clusters = check_key(key), check_count("num_clusters", num_clusters)
     if family is not None:
         check_option("family", family, [round_family(1), round_family(2)])
-    named = family_named(family or round_family(rank_of_table(x)))
-    source = open_table(x, sample_weight, rank=named.rank)
+    named = family_named(family or round_family(num_parts_of_table(x)))
+    source = open_table(x, sample_weight, num_parts=named.num_parts)
     limit_of = named(source.shape[1])
     check_enough_rows("num_clusters", num_clusters, source.shape[0], source.num_counted)
     stopping = check_stopping(max_iter, tol, 0, source.dtype)
@@ -86,7 +86,9 @@ def diametrical_clustering(
         source,
         is_diametrical=True,
     )
-    model = Model(Diametrical(source.shape[1], source.rank), IndependentLabels("nearest", True))
+    model = Model(
+        Diametrical(source.shape[1], source.num_parts), IndependentLabels("nearest", True)
+    )
     engine = Engine(key, source, model, start, num_clusters)
     fit = engine.fit(num_clusters, stopping, partial(_present, limit_of, source), show)
     warn_unless_converged(fit, max_iter, tol)

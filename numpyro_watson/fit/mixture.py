@@ -116,7 +116,7 @@ def fit_mixture(
     """
     options = dict(locals())  # every argument, by name
     size, key = check_count("num_components", num_components), check_key(key)
-    source = open_table(x, sample_weight, rank=family_named(family).rank)
+    source = open_table(x, sample_weight, num_parts=family_named(family).num_parts)
     (fit,) = fit_each(key, source, "num_components", (size,), options)
     warn_of_mixture(fit, options, source.num_counted)
     return fit

@@ -58,12 +58,12 @@ def check_stopping(max_iter: Any, tol: Any, min_weight: Any, dtype: np.dtype) ->
 def check_earlier_fit(start: Parameters, size: int, source: Source) -> Parameters:
     """Return its parameters as arrays, if it has `size` components whose axes suit the table."""
     start = Parameters(*(None if part is None else number_array("init", part) for part in start))
-    dim = source.shape[1] // source.rank
+    dim = source.shape[1] // source.num_parts
     if (shape := np.shape(start.loc)) != (size, dim):
         raise ValueError(f"init has axes of shape {shape}, but this fit needs {size, dim}")
     if not np.shape(start.weights) == np.shape(start.kappa)[:1] == (size,):
         raise ValueError(f"init must have weights and concentration of shape {(size,)}")
-    if np.iscomplexobj(start.loc) and source.rank == 1:
+    if np.iscomplexobj(start.loc) and source.num_parts == 1:
         raise ValueError('init is a complex fit, so it needs complex rows: family="complex_watson"')
     return start
 

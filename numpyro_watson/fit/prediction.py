@@ -12,7 +12,7 @@ from jax import Array
 
 from numpyro_watson.families.components import Parameters
 from numpyro_watson.families.family import Family
-from numpyro_watson.geometry import as_real, rank_of
+from numpyro_watson.geometry import as_real, num_parts_of
 from numpyro_watson.inputs.arrays import AnyArray
 from numpyro_watson.inputs.checks import spoil_unless
 from numpyro_watson.inputs.memory import place_of, require_memory
@@ -28,7 +28,7 @@ def open_for(
     """Check new rows against a fit's axes."""
     if loc.ndim != 2:
         raise ValueError("this is a batch of fits; make this call under jax.vmap")
-    source = open_table(x, sample_weight, dim=loc.shape[1], rank=rank_of(loc))
+    source = open_table(x, sample_weight, dim=loc.shape[1], num_parts=num_parts_of(loc))
     if needs_rows:
         check_table_shape("x", source.shape, None)
     return source
@@ -48,7 +48,7 @@ def map_for_each(
 
 def to_axes(source: Source, function: Callable[..., Array], loc: AnyArray) -> Array:
     """`angles` or `nearest_axes`, for axes (K, p) as results give them."""
-    held = loc if source.rank == 1 else as_real(to_host(loc))
+    held = loc if source.num_parts == 1 else as_real(to_host(loc))
     return map_for_each(source, len(loc) if function is angles else 1, function, held)
 
 

@@ -198,7 +198,7 @@ class _MixtureLaw(MixtureSameFamily):
 def family_of(fit: Any) -> Family:
     """The record of a result's family, for the result's columns."""
     family = family_named(fit.family)
-    return family(family.rank * np.shape(fit.loc)[-1])
+    return family(family.num_parts * np.shape(fit.loc)[-1])
 
 
 def _parameters(fit: Any, weights: Any) -> Parameters:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from numpyro_watson.em.assignment import one_hot
-from numpyro_watson.geometry import as_complex, as_real, full_precision, rank_of, unit_rows
+from numpyro_watson.geometry import as_complex, as_real, full_precision, num_parts_of, unit_rows
 from numpyro_watson.inputs.arrays import AnyArray, concrete, number_array, real_array
 from numpyro_watson.inputs.checks import is_traced, require, spoil_unless
 from numpyro_watson.inputs.labels import check_labels
@@ -19,7 +19,7 @@ from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.tables import check_table, check_table_shape, check_weights
 from numpyro_watson.runtime.host import to_device, to_host
 from numpyro_watson.tables.blocks import BLOCK_ROWS, Block, num_unknown_labels
-from numpyro_watson.tables.sources import AnyBlocks, TableLike, open_table, rank_of_table
+from numpyro_watson.tables.sources import AnyBlocks, TableLike, num_parts_of_table, open_table
 
 
 @usual_promotion
@@ -38,8 +38,8 @@ def homogeneity(
     >>> print(f"{homogeneity([[1, 0], [-1, 1]], [0, 0], [[1, 0]]):.2f}")
     0.75
     """
-    axes, rank = _check_axes(loc, rank_of_table(x))
-    source = open_table(x, sample_weight, dim=axes.shape[1] // rank, rank=rank)
+    axes, num_parts = _check_axes(loc, num_parts_of_table(x))
+    source = open_table(x, sample_weight, dim=axes.shape[1] // num_parts, num_parts=num_parts)
     check_table_shape("x", source.shape, None)
     blocks = source.blocks(labels=source.check_labels("labels", labels, range(len(axes))))
     return to_device(to_host(blocks.run(_homogeneity, len(axes), axes)))
@@ -62,7 +62,7 @@ def separation(
     >>> print(f"{separation([0, 0, 1], [[1, 0], [-0.6, 0.8]]):.2f}")
     -0.60
     """
-    axes, rank = _check_axes(loc)
+    axes, num_parts = _check_axes(loc)
     require_memory(f"the pairs of loc's {len(axes)} axes", len(axes) ** 2, axes.dtype, "pass fewer")
     size = real_array("labels", labels).size
     require("labels", size > 0, "has no rows")
@@ -73,15 +73,15 @@ def separation(
     if not is_traced(checked, weight):
         counted = np.asarray(checked)[np.asarray(weight) > 0]
         require("labels", np.ptp(counted) > 0, "must name at least two clusters")
-    return _separation(checked, weight, axes, rank)
+    return _separation(checked, weight, axes, num_parts)
 
 
-def _check_axes(loc: Any, rank: int = 1) -> tuple[AnyArray, int]:
-    """The axes as real vectors, and the real dimensions that each spans: `rank` or more."""
+def _check_axes(loc: Any, num_parts: int = 1) -> tuple[AnyArray, int]:
+    """The axes as real vectors, and the real dimensions that each spans: `num_parts` or more."""
     given = concrete(number_array("loc", loc))
     check_table_shape("loc", given.shape, None)
-    rank = max(rank, rank_of(given))
-    return check_table(given if rank == 1 else as_real(given), name="loc")[0], rank
+    num_parts = max(num_parts, num_parts_of(given))
+    return check_table(given if num_parts == 1 else as_real(given), name="loc")[0], num_parts
 
 
 def _homogeneity(blocks: AnyBlocks, loc: Array) -> Array:
@@ -97,7 +97,7 @@ def _own_squares(block: Block, loc: Array) -> tuple[Array, Array]:
 
 
 @partial(jax.jit, static_argnums=3)
-def _separation(labels: Array, weight: Array, loc: Array, rank: int) -> Array:
+def _separation(labels: Array, weight: Array, loc: Array, num_parts: int) -> Array:
     loc, good = unit_rows(loc)
     # In blocks, since one long running total would lose its digits in float32.
     block = jnp.arange(len(labels)) // BLOCK_ROWS
@@ -105,7 +105,7 @@ def _separation(labels: Array, weight: Array, loc: Array, rank: int) -> Array:
     sizes = jnp.sum(sizes.at[block, labels].add(weight, mode="drop"), axis=0)
     sizes /= jnp.sum(sizes)
     pairs = jnp.where(jnp.eye(len(loc), dtype=bool), 0, jnp.outer(sizes, sizes))
-    axes = loc if rank == 1 else as_complex(loc)
+    axes = loc if num_parts == 1 else as_complex(loc)
     cos = jnp.matmul(axes, axes.conj().T, precision=full_precision())
     valid = jnp.all(good) & jnp.all(
         (weight == 0) | ((weight > 0) & (labels >= 0) & (labels < len(loc)))

@@ -111,8 +111,8 @@ def select_mixture(
     if not isinstance(options["init"], str):
         raise ValueError("init must name a strategy, since labels or a fit suit only one candidate")
 
-    key, rank = check_key(key), family_named(options["family"]).rank
-    source = open_table(x, options["sample_weight"], rank=rank)
+    key, num_parts = check_key(key), family_named(options["family"]).num_parts
+    source = open_table(x, options["sample_weight"], num_parts=num_parts)
     source = source._replace(
         weight=weights_as_rows(source.weight, sampling_weights, max(*sizes, 2))
     )

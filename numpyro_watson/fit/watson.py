@@ -70,9 +70,9 @@ def fit_watson(
             f'fit_watson takes no family="{family}"; call {named.single_fit} for that law'
         )
     options = family_options({"kind": kind, "method": method})
-    source = open_table(x, sample_weight, rank=named.rank)
+    source = open_table(x, sample_weight, num_parts=named.num_parts)
     record: Any = named.for_table(source, 1, **options)
-    if isinstance(source, DenseSource) and source.rank == 1:
+    if isinstance(source, DenseSource) and source.num_parts == 1:
         x, weight, _ = source.padded()
         fit = compiled(_fit_watson, Work(*x.shape), 2, 3)(x, weight, record.kind, method)
     else:

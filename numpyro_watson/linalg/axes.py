@@ -116,7 +116,7 @@ def least_spread(blocks: AnyBlocks) -> Array:
     """
     if not blocks.is_sparse:
         scatter = blocks.sum(_whole_scatter)
-        return blocks.sum(_mean_square, extreme_axes(scatter, blocks.layout.rank).loc[1:])
+        return blocks.sum(_mean_square, extreme_axes(scatter, blocks.layout.num_parts).loc[1:])
     one = jnp.ones((2, 1), blocks.totals.weight.dtype)
     loc = general_position(2, blocks.layout.dim, one.dtype)[:, None]
     start, exact = Axis(loc, one, one), jnp.bool(True)

@@ -95,7 +95,7 @@ def solve_directly(
     The matrices are formed in one pass, which needs dense rows.
     """
     scatter = blocks.sum(_scatter_matrices, shares, wanted)
-    return _decompose(scatter, mass, axes, wanted, blocks.layout.rank)
+    return _decompose(scatter, mass, axes, wanted, blocks.layout.num_parts)
 
 
 def _scatter_matrices(block: Block, shares: Shares, wanted: Array) -> Array:
@@ -107,9 +107,9 @@ def _scatter_matrices(block: Block, shares: Shares, wanted: Array) -> Array:
 
 
 @partial(jax.jit, static_argnums=4)
-def _decompose(scatter: Array, mass: Array, axes: Axis, wanted: Array, rank: int) -> Axis:
+def _decompose(scatter: Array, mass: Array, axes: Axis, wanted: Array, num_parts: int) -> Axis:
     def solve_one(k: Array, axes: Axis) -> Axis:
-        found = extreme_axes(scatter[k] / mass[k], rank)
+        found = extreme_axes(scatter[k] / mass[k], num_parts)
         return jax.tree.map(lambda old, new: old.at[:, k].set(new), axes, found)
 
     return _for_each(wanted, solve_one, axes)

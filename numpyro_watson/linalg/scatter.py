@@ -49,28 +49,28 @@ def scatter_matrix(x: Array, weight: Array) -> Array:
     )[0]
 
 
-def host_spectrum(x: Any, rank: int = 1) -> tuple[np.ndarray, np.ndarray]:
+def host_spectrum(x: Any, num_parts: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """Return the increasing eigenvalues of Σ x xᴴ, and its eigenvectors as rows, in float64.
 
-    The rows `x` must be concrete. At `rank` 2, they and the eigenvectors are complex, and are
+    The rows `x` must be concrete. At `num_parts` 2, they and the eigenvectors are complex, and are
     stored as real vectors of twice the length.
     """
-    rows = np.asarray(x, float) if rank == 1 else as_complex(np.asarray(x, float))
-    values, vectors = np.linalg.eigh(rows.T @ (rows if rank == 1 else rows.conj()))
-    return np.maximum(values, 0), vectors.T if rank == 1 else as_real(vectors.T)
+    rows = np.asarray(x, float) if num_parts == 1 else as_complex(np.asarray(x, float))
+    values, vectors = np.linalg.eigh(rows.T @ (rows if num_parts == 1 else rows.conj()))
+    return np.maximum(values, 0), vectors.T if num_parts == 1 else as_real(vectors.T)
 
 
 @partial(jax.jit, static_argnums=1)
-def extreme_axes(scatter: Array, rank: int = 1) -> Axis:
+def extreme_axes(scatter: Array, num_parts: int = 1) -> Axis:
     """Return the top and bottom eigenvectors of scatter matrices (..., p, p) of unit trace.
 
     The two are stacked along a new first dimension, top first, with their eigenvalues as `t`.
 
-    A `rank` of 2 means that the rows are complex vectors z, stored as their real parts and then
-    their imaginary parts. The eigenvectors are then those of the Hermitian matrix Σ w z zᴴ, stored
-    in the same way.
+    A `num_parts` of 2 means that the rows are complex vectors z, stored as their real parts and
+    then their imaginary parts. The eigenvectors are then those of the Hermitian matrix Σ w z zᴴ,
+    stored in the same way.
     """
-    if rank == 2:
+    if num_parts == 2:
         (aa, ab), (ba, bb) = (jnp.split(half, 2, -1) for half in jnp.split(scatter, 2, -2))
         loc, t, s = extreme_axes(lax.complex(aa + bb, ba - ab))
         return Axis(renormalize(as_real(loc)), t, s)

@@ -27,25 +27,27 @@ def in_own_span(
         table and the axes are unchanged and the basis is None.
     """
     (num_rows, dim), num_axes = source.shape, 0 if axes is None else len(axes)
-    most_rows = dim // source.rank // 2 - num_axes - 1
+    most_rows = dim // source.num_parts // 2 - num_axes - 1
     if not isinstance(source, DenseSource) or num_rows > most_rows:
         return source, axes, None
     x = source.x
     if is_plain_call(source, axes):
         x = padded(x, min(capacity(num_rows, dim), most_rows))
     given = np.zeros((0, dim), x.dtype) if axes is None else axes
-    x, given, basis = to_host(compiled(_coordinates, Work(len(x), dim), 2)(x, given, source.rank))
+    x, given, basis = to_host(
+        compiled(_coordinates, Work(len(x), dim), 2)(x, given, source.num_parts)
+    )
     return source._replace(x=x[:num_rows]), None if axes is None else given, basis
 
 
-def _coordinates(x: Array, axes: Array, rank: int) -> tuple[Array, Array, Array]:
+def _coordinates(x: Array, axes: Array, num_parts: int) -> tuple[Array, Array, Array]:
     """Return the coordinates of the normalised rows and of the `axes`, and then the basis.
 
-    A row that cannot be normalised gets zeros. `rank` is 2 if the rows are complex.
+    A row that cannot be normalised gets zeros. `num_parts` is 2 if the rows are complex.
     """
     x, good = unit_rows(x)
     rows = jnp.concatenate([x, axes])
-    coordinates, basis = row_space(rows if rank == 1 else as_complex(rows))
-    if rank == 2:  # an imaginary coordinate lies along i times its basis vector
+    coordinates, basis = row_space(rows if num_parts == 1 else as_complex(rows))
+    if num_parts == 2:  # an imaginary coordinate lies along i times its basis vector
         coordinates, basis = as_real(coordinates), as_real(jnp.concatenate([basis, 1j * basis]))
     return jnp.where(good[:, None], coordinates[: len(x)], 0), coordinates[len(x) :], basis

@@ -100,7 +100,7 @@ def read_fit(fit: Any, x: Any, dim: int | None = None, takes_complex: bool = Fal
     else:
         raise ValueError(f"fit must be a fit, a posterior or a fitted estimator, got {fit!r:.80}")
     family, components = family_named(fit.family), _in_float64(parts)
-    if family.rank > 1 and not takes_complex:
+    if family.num_parts > 1 and not takes_complex:
         raise ValueError(
             f'a plot takes no fit of family="{fit.family}" if it shows coordinates, since those of '
             "a complex axis change with its phase; plot.quantiles takes one"
@@ -109,7 +109,7 @@ def read_fit(fit: Any, x: Any, dim: int | None = None, takes_complex: bool = Fal
         raise ValueError("fit is a batch of fits; pick one, as with jax.tree.map")
     if dim not in (None, components.loc.shape[1]):
         raise ValueError(f"fit has axes in {components.loc.shape[1]} dimensions, not in {dim}")
-    return Shown(fit, family(family.rank * components.loc.shape[1]), components)
+    return Shown(fit, family(family.num_parts * components.loc.shape[1]), components)
 
 
 def _in_float64(parameters: Parameters) -> Parameters:

@@ -71,38 +71,41 @@ def log_normalizer(dim: ArrayLike, kappa: ArrayLike) -> Array:
     return _log_normalizer(dim, kappa)
 
 
-# Below, `rank` is the number of real dimensions that an axis spans. It is 2 for a complex axis,
-# which may take any phase. `dim` is then twice the number of complex coordinates, and t is |μᴴz|².
+# Below, `num_parts` is the number of real dimensions that an axis spans. It is 2 for a complex
+# axis, which may take any phase. `dim` is then twice the number of complex coordinates, and t is
+# |μᴴz|².
 
 
-def watson_moments(dim: int | Array, kappa: Array, rank: int = 1) -> Moments:
+def watson_moments(dim: int | Array, kappa: Array, num_parts: int = 1) -> Moments:
     """The mean of (μ·x)², and the log-normaliser less :func:`log_ring_area`, for finite κ."""
-    return moments(rule_for(rank), 1, *watson_shape(dim, kappa, rank), kappa)
+    return moments(rule_for(num_parts), 1, *watson_shape(dim, kappa, num_parts), kappa)
 
 
-def log_density(dim: int, kappa: Array, t: Array, s: Array, rank: int = 1) -> Array:
+def log_density(dim: int, kappa: Array, t: Array, s: Array, num_parts: int = 1) -> Array:
     """The Watson log-density where (μ·x)² is t, given s = 1 − t, with κ taken out of both terms."""
-    log_integral = watson_moments(dim, kappa, rank).log_integral_scaled
-    return tilt(kappa, t, s) - (log_integral + log_ring_area(dim, rank))
+    log_integral = watson_moments(dim, kappa, num_parts).log_integral_scaled
+    return tilt(kappa, t, s) - (log_integral + log_ring_area(dim, num_parts))
 
 
-def axis_information(dim: int, kappa: Array, g: Array, complement: Array, rank: int = 1) -> Array:
+def axis_information(
+    dim: int, kappa: Array, g: Array, complement: Array, num_parts: int = 1
+) -> Array:
     """One row's Fisher information on each direction in which the axis can turn, given g(κ)."""
-    return 2 * jnp.abs(kappa * (g - rank * complement / (dim - rank)))
+    return 2 * jnp.abs(kappa * (g - num_parts * complement / (dim - num_parts)))
 
 
-def rule_for(rank: int) -> Rule:
-    return watson_rule if rank == 1 else complex_watson_rule
+def rule_for(num_parts: int) -> Rule:
+    return watson_rule if num_parts == 1 else complex_watson_rule
 
 
-def watson_shape(dim: int | Array, like: Array, rank: int = 1) -> tuple[Array, Array]:
+def watson_shape(dim: int | Array, like: Array, num_parts: int = 1) -> tuple[Array, Array]:
     """The Beta parameters a and b of (μ·x)² for uniform x, in the type of `like`."""
-    return jnp.asarray(rank / 2, like.dtype), jnp.asarray((dim - rank) / 2, like.dtype)
+    return jnp.asarray(num_parts / 2, like.dtype), jnp.asarray((dim - num_parts) / 2, like.dtype)
 
 
-def log_ring_area(dim: int | Array, rank: int = 1) -> float | Array:
+def log_ring_area(dim: int | Array, num_parts: int = 1) -> float | Array:
     """The constant in the log-normaliser: each angle has a ring across the axis for each sign."""
-    return math.log(2 if rank == 1 else 2 * math.pi) + log_sphere_area(dim - rank)
+    return math.log(2 if num_parts == 1 else 2 * math.pi) + log_sphere_area(dim - num_parts)
 
 
 def shape_conditions(a: AnyArray, c: AnyArray) -> list[Condition]:

@@ -77,7 +77,7 @@ def arrange(
         number = running(num_blocks)[0] + xp.arange(num_blocks, dtype=np.int32)
         common = weights.max(axis=1) * (weight is None) if size > FEW_ROWS else None
         labels = None if labels is None else cut(labels, np.int32)
-        return Block(dense_rows(rows, layout.rank), weights, labels, number, common), is_valid
+        return Block(dense_rows(rows, layout.num_parts), weights, labels, number, common), is_valid
 
     precise = float if xp is np else x.dtype
     given = xp.ones(len(x), precise) if weight is None else weight.astype(precise)

@@ -93,7 +93,7 @@ class Layout:
     """The facts about a table that are fixed when a program is compiled."""
 
     dim: int
-    rank: int = 1  # 2 if the `dim` real columns hold complex rows
+    num_parts: int = 1  # 2 if the `dim` real columns hold complex rows
     mesh: Any = None
     axes: tuple[str, ...] = ()  # the axes of the device mesh along which the rows are sharded
 

@@ -89,7 +89,7 @@ class ChunkedSource(NamedTuple):
     dtype: np.dtype
     weight: np.ndarray | None  # may be a memory map itself
     num_counted: int
-    rank: int = 1
+    num_parts: int = 1
 
     @classmethod
     def open(cls, read: Reader, sample_weight: Any, dim: int | None) -> "ChunkedSource":
@@ -206,7 +206,7 @@ class Stream:
 
     def __init__(self, source: ChunkedSource, labels: Any, sample: Sample | None) -> None:
         self._source, self._labels, self._sample = source, labels, sample
-        self.layout = Layout(source.shape[1], source.rank)
+        self.layout = Layout(source.shape[1], source.num_parts)
         self._total_weight, counts = float(source.shape[0]), True
         if (given := source.weight) is not None:
             # The weights may be a memory map, so they are read in parts.
@@ -240,7 +240,7 @@ class Stream:
                 x, weight = x[picked[is_here]], weight[is_here]
             rows.append(x)
             weights.append(weight.astype(source.dtype))
-        held = DenseSource(np.concatenate(rows), np.concatenate(weights), source.rank)
+        held = DenseSource(np.concatenate(rows), np.concatenate(weights), source.num_parts)
         return held.blocks()._replace(totals=self.totals)
 
     def reading(self, whole: Array) -> Any:

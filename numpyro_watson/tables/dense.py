@@ -36,7 +36,7 @@ class DenseSource(NamedTuple):
 
     x: AnyArray
     weight: AnyArray | None
-    rank: int = 1
+    num_parts: int = 1
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -67,7 +67,7 @@ class DenseSource(NamedTuple):
         return self._replace(x=x, weight=weight)
 
     def blocks(self, sample: Sample | None = None, labels: Any = None) -> Blocks:
-        parts, layout = (self.x, self.weight, labels, sample), Layout(self.shape[1], self.rank)
+        parts, layout = (self.x, self.weight, labels, sample), Layout(self.shape[1], self.num_parts)
         if not is_plain_call(parts):
             return _arrange(*parts, layout)
         x, weight, labels = to_host(parts[:3])
@@ -75,7 +75,7 @@ class DenseSource(NamedTuple):
 
     def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
         if not is_plain_call(self.x, arguments):
-            return map_rows(function, self.rank, self.x, arguments)
+            return map_rows(function, self.num_parts, self.x, arguments)
         x, (num_rows, dim) = np.asarray(self.x), self.shape
         size = min(capacity(num_rows, dim), _MAPPED_ROWS)
         # Pad with ones, since rows of zeros would give NaN and stop a run under jax_debug_nans.
@@ -95,14 +95,14 @@ def map_pieces(
 
     def one(x: np.ndarray) -> Any:
         work = Work(len(x), x.shape[1], max(numbers // x.shape[1], 1))
-        return to_host(compiled(map_rows, work, 0, 1)(function, source.rank, x, arguments))
+        return to_host(compiled(map_rows, work, 0, 1)(function, source.num_parts, x, arguments))
 
     results = list(map(one, pieces))
     return namespace(results).concatenate(results)[: source.shape[0]]
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def map_rows(function: Callable[..., Array], rank: int, x: Array, arguments: tuple) -> Array:
+def map_rows(function: Callable[..., Array], num_parts: int, x: Array, arguments: tuple) -> Array:
     """Normalise the rows of `x`, and return ``function(rows, has_direction, *arguments)``.
 
     `has_direction` marks the rows that are finite and not zero. A long table is passed to
@@ -111,7 +111,7 @@ def map_rows(function: Callable[..., Array], rank: int, x: Array, arguments: tup
 
     def piece(x: Array) -> Array:
         x, good = unit_rows(x)
-        return function(dense_rows(x.T, rank), good, *arguments)
+        return function(dense_rows(x.T, num_parts), good, *arguments)
 
     with jax.default_matmul_precision(full_precision()):
         return in_pieces(piece, x, len(x), _MAPPED_ROWS)

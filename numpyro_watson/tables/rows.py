@@ -103,9 +103,9 @@ def _with_times_i(loc: Array) -> Array:
     return jnp.concatenate([loc, times_i(loc)])
 
 
-def dense_rows(x: Array, rank: int) -> DenseRows:
-    """Wrap the unit rows stored as the columns of `x`: real at `rank` 1, and complex at 2."""
-    return DenseRows(x) if rank == 1 else ComplexRows(x)
+def dense_rows(x: Array, num_parts: int) -> DenseRows:
+    """Wrap the unit rows stored as the columns of `x`: real at `num_parts` 1, and complex at 2."""
+    return DenseRows(x) if num_parts == 1 else ComplexRows(x)
 
 
 class SparseRows(NamedTuple):

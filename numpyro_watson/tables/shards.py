@@ -45,7 +45,7 @@ class ShardedSource(NamedTuple):
     num_counted: int
     mesh: Any
     axes: tuple[str, ...]
-    rank: int = 1
+    num_parts: int = 1
 
     @classmethod
     def open(cls, x: Array, sample_weight: Any, dim: int | None) -> "ShardedSource":
@@ -95,7 +95,7 @@ class ShardedSource(NamedTuple):
 
     @property
     def _layout(self) -> Layout:
-        return Layout(self.x.shape[1], self.rank, self.mesh, self.axes)
+        return Layout(self.x.shape[1], self.num_parts, self.mesh, self.axes)
 
     def _spread(self, values: AnyArray) -> Array:
         """Shard `values` along their first dimension, in the same way as the table's rows."""
@@ -143,7 +143,7 @@ def _arrange(x: Array, weight: Any, labels: Any, sample: Sample | None, layout: 
 
 @partial(jax.jit, static_argnums=0)
 def _map(function: Any, layout: Layout, x: Array, arguments: tuple) -> Array:
-    function, spread = partial(map_rows, function, layout.rank), PartitionSpec(layout.axes)
+    function, spread = partial(map_rows, function, layout.num_parts), PartitionSpec(layout.axes)
     return _on_each(function, layout.mesh, (spread, PartitionSpec()), spread)(x, arguments)
 
 

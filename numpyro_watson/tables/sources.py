@@ -4,7 +4,7 @@ A source is a checked table with its weights: dense, sparse, sharded, or read in
 source has these members:
 
 - ``shape`` and ``dtype``.
-- ``rank``: 1 for real rows, and 2 for complex rows stored as real ones of twice the length.
+- ``num_parts``: 1 for real rows, and 2 for complex rows stored as real ones of twice the length.
 - ``num_counted``: the number of rows of positive weight, or of all rows if the weights are traced.
 - ``row_cost``: the cost of one row's product with an axis, counted in multiplications.
 - ``check_labels``, which checks that there is one allowed label for each row.
@@ -20,7 +20,7 @@ import numpy as np
 import scipy.sparse
 from jax.typing import ArrayLike
 
-from numpyro_watson.geometry import as_real, rank_of
+from numpyro_watson.geometry import as_real, num_parts_of
 from numpyro_watson.inputs.arrays import number_array
 from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.inputs.tables import check_table, check_table_shape
@@ -36,12 +36,12 @@ AnyBlocks = Blocks | Stream
 
 
 def open_table(
-    x: Any, sample_weight: Any = None, *, dim: int | None = None, rank: int = 1
+    x: Any, sample_weight: Any = None, *, dim: int | None = None, num_parts: int = 1
 ) -> Source:
     """Check a table and its weights, and return the kind of source that suits them.
 
     If `dim` is given, the table must have that many columns, and is allowed to have no rows. At
-    `rank` 2, its p columns are taken as complex, and are stored as 2p real ones.
+    `num_parts` 2, its p columns are taken as complex, and are stored as 2p real ones.
     """
 
     def real_rows(table: Any) -> Any:
@@ -51,9 +51,9 @@ def open_table(
 
     is_sparse = scipy.sparse.issparse(x)
     read = None if is_sparse or is_sharded(x) else chunk_reader(x)
-    if rank == 2:
+    if num_parts == 2:
         table = real_rows(x) if read is None else lambda: map(real_rows, read())
-        return open_table(table, sample_weight, dim=dim and 2 * dim)._replace(rank=2)
+        return open_table(table, sample_weight, dim=dim and 2 * dim)._replace(num_parts=2)
     if is_sparse:
         return SparseSource.open(x, sample_weight, dim)
     if is_sharded(x):
@@ -65,11 +65,11 @@ def open_table(
     return DenseSource(*check_table(x, sample_weight, dim=dim))
 
 
-def rank_of_table(x: Any) -> int:
+def num_parts_of_table(x: Any) -> int:
     """Return 2 if the table, or its first chunk, holds complex numbers, and otherwise 1."""
     if not (scipy.sparse.issparse(x) or is_sharded(x)) and (read := chunk_reader(x)):
         x = next(iter(chunks), None) if isinstance(chunks := read(), Iterable) else None
     with suppress(ValueError):  # `open_table` will say what is wrong
         is_typed = getattr(getattr(x, "dtype", None), "kind", "O") != "O"
-        return rank_of(x if is_typed else number_array("x", x))
+        return num_parts_of(x if is_typed else number_array("x", x))
     return 1

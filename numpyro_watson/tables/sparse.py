@@ -53,7 +53,7 @@ class SparseSource(NamedTuple):
 
     x: Any  # unit rows in CSR format; a row that was zero or not finite is empty
     weight: AnyArray | None
-    rank: int = 1
+    num_parts: int = 1
 
     @classmethod
     def open(cls, x: Any, sample_weight: Any, dim: int | None) -> "SparseSource":

@@ -62,9 +62,9 @@ class MixtureRow(MixtureSameFamily):
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         if self._family is None or self.batch_shape or jnp.ndim(value) != 2:
             return super().log_prob(value)
-        rank, x = self._family.rank, jnp.asarray(value)
-        x = (x if rank == 1 else as_real(x)).astype(jnp.result_type(x.real, self._law.kappa))
-        return mixture_log_density(self._family, self._law, dense_rows(x.T, rank))
+        num_parts, x = self._family.num_parts, jnp.asarray(value)
+        x = (x if num_parts == 1 else as_real(x)).astype(jnp.result_type(x.real, self._law.kappa))
+        return mixture_log_density(self._family, self._law, dense_rows(x.T, num_parts))
 
 
 WatsonMixtureRow = MixtureRow  # its name in released pickles of traces, which hold no family

@@ -85,7 +85,7 @@ def set_up(
     record.require("priors")
     record.own_options(kind=kind)
     places = size + check_flag("background", background)
-    source = None if x is None else unit_source(x, record.rank)
+    source = None if x is None else unit_source(x, record.num_parts)
     num_rows, columns = _shape(source, shape)
     if source is not None:
         check_enough_rows("num_components", size, num_rows, num_rows)
@@ -94,7 +94,7 @@ def set_up(
         weights_prior = Dirichlet(np.ones(places))
     name = "weights_prior" + ", whose last entry is the background's," * (places > size)
     _check_prior(name, weights_prior, 1, (places,))
-    chosen = record(record.rank * columns)
+    chosen = record(record.num_parts * columns)
     problem = Problem(source, num_rows, size, kind, weights_prior, {}, places > size, chosen)
     priors = _site_priors(problem, given)
     allowed = kind_of(priors["concentration"]) if "kind" in record.options else kind
@@ -145,12 +145,12 @@ def are_exchangeable(size: int, weights_prior: Distribution, *others: Distributi
     return all(np.ptp(leaf[..., :size]) == 0 for leaf in leaves)  # a background may differ
 
 
-def unit_source(x: Any, rank: int, columns: int | None = None) -> UnitSource:
-    """Check a table, and scale its rows to unit length. `rank` is 2 for complex rows.
+def unit_source(x: Any, num_parts: int, columns: int | None = None) -> UnitSource:
+    """Check a table, and scale its rows to unit length. `num_parts` is 2 for complex rows.
 
     Concrete rows are scaled on the host, so that the work stays out of every gradient.
     """
-    if rank == 2:
+    if num_parts == 2:
         x = number_array("x", x)
         check_table_shape("x", x.shape, columns)
         x, columns = as_real(x if is_traced(x) else np.asarray(x)), None
@@ -158,13 +158,13 @@ def unit_source(x: Any, rank: int, columns: int | None = None) -> UnitSource:
         return SparseSource.open(x, None, columns)
     table, _ = check_table(x, dim=columns)
     if is_traced(table):
-        return DenseSource(normalize(jnp.asarray(table)), None, rank)
-    return DenseSource(normalize_on_host(table).astype(table.dtype), None, rank)
+        return DenseSource(normalize(jnp.asarray(table)), None, num_parts)
+    return DenseSource(normalize_on_host(table).astype(table.dtype), None, num_parts)
 
 
 def _shape(source: UnitSource | None, shape: Any) -> tuple[int, int]:
     if source is not None:
-        found = source.shape[0], source.shape[1] // source.rank
+        found = source.shape[0], source.shape[1] // source.num_parts
         if shape is not None and tuple(shape) != found:
             raise ValueError(f"shape is {shape}, but x has shape {found}")
         return found

@@ -164,4 +164,4 @@ def _observed(problem: Problem) -> Any:
     if problem.source is None:
         return None
     x = number_array("x", problem.source.x)
-    return x if problem.family.rank == 1 else as_complex(x)
+    return x if problem.family.num_parts == 1 else as_complex(x)

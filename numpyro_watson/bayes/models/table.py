@@ -40,15 +40,15 @@ class Table(NamedTuple):
         x = source.x
         index = np.arange(len(x) if is_traced(x) else capacity(*x.shape))
         columns: Any = x.T if is_traced(x) else np.ascontiguousarray(x[index % len(x)].T)
-        return cls(dense_rows(columns, source.rank), (index < len(x)).astype(x.dtype))
+        return cls(dense_rows(columns, source.num_parts), (index < len(x)).astype(x.dtype))
 
     @classmethod
     def by_scatter(cls, source: UnitSource) -> "Table":
         """The p weighted rows with the same scatter matrix: its eigenvectors."""
-        values, vectors = host_spectrum(source.x, source.rank)
+        values, vectors = host_spectrum(source.x, source.num_parts)
         weight = values * source.shape[0] / values.sum()
         columns: Any = np.ascontiguousarray(vectors.T, source.dtype)
-        return cls(dense_rows(columns, source.rank), weight.astype(source.dtype))
+        return cls(dense_rows(columns, source.num_parts), weight.astype(source.dtype))
 
     def log_likelihood(self, family: Family, law: Parameters) -> Array:
         return jnp.sum(self.weight * mixture_log_density(family, law, self.rows))

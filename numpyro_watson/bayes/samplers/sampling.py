@@ -136,7 +136,7 @@ def _require_room_for_draws(
 ) -> None:
     """Refuse before any sampling, if the draws could not then be held and aligned."""
     sizes = (math.prod(prior.event_shape) for prior in problem.priors.values())
-    each = problem.num_components * (problem.family.rank * sum(sizes) + 1)
+    each = problem.num_components * (problem.family.num_parts * sum(sizes) + 1)
     size = _COPIES_OF_DRAWS * num_chains * (num_samples // thinning) * each
     request = f"num_samples={num_samples}, in {num_chains} chains of {each:,} numbers a draw,"
     require_memory(request, size, np.dtype(float), "lower it, or raise thinning", "host")

@@ -6,7 +6,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from scipy.sparse.linalg import svds
 
-from numpyro_watson.geometry import as_complex, as_real, canonical_sign, rank_of
+from numpyro_watson.geometry import as_complex, as_real, canonical_sign, num_parts_of
 from numpyro_watson.inputs.arrays import AnyArray, check_directions, check_probability, number_array
 from numpyro_watson.inputs.checks import check_count, is_traced
 
@@ -87,7 +87,7 @@ def _ellipse(
     mean: np.ndarray, angles: np.ndarray, across: np.ndarray, prob: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the half-angles and directions, on a map that keeps each draw's angle to the mean."""
-    is_complex, points = rank_of(mean) == 2, across / np.sinc(angles / np.pi)[..., None]
+    is_complex, points = num_parts_of(mean) == 2, across / np.sinc(angles / np.pi)[..., None]
     points = as_real(points) if is_complex else points
     directions = _leading_directions(points, min(points.shape[-1] - 1, 2))
     squares = np.vecdot(points[..., None, :], directions) ** 2
@@ -106,7 +106,7 @@ def turn_towards(mean: np.ndarray, axes: np.ndarray) -> np.ndarray:
 
 def show_axis(loc: np.ndarray) -> str:
     """Its coordinates, or the first and last few."""
-    width: Any = {"threshold": 6} if rank_of(loc) == 1 else {"threshold": 3, "edgeitems": 1}
+    width: Any = {"threshold": 6} if num_parts_of(loc) == 1 else {"threshold": 3, "edgeitems": 1}
     return np.array2string(loc, precision=3, suppress_small=True, **width)
 
 
@@ -125,7 +125,7 @@ def unit_draws(name: str, axes: AnyArray, sample_ndims: int) -> np.ndarray:
             f"{name} must have {sample_ndims} dimensions of draws, as in (chain, draw, ..., p), "
             f"got shape {axes.shape}; use get_samples(group_by_chain=True)"
         )
-    if rank_of(axes) == 2:
+    if num_parts_of(axes) == 2:
         return as_complex(check_directions(name, as_real(np.asarray(axes))))
     return np.asarray(check_directions(name, axes))
 

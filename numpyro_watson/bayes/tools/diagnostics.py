@@ -8,7 +8,7 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtri
 
-from numpyro_watson.geometry import as_real, rank_of
+from numpyro_watson.geometry import as_real, num_parts_of
 
 # Two chains are in different modes when their medians' squared distance is this many times the sum
 # of their variances: 2.8 deviations, which chains that mix, however slowly, do not reach.
@@ -36,7 +36,7 @@ def chain_modes(samples: Mapping[str, np.ndarray]) -> np.ndarray:
 def _real_coordinates(draws: np.ndarray) -> np.ndarray:
     """Flatten to (chain, draw, coordinate), with a complex number's two parts apart."""
     flat = np.reshape(draws, (*draws.shape[:2], -1))
-    return as_real(flat) if rank_of(flat) == 2 else flat
+    return as_real(flat) if num_parts_of(flat) == 2 else flat
 
 
 def mixing(draws: np.ndarray) -> tuple[float, float]:

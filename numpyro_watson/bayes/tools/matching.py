@@ -13,7 +13,7 @@ from scipy.optimize import linear_sum_assignment
 
 from numpyro_watson.bayes.tools.axis_summary import mean_axis
 from numpyro_watson.distributions.bingham_prior import log_variances
-from numpyro_watson.geometry import rank_of, square
+from numpyro_watson.geometry import num_parts_of, square
 from numpyro_watson.runtime.programs import LITTLE, compiled
 from numpyro_watson.special.kummer import watson_moments
 
@@ -68,8 +68,8 @@ def _confused(gains: np.ndarray, weights: np.ndarray) -> list[tuple[int, int]]:
 
 def watson_score(axes: np.ndarray, kappa: np.ndarray) -> Score:
     """Score Watson components with these unit `axes` (draw, K, p), real or complex."""
-    rank, columns = rank_of(axes), axes.shape[-1]
-    moments = compiled(watson_moments, LITTLE, 0, 2)(rank * columns, kappa, rank)
+    num_parts, columns = num_parts_of(axes), axes.shape[-1]
+    moments = compiled(watson_moments, LITTLE, 0, 2)(num_parts * columns, kappa, num_parts)
     g, rest = np.asarray(moments.mean, float), np.asarray(moments.complement, float)
     level = -np.asarray(moments.log_integral_scaled, float) - np.maximum(kappa, 0)
 

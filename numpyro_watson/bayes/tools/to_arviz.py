@@ -36,12 +36,12 @@ def to_arviz(
     # Each group by itself, since `x` has other dimensions as data than as a log-likelihood.
     groups = {"posterior": _with_dims(samples), "sample_stats": ({"diverging": diverging}, {})}
     if x is not None:
-        source = unit_source(x, family.rank, family.columns)
+        source = unit_source(x, family.num_parts, family.columns)
         source = source._replace(x=source.x.astype(samples["weights"].dtype))
         each = _pointwise(family, samples, log_likelihood, source)
         groups["log_likelihood"] = {"x": each}, {"x": ["row"]}
         if isinstance(source, DenseSource):  # sparse rows are never made dense
-            rows = source.x if family.rank == 1 else as_complex(source.x)
+            rows = source.x if family.num_parts == 1 else as_complex(source.x)
             groups["observed_data"] = _with_dims({"x": rows})
     if arviz.__version__.startswith("0."):
         parts = (arviz.from_dict(**{g: data}, dims=dims) for g, (data, dims) in groups.items())

@@ -44,44 +44,48 @@ Solver = Callable[[Array, Array, Array], Concentration]
 
 
 def solve(
-    dim: int, method: str, is_girdle: Array, t: Array, s: Array, rank: int = 1
+    dim: int, method: str, is_girdle: Array, t: Array, s: Array, num_parts: int = 1
 ) -> Concentration:
     """Estimate κ by `method`, keeping it within the limit and to the sign that `is_girdle` gives.
 
-    `dim` is the real dimension of a row, and `rank` is 2 if the rows are complex.
+    `dim` is the real dimension of a row, and `num_parts` is 2 if the rows are complex.
     """
     if method == "exact":
-        return _solve_exactly(dim, rank, is_girdle, t, s)
-    return _solve_then_evaluate(dim, rank, method, is_girdle, t, s)
+        return _solve_exactly(dim, num_parts, is_girdle, t, s)
+    return _solve_then_evaluate(dim, num_parts, method, is_girdle, t, s)
 
 
 def _solve_then_evaluate(
-    dim: int, rank: int, method: str, is_girdle: Array, t: Array, s: Array
+    dim: int, num_parts: int, method: str, is_girdle: Array, t: Array, s: Array
 ) -> Concentration:
     """Solve for κ, and then evaluate the log-normaliser at that κ by a separate quadrature."""
-    rule, shape = rule_for(rank), watson_shape(dim, t, rank)
+    rule, shape = rule_for(num_parts), watson_shape(dim, t, num_parts)
     kappa = constrain(is_girdle, invert(rule, method, *shape, *_positive(t, s)))
     there = moments(rule, 2, *shape, kappa)
-    return _concentration(dim, rank, t, s, kappa, there.log_integral_scaled, there.central[0])
+    return _concentration(dim, num_parts, t, s, kappa, there.log_integral_scaled, there.central[0])
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _solve_exactly(dim: int, rank: int, is_girdle: Array, t: Array, s: Array) -> Concentration:
+def _solve_exactly(dim: int, num_parts: int, is_girdle: Array, t: Array, s: Array) -> Concentration:
     """Solve for the maximum-likelihood κ, and reuse the root finder's log-normaliser.
 
     This saves the extra quadrature of `_solve_then_evaluate`, which is much of a small fit's time.
     Derivatives are still taken through that function.
     """
     ends = constrain(is_girdle, jnp.array([-jnp.inf, jnp.inf], t.dtype).reshape(2, *[1] * t.ndim))
-    root = halley(rule_for(rank), *watson_shape(dim, t, rank), *_positive(t, s), (ends[0], ends[1]))
-    return _concentration(dim, rank, t, s, root.kappa, root.log_integral_scaled, root.variance)
+    root = halley(
+        rule_for(num_parts), *watson_shape(dim, t, num_parts), *_positive(t, s), (ends[0], ends[1])
+    )
+    return _concentration(dim, num_parts, t, s, root.kappa, root.log_integral_scaled, root.variance)
 
 
 @_solve_exactly.defjvp
 @usual_promotion
-def _solve_exactly_jvp(dim: int, rank: int, primals: Any, tangents: Any) -> Any:
+def _solve_exactly_jvp(dim: int, num_parts: int, primals: Any, tangents: Any) -> Any:
     return jax.jvp(
-        partial(_solve_then_evaluate, dim, rank, "exact", primals[0]), primals[1:], tangents[1:]
+        partial(_solve_then_evaluate, dim, num_parts, "exact", primals[0]),
+        primals[1:],
+        tangents[1:],
     )
 
 
@@ -90,10 +94,16 @@ def _positive(t: Array, s: Array) -> tuple[Array, Array]:
 
 
 def _concentration(
-    dim: int, rank: int, t: Array, s: Array, kappa: Array, log_normalizer: Array, information: Array
+    dim: int,
+    num_parts: int,
+    t: Array,
+    s: Array,
+    kappa: Array,
+    log_normalizer: Array,
+    information: Array,
 ) -> Concentration:
     exponent = tilt(kappa, jnp.maximum(t, 0), jnp.maximum(s, 0))
-    log_likelihood = exponent - (log_normalizer + log_ring_area(dim, rank))
+    log_likelihood = exponent - (log_normalizer + log_ring_area(dim, num_parts))
     return Concentration(kappa, log_likelihood, log_normalizer, information)
 
 

@@ -75,7 +75,7 @@ def coordinates(
     is_tight = is_settled & (precision > _MIN_PRECISION_PER_DIM * family.dim)
     axes = AxisCoordinates(Chart(family.held(start).loc, jnp.sqrt(rows / precision)), is_tight)
     return {
-        "loc": axes if family.rank == 1 else ComplexAxisCoordinates(axes, precision),
+        "loc": axes if family.num_parts == 1 else ComplexAxisCoordinates(axes, precision),
         "concentration": biject_to(priors["concentration"].support),
     }
 
@@ -88,15 +88,15 @@ def disperse(key: Array, family: Any, priors: SitePriors, fit: Parameters, rows:
     loc = renormalize(family.held(fit).loc + deviation * normal[:, 1:])
     kappa *= jnp.exp(normal[:, 0] / jnp.sqrt(rows + 4))
     return {
-        "loc": loc if family.rank == 1 else as_complex(loc),
+        "loc": loc if family.num_parts == 1 else as_complex(loc),
         "concentration": _within(prior_key, priors["concentration"].expand(kappa.shape), kappa),
     }
 
 
 def _axis_precision(family: Any, kappa: Array, rows: Array) -> Array:
     """Approximate each axis's posterior precision in one direction, with a floor under it."""
-    dim, moments = family.dim, watson_moments(family.dim, kappa, family.rank)
-    information = axis_information(dim, kappa, moments.mean, moments.complement, family.rank)
+    dim, moments = family.dim, watson_moments(family.dim, kappa, family.num_parts)
+    information = axis_information(dim, kappa, moments.mean, moments.complement, family.num_parts)
     return jnp.maximum(rows * information, 2 * _MIN_AXIS_KAPPA_PER_DIM * dim)
 
 

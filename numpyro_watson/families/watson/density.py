@@ -22,10 +22,10 @@ def as_mixture(parameters: Parameters) -> Mixture:
     return Mixture(parameters.weights, watsons(parameters.loc, parameters.kappa))
 
 
-def log_joint(dim: int, mixture: Mixture, rows: Rows, rank: int = 1) -> Array:
+def log_joint(dim: int, mixture: Mixture, rows: Rows, num_parts: int = 1) -> Array:
     """Return log(mixing weight × density) + `log_ring_area` for each component and row, (K, n).
 
-    `dim` is the real dimension of a row, and `rank` is 2 if the rows are complex.
+    `dim` is the real dimension of a row, and `num_parts` is 2 if the rows are complex.
 
     For large κ, the exponent κ cos² − κ cancels badly in float32. It is then computed as −κ sin²,
     with the sine taken from each row's residual from the axis, which is slower.
@@ -48,5 +48,5 @@ def log_joint(dim: int, mixture: Mixture, rows: Rows, rank: int = 1) -> Array:
         return by_products()
     if products[0].shape[1] <= FEW_ROWS and loc.shape[1] <= MAX_UNROLLED_DIM:
         return by_residuals()
-    is_sharp = jnp.max(jnp.abs(kappa)) * FLOAT32_RESOLUTION > (dim - rank) / 2
+    is_sharp = jnp.max(jnp.abs(kappa)) * FLOAT32_RESOLUTION > (dim - num_parts) / 2
     return lax.cond(is_sharp, by_residuals, by_products)

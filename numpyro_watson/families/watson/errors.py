@@ -2,8 +2,8 @@
 
 A component's parameters are its log-weight, κ, and a displacement of its axis μ in each real
 coordinate. They are scaled as families/information.py describes. A cap has κ > 0, and a girdle
-κ < 0. `rank` is 2 for complex rows, which are stored as real vectors of twice the length. A block
-is a batch of n rows, and a row's share is its weight times its responsibility.
+κ < 0. `num_parts` is 2 for complex rows, which are stored as real vectors of twice the length. A
+block is a batch of n rows, and a row's share is its weight times its responsibility.
 """
 
 from functools import partial
@@ -48,9 +48,9 @@ def _measure(
     blocks: AnyBlocks, family: Family, parameters: Parameters, request: Request
 ) -> Information:
     """Compute the log-likelihood, its gradient and the information, in one pass over the table."""
-    (weights, loc, kappa, _), dim, rank = parameters, family.dim, family.rank
-    law = moments(rule_for(rank), 2, *watson_shape(dim, kappa, rank), kappa)
-    by_axis = axis_information(dim, kappa, law.mean, law.complement, rank)
+    (weights, loc, kappa, _), dim, num_parts = parameters, family.dim, family.num_parts
+    law = moments(rule_for(num_parts), 2, *watson_shape(dim, kappa, num_parts), kappa)
+    by_axis = axis_information(dim, kappa, law.mean, law.complement, num_parts)
     labelled = jnp.column_stack([law.central[0], by_axis[:, None] * jnp.ones_like(loc)])
     scales = scales_for(weights, labelled, is_at_limit(kappa), request)
     sums = blocks.sum(_block_terms, family, parameters, law, scales, request)
@@ -79,17 +79,17 @@ def _block_terms(
     if not _matrix_size(family, len(loc), request):
         return log_likelihood, slope, None
     columns = block.weight, chance, rows.cos(jnp.eye(family.dim, dtype=loc.dtype)), excess
-    labelled = partial(_labelled, family.rank, parameters, law, scales)
+    labelled = partial(_labelled, family.num_parts, parameters, law, scales)
     return log_likelihood, slope, curvature_of(labelled, weights, scales, request, *columns)
 
 
-def _real_span(rank: int, vectors: Any) -> Any:
-    """Return the real vectors (rank, ..., p) that span each axis: μ, and also iμ if complex."""
-    return namespace(vectors).stack([vectors, times_i(vectors)] if rank == 2 else [vectors])
+def _real_span(num_parts: int, vectors: Any) -> Any:
+    """Return the real vectors (1 or 2, ..., p) that span each axis: μ, and iμ if complex."""
+    return namespace(vectors).stack([vectors, times_i(vectors)] if num_parts == 2 else [vectors])
 
 
 def _labelled(
-    rank: int,
+    num_parts: int,
     parameters: Parameters,
     law: Moments,
     scales: Array,
@@ -102,8 +102,12 @@ def _labelled(
     `x` (p, n) holds the rows, and `excess` (K, n) is each row's cos² less its expected value. A
     complex row z enters as both z and iz, since |μᴴz|² is the sum of their squared cosines to μ.
     """
-    kappa, span, rows = parameters.kappa, _real_span(rank, parameters.loc), _real_span(rank, x.T).mT
-    cos = (parameters.loc @ rows)[:, :, None]  # (rank, K, 1, n)
+    kappa, span, rows = (
+        parameters.kappa,
+        _real_span(num_parts, parameters.loc),
+        _real_span(num_parts, x.T).mT,
+    )
+    cos = (parameters.loc @ rows)[:, :, None]  # (num_parts, K, 1, n)
     residual = rows[:, None] - jnp.einsum("bki,bkj,ajn->akin", span, span, rows)
 
     def stacked(*parts: Array) -> Array:
@@ -139,11 +143,11 @@ def _summarise(
     family: Family, parameters: Parameters, measured: Information, prob: float
 ) -> Uncertainty:
     """Turn the information into standard errors of κ and confidence cones at level `prob`."""
-    xp, (weights, loc, kappa, _), rank = namespace(measured), parameters, family.rank
-    one, across, scales = xp.ones_like(kappa), family.dim - rank, measured.scales
+    xp, (weights, loc, kappa, _), num_parts = namespace(measured), parameters, family.num_parts
+    one, across, scales = xp.ones_like(kappa), family.dim - num_parts, measured.scales
     variance, trace, square = one, across * one, across * one
     if measured.curvature is not None:
-        length_and_phase = xp.pad(_real_span(rank, loc), ((0, 0), (0, 0), (2, 0)))
+        length_and_phase = xp.pad(_real_span(num_parts, loc), ((0, 0), (0, 0), (2, 0)))
         own = covariances(measured, weights, kappa[:, None], length_and_phase)
         variance, axis = own[:, 1, 1], own[:, 2:, 2:]
         trace, square = xp.trace(axis, axis1=1, axis2=2), xp.sum(axis**2, axis=(1, 2))
@@ -152,13 +156,13 @@ def _summarise(
     # fitting a linear regression. These degrees of freedom make the F quantile exact in those
     # limits.
     rows = measured.rows_in_each(weights)
-    spare = rows - xp.where(kappa > 0, one, across // rank)
+    spare = rows - xp.where(kappa > 0, one, across // num_parts)
     directions = trace**2 / square if measured.is_robust else across
-    freedom = xp.where(kappa > 0, directions, rank * one) * spare
+    freedom = xp.where(kappa > 0, directions, num_parts * one) * spare
     # At κ = 0 the axis is arbitrary and its scale is zero, which gives a cone of 90°.
     unit = xp.where(scales[:, 2] > 0, scales[:, 2] ** 2 * rows / (spare * measured.num_rows), 1)
     cone = cone_degrees(trace * unit, square * unit**2, freedom * (scales[:, 2] > 0), prob)
-    coordinates = xp.where(kappa > 0, across, rank * one)
+    coordinates = xp.where(kappa > 0, across, num_parts * one)
     return Uncertainty(kappa_errors(measured, weights, variance, scales[:, 1], coordinates), cone)
 
 

@@ -70,10 +70,10 @@ class WatsonFamily(Family):
         return Watson(parameters.loc, parameters.kappa)
 
     def log_normalizer(self, kappa: Array) -> Array:
-        return watson_moments(self.dim, kappa, self.rank).log_integral_scaled
+        return watson_moments(self.dim, kappa, self.num_parts).log_integral_scaled
 
     def log_joint(self, mixture: Mixture, rows: Rows) -> Array:
-        return log_joint(self.dim, mixture, rows, self.rank)
+        return log_joint(self.dim, mixture, rows, self.num_parts)
 
     def statistics(self, components: Components, rows: Rows, odds: Array, scale: Array) -> Array:
         if not self.forms_matrices:
@@ -89,7 +89,7 @@ class WatsonFamily(Family):
 
     def num_parameters(self, num_components: Any) -> Any:
         kappas = self.shared_concentration or num_components
-        return num_components * (self.dim - self.rank) + kappas
+        return num_components * (self.dim - self.num_parts) + kappas
 
     def from_round(self, laws: Components) -> Components:
         return laws
@@ -103,17 +103,17 @@ class WatsonFamily(Family):
         is_few = rows + 0.01 < _MIN_GIRDLE_ROWS_PER_DIM * self.columns
         is_spurious = is_few & (kappa < 0) & (weights > 0) & (weights < 1)
         is_spurious |= is_splinter(self.dim, weights, rows)
-        return is_spurious, self.rank * jnp.sum(girdle_penalty(self.columns, rows, kappa))
+        return is_spurious, self.num_parts * jnp.sum(girdle_penalty(self.columns, rows, kappa))
 
     @property
     def seeding(self) -> Seeding:
-        return Seeding(self.dim, self.rank, self.kind, avoids_hyperplane=True)
+        return Seeding(self.dim, self.num_parts, self.kind, avoids_hyperplane=True)
 
     def screen(self, components: Components, log_weight: Array, rows: Rows) -> tuple[Array, Array]:
         return self.seeding.screen(components, log_weight, rows)
 
     def angle_quantiles(self, parameters: Parameters, k: int, levels: np.ndarray) -> np.ndarray:
-        return np.interp(levels, *_angle_law(self.dim, self.rank, parameters.kappa[k]))
+        return np.interp(levels, *_angle_law(self.dim, self.num_parts, parameters.kappa[k]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,7 +124,7 @@ class ComplexWatsonFamily(WatsonFamily):
     that, so the real family's methods serve unchanged.
     """
 
-    rank: int = 2
+    num_parts: int = 2
 
     name = "complex_watson"
     most_columns_for_matrices = 16  # enough for most microphone arrays
@@ -134,15 +134,17 @@ class ComplexWatsonFamily(WatsonFamily):
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _angle_law(dim: int, rank: int, kappa: Array) -> tuple[Array, Array]:
+def _angle_law(dim: int, num_parts: int, kappa: Array) -> tuple[Array, Array]:
     """Tabulate the distribution function of the angle between a Watson variable and its axis.
 
     Returns:
         The cumulative probabilities, and the angles in degrees at which they are reached.
     """
-    profile = Profile(watson_shape(dim, kappa, rank)[1], kappa)
+    profile = Profile(watson_shape(dim, kappa, num_parts)[1], kappa)
     start, end = profile.window()
     grid = start.toward(end, jnp.linspace(0, 1, 4096, dtype=kappa.dtype))
-    density = jnp.exp(profile.log_density(grid.t, grid.s)) * grid.jacobian * grid.cos ** (rank - 1)
+    density = (
+        jnp.exp(profile.log_density(grid.t, grid.s)) * grid.jacobian * grid.cos ** (num_parts - 1)
+    )
     area = jnp.cumsum(density) - (density + density[0]) / 2
     return area / area[-1], jnp.degrees(jnp.arctan2(grid.sin, grid.cos))

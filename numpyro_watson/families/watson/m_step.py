@@ -44,7 +44,7 @@ def m_step(
     eligible = filled & ~old.form.now & (sums.rows > family.columns - 0.5)
     if family.forms_matrices:
         scatter = sums.means if sums.means.ndim == 3 else unpack(sums.means, blocks.layout.dim)
-        axes, has_girdle = extreme_axes(scatter, family.rank), filled
+        axes, has_girdle = extreme_axes(scatter, family.num_parts), filled
         unsettled = jnp.zeros(axes.t.shape, bool)
     else:
         axes, has_girdle, unsettled = _axes_by_passes(
@@ -76,7 +76,7 @@ def _axes_by_passes(
     caps, moving = power_method(blocks, shares, mass, old.loc, sums.means, polish)
     if family.kind == "auto":
         is_check = family.seeding.tries_girdles & jnp.any(stage.step + 1 == _GIRDLE_CHECKS)
-        could_win = _girdle_could_win(family.dim, family.rank, caps)
+        could_win = _girdle_could_win(family.dim, family.num_parts, caps)
         has_girdle |= (stage.exact | is_check) & eligible & could_win
     if family.shared_concentration:
         has_girdle = filled & jnp.any(has_girdle)
@@ -91,16 +91,17 @@ def _axes_by_passes(
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _girdle_could_win(dim: int, rank: int, caps: Axis) -> Array:
+def _girdle_could_win(dim: int, num_parts: int, caps: Axis) -> Array:
     """Flag the components (K,) whose cap is less likely than the best conceivable girdle.
 
     That girdle has |κ| at its upper limit and every row on its equator. Its log-density comes from
     a normal approximation to the coordinate along its axis.
     """
-    precision = MAX_CONCENTRATION + (dim - rank - 2) / 2
-    best_girdle = rank / 2 * math.log(precision / math.pi) - log_sphere_area(dim - rank)
+    precision = MAX_CONCENTRATION + (dim - num_parts - 2) / 2
+    best_girdle = num_parts / 2 * math.log(precision / math.pi) - log_sphere_area(dim - num_parts)
     return (
-        solve(dim, "sra_karp", jnp.bool(False), caps.t, caps.s, rank).log_likelihood < best_girdle
+        solve(dim, "sra_karp", jnp.bool(False), caps.t, caps.s, num_parts).log_likelihood
+        < best_girdle
     )
 
 
@@ -124,7 +125,7 @@ def _estimate(
     t, s = jnp.where(filled, axes.t, 0.5), jnp.where(filled, axes.s, 0.5)
 
     def handicap(kappa: Array) -> Array:
-        penalty = family.rank * girdle_penalty(family.columns, rows, kappa)
+        penalty = family.num_parts * girdle_penalty(family.columns, rows, kappa)
         if family.shared_concentration:
             return jnp.sum(penalty) / jnp.maximum(jnp.sum(rows), 1)
         return penalty / jnp.maximum(rows, 1)
@@ -133,7 +134,7 @@ def _estimate(
         share = pooling_shares(sums.mass)
         t, s = (t @ share)[:, None], (s @ share)[:, None]
         eligible, established = jnp.all(eligible | ~filled), jnp.all(established | ~filled)
-    solver = partial(solve, dim, family.method, rank=family.rank)
+    solver = partial(solve, dim, family.method, num_parts=family.num_parts)
     is_girdle, found = choose(solver, family.kind, t, s, eligible, established, handicap)
 
     def chosen(pair: Array) -> Array:
@@ -146,8 +147,10 @@ def _estimate(
         jnp.where(has_kappa, found.kappa, 0),
         jnp.where(has_kappa, found.log_normalizer, family.uniform_log_normalizer),
     )
-    distance = axis_information(dim, new.kappa, chosen(t), chosen(s), family.rank)
-    ends = (new.loc, old.loc) if family.rank == 1 else (as_complex(new.loc), as_complex(old.loc))
+    distance = axis_information(dim, new.kappa, chosen(t), chosen(s), family.num_parts)
+    ends = (
+        (new.loc, old.loc) if family.num_parts == 1 else (as_complex(new.loc), as_complex(old.loc))
+    )
     distance *= squared_cos_sin(*ends)[1]
     distance += found.information * (new.kappa - old.kappa) ** 2
     return Update(new, jnp.any(chosen(unsettled)), distance)

@@ -29,7 +29,7 @@ _DECISIVE_LOG_ODDS = 30.0
 
 
 def _axis_prior(family: Any, x: Any, num_places: int, kind: str) -> Distribution:
-    if family.rank == 1:
+    if family.num_parts == 1:
         return ProjectiveUniform(family.dim)
     return ComplexWatson(np.eye(1, family.columns)[0], 0.0)
 
@@ -52,7 +52,7 @@ def _kind_for(family: Any, x: Any, num_places: int) -> str:
         return "bipolar"
     if x is None or is_traced(x):
         return "auto"
-    values = host_spectrum(x, family.rank)[0] / num_rows
+    values = host_spectrum(x, family.num_parts)[0] / num_rows
     if values[0] <= MIN_GIRDLE_SPREAD:
         return "bipolar"
     if num_places > 1:
@@ -60,7 +60,7 @@ def _kind_for(family: Any, x: Any, num_places: int) -> str:
     t = values[[-1, 0]]
     with jax.ensure_compile_time_eval():
         fit_both = compiled(_fit_both_signs, LITTLE, 0, 1)
-        kappa, fit, *_ = to_host(fit_both(family.dim, family.rank, t, 1 - t))
+        kappa, fit, *_ = to_host(fit_both(family.dim, family.num_parts, t, 1 - t))
     # Posterior odds depend on the modes' volumes as well as their heights. A volume is at least
     # about (n |κ|)^(−p/2), so the second term is twice the lead that volume could overturn.
     margin = _DECISIVE_LOG_ODDS + family.dim * np.log(num_rows * (1 + np.abs(kappa).max()))
@@ -68,9 +68,9 @@ def _kind_for(family: Any, x: Any, num_places: int) -> str:
     return "bipolar" if lead > margin else "girdle" if lead < -margin else "auto"
 
 
-def _fit_both_signs(dim: int, rank: int, t: Array, s: Array) -> Concentration:
+def _fit_both_signs(dim: int, num_parts: int, t: Array, s: Array) -> Concentration:
     """Fit a cap and a girdle to the top and bottom eigenvalues `t` (2,), with `s` = 1 − t."""
-    return solve(dim, "exact", jnp.array([False, True]), t, s, rank)
+    return solve(dim, "exact", jnp.array([False, True]), t, s, num_parts)
 
 
 PRIORS = Priors(
