@@ -39,6 +39,16 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.einsum("...i,...i->...", a, b, precision=full_precision())
 
 
+def product(a: Any, b: Any) -> Array:
+    """Multiply matrices, at full precision on any device."""
+    return jnp.matmul(a, b, precision=full_precision())
+
+
+def adjoint(matrix: Any) -> Any:
+    """Return the conjugate transpose, which for a real matrix is the transpose."""
+    return matrix.conj().mT
+
+
 def normalize(x: Array, axis: int = -1) -> Array:
     """Scale to unit length, without overflow or underflow. A zero vector gives NaN."""
     largest = fold(jnp.maximum, jnp.abs(lax.stop_gradient(x)), axis)
@@ -58,8 +68,7 @@ def renormalize(x: Array) -> Array:
 def orthonormalize(axes: Array, num_steps: int = 3) -> Array:
     """The orthonormal rows nearest to `axes` (..., k, p), if those are within 2% of being so."""
     for _ in range(num_steps):  # each of Newton and Schulz's steps squares the error
-        overlap = jnp.matmul(axes, axes.mT, precision=full_precision())
-        axes = 1.5 * axes - 0.5 * jnp.matmul(overlap, axes, precision=full_precision())
+        axes = 1.5 * axes - 0.5 * product(product(axes, adjoint(axes)), axes)
     return axes
 
 

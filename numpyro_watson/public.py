@@ -9,7 +9,9 @@ from numpyro_watson.bayes.tools.axis_summary import AxisSummary, summarize_axes
 from numpyro_watson.bayes.tools.guide import AutoWatson
 from numpyro_watson.bayes.tools.printing import print_summary
 from numpyro_watson.distributions import (
+    AngularGaussian,
     Bingham,
+    ComplexAngularGaussian,
     ComplexWatson,
     ProjectiveUniform,
     Watson,
@@ -48,6 +50,7 @@ from numpyro_watson.special.inverse import inverse_kummer_ratio
 from numpyro_watson.special.kummer import kummer_ratio, log_kummer, log_normalizer
 
 __all__ = [
+    "AngularGaussian",
     "AutoWatson",
     "AxisReparam",
     "AxisSummary",
@@ -55,6 +58,7 @@ __all__ = [
     "BinghamFit",
     "BinghamPrior",
     "BinghamUncertainty",
+    "ComplexAngularGaussian",
     "ComplexWatson",
     "ConcentrationPrior",
     "ConvergenceWarning",

@@ -87,3 +87,17 @@ def complex_watson(loc, kappa, size, seed=0):
     across -= np.outer(across @ loc.conj(), loc)
     across /= np.linalg.norm(across, axis=1, keepdims=True)
     return np.sqrt(1 - s) * np.exp(2j * np.pi * rng.random((size, 1))) * loc + np.sqrt(s) * across
+
+
+def covariances(batch, dim, seed=0, is_complex=False):
+    factor = (complex_axes if is_complex else random_axes)((*batch, dim, dim), seed)
+    return factor @ factor.conj().mT + 0.05 * np.eye(dim)
+
+
+def angular_gaussian(factor, size, seed=0):
+    """Directions of normal vectors with the covariance I + F Fᴴ."""
+    rng, (dim, rank) = np.random.default_rng([seed, 6]), np.shape(factor)
+    normal = rng.normal(size=(2, size, dim + rank))
+    normal = normal[0] + 1j * normal[1] if np.iscomplexobj(factor) else normal[0]
+    y = normal[:, :dim] + normal[:, dim:] @ np.transpose(factor)
+    return y / np.linalg.norm(y, axis=1, keepdims=True)

@@ -1,9 +1,19 @@
 """NumPyro distributions on the projective space."""
 
 from numpyro_watson.distributions import kl
+from numpyro_watson.distributions.angular_gaussian import AngularGaussian, ComplexAngularGaussian
 from numpyro_watson.distributions.bingham import Bingham
 from numpyro_watson.distributions.constraints import projective
 from numpyro_watson.distributions.uniform import ProjectiveUniform
 from numpyro_watson.distributions.watson import ComplexWatson, Watson
 
-__all__ = ["Bingham", "ComplexWatson", "ProjectiveUniform", "Watson", "kl", "projective"]
+__all__ = [
+    "AngularGaussian",
+    "Bingham",
+    "ComplexAngularGaussian",
+    "ComplexWatson",
+    "ProjectiveUniform",
+    "Watson",
+    "kl",
+    "projective",
+]

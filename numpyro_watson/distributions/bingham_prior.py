@@ -18,6 +18,7 @@ from numpyro.distributions.transforms import ParameterFreeTransform
 from numpyro.distributions.util import validate_sample
 
 from numpyro_watson.distributions.arguments import check_sample_shape
+from numpyro_watson.distributions.constraints import is_hermitian
 from numpyro_watson.geometry import dot
 from numpyro_watson.inputs.arrays import Reals, concrete, real_array
 from numpyro_watson.inputs.checks import check_count, check_key, require
@@ -25,7 +26,7 @@ from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.quadrature import log_mean_decay
 from numpyro_watson.special.spectral import from_spectrum, in_basis, principal_axes
 
-_TOLERANCE = 1e-4  # of a matrix's symmetry and trace, relative to its largest entry
+_TOLERANCE = 1e-4  # of a matrix's trace, relative to its largest entry
 _NEWTON_STEPS = 8  # enough for float64 at any p and eigenvalues, by trial
 
 
@@ -38,8 +39,7 @@ class _Traceless(constraints.ParameterFreeConstraint):
     def __call__(self, x: Any) -> Any:
         x = real_array("value", x)
         slack = _TOLERANCE * abs(x).max((-2, -1))
-        is_symmetric = abs(x - x.mT).max((-2, -1)) <= slack
-        return is_symmetric & (abs(x.diagonal(0, -2, -1).mean(-1)) <= slack) & (slack < math.inf)
+        return is_hermitian(x) & (abs(x.diagonal(0, -2, -1).mean(-1)) <= slack) & (slack < math.inf)
 
     def feasible_like(self, prototype: Array) -> Array:
         return jnp.zeros_like(prototype)

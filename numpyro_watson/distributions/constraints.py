@@ -1,4 +1,4 @@
-"""The support of axial distributions."""
+"""The support of axial distributions, and the constraints on their parameters."""
 
 import math
 from typing import Any, ClassVar
@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import constraints
 from numpyro.distributions.constraints import Constraint, ParameterFreeConstraint
 
-from numpyro_watson.geometry import full_precision
+from numpyro_watson.geometry import adjoint, full_precision
 from numpyro_watson.inputs.arrays import AnyArray, cast, float_dtype, number_array, real_array
 from numpyro_watson.inputs.promotion import usual_promotion
 
 # Rounding to four decimals moves each coordinate by 5e-5 at most, and so the length by 5e-5 √p.
 _TOLERANCE_PER_COORDINATE = 1e-4
+_ASYMMETRY = 1e-4  # the most that is put down to rounding, relative to a matrix's largest entry
 
 
 @usual_promotion
@@ -88,3 +90,30 @@ def are_orthonormal(axes: AnyArray, tolerance: float | None = None) -> AnyArray:
     with jax.default_matmul_precision(full_precision()):
         overlap = axes @ axes.mT - np.eye(axes.shape[-2], dtype=axes.dtype)
     return (abs(overlap) <= tolerance).all((-2, -1))
+
+
+def is_hermitian(matrix: AnyArray) -> AnyArray:
+    """Which matrices (..., p, p) equal their conjugate transposes, to within rounding."""
+    return abs(matrix - adjoint(matrix)).max((-2, -1)) <= _ASYMMETRY * abs(matrix).max((-2, -1))
+
+
+@usual_promotion
+class _ComplexPositiveDefinite(ParameterFreeConstraint):
+    """Hermitian matrices whose eigenvalues are positive."""
+
+    event_dim = 2
+
+    def __call__(self, x: Any) -> AnyArray:
+        x = number_array("value", x)
+        with jax.ensure_compile_time_eval():
+            return is_hermitian(x) & jnp.isfinite(jnp.linalg.cholesky(x)).all((-2, -1))
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return constraints.positive_definite.feasible_like(prototype) + 0j
+
+    def eq(self, other: object, static: bool = False) -> bool:
+        return isinstance(other, _ComplexPositiveDefinite)
+
+
+complex_positive_definite = _ComplexPositiveDefinite()
+complex_matrix = constraints.independent(constraints.complex, 2)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from numpyro_watson.geometry import MAX_SMALL_DIM, fold, full_precision
+from numpyro_watson.geometry import MAX_SMALL_DIM, fold, full_precision, product
 from numpyro_watson.inputs.arrays import concrete, float_arrays
 from numpyro_watson.inputs.checks import require, spoil_unless
 from numpyro_watson.inputs.promotion import usual_promotion
@@ -129,9 +129,9 @@ def _about_identity(zero: Array) -> tuple[Array, Array]:
 @usual_promotion
 def _about_identity_jvp(primals: Any, tangents: Any) -> Any:
     inverse, log_determinant = _about_identity(*primals)
-    step = jnp.matmul(inverse, tangents[0], precision=full_precision())
+    step = product(inverse, tangents[0])
     slopes = (
-        -jnp.matmul(step, inverse, precision=full_precision()),
+        -product(step, inverse),
         jnp.trace(step, axis1=-2, axis2=-1),
     )
     return (inverse, log_determinant), slopes

@@ -1,4 +1,4 @@
-"""The eigenvectors of a symmetric matrix, with a derivative that stays finite at ties."""
+"""The eigenvectors of a symmetric or Hermitian matrix, with a finite derivative at ties."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_watson.geometry import full_precision
+from numpyro_watson.geometry import product
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.batching import in_turn
 
@@ -23,6 +23,15 @@ def by_lapack(matrix: Any) -> tuple[Any, Any]:
     else:
         values, vectors = in_turn(partial(jnp.linalg.eigh, symmetrize_input=False), matrix)
     return values[..., ::-1], vectors.mT[..., ::-1, :]
+
+
+def singular_axes(rows: Array) -> tuple[Array, Array]:
+    """Return the singular values of `rows` (..., k, p), falling, and an orthonormal row for each.
+
+    Their squares and those rows are the eigenpairs of Σ row · rowᴴ. The small ones have twice the
+    digits that a decomposition of that matrix would give.
+    """
+    return in_turn(lambda one: jnp.linalg.svd(one, full_matrices=False)[1:], rows)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2))
@@ -49,15 +58,14 @@ def _principal_axes_jvp(
     is_apart = jnp.abs(gap) > rounding
     otherwise = np.where(np.eye(gap.shape[-1], dtype=bool), 0, at_ties).astype(gap.dtype)
     turn = change * jnp.where(is_apart, 1 / jnp.where(is_apart, gap, 1), otherwise)
-    d_axes = jnp.matmul(turn, axes, precision=full_precision())
-    return (values, axes), (jnp.diagonal(change, axis1=-2, axis2=-1), d_axes)
+    return (values, axes), (jnp.diagonal(change, 0, -2, -1).real, product(turn.conj(), axes))
 
 
 def in_basis(axes: Array, matrix: Array) -> Array:
     """`matrix` (..., p, p) in the coordinates along the rows of `axes`."""
-    return jnp.einsum("...ia,...ab,...jb->...ij", axes, matrix, axes, precision=full_precision())
+    return product(product(axes.conj(), matrix), axes.mT)
 
 
 def from_spectrum(values: Array, axes: Array) -> Array:
-    """Σ valueⱼ · axisⱼ axisⱼᵀ, for `values` (..., k) and `axes` (..., k, p)."""
-    return jnp.matmul(axes.mT * values[..., None, :], axes, precision=full_precision())
+    """Σ valueⱼ · axisⱼ axisⱼᴴ, for `values` (..., k) and `axes` (..., k, p)."""
+    return product(axes.mT * values[..., None, :], axes.conj())

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from numpyro.infer import MCMC, NUTS, Predictive
 from numpyro.infer.util import log_density
-from samples import frame, random_axes, sphere_grid, watson
+from samples import covariances, frame, random_axes, sphere_grid, watson
 from scipy.special import logsumexp
 
 import numpyro_watson as nw
@@ -24,9 +24,11 @@ CASES = {
     "crossed": (lambda: nw.Watson(random_axes((4, 1, 3)), np.array([-3.0, 3.0])), (4, 2)),
     "matrices": (lambda: nw.Bingham(9 * random_axes((2, 3, 3))), (2,)),
     "from axes": (lambda: nw.Bingham.from_axes(frame(3)[:2], [[[-3, 8]], [[1, 0]]]), (2, 1)),
+    "covariances": (lambda: nw.AngularGaussian(covariances((2,), 3)), (2,)),
+    "factors": (lambda: nw.AngularGaussian.from_factor(4 * random_axes((2, 1, 3, 2))), (2, 1)),
     "uniform": (lambda: nw.ProjectiveUniform(3), ()),
 }
-SLOW = "many axes", "many kappas", "matrices"
+SLOW = "many axes", "many kappas", "matrices", "covariances"
 
 
 @pytest.fixture(params=[pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW)) for n in CASES])
@@ -83,7 +85,7 @@ def test_it_is_a_pytree_and_pickles(case):
     assert jax.tree.map(lambda leaf: leaf, d.support) is nw.projective
 
 
-@pytest.mark.parametrize("name", ["crossed", "from axes"])
+@pytest.mark.parametrize("name", ["crossed", "from axes", "factors"])
 def test_the_mode_has_the_highest_density(name, dtype):
     d = CASES[name][0]()
     assert d.mode.shape == d.shape()
