@@ -12,7 +12,6 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
-from scipy.linalg import helmert
 
 import numpyro_watson as nw
 
@@ -26,19 +25,6 @@ def read_table(folder: Path, name: str) -> np.ndarray:
         return table[["housing", "food", "service"]].to_numpy(float)
     values = table.iloc[:, 1:].fillna(0).to_numpy(float)
     return np.log(values) if name == "fibroblast" else values
-
-
-def eeg_densities(key: jax.Array, x: np.ndarray) -> None:
-    """How well a Watson mixture finds the maps, and how well it predicts the later half."""
-    x = x @ helmert(x.shape[1]).T  # the average reference leaves one dimension fewer
-    power = (x**2).sum(1)
-    maps = nw.fit_mixture(key, x, 4, kind="bipolar", sample_weight=power).loc
-    explained = np.max((x @ maps.T) ** 2, axis=1).sum() / power.sum()
-    print(f"the axes of four Watson components explain {explained:.4f} of the variance")
-    early, late = np.array_split(x / np.sqrt(power)[:, None], 2)
-    laws = {f"{k} Watson": nw.fit_mixture(key, early, k, kind="bipolar") for k in (4, 16)}
-    for name, fit in (laws | {"one Bingham": nw.fit_bingham(early)}).items():
-        print(f"held-out log-density, {name}: {fit.distribution.log_prob(late).mean():.1f}")
 
 
 def main() -> int:
@@ -79,7 +65,6 @@ def main() -> int:
         found = np.array([fit(jax.random.key(seed)).homogeneity for seed in range(100)])
         near = np.sum(found > BEST_EXPLAINED_VARIANCE - 1e-4)
         print(f"EEG, four maps: within 1e-4 of {BEST_EXPLAINED_VARIANCE} for {near}/100 keys")
-        eeg_densities(keys[0], x)
     return int(not all_reached or bipolar < len(keys))
 
 

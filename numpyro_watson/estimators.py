@@ -4,8 +4,10 @@ They compute in JAX's precision: float32, unless ``numpyro.enable_x64()`` has be
 """
 
 import dataclasses
+import sys
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Self
 
 import jax
@@ -15,7 +17,7 @@ from numpy.typing import ArrayLike
 from numpyro_watson.em.labels import IndependentLabels
 from numpyro_watson.em.model import Model
 from numpyro_watson.families.components import take
-from numpyro_watson.families.registry import FAMILIES
+from numpyro_watson.families.registry import FAMILIES, family_named
 from numpyro_watson.fit.diagnostics import ConvergenceWarning, warn_unless_converged
 from numpyro_watson.fit.diametrical import diametrical_clustering
 from numpyro_watson.fit.mixture import fit_mixture
@@ -43,9 +45,7 @@ class _AxialEstimator(base.BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = getattr(
-            FAMILIES.get(str(getattr(self, "family", ""))), "takes_sparse", True
-        )
+        tags.input_tags.sparse = True
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -100,16 +100,16 @@ class _AxialEstimator(base.BaseEstimator):
 
 @usual_promotion
 class WatsonMixture(base.DensityMixin, _AxialEstimator):
-    """A mixture of Watson or Bingham distributions, used like ``GaussianMixture``.
+    """A mixture of Watson, Bingham or angular Gaussian laws, used like ``GaussianMixture``.
 
-    Rows are scaled to unit length, and their signs are ignored. Under the Watson family they may be
-    sparse.
+    Rows are scaled to unit length, and their signs are ignored. For Watson components or a low
+    rank, they may be sparse.
 
     Args:
         n_components: the number of components, K.
         n_init, n_swaps: `num_restarts` and `num_swaps` of :func:`fit_mixture`, or ``"auto"``.
-        family: ``"watson"`` or ``"bingham"``.
-        background, kind, assignment, method: as for :func:`fit_mixture`.
+        family: ``"watson"``, ``"bingham"`` or ``"angular_gaussian"``.
+        rank, background, kind, assignment, method: as for :func:`fit_mixture`.
         shared_concentration, equal_weights, init, max_iter, tol, min_weight: likewise.
         warm_start: start each fit after the first from the last one's result.
         random_state: a seed or a ``RandomState``, for the starts and for :meth:`sample`.
@@ -128,13 +128,18 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
     [0 0 0 1 1]
     """
 
-    family, background = "watson", False  # for an estimator that was pickled without them
+    family, rank, background = (
+        "watson",
+        None,
+        False,
+    )  # for an estimator that was pickled without them
 
     def __init__(
         self,
         n_components: int = 1,
         *,
         family: str = "watson",
+        rank: int | None = None,
         background: bool = False,
         kind: str = "auto",
         assignment: str = "soft",
@@ -153,6 +158,7 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
     ) -> None:
         self.n_components = n_components
         self.family = family
+        self.rank = rank
         self.background = background
         self.kind = kind
         self.assignment = assignment
@@ -169,6 +175,14 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        with suppress(ValueError):  # `fit` will say what is wrong
+            family = family_named(self.family)
+            on_wide_rows = family(sys.maxsize, **family.own_options(rank=self.rank))
+            tags.input_tags.sparse = not on_wide_rows.needs_matrices
+        return tags
+
     def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the rows of `X` ``(n, p)``. `y` is ignored."""
         for_real_rows = [name for name, family in FAMILIES.items() if family.num_parts == 1]
@@ -179,6 +193,7 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
             "n_components",
             sample_weight,
             family=self.family,
+            rank=self.rank,
             background=self.background,
             kind=self.kind,
             assignment=self.assignment,

@@ -132,7 +132,7 @@ def test_only_a_familys_own_fronts_import_it():
         if not module.startswith(
             (f"families.{family}.", "families.registry", "bayes.samplers.gibbs")
         )
-    } == {("fit.watson", "watson"), ("fit.bingham", "bingham"), ("fit.uncertainty", "bingham")}
+    } == {("fit.watson", "watson"), ("fit.bingham", "bingham")}
 
 
 def test_the_special_functions_and_the_laws_stand_alone():

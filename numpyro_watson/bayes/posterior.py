@@ -35,9 +35,10 @@ class Posterior:
     Attributes:
         samples: ``weights`` and ``concentration`` ``(chain, draw, K)``, and ``loc``
             ``(chain, draw, K, p)``. Bingham components have a ``matrix`` and ``axes``
-            ``(chain, draw, K, p, p)`` too, and a ``concentration`` along each axis. With a
-            background, also ``background_weight`` ``(chain, draw)``, and the weights sum to the
-            rest.
+            ``(chain, draw, K, p, p)`` too, and a ``concentration`` along each axis. So do angular
+            Gaussians, whose ``matrix`` is the covariance. At a low rank they have a ``factor``
+            ``(chain, draw, K, p, rank)`` in its place, and that many axes. With a background, also
+            ``background_weight`` ``(chain, draw)``, and the weights sum to the rest.
         log_likelihood: of all the rows, ``(chain, draw)``. No relabelling affects it.
         diverging: NUTS's divergent transitions, ``(chain, draw)``; all false for Gibbs.
         modes: which mode each chain sits in, ``(chain,)``; all zero if they agree.
@@ -88,8 +89,8 @@ class Posterior:
         """A table of each component's medians, central intervals, cone, ESS and R-hat.
 
         An axis's ESS and R-hat are the worst among its coordinates, once signs or phases are
-        aligned. Of a Bingham component's concentrations, the table has the second and the last. It
-        also has the last axis, which is a girdle's normal.
+        aligned. Of several concentrations, the table has the first and the last that are not fixed.
+        It also has the last axis, which is a girdle's normal.
         """
         prob = check_probability(prob)
         num_chains, num_draws, size = self.samples["weights"].shape
@@ -117,10 +118,10 @@ class Posterior:
             last = kappa.shape[-1] - 1
             if kappa.ndim == 2:
                 add(f"concentration[{k}]", kappa)
-            for j in sorted({min(1, last), last}) if kappa.ndim > 2 else ():
+            for j in self._record.shown_concentrations if kappa.ndim > 2 else ():
                 add(f"concentration[{k},{j}]", kappa[..., j])
             add_axis(f"loc[{k}]", samples["loc"][:, :, k])
-            if AXES in samples:
+            if AXES in samples and last:
                 add_axis(f"axes[{k},{last}]", samples[AXES][:, :, k, -1])
         if BACKGROUND in samples:
             add(BACKGROUND, samples[BACKGROUND])
@@ -147,8 +148,7 @@ class Posterior:
 
     @property
     def _record(self) -> Family:
-        record = family_named(self.family)
-        return record(record.num_parts * self.samples["loc"].shape[-1])
+        return family_named(self.family).of(self.samples["loc"], self.samples["concentration"])
 
 
 def typical_components(posterior: Posterior) -> Parameters:
@@ -157,7 +157,7 @@ def typical_components(posterior: Posterior) -> Parameters:
     It has the mean weights. A component with one axis has its mean axis and median κ. One with
     several has the mean of its latent sites, since mean axes would not be orthogonal.
     """
-    samples, priors = posterior.samples, family_named(posterior.family).require("priors")
+    samples, priors = posterior.samples, posterior._record.require("priors")
     weights = samples["weights"].mean(axis=(0, 1))
     if AXES not in samples:
         kappa = np.median(samples["concentration"], axis=(0, 1))

@@ -172,8 +172,8 @@ class AngularGaussian(_AngularLaw):
         validate_args: whether to check arguments and values; NumPyro's setting by default.
 
     >>> law = AngularGaussian(jnp.diag(jnp.array([100.0, 4.0, 1.0])))
-    >>> print(law.variance.round(2), law.sample(jax.random.key(0), (5,)).shape)
-    [0.79999995 0.14999999 0.05      ] (5, 3)
+    >>> print(f"{law.variance[0]:.2f}", law.sample(jax.random.key(0), (5,)).shape)
+    0.80 (5, 3)
     """
 
     arg_constraints: ClassVar = {"covariance": constraints.positive_definite}

@@ -23,8 +23,6 @@ from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.spectral import from_spectrum, principal_axes
 
 _LOG_VARIANCE_SCALE = 3.0  # as in BinghamPrior
-# The law ignores the size of its covariance, so the prior holds the mean log-variance near zero.
-_SIZE_SCALE = 0.05
 
 
 @usual_promotion
@@ -49,6 +47,10 @@ class CovariancePrior(_MatrixPrior):
     The density is with respect to volume in Σ's entries on and below the diagonal.
     """
 
+    # The law ignores the size of its covariance, so the prior holds the mean log-variance near
+    # zero.
+    size_scale = 0.05
+
     @property
     def support(self) -> Any:
         return constraints.positive_definite if self.num_parts == 1 else complex_positive_definite
@@ -63,7 +65,9 @@ class CovariancePrior(_MatrixPrior):
     def _deviations(self) -> tuple[float, float]:
         """Those of S's orthonormal coordinates: the traceless ones, and the one along I."""
         dim = self.event_shape[0]
-        return _LOG_VARIANCE_SCALE * math.sqrt((dim - 1) / self._size), _SIZE_SCALE * math.sqrt(dim)
+        return _LOG_VARIANCE_SCALE * math.sqrt((dim - 1) / self._size), self.size_scale * math.sqrt(
+            dim
+        )
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         normal, (shape, size) = self._normal(key, self.shape(sample_shape)), self._deviations

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_watson.em.model import Model, Stopping
-from numpyro_watson.families.components import Mixture
+from numpyro_watson.families.components import Mixture, where_each
 from numpyro_watson.families.steps import SEED_STEP, Stage, Sums, Update
 from numpyro_watson.linalg.eigenvectors import Shares
 from numpyro_watson.runtime.host import namespace
@@ -70,11 +70,7 @@ def _weigh(
     is_lightest = jnp.arange(len(light)) == jnp.argmin(jnp.where(light, weights, jnp.inf))
     weights = jnp.where(light & (is_last | is_lightest), 0, weights)
     weights /= jnp.sum(weights)
-
-    def fitted(new: Array, held: Array) -> Array:
-        return jnp.where(is_component.reshape(-1, *[1] * (new.ndim - 1)), new, held)
-
-    components = jax.tree.map(fitted, update.components, old.components)
+    components = where_each(is_component, update.components, old.components)
     by_weights = (weights - old.weights) ** 2 / jnp.where(weights > 0, weights, 1)
     distance = jnp.sum(weights * jnp.where(is_component, update.distance, 0) + by_weights)
     return old._replace(weights=weights, components=components), update.approximate, distance

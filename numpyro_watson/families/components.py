@@ -7,6 +7,7 @@ concentration of zero is the uniform law, whatever the axes.
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -60,6 +61,15 @@ def is_at_limit(kappa: Any) -> Any:
 def by_component(values: Any) -> Any:
     """Reshape `values` to one row for each component: (K,) becomes (K, 1), and (K, m) is kept."""
     return values.reshape(len(values), -1)
+
+
+def where_each(chosen: Any, if_so: Components, otherwise: Components) -> Components:
+    """Take the components that are `chosen` (K,) from `if_so`, and the rest from `otherwise`."""
+
+    def pick(first: Array, second: Array) -> Array:
+        return jnp.where(chosen.reshape(-1, *[1] * (first.ndim - 1)), first, second)
+
+    return jax.tree.map(pick, if_so, otherwise)
 
 
 def take(parameters: Parameters, places: Any) -> Parameters:

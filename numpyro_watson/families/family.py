@@ -18,9 +18,8 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from numpyro_watson.families.components import Components, Parameters, take
-from numpyro_watson.families.priors import Priors
 from numpyro_watson.families.steps import Steps
-from numpyro_watson.geometry import as_complex, as_real, canonical_sign, normalize_on_host
+from numpyro_watson.geometry import as_real, canonical_sign, normalize_on_host
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.runtime.host import namespace, to_host
 from numpyro_watson.tables.blocks import BLOCK_ROWS
@@ -29,11 +28,15 @@ from numpyro_watson.tables.sparse import SparseSource
 
 # The fitting options that are passed to a family, and their defaults. A family that does not take
 # an option still accepts its default.
-USUAL_OPTIONS = {"kind": "auto", "method": "exact", "shared_concentration": False}
+USUAL_OPTIONS = {"kind": "auto", "method": "exact", "shared_concentration": False, "rank": None}
 _PARTS = {"errors": "standard errors", "priors": "prior for Bayesian inference"}
 # For the memory check: the p × p matrices that the search and the M-step hold for each component.
 _COPIES_OF_MATRICES = 24
 _NUM_DRAWS = 20_000
+
+
+def _whole_slope(parameters: Parameters, measured: Any) -> Array:
+    return measured.slope
 
 
 class Errors(NamedTuple):
@@ -44,10 +47,10 @@ class Errors(NamedTuple):
 
     matrix_size: Callable[..., int]  # (family, K, request): the order of the information matrix
     measure: Callable[..., Any]  # (blocks, family, parameters, request): the `Information`
-    # (parameters, information): the entries of the gradient that must be zero at a maximum
-    free_slope: Callable[..., Array]
     # (family, parameters, information, prob): the result that `uncertainty` returns
     summarise: Callable[..., Any]
+    # (parameters, information): the entries of the gradient that must be zero at a maximum
+    free_slope: Callable[..., Array] = _whole_slope
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,21 +59,27 @@ class Family(Steps):
 
     name: ClassVar[str]
     options: ClassVar[tuple[str, ...]] = ()  # the `USUAL_OPTIONS` that it takes, as fields
-    takes_sparse: ClassVar[bool] = False  # if so, it must also work without p × p matrices
     single_fit: ClassVar[str] = "fit_mixture"  # the function that fits one such law
     errors: ClassVar[Errors | None] = None
-    priors: ClassVar[Priors | None] = None
+    # The next three may be properties, where they depend on the options.
+    priors: ClassVar[Any] = None  # a `Priors`
+    needs_matrices: ClassVar[Any] = True  # of order p; if not, the family takes sparse rows
+    leaner: ClassVar[Any] = "fit Watson laws"  # the advice if a table is too wide for the family
 
     @abstractmethod
     def law(self, parameters: Parameters) -> Distribution:
         """Return the components as one NumPyro distribution, with a batch dimension over them."""
 
     @classmethod
-    def require(cls, part: str) -> Any:
+    def of(cls, loc: Any, kappa: Any) -> Self:
+        """Return the family with the options that a result's axes (..., p) and κ imply."""
+        return cls(cls.num_parts * np.shape(loc)[-1])
+
+    def require(self, part: str) -> Any:
         """Return the family's `errors` or `priors`, as `part` names, or raise if it has none."""
-        if getattr(cls, part) is None:
-            raise ValueError(f'family="{cls.name}" has no {_PARTS[part]}; use another family')
-        return getattr(cls, part)
+        if getattr(self, part) is None:
+            raise ValueError(f'family="{self.name}" has no {_PARTS[part]}; use another family')
+        return getattr(self, part)
 
     @classmethod
     def own_options(cls, **options: Any) -> dict[str, Any]:
@@ -78,8 +87,8 @@ class Family(Steps):
         for option, value in options.items():
             if option not in cls.options and value != USUAL_OPTIONS[option]:
                 raise ValueError(
-                    f"{option}={value!r} is for Watson components, among others; leave it out "
-                    f'with family="{cls.name}"'
+                    f"{option}={value!r} is for other families; leave it out with "
+                    f'family="{cls.name}"'
                 )
         return {option: value for option, value in options.items() if option in cls.options}
 
@@ -89,35 +98,49 @@ class Family(Steps):
 
         Raises ``ValueError`` if the family cannot take the table or one of the `options`.
         """
-        family, (num_rows, dim) = cls(source.shape[1], **cls.own_options(**options)), source.shape
-        family.require_matrices(source, size)
-        if num_rows < family.least_rows:
-            raise ValueError(
-                f'x has {num_rows} rows, but family="{cls.name}" needs at least one for each of '
-                f"its {dim // cls.num_parts} columns; use Watson components"
-            )
+        family = cls(source.shape[1], **cls.own_options(**options))
+        family.require_table(source, size)
         return family
+
+    def require_table(self, source: Source, size: int) -> None:
+        """Raise if `size` such components cannot be fitted to the table."""
+        self.require_matrices(source, size)
+        if source.shape[0] < self.least_rows:
+            raise ValueError(
+                f'x has {source.shape[0]} rows, but family="{self.name}" needs at least '
+                f"{self.least_rows} with its {self.columns} columns; {self.leaner}"
+            )
 
     def require_matrices(self, source: Source, size: int) -> None:
         """Raise if the family needs p × p matrices, and the table is sparse or memory is short.
 
         `size` is the number of components.
         """
-        if self.takes_sparse:
+        if not self.needs_matrices:
             return
         if isinstance(source, SparseSource):
             raise ValueError(
                 f'x is a sparse matrix, but family="{self.name}" needs a dense p × p matrix for '
-                "each component; fit Watson laws, or pass x.toarray()"
+                f"each component; {self.leaner}, or pass x.toarray()"
             )
         numbers = size * self.dim * (_COPIES_OF_MATRICES * self.dim + 2 * BLOCK_ROWS)
         request = f'a fit of family="{self.name}" to x, with its {self.columns} columns,'
-        require_memory(request, numbers, source.dtype, "fit Watson laws")
+        require_memory(request, numbers, source.dtype, self.leaner)
 
     @property
     def least_rows(self) -> int:
         """The fewest rows with which a component's likelihood can have a maximum."""
         return 0
+
+    @property
+    def free_concentrations(self) -> range:
+        """The indices of those of a component's κ that are fitted, and not fixed at zero."""
+        return range(1)
+
+    @property
+    def shown_concentrations(self) -> list[int]:
+        """The indices of the κ that a summary has room for: the first and the last free ones."""
+        return sorted({self.free_concentrations[0], self.free_concentrations[-1]})
 
     def as_round(self, parameters: Parameters) -> Parameters:
         """Approximate the components by round laws, for plots and to start another family's fit."""
@@ -157,7 +180,7 @@ class Family(Steps):
 
         def show(axis: Any) -> Any:
             axis = axis / namespace(axis).linalg.norm(axis, axis=-1, keepdims=True)
-            return canonical_sign(axis if self.num_parts == 1 else as_complex(axis))
+            return canonical_sign(self.as_given(axis))
 
         loc, axes = jax.tree.map(show, (components.loc, components.axes))
         return Parameters(weights, loc if axes is None else axes[:, 0], components.kappa, axes)

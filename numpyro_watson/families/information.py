@@ -70,6 +70,7 @@ class Information(NamedTuple):
     # a Bingham law's κ.
     slope: Array
     curvature: Curvature | None  # None where it is known to be the identity
+    basis: Any = None  # (K, p, p): the axes that the parameters refer to, if the family chose them
 
     @property
     def is_robust(self) -> bool:

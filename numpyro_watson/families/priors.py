@@ -63,3 +63,6 @@ class Priors(NamedTuple):
     disperse: Callable[..., Sites] = _jittered
     # Whether one component's likelihood depends on the rows only through their scatter matrix.
     has_sufficient_scatter: bool = False
+    # Any sites of which many values give one law, such as a factor, rebuilt in a standard form from
+    # components whose axes have been aligned. Chains can then be compared on them.
+    identified: Callable[[Parameters], Sites] = lambda components: {}

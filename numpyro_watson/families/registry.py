@@ -2,6 +2,10 @@
 
 from typing import Any
 
+from numpyro_watson.families.angular.family import (
+    AngularGaussianFamily,
+    ComplexAngularGaussianFamily,
+)
 from numpyro_watson.families.bingham.family import BinghamFamily
 from numpyro_watson.families.family import Family
 from numpyro_watson.families.watson.family import ComplexWatsonFamily, WatsonFamily
@@ -11,6 +15,8 @@ FAMILIES: dict[str, type[Family]] = {
     "watson": WatsonFamily,
     "bingham": BinghamFamily,
     "complex_watson": ComplexWatsonFamily,
+    "angular_gaussian": AngularGaussianFamily,
+    "complex_angular_gaussian": ComplexAngularGaussianFamily,
 }
 
 

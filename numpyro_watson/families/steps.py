@@ -23,9 +23,16 @@ from numpyro_watson.families.components import (
     is_at_limit,
 )
 from numpyro_watson.families.seeding import Seeding
-from numpyro_watson.geometry import log_sphere_area, orthonormalize, renormalize
+from numpyro_watson.geometry import (
+    as_complex,
+    as_real,
+    log_sphere_area,
+    orthonormalize,
+    renormalize,
+)
 from numpyro_watson.linalg.eigenvectors import Shares
 from numpyro_watson.special.kummer import log_ring_area
+from numpyro_watson.tables.blocks import Totals
 from numpyro_watson.tables.rows import DenseRows, Rows
 from numpyro_watson.tables.sources import AnyBlocks
 
@@ -44,12 +51,16 @@ class Sums(NamedTuple):
     score: Array  # what EM maximises
     mass: Array  # (K,): the sum of weight × responsibility
     rows: Array  # (K,): the sum of the responsibilities alone, a count of rows that ignores weights
-    statistics: Array  # (K, ...): the sufficient statistics, from `Steps.statistics`
+    statistics: Any  # (K, ...): the sufficient statistics, from `Steps.statistics`
 
     @property
     def safe_mass(self) -> Array:
         """The mass, with one in place of an empty component's, so that it is safe to divide by."""
         return jnp.where(is_filled(self.mass), self.mass, 1)
+
+    def counted_rows(self, totals: Totals) -> Array:
+        """Return each component's number of rows (K,), counting a weight as that many if it may."""
+        return jnp.where(totals.are_counts, self.mass * totals.weight, self.rows)
 
     @property
     def means(self) -> Array:
@@ -133,6 +144,19 @@ class Steps(ABC):
         return self.dim // self.num_parts
 
     @property
+    def num_axes(self) -> int:
+        """The number of axes that each component holds."""
+        return 1
+
+    def as_given(self, vectors: Any) -> Any:
+        """Convert stored vectors (..., dim) to the user's type, which may be complex."""
+        return vectors if self.num_parts == 1 else as_complex(vectors)
+
+    def as_stored(self, vectors: Any) -> Any:
+        """The inverse of `as_given`."""
+        return vectors if self.num_parts == 1 else as_real(vectors)
+
+    @property
     def offset(self) -> Any:
         """A constant left out of the log-normalisers, where it would use up float32's digits."""
         return log_ring_area(self.dim, self.num_parts)
@@ -144,7 +168,8 @@ class Steps(ABC):
     def mixture(self, parameters: Parameters) -> Mixture:
         """Build EM's `Mixture` from `parameters`, whose axes must be stored as real vectors."""
         weights, loc, kappa, axes = parameters
-        axes = None if axes is None else orthonormalize(axes) if self.num_parts == 1 else axes
+        if axes is not None:
+            axes = self.as_stored(orthonormalize(self.as_given(axes)))
         loc = renormalize(loc) if axes is None else axes[:, 0]
         return Mixture(weights, Components(loc, kappa, self.log_normalizer(kappa), axes))
 
@@ -157,7 +182,7 @@ class Steps(ABC):
     def uniform_log_normalizer(self) -> Any:
         return log_sphere_area(self.dim) - self.offset
 
-    def statistics(self, components: Components, rows: Rows, odds: Array, scale: Array) -> Array:
+    def statistics(self, components: Components, rows: Rows, odds: Array, scale: Array) -> Any:
         """Return one block's sufficient statistics, by default the scatter matrices (K, p, p).
 
         The rows' shares come as two factors, `odds` (K, n) × `scale` (n,).

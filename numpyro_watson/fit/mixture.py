@@ -1,4 +1,4 @@
-"""Mixtures of Watson, Bingham or complex Watson distributions, fitted by EM."""
+"""Mixtures of axial distributions, fitted by EM."""
 
 import inspect
 from collections.abc import Iterator
@@ -49,6 +49,7 @@ def fit_mixture(
     *,
     sample_weight: ArrayLike | None = None,
     family: str = "watson",
+    rank: int | None = None,
     background: bool = False,
     kind: str = "auto",
     assignment: str = "soft",
@@ -63,7 +64,7 @@ def fit_mixture(
     min_weight: float = 0.0,
     progress_bar: bool = False,
 ) -> MixtureFit:
-    """Fit a mixture of Watson, Bingham or complex Watson distributions by compiled EM.
+    """Fit a mixture of Watson, Bingham or angular Gaussian distributions by compiled EM.
 
     Ctrl-C raises :class:`FitInterrupted`, which holds the best fit so far.
 
@@ -74,20 +75,25 @@ def fit_mixture(
             or other re-iterable of chunks, or a function that returns an iterator of chunks.
         num_components: the number of components, K.
         sample_weight: shape ``(n,)``, not negative. A row of weight zero is ignored.
-        family: ``"watson"`` for round components, ``"bingham"`` for ones that may be oval, or
-            ``"complex_watson"`` for complex rows, whose phase is ignored. The last two take no
-            sparse matrix, and Bingham's no `kind` or `method`. So that no Bingham component
-            collapses onto a line, the p − 1 smaller eigenvalues of its scatter matrix are shrunk
-            towards their mean, as by a prior worth up to p − 1 rows. That leaves the likelihood a
-            little below its maximum.
+        family: ``"watson"`` for round components, or ``"bingham"`` or ``"angular_gaussian"`` for
+            ones that may be oval. ``"complex_watson"`` and ``"complex_angular_gaussian"`` are for
+            complex rows, whose phase is ignored. Only Watson components take `kind` and `method`.
+            So that no Bingham component collapses onto a line, the p − 1 smaller eigenvalues of its
+            scatter matrix are shrunk towards their mean, as by a prior worth up to p − 1 rows. That
+            leaves the likelihood a little below its maximum.
+        rank: the number of axes along which an angular Gaussian component spreads more than in the
+            other directions. None is full rank. A low rank takes a sparse `x` and fewer rows than
+            columns, as Watson components do. In a component with fewer than 2p rows, no row may
+            then determine more than half of an axis, or the axis would collapse onto it.
         background: add a uniform component for scattered rows. It is not one of the K, and its
             label is −1.
         kind: ``"bipolar"`` for κ ≥ 0, ``"girdle"`` for κ ≤ 0, or ``"auto"`` to let each component
             choose. ``"auto"`` chooses no girdle for rows that span fewer than p dimensions, where
             its likelihood is unbounded.
-        assignment: ``"soft"`` shares each row among the components, and never lowers a Watson
-            mixture's likelihood. ``"hard"`` gives it to the most probable. ``"stochastic"`` draws
-            one, and returns the best iterate once 20 in a row have brought no better.
+        assignment: ``"soft"`` shares each row among the components, and, but for Bingham
+            components, never lowers the likelihood. ``"hard"`` gives it to the most probable.
+            ``"stochastic"`` draws one, and returns the best iterate once 20 in a row have brought
+            no better.
         method: how κ is found; see :func:`inverse_kummer_ratio`.
         shared_concentration: fit one κ for all components, or one set of them under Bingham.
         equal_weights: hold the components' weights equal.
@@ -157,7 +163,7 @@ def _as_start(init: Any, family: Family, background: bool, size: int, source: So
     if not isinstance(init, LawFit):
         return init.labels if isinstance(init, DiametricalFit) else init
     start = check_earlier_fit(components_of(init), size, source)
-    if init.family == family.name:
+    if init.family == family.name and family_of(init).num_axes == family.num_axes:
         start = family.held(start)
     else:
         start = compiled(_from_round, LITTLE)(family, family.held(family_of(init).as_round(start)))

@@ -10,6 +10,7 @@ import numpy as np
 from numpyro_watson.distributions.concentration_prior import KINDS
 from numpyro_watson.em.model import Stopping
 from numpyro_watson.families.components import Parameters
+from numpyro_watson.families.family import USUAL_OPTIONS
 from numpyro_watson.inputs.arrays import cast, check_number, number_array, real_array
 from numpyro_watson.inputs.checks import (
     check_count,
@@ -38,7 +39,8 @@ def family_options(options: dict[str, Any]) -> dict[str, Any]:
     check_option("kind", options["kind"], KINDS)
     check_option("method", options["method"], METHODS)
     shared = check_flag("shared_concentration", options.get("shared_concentration", False))
-    return {"kind": options["kind"], "method": options["method"], "shared_concentration": shared}
+    chosen = {name: options.get(name, usual) for name, usual in USUAL_OPTIONS.items()}
+    return chosen | {"shared_concentration": shared}
 
 
 def check_stopping(max_iter: Any, tol: Any, min_weight: Any, dtype: np.dtype) -> Stopping:
@@ -64,7 +66,7 @@ def check_earlier_fit(start: Parameters, size: int, source: Source) -> Parameter
     if not np.shape(start.weights) == np.shape(start.kappa)[:1] == (size,):
         raise ValueError(f"init must have weights and concentration of shape {(size,)}")
     if np.iscomplexobj(start.loc) and source.num_parts == 1:
-        raise ValueError('init is a complex fit, so it needs complex rows: family="complex_watson"')
+        raise ValueError("init is a complex fit, so it needs complex rows and a complex family")
     return start
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from numpyro.distributions import CategoricalLogits, Distribution, MixtureSameFamily
 
@@ -124,14 +123,16 @@ class MixtureFit(_Fit):
             Bingham component's is its mode, even if it is a girdle; its normal, which is a Watson
             girdle's `loc`, is ``axes[:, -1]``.
         concentration: shape ``(K,)``. Bingham components have ``(K, p)``, falling from zero, so
-            that a round cap's is (0, −κ, …, −κ).
-        axes: Bingham components' axes ``(K, p, p)``, as in :class:`BinghamFit`; otherwise None.
+            that a round cap's is (0, −κ, …, −κ). Angular Gaussians have ``(K, rank)``, falling, and
+            the covariance I + Σ κ · axis axisᴴ. At full rank they have p, and the last is zero.
+        axes: one for each concentration, ``(K, p, p)`` or ``(K, rank, p)``, as in
+            :class:`BinghamFit`. It is None for Watson components.
         background_weight: the share of the uniform background, or None if none was fitted.
         log_likelihood: the mixture's, as a weighted sum over the rows, whatever the assignment.
         num_iter: the iterations that the winning run took.
         converged: whether that run met `tol`, and found its axes to full accuracy.
         degenerate: whether the likelihood is unbounded: some κ stands at its limit of ±1e8, or a
-            Bingham component has fewer than p rows.
+            component has fewer rows than it needs: p, or at a low rank one more than the rank.
         aic, bic: lower is better. They count components of positive weight, and take the sum of
             the sample weights as the number of rows.
         family: the name that :func:`fit_mixture` took.
@@ -196,9 +197,8 @@ class _MixtureLaw(MixtureSameFamily):
 
 
 def family_of(fit: Any) -> Family:
-    """The record of a result's family, for the result's columns."""
-    family = family_named(fit.family)
-    return family(family.num_parts * np.shape(fit.loc)[-1])
+    """The record of a result's family, for the result's columns and rank."""
+    return family_named(fit.family).of(fit.loc, fit.concentration)
 
 
 def _parameters(fit: Any, weights: Any) -> Parameters:

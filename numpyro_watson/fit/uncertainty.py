@@ -5,10 +5,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_watson.families.bingham.errors import BinghamUncertainty
 from numpyro_watson.families.components import Parameters, is_at_limit
 from numpyro_watson.families.family import Errors, Family
 from numpyro_watson.families.information import Information, Request, Uncertainty
+from numpyro_watson.families.regions import BinghamUncertainty
 from numpyro_watson.fit.prediction import open_for
 from numpyro_watson.fit.results import LawFit, MixtureFit, as_parameters, family_of, has_background
 from numpyro_watson.geometry import full_precision
@@ -60,9 +60,9 @@ def uncertainty(
             drawn independently, and the weights are sampling weights, of any scale.
 
     Returns:
-        An :class:`Uncertainty`, or for Bingham laws a :class:`BinghamUncertainty`, which adds an
-        ellipse. A cone of 90° says nothing of the axis. The angle between complex axes is
-        arccos |μᴴν|. All are NaN for an empty or degenerate component.
+        An :class:`Uncertainty`, or for real laws that may be oval a :class:`BinghamUncertainty`,
+        which adds an ellipse. A cone of 90° says nothing of the axis. The angle between complex
+        axes is arccos |μᴴν|. All are NaN for an empty or degenerate component.
 
     >>> from numpyro_watson import Watson, fit_watson
     >>> x = Watson([0.0, 0.0, 1.0], 20.0).sample(jax.random.key(0), (400,))
@@ -139,6 +139,6 @@ def _report(fit: LawFit, matches: Array, is_maximum: Array, weights_count: bool)
             "is degenerate; try fewer components"
             if is_maximum
             else "is no clear maximum of the likelihood; try soft assignment with the exact "
-            "method, or fewer components"
+            "method, fewer components, or a lower rank"
         )
         warn(f"errors and cones are NaN, since the fit {cause}")

@@ -1,5 +1,7 @@
 """Reduces a table with far fewer rows than columns to coordinates in the span of its rows."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,9 +17,7 @@ from numpyro_watson.tables.dense import DenseSource
 from numpyro_watson.tables.sources import Source
 
 
-def in_own_span(
-    source: Source, axes: AnyArray | None
-) -> tuple[Source, AnyArray | None, AnyArray | None]:
+def in_own_span(source: Source, axes: AnyArray | None) -> tuple[Source, Any, AnyArray | None]:
     """Express the rows, and any starting `axes`, in an orthonormal basis of their joint span.
 
     This is done only for a dense table, and only if it at least halves the number of columns.

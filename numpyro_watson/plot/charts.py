@@ -56,7 +56,7 @@ def quantiles(
     >>> ax = quantiles(x, fit_watson(x), ax=Figure().subplots())
     """
     shown = _, family, components = read_fit(fit, x, takes_complex=True)
-    whole, law, entries = family.held(shown.law), shown.round, legend_entries(names, components)
+    whole, law, entries = family.held(shown.law), shown.round, legend_entries(names, shown)
     source = open_for(x, law.loc, sample_weight, True)
     weight = np.ones(source.shape[0]) if sample_weight is None else np.asarray(sample_weight, float)
     observed = np.degrees(to_axes(source, angles, law.loc))[weight > 0]

@@ -109,7 +109,7 @@ def read_fit(fit: Any, x: Any, dim: int | None = None, takes_complex: bool = Fal
         raise ValueError("fit is a batch of fits; pick one, as with jax.tree.map")
     if dim not in (None, components.loc.shape[1]):
         raise ValueError(f"fit has axes in {components.loc.shape[1]} dimensions, not in {dim}")
-    return Shown(fit, family(family.num_parts * components.loc.shape[1]), components)
+    return Shown(fit, family.of(components.loc, components.kappa), components)
 
 
 def _in_float64(parameters: Parameters) -> Parameters:
@@ -130,11 +130,12 @@ def cluster_names(names: Sequence[str] | None, components: Parameters) -> list[s
     return [str(name) for name in (range(size) if names is None else names)]
 
 
-def legend_entries(names: Sequence[str] | None, components: Parameters) -> list[str]:
-    """Each cluster's name and κ. Of several, the second and the last are shown."""
+def legend_entries(names: Sequence[str] | None, shown: Shown) -> list[str]:
+    """Each cluster's name and κ. Of several, the first and the last free ones are shown."""
+    _, family, components = shown
 
     def entry(name: str, kappa: np.ndarray) -> str:
-        values = [*kappa[1:-1][:1], kappa[-1]]
+        values = kappa[family.shown_concentrations]
         text = ", ".join(f"{float(f'{value:.3g}'):g}" for value in values).replace("-", "−")
         return as_label(name if np.isnan(kappa).any() else f"{name}: κ = {text}")
 

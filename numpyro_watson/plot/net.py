@@ -87,7 +87,7 @@ def stereonet(
     outlines = None
     if fit is not None:
         shown = fit, _, components = read_fit(fit, x, 3)
-        entries = legend_entries(names, components)
+        entries = legend_entries(names, shown)
         if prob is not None:
             outlines = _outlines(shown, x, sample_weight, prob, robust)
     ax = _net(ax)

@@ -74,15 +74,12 @@ class Engine:
     """
 
     def __init__(self, key: Array, source: Source, model: Model, start: Start, size: int) -> None:
-        given = None if start.parameters is None else start.parameters.loc
-        self._basis = None
+        self._basis, num_axes = None, model.family.num_axes
         if model.family.fits_in_span:
-            source, given, self._basis = in_own_span(source, given)
-        if start.parameters is not None:
-            start = start._replace(parameters=start.parameters._replace(loc=given))
+            source, start, self._basis = _in_own_span(source, start)
         num_rows, width = source.shape
         request = f"a fit of {size} components to x, with its {width} columns,"
-        numbers = size * (size + _COPIES_OF_AXES * width)
+        numbers = size * (size + _COPIES_OF_AXES * num_axes * width)
         require_memory(request, numbers, source.dtype, "use fewer of either")
 
         wanted = size * model.family.seeding.sample_rows
@@ -97,7 +94,7 @@ class Engine:
         self._table_size = None if sample is None else np.float32(rows_read / num_sampled)
         # Estimate the multiplications in one iteration of a trial. Each coordinate of an axis is
         # counted as costing the same overhead as a row.
-        on_rows = Work(num_sampled, source.row_cost, size)
+        on_rows = Work(num_sampled, source.row_cost * num_axes, size)
         self._pass_size = on_rows.multiplications + Work(width, 0, size).multiplications
 
     def fit(
@@ -129,6 +126,22 @@ class Engine:
         if interrupted:
             raise FitInterrupted(present(fitted) if fitted.valid else None)
         return present(fitted)
+
+
+def _in_own_span(source: Source, start: Start) -> tuple[Source, Start, AnyArray | None]:
+    """Apply `in_own_span` to the table and to all the axes of any given parameters."""
+    if (given := start.parameters) is None:
+        source, _, basis = in_own_span(source, None)
+        return source, start, basis
+    axes = given.loc if given.axes is None else given.axes
+    source, flat, basis = in_own_span(source, axes.reshape(-1, axes.shape[-1]))
+    moved = flat.reshape(*axes.shape[:-1], -1)
+    given = (
+        given._replace(loc=moved)
+        if given.axes is None
+        else given._replace(loc=moved[:, 0], axes=moved)
+    )
+    return source, start._replace(parameters=given), basis
 
 
 def _begin(
@@ -172,6 +185,8 @@ def _finish(
     if basis is not None:
         mixture = solution.mixture
         with jax.default_matmul_precision(full_precision()), np.errstate(all="ignore"):
-            components = mixture.components._replace(loc=mixture.components.loc @ basis)
+            old = mixture.components
+            loc, axes = jax.tree.map(lambda vectors: vectors @ basis, (old.loc, old.axes))
+        components = old._replace(loc=loc, axes=axes)
         solution = solution._replace(mixture=mixture._replace(components=components))
     return Fitted(solution, total_weight, is_scored(solution))

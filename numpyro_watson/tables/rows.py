@@ -44,6 +44,14 @@ class DenseRows(NamedTuple):
             return cos**2, reduce(jnp.add, ((x - cos * mu) ** 2 for x, mu in pairs))
         return lax.map(lambda axis: squared_cos_sin(self.x, axis[:, None], axis=0), loc)
 
+    def squared_distances(self, axes: Array, cos: Array) -> Array:
+        """Return each row's squared distance (K, n) from the span of real axes (K, m, p).
+
+        `cos` (K, m, n) holds the rows' cosines to the axes, which must be orthonormal. The distance
+        comes from the residual, and so keeps its digits when it is small.
+        """
+        return lax.map(lambda one: jnp.sum((self.x - one[0].T @ one[1]) ** 2, axis=0), (axes, cos))
+
     def combine(self, coefficients: Array, dim: int) -> Array:
         """Return the linear combinations (K, p) of the rows with these `coefficients` (K, n)."""
         del dim
@@ -83,11 +91,8 @@ class ComplexRows(DenseRows):
         return jnp.split(self.cos(_with_times_i(loc)), 2)
 
     def squared_cos_sin(self, loc: Array) -> tuple[Array, Array]:
-        def squared_residual(axis: Array) -> Array:
-            plane = _with_times_i(axis[None])
-            return jnp.sum((self.x - plane.T @ self.cos(plane)) ** 2, axis=0)
-
-        return self.squared_cos(loc), lax.map(squared_residual, loc)
+        parts, planes = self.inner_products(loc), jnp.stack([loc, times_i(loc)], axis=1)
+        return squared_modulus(parts), self.squared_distances(planes, jnp.stack(parts, axis=1))
 
     def scatter_times(self, shares: Array, vectors: Array) -> Array:
         both = super().scatter_times(jnp.concatenate([shares, shares]), _with_times_i(vectors))
@@ -151,6 +156,12 @@ class SparseRows(NamedTuple):
             for part in (coarse, loc**2 - coarse)
         )
         return cos**2, here + cos**2 * jnp.maximum(elsewhere, 0)
+
+    def squared_distances(self, axes: Array, cos: Array) -> Array:
+        """Return sin² to the first axis less cos² to the others, or zero if that is rounding."""
+        from_first = self.squared_cos_sin(axes[:, 0])[1]
+        distance = from_first - jnp.sum(cos[:, 1:] ** 2, axis=1)
+        return jnp.where(distance > 16 * jnp.finfo(cos.dtype).eps * from_first, distance, 0)
 
     def combine(self, coefficients: Array, dim: int) -> Array:
         own = coefficients.T[self.owner]

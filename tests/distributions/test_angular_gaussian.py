@@ -156,7 +156,9 @@ def test_the_logarithm_of_a_covariance_is_normal_under_its_prior(num_parts, x64)
         values, vectors = jnp.linalg.eigh(covariance)
         s = (vectors * jnp.log(values)) @ vectors.conj().T
         above = 2**0.5 * s[first, second]
-        return jnp.concatenate([contrasts @ s.diagonal().real, *(above.real, above.imag)[:num_parts]])
+        return jnp.concatenate(
+            [contrasts @ s.diagonal().real, *(above.real, above.imag)[:num_parts]]
+        )
 
     draws, size = law.sample(KEY, (4000,)), 2 + 3 * num_parts
     normal = stats.norm(0, np.r_[0.05 * 3**0.5, [3 * (2 / size) ** 0.5] * size])

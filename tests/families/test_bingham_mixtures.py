@@ -182,9 +182,9 @@ def test_the_estimator_scores_and_draws_as_its_fit_does():
     [
         (X, {"family": "kent"}, "family must be one of"),
         (X, {"background": 1}, "background must be True or False"),
-        (X, {"family": "bingham", "kind": "bipolar"}, "kind='bipolar' is for Watson"),
-        (X, {"family": "bingham", "method": "bbg"}, "method='bbg' is for Watson"),
-        (X.T, {"family": "bingham"}, "at least one for each of its 240 columns"),
+        (X, {"family": "bingham", "kind": "bipolar"}, "kind='bipolar' is for other"),
+        (X, {"family": "bingham", "method": "bbg"}, "method='bbg' is for other"),
+        (X.T, {"family": "bingham"}, "at least 240 with its 240 columns"),
         (X, {"init": LABELS}, "labels from 0 to 2.*background=True"),
         (X, {"init": LABELS - 1, "background": True}, "labels from -1 to 2"),
     ],

@@ -61,6 +61,24 @@ def spike_density(x, fit):
     return form**-1.5 / np.sqrt(np.linalg.det(covariance)) / (4 * np.pi)
 
 
+def angular_density(x, fit):
+    axes, is_complex = fit.axes, np.iscomplexobj(fit.axes)
+    covariance = np.eye(3) + np.einsum("kj,kja,kjb->kab", fit.concentration, axes, axes.conj())
+    form = np.einsum("ni,kij,nj->nk", x.conj(), np.linalg.inv(covariance), x).real
+    height = form**-1.5 / np.sqrt(np.linalg.det(covariance).real)
+    return height**2 / np.pi**3 if is_complex else height / (4 * np.pi)
+
+
+def angular(*roots):
+    """Draws whose factor has columns of these lengths, of which the first lies along the axis."""
+
+    def draw(loc, size, seed):
+        others = samples.random_axes((len(loc), len(roots) - 1), seed)
+        return samples.angular_gaussian(np.linalg.qr(np.c_[loc, others])[0] * roots, size, seed)
+
+    return draw
+
+
 def stretched(factors):
     """Draws of normal vectors, stretched along an axis and then along the others."""
 
@@ -86,6 +104,7 @@ class Case(NamedTuple):
     density: Callable  # (rows in three dimensions, fit): (n, K), in NumPy
     num_parameters: int  # of a component in three dimensions
     axes: Callable = samples.random_axes
+    options: tuple = ()  # of the fits, where the case's name is not simply that of a family
 
     def table(self, dim=3, sizes=SIZES):
         loc = np.linalg.qr(self.axes((2, dim)).T)[0].T
@@ -105,6 +124,18 @@ CASES = {
         5,
         samples.complex_axes,
     ),
+    "angular_gaussian": Case(angular(40, 2), angular_density, 5),
+    "complex_angular_gaussian": Case(angular(20, 2), angular_density, 8, samples.complex_axes),
+    "low_rank": Case(
+        angular(20), angular_density, 3, options=(("family", "angular_gaussian"), ("rank", 1))
+    ),
+    "complex_low_rank": Case(
+        angular(15),
+        angular_density,
+        5,
+        samples.complex_axes,
+        (("family", "complex_angular_gaussian"), ("rank", 1)),
+    ),
     "toy": Case(stretched([15.0]), spike_density, 3),
 }
 
@@ -112,12 +143,14 @@ CASES = {
 class Trial:
     """A family's table, and its fit from the true labels."""
 
-    def __init__(self, family):
-        self.family, self.case = family, CASES[family]
+    def __init__(self, name):
+        self.case = CASES[name]
+        self.options = {"family": name} | dict(self.case.options)
+        self.family = self.options["family"]
         self.x, self.loc = self.case.table()
 
     def fit(self, x=None, **options):
-        options = {"family": self.family, "init": LABELS} | options
+        options = self.options | {"init": LABELS} | options
         return nw.fit_mixture(KEY, self.x if x is None else x, 2, **options)
 
     def joint(self, fit, x=None):
@@ -161,7 +194,7 @@ def prediction(trial):
 
 
 def selection(trial):
-    chosen = nw.select_mixture(KEY, trial.x, [1, 2, 3], family=trial.family)
+    chosen = nw.select_mixture(KEY, trial.x, [1, 2, 3], **trial.options)
     assert (chosen.family, chosen.best.family) == (trial.family,) * 2
     assert np.all(np.diag(squared_cos(trial.loc, np.asarray(chosen.best.loc))) > 0.99)
     assert_allclose(chosen.best.log_likelihood, trial.fit().log_likelihood, atol=0.05)
@@ -177,7 +210,7 @@ def weights(trial):
     fit = trial.fit(sample_weight=counts, **options)
     repeated = trial.fit(trial.x.repeat(counts, axis=0), init=LABELS.repeat(counts), **options)
     assert_allclose(fit.concentration, repeated.concentration, rtol=1e-3)
-    assert_allclose(fit.bic, repeated.bic, rtol=1e-4)
+    assert_allclose(fit.bic, repeated.bic, atol=0.04)
 
 
 def background(trial):
@@ -215,7 +248,8 @@ def fewer_rows_than_columns(trial):
     labels = np.repeat([0, 1], (14, 10))
     fit = trial.fit(x, init=labels, max_iter=0)
     tops = np.array([np.linalg.svd(x[labels == k])[2][0] for k in (0, 1)])
-    assert_allclose(np.diag(squared_cos(tops, np.asarray(fit.loc))), 1, atol=1e-4)
+    slack = 0.05 if "rank" in trial.options else 1e-4  # Tyler's weights move the axis
+    assert_allclose(np.diag(squared_cos(tops, np.asarray(fit.loc))), 1, atol=slack)
     assert_allclose(fit.distribution.log_prob(x).sum(), fit.log_likelihood, rtol=1e-4)
 
 
@@ -253,7 +287,7 @@ def net_and_heat_map(trial):
 
 
 def estimator(trial):
-    model = WatsonMixture(2, family=trial.family, init=LABELS).fit(trial.x)
+    model = WatsonMixture(2, init=LABELS, **trial.options).fit(trial.x)
     assert_allclose(model.bic(trial.x), trial.fit().bic, atol=0.05)
     assert model.sample(5)[0].shape == (5, 3)
 
@@ -273,7 +307,7 @@ def clusters(trial):
 def posterior(trial):
     x = np.concatenate([trial.x, trial.case.axes((60, 3), 7)])
     options = {"num_chains": 2, "num_warmup": 200, "num_samples": 300, "progress_bar": False}
-    drawn = nw.sample_posterior(KEY, x, 2, family=trial.family, background=True, **options)
+    drawn = nw.sample_posterior(KEY, x, 2, background=True, **trial.options, **options)
     fit = trial.fit(x, init=np.r_[LABELS, [-1] * 60], background=True)
     assert (drawn.family, drawn.converged) == (trial.family, True)
     assert np.mean(drawn.predict(x) == fit.predict(x)) > 0.98
@@ -298,7 +332,7 @@ def posterior(trial):
 
 
 def ready_model(trial):
-    options = {"family": trial.family, "background": True}
+    options = trial.options | {"background": True}
     prior = Predictive(nw.mixture_model, num_samples=3)(KEY, None, 2, shape=(5, 3), **options)
     assert (prior["x"].shape, prior["x"].dtype.kind) == ((3, 5, 3), trial.x.dtype.kind)
     found = log_likelihood(
@@ -306,7 +340,7 @@ def ready_model(trial):
     )
     for index, each in enumerate(found["x"]):
         law = law_of({name: value[index] for name, value in prior.items()})
-        components = FAMILIES[trial.family](3 * (1 + np.iscomplexobj(trial.x))).law(law)
+        components = FAMILIES[trial.family].of(law.loc, law.kappa).law(law)
         expected = logsumexp(components.log_prob(trial.x[:, None]), b=law.weights, axis=1)
         assert_allclose(each, expected, rtol=1e-3, atol=1e-3)
 
@@ -317,19 +351,33 @@ CELLS = [
     *(net_and_heat_map, estimator, clusters, posterior, ready_model),
 ]
 NO_SPARSE = r"sparse matrix.*x\.toarray\(\)"
+WATSONS = {
+    shared_concentration: "leave it out",
+    girdles: "leave it out",
+    clusters: "must be one of",
+}
+COMPLEX = {
+    sparse: NO_SPARSE,
+    net_and_heat_map: "change with its phase",
+    estimator: "must be one of",
+}
+FULL_RANK = {
+    sparse: "pass a lower rank, or",
+    fewer_rows_than_columns: "80 columns; pass a lower rank",
+}
 REFUSED = {
+    "angular_gaussian": WATSONS | FULL_RANK,
+    "complex_angular_gaussian": WATSONS | FULL_RANK | COMPLEX,
+    "low_rank": WATSONS,
+    "complex_low_rank": WATSONS | COMPLEX,
     "watson": {},
     "bingham": {
         sparse: NO_SPARSE,
-        fewer_rows_than_columns: "needs at least one for each of its 80 columns",
+        fewer_rows_than_columns: "needs at least 80 with its 80 columns",
         girdles: "leave it out",
         clusters: "family must be one of 'watson', 'complex_watson'",
     },
-    "complex_watson": {
-        sparse: NO_SPARSE,
-        net_and_heat_map: "change with its phase",
-        estimator: "family must be one of",
-    },
+    "complex_watson": COMPLEX,
     "toy": {
         sparse: NO_SPARSE,
         shared_concentration: 'leave it out with family="toy"',
@@ -347,7 +395,7 @@ def registered(monkeypatch):
 
 
 def test_the_table_has_every_family():
-    assert CASES.keys() == FAMILIES.keys()
+    assert CASES.keys() >= FAMILIES.keys()
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """The checked data and priors that the models and both samplers share."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from numpyro_watson.distributions.constraints import complex_projective, project
 from numpyro_watson.families.family import Family
 from numpyro_watson.families.priors import Priors
 from numpyro_watson.families.registry import family_named
-from numpyro_watson.geometry import as_real, normalize, normalize_on_host
+from numpyro_watson.geometry import as_real, general_position, normalize, normalize_on_host
 from numpyro_watson.inputs.arrays import float_dtype, number_array
 from numpyro_watson.inputs.checks import check_count, check_flag, check_option, is_traced
 from numpyro_watson.inputs.memory import require_memory
@@ -48,6 +49,12 @@ class Problem(NamedTuple):
         return self.family.require("priors")
 
     @property
+    def options(self) -> dict[str, Any]:
+        """The arguments with which `fit_mixture` fits the same model."""
+        own = {name: getattr(self.family, name) for name in self.family.options}
+        return own | {"family": self.family.name, "kind": self.kind, "background": self.background}
+
+    @property
     def is_exchangeable(self) -> bool:
         return are_exchangeable(self.num_components, self.weights_prior, *self.priors.values())
 
@@ -59,6 +66,23 @@ class Problem(NamedTuple):
                 cause = f"sampling needs a continuous {site}_prior, not {type(law).__name__}"
                 raise ValueError(cause)
 
+    def require_invariant_priors(self) -> None:
+        """Raise if a prior tells apart values of its site that give the same law.
+
+        Our own NUTS moves through only one of those values, and so would ignore the difference.
+        """
+        shapes = {site: (1, *prior.event_shape) for site, prior in self.priors.items()}
+        sites = {
+            site: general_position(1, math.prod(shape), float_dtype()).reshape(shape)
+            for site, shape in shapes.items()
+        }
+        for site, same in self.parts.identified(self.parts.components(sites)).items():
+            if not np.allclose(*map(self.priors[site].log_prob, (sites[site], same)), 1e-3, 1e-3):
+                raise ValueError(
+                    f"{site}_prior differs between values that give the same law, such as a factor "
+                    "and one with its columns rotated; sample mixture_model with NumPyro's NUTS"
+                )
+
     def without_rows(self) -> "Problem":
         """What a compiled program depends on, if it takes the table as an argument."""
         return self._replace(source=None, num_rows=0)
@@ -69,6 +93,7 @@ def set_up(
     num_components: int,
     *,
     family: str = "watson",
+    rank: int | None = None,
     kind: str = "auto",
     background: bool = False,
     weights_prior: Distribution | None = None,
@@ -82,8 +107,8 @@ def set_up(
     size = check_count("num_components", num_components)
     check_option("kind", kind, KINDS)
     record = family_named(family)
-    record.require("priors")
-    record.own_options(kind=kind)
+    options = record.own_options(kind=kind, rank=rank)
+    options.pop("kind", None)  # the priors settle it
     places = size + check_flag("background", background)
     source = None if x is None else unit_source(x, record.num_parts)
     num_rows, columns = _shape(source, shape)
@@ -94,7 +119,7 @@ def set_up(
         weights_prior = Dirichlet(np.ones(places))
     name = "weights_prior" + ", whose last entry is the background's," * (places > size)
     _check_prior(name, weights_prior, 1, (places,))
-    chosen = record(record.num_parts * columns)
+    chosen = record(record.num_parts * columns, **options)
     problem = Problem(source, num_rows, size, kind, weights_prior, {}, places > size, chosen)
     priors = _site_priors(problem, given)
     allowed = kind_of(priors["concentration"]) if "kind" in record.options else kind

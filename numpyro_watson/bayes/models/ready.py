@@ -14,7 +14,6 @@ from numpyro_watson.bayes.models.problem import Problem, set_up
 from numpyro_watson.bayes.models.sites import BACKGROUND, component_sites, law_of
 from numpyro_watson.distributions import Watson
 from numpyro_watson.families.components import Parameters
-from numpyro_watson.geometry import as_complex
 from numpyro_watson.inputs.arrays import number_array
 from numpyro_watson.inputs.checks import check_count, check_flag
 from numpyro_watson.inputs.promotion import usual_promotion
@@ -55,12 +54,14 @@ def mixture_model(
     num_components: int,
     *,
     family: str = "watson",
+    rank: int | None = None,
     kind: str = "auto",
     background: bool = False,
     weights_prior: Distribution | None = None,
     loc_prior: Distribution | None = None,
     concentration_prior: Distribution | None = None,
     matrix_prior: Distribution | None = None,
+    factor_prior: Distribution | None = None,
     shape: tuple[int, int] | None = None,
     subsample_size: int | None = None,
     pointwise: bool = False,
@@ -69,12 +70,14 @@ def mixture_model(
 
     The sites are ``weights`` (K,), ``loc`` (K, p), ``concentration`` (K,) and ``x`` (n, p). Bingham
     components have the latent site ``matrix`` (K, p, p). Their ``loc``, ``concentration`` (K, p)
-    and ``axes`` (K, p, p) are deterministic sites, with the meanings that they have in a fit.
+    and ``axes`` (K, p, p) are deterministic sites, with the meanings that they have in a fit. So
+    are an angular Gaussian's. Its latent site is its covariance ``matrix``, or at a low rank the
+    ``factor`` F (K, p, rank) of its covariance I + F Fᴴ.
 
     Args:
         x: observations in rows, each scaled here to unit length. None draws them.
         num_components: the number of components, K.
-        family: ``"watson"``, ``"bingham"``, or ``"complex_watson"`` for complex rows.
+        family, rank: as for :func:`fit_mixture`.
         kind: the sign of a Watson κ in the default prior: ``"bipolar"``, ``"girdle"``, or
             ``"auto"`` for either. ``"auto"`` is bipolar in the plane and for rows in one
             hyperplane. With one component, it leaves out a sign that the rows rule out.
@@ -85,7 +88,10 @@ def mixture_model(
         loc_prior: uniform by default. A batch of K gives each component its own.
         concentration_prior: :class:`ConcentrationPrior` by default. It too may be a batch of K.
         matrix_prior: for Bingham components, in place of those two. It is ``BinghamPrior(p)`` by
-            default, and must have the same support.
+            default, and must have the same support. An angular Gaussian's is a law of positive
+            definite matrices, such as a Wishart law. By default their logarithms are normal.
+        factor_prior: for angular Gaussians of low rank; a matrix Cauchy law by default. It must not
+            change if the factor's columns are rotated among themselves.
         shape: (n, p) of the rows to draw when `x` is None.
         subsample_size: the rows in a minibatch, for SVI.
         pointwise: with one real Watson component, keep a density for each row, as cross-validation
@@ -100,12 +106,14 @@ def mixture_model(
         x,
         num_components,
         family=family,
+        rank=rank,
         kind=kind,
         background=background,
         weights_prior=weights_prior,
         loc_prior=loc_prior,
         concentration_prior=concentration_prior,
         matrix_prior=matrix_prior,
+        factor_prior=factor_prior,
         shape=shape,
     )
     law = _sample_law(problem)
@@ -164,4 +172,4 @@ def _observed(problem: Problem) -> Any:
     if problem.source is None:
         return None
     x = number_array("x", problem.source.x)
-    return x if problem.family.num_parts == 1 else as_complex(x)
+    return problem.family.as_given(x)

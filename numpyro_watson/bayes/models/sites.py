@@ -14,7 +14,7 @@ import numpy as np
 from numpyro_watson.families.components import Parameters, take, with_uniform
 
 SITES = ("weights", "loc", "concentration")  # in the order of `Parameters`
-AXES, MATRIX, BACKGROUND = "axes", "matrix", "background_weight"
+AXES, MATRIX, FACTOR, BACKGROUND = "axes", "matrix", "factor", "background_weight"
 
 
 def site_names(argument: str, names: Any) -> list[str]:

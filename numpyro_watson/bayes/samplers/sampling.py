@@ -8,7 +8,7 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from numpyro_watson.bayes.models.problem import Problem, set_up
-from numpyro_watson.bayes.models.sites import AXES, BACKGROUND, MATRIX, SITES, pooled
+from numpyro_watson.bayes.models.sites import AXES, BACKGROUND, SITES, law_of, pooled
 from numpyro_watson.bayes.models.table import log_densities
 from numpyro_watson.bayes.posterior import Posterior, typical_components
 from numpyro_watson.bayes.samplers.chains import check_chain_method, run_chains
@@ -47,12 +47,14 @@ def sample_posterior(
     thinning: int = 1,
     sampler: str = "auto",
     family: str = "watson",
+    rank: int | None = None,
     kind: str = "auto",
     background: bool = False,
     weights_prior: Distribution | None = None,
     loc_prior: Distribution | None = None,
     concentration_prior: Distribution | None = None,
     matrix_prior: Distribution | None = None,
+    factor_prior: Distribution | None = None,
     chain_method: str | None = None,
     progress_bar: bool = True,
 ) -> Posterior:
@@ -63,10 +65,11 @@ def sample_posterior(
 
     Args:
         key: a JAX random key.
-        x: observations in rows, each scaled here to unit length. For real Watson components it may
-            be a SciPy sparse matrix, which is never made dense. ``kind="auto"`` then means caps.
-        num_components, family, kind, background: as for :func:`mixture_model`.
-        weights_prior, loc_prior, concentration_prior, matrix_prior: likewise.
+        x: observations in rows, each scaled here to unit length. For real Watson components or a
+            low rank, it may be a SciPy sparse matrix, which is never made dense. ``kind="auto"``
+            then means caps.
+        num_components, family, rank, kind, background: as for :func:`mixture_model`.
+        weights_prior, loc_prior, concentration_prior, matrix_prior, factor_prior: likewise.
         num_chains, num_warmup, num_samples, progress_bar: as for NumPyro's ``MCMC``.
         thinning: keep only one draw in this many, as ``MCMC`` does, so that each chain returns
             ``num_samples // thinning``. It saves memory at large p.
@@ -95,13 +98,18 @@ def sample_posterior(
         "loc_prior": loc_prior,
         "concentration_prior": concentration_prior,
         "matrix_prior": matrix_prior,
+        "factor_prior": factor_prior,
     }
-    problem = set_up(x, num_components, family=family, kind=kind, background=background, **priors)
+    problem = set_up(
+        x, num_components, family=family, rank=rank, kind=kind, background=background, **priors
+    )
     request = f"num_components={problem.num_components}, for {problem.num_rows} rows,"
     size = problem.num_components * problem.num_rows
     require_memory(request, size, float_dtype(), "use fewer of either, or minibatch SVI")
-    problem.family.for_table(problem.source, problem.num_components)  # raises if EM cannot start
+    problem.family.require_table(problem.source, problem.num_components)  # or EM cannot start
     problem.require_continuous_priors()
+    if factor_prior is not None:
+        problem.require_invariant_priors()
     obstacle = gibbs_obstacle(problem)
     if sampler == "gibbs" and obstacle:
         raise ValueError(obstacle)
@@ -149,9 +157,10 @@ def assess(
     own = [name for name in dict.fromkeys((*SITES, *sorted(draws))) if name != BACKGROUND]
     samples = {name: np.asarray(draws[name]) for name in (*own, BACKGROUND) if name in draws}
     if problem.is_exchangeable:
-        samples, _ = relabel(samples, matrix=MATRIX if MATRIX in own else None, also=own)
+        samples, _ = relabel(samples, also=own)
     else:
         samples |= {name: align_axes(samples[name]) for name in ("loc", AXES) if name in own}
+    samples |= problem.parts.identified(law_of({name: samples[name] for name in own}))
     log_likelihood = log_densities(problem.family, pooled(samples), problem.source, is_total=True)
     log_likelihood = log_likelihood.reshape(diverging.shape)
 

@@ -57,9 +57,7 @@ def _search(key: Array, problem: Problem) -> tuple[Parameters, Any]:
     alpha = getattr(problem.weights_prior, "concentration", 1)
     is_sparse = not is_traced(alpha) and np.max(np.atleast_1d(alpha)[:size]) < 1
     sizes = tuple(range(1, size + 1)) if is_sparse else (size,)
-    options = with_defaults(
-        family=problem.family.name, kind=problem.kind, background=problem.background, tol=1e-6
-    )
+    options = with_defaults(**problem.options, tol=1e-6)
     fits = to_host(list(fit_each(key, problem.source, "num_components", sizes, options)))
     _, best = compare(fits, "bic")
     fit = jax.tree.map(lambda leaf: leaf[best], _stacked([padded_fit(f, size) for f in fits]))

@@ -6,9 +6,22 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from numpyro_watson.bayes.models.sites import AXES, BACKGROUND, MATRIX, check_samples, site_names
+from numpyro_watson.bayes.models.sites import (
+    AXES,
+    BACKGROUND,
+    FACTOR,
+    MATRIX,
+    check_samples,
+    site_names,
+)
 from numpyro_watson.bayes.tools.axis_summary import mean_axis, turn_towards, unit_draws
-from numpyro_watson.bayes.tools.matching import Score, match, matrix_score, watson_score
+from numpyro_watson.bayes.tools.matching import (
+    Score,
+    factor_score,
+    match,
+    matrix_score,
+    watson_score,
+)
 from numpyro_watson.distributions.reparam import CHART_SUFFIX
 from numpyro_watson.inputs.arrays import number_array, real_array
 from numpyro_watson.inputs.checks import require, warn
@@ -58,9 +71,10 @@ def align_components(
             None where the model has none for each component. The weights may have one entry more,
             a background's, which stays last. So may the sites in `also`.
         matrix: a site of Bingham matrices or covariances, ``(chain, draw, K, p, p)``, to match on
-            in place of the axes and κ. The sites `loc`, `concentration` and ``axes`` may then be
+            in place of the axes and κ. With fewer than p columns, they are factors F of covariances
+            I + F Fᴴ. The sites `loc`, `concentration` and ``axes`` may then be
             missing, and are relabelled if present. For the draws of :func:`mixture_model` with
-            Bingham components, the site ``matrix`` is used unasked.
+            oval components, the site ``matrix`` or ``factor`` is used unasked.
         also: more sites whose first dimension after ``(chain, draw)`` runs over components. A
             mapping names those dimensions: ``{"transition": (0, 1)}``.
         labels: the names of sites whose values are components' numbers from 0, such as a sampled
@@ -97,12 +111,8 @@ def relabel(
 ) -> tuple[dict[str, np.ndarray], list[tuple[int, int]]]:
     """`align_components`, which returns the pairs that it cannot tell apart and does not warn."""
     check_samples(samples)
-    if (
-        matrix is None
-        and samples.keys() >= {MATRIX, AXES}
-        and np.ndim(samples.get(concentration or "", 0)) == 4
-    ):
-        matrix = MATRIX
+    if matrix is None and AXES in samples and np.ndim(samples.get(concentration or "", 0)) == 4:
+        matrix = next((name for name in (MATRIX, FACTOR) if name in samples), None)
     if matrix is None:
         (shape, score), axes = _by_axes(samples, loc, concentration), None
     else:
@@ -159,10 +169,11 @@ def _by_axes(
 def _by_matrices(samples: Mapping[str, Any], name: str) -> tuple[tuple[int, ...], Score]:
     """Return the shape (chain, draw, K), and the score of components with these matrices."""
     matrices = _site(samples, name) * np.float64(1)
-    if matrices.ndim != 5 or matrices.shape[3] != matrices.shape[4] or not matrices.size:
+    if matrices.ndim != 5 or matrices.shape[3] < matrices.shape[4] or not matrices.size:
         raise ValueError(f"{name} must have shape (chain, draw, K, p, p), got {matrices.shape}")
     require(name, np.isfinite(matrices), "is not finite")
-    return matrices.shape[:3], matrix_score(matrices.reshape(-1, *matrices.shape[2:]))
+    score = matrix_score if matrices.shape[3] == matrices.shape[4] else factor_score
+    return matrices.shape[:3], score(matrices.reshape(-1, *matrices.shape[2:]))
 
 
 def _reordered(name: str, value: np.ndarray, axis: int, order: np.ndarray, size: int) -> np.ndarray:

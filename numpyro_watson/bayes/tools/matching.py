@@ -13,7 +13,7 @@ from scipy.optimize import linear_sum_assignment
 
 from numpyro_watson.bayes.tools.axis_summary import mean_axis
 from numpyro_watson.distributions.bingham_prior import log_variances
-from numpyro_watson.geometry import num_parts_of, square
+from numpyro_watson.geometry import adjoint, num_parts_of, square
 from numpyro_watson.runtime.programs import LITTLE, compiled
 from numpyro_watson.special.kummer import watson_moments
 
@@ -22,6 +22,7 @@ from numpyro_watson.special.kummer import watson_moments
 Score = Callable[[tuple[np.ndarray, np.ndarray], np.ndarray], np.ndarray]
 
 _MAX_ROUNDS = 10
+_FACTORS_IN_REFERENCE = 8  # each adds its columns to the reference
 # Swapping two matched components lowers a draw's score by some margin. If the two are alike, the
 # match only sorts their noise, so the margins are half-normal, and their 5% quantile is 0.09 of
 # their median. That ratio is 0.2 when about one draw in 50 is matched wrongly.
@@ -108,5 +109,28 @@ def matrix_score(matrices: np.ndarray) -> Score:
         moment = np.einsum("dk,dkij->kij", share / share.sum(axis=0), covariance[chosen])
         traces = (moment.reshape(len(moment), -1).conj() @ precision.mT).real
         return -(log_det[:, None] + traces) / 2
+
+    return score
+
+
+def factor_score(factors: np.ndarray) -> Score:
+    """Score covariances I + F Fᴴ as `matrix_score` does, from their factors (draw, K, p, r)."""
+    axes, roots, _ = np.linalg.svd(factors, full_matrices=False)
+    dim, kappa = factors.shape[2], roots**2
+    trace = dim + kappa.sum(axis=-1)
+    log_det = np.log1p(kappa).sum(axis=-1) - dim * np.log(trace)
+    # The inverse of I + F Fᴴ is I − G Gᴴ, for these G.
+    shrinking = adjoint(axes * np.sqrt(kappa / (1 + kappa))[..., None, :])
+
+    def score(chosen: tuple[np.ndarray, np.ndarray], share: np.ndarray) -> np.ndarray:
+        some = np.linspace(0, len(share) - 1, _FACTORS_IN_REFERENCE).astype(int)
+        weight = share[some] / share[some].sum(axis=0) / trace[chosen][some]
+        columns = factors[chosen][some] * np.sqrt(weight)[..., None, None]
+        explained = [
+            level * square(shrinking).sum(axis=(2, 3))
+            + square(shrinking @ np.hstack(own)).sum((2, 3))
+            for level, own in zip(weight.sum(axis=0), columns.swapaxes(0, 1), strict=True)
+        ]
+        return -(log_det[:, None] + trace[:, None] * (1 - np.stack(explained, axis=1))) / 2
 
     return score

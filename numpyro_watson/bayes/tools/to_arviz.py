@@ -9,7 +9,6 @@ from numpyro_watson.bayes.models.sites import AXES, in_real_parts, pooled
 from numpyro_watson.bayes.models.table import UnitSource, log_densities
 from numpyro_watson.families.components import Parameters
 from numpyro_watson.families.family import Family
-from numpyro_watson.geometry import as_complex
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.tables.dense import DenseSource
 
@@ -20,6 +19,7 @@ _DIMS = {
     "concentration": ["component"],
     "loc": ["component", "coordinate"],
     "matrix": ["component", "coordinate", "other_coordinate"],
+    "factor": ["component", "coordinate", "axis"],
     "axes": ["component", "axis", "coordinate"],
     "x": ["row", "coordinate"],
 }
@@ -41,8 +41,7 @@ def to_arviz(
         each = _pointwise(family, samples, log_likelihood, source)
         groups["log_likelihood"] = {"x": each}, {"x": ["row"]}
         if isinstance(source, DenseSource):  # sparse rows are never made dense
-            rows = source.x if family.num_parts == 1 else as_complex(source.x)
-            groups["observed_data"] = _with_dims({"x": rows})
+            groups["observed_data"] = _with_dims({"x": family.as_given(source.x)})
     if arviz.__version__.startswith("0."):
         parts = (arviz.from_dict(**{g: data}, dims=dims) for g, (data, dims) in groups.items())
         return arviz.InferenceData(**{g: part[g] for g, part in zip(groups, parts, strict=True)})

@@ -6,12 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_watson.geometry import MAX_UNROLLED_DIM
-from numpyro_watson.tables.rows import Rows
-
-
-def coordinates(axes: Array, rows: Rows) -> Array:
-    """Return the rows' cosines (..., p, n) to each of the `axes` (..., p, p)."""
-    return rows.cos(axes.reshape(-1, axes.shape[-1])).reshape(*axes.shape[:-1], -1)
 
 
 def exponent(kappa: Array, cos: Array) -> Array:

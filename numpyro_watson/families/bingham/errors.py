@@ -11,24 +11,18 @@ in them, so its information stays regular where two κ are equal.
 A block is a batch of n rows, and a row's share is its weight times its responsibility.
 """
 
-import dataclasses
-from collections.abc import Iterator
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax import Array
 
-from numpyro_watson.families.bingham.density import coordinates, exponent
+from numpyro_watson.families.bingham.density import exponent
 from numpyro_watson.families.components import Parameters, is_at_limit
 from numpyro_watson.families.family import Errors, Family
 from numpyro_watson.families.information import (
     Information,
     Request,
-    as_degrees,
-    cone_degrees,
     covariances,
     curvature_of,
     gather,
@@ -36,49 +30,13 @@ from numpyro_watson.families.information import (
     responsibilities,
     scales_for,
 )
-from numpyro_watson.geometry import canonical_sign
-from numpyro_watson.runtime.host import by_scipy, namespace
-from numpyro_watson.runtime.results import Result
+from numpyro_watson.families.own_axes import coordinates
+from numpyro_watson.families.regions import BinghamUncertainty, regions
+from numpyro_watson.runtime.host import namespace
 from numpyro_watson.special.bingham import BinghamMoments, bingham_moments
 from numpyro_watson.special.kummer import log_ring_area
-from numpyro_watson.special.spectral import by_lapack
 from numpyro_watson.tables.blocks import Block
 from numpyro_watson.tables.sources import AnyBlocks
-from numpyro_watson.unpacking import Unpacks
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class BinghamUncertainty(Result, Unpacks):
-    """The errors of a Bingham fit. It unpacks and indexes as an :class:`Uncertainty` does.
-
-    The shapes are for :func:`fit_bingham`'s result. A mixture's have a first dimension of K.
-
-    Attributes:
-        concentration_error: shape ``(p,)``. The first is zero, as that concentration is.
-        cone_degrees: the half-angle of a round confidence cone about the mode.
-        ellipse_degrees: the half-angles ``(p − 1,)`` of the confidence ellipse, longest first. It
-            has the same level as the cone, and less area.
-        ellipse_axes: the direction ``(p − 1, p)`` in which each of them runs from the mode.
-        normal_cone_degrees, normal_ellipse_degrees, normal_ellipse_axes: the same about the last
-            axis, which is a girdle's normal, and so the axis of a fold.
-
-    >>> from numpyro_watson import Bingham, fit_bingham, uncertainty
-    >>> x = Bingham(np.diag([0.0, -6.0, -50.0])).sample(jax.random.key(0), (400,))
-    >>> print(uncertainty(x, fit_bingham(x)).ellipse_degrees.round())
-    [2. 1.]
-    """
-
-    concentration_error: Array
-    cone_degrees: Array
-    ellipse_degrees: Array
-    ellipse_axes: Array
-    normal_cone_degrees: Array
-    normal_ellipse_degrees: Array
-    normal_ellipse_axes: Array
-
-    def __iter__(self) -> Iterator[Array]:
-        return iter((self.concentration_error, self.cone_degrees))
 
 
 def _matrix_size(family: Family, size: int, request: Request) -> int:
@@ -144,53 +102,23 @@ def _labelled(law: BinghamMoments, scales: Array, share: Array, cos: Array) -> t
     return scales[:, :, None] * jnp.concatenate(parts, axis=1), known
 
 
-def _free_slope(parameters: Parameters, measured: Information) -> Array:
-    """Return the part of the gradient that must be zero at a maximum: all that was measured."""
-    return measured.slope
-
-
 def _summarise(
     family: Family, parameters: Parameters, measured: Information, prob: float
 ) -> BinghamUncertainty:
     """Return the κ's standard errors, and confidence regions about the first and last axes."""
-    xp, (weights, _, kappa, _) = namespace(measured), parameters
+    xp, (weights, _, kappa, axes) = namespace(measured), parameters
     dim, own = kappa.shape[1], covariances(measured, weights, kappa[:, 1:])
     variance = xp.diagonal(own, axis1=1, axis2=2)[:, :dim] * (np.arange(dim) > 0)
     errors = kappa_errors(measured, weights, variance, measured.scales[:, :dim], 1)
-    about = partial(_regions, parameters, measured, own, prob)
+
+    def about(place: int) -> tuple[Array, Array, Array]:
+        first, second = np.triu_indices(dim, 1)
+        turns = dim + np.flatnonzero((first == place) | (second == place))
+        others = np.delete(np.arange(dim), place)
+        gaps = abs(kappa[:, others] - kappa[:, [place]])
+        return regions(measured, weights, own, turns, gaps, axes[:, others], prob, place > 0)
+
     return BinghamUncertainty(errors, *about(0), *about(dim - 1))
 
 
-def _regions(
-    parameters: Parameters, measured: Information, own: Array, prob: float, place: int
-) -> tuple[Array, Array, Array]:
-    """Return the confidence regions about each component's axis with the index `place`.
-
-    `own` (K, m, m) holds the components' scaled covariances. The results are the cone's half-angle,
-    the ellipse's half-angles, and the ellipse's directions.
-    """
-    xp, (weights, _, kappa, axes) = namespace(measured), parameters
-    dim, rows = kappa.shape[1], measured.rows_in_each(weights)
-    # The axis can rotate towards each of the others. If their κ are equal, that angle is arbitrary.
-    first, second = np.triu_indices(dim, 1)
-    turns = dim + np.flatnonzero((first == place) | (second == place))
-    others, across = np.delete(np.arange(dim), place), dim - 1
-    gaps = abs(kappa[:, others] - kappa[:, [place]])
-    unit = measured.scales[:, turns] / xp.maximum(gaps, xp.finfo(kappa.dtype).eps)
-    spread = own[:, turns][:, :, turns] * unit[:, :, None] * unit[:, None] / measured.num_rows
-    trace, square = xp.trace(spread, axis1=1, axis2=2), xp.sum(spread**2, axis=(1, 2))
-    # For the degrees of freedom, a mode is treated as a mean in each direction, and a girdle's
-    # normal as the slopes of one linear regression.
-    left = rows - (across if place else 1)
-    bias, freedom = rows / left, left * (1 if place else trace**2 / square)
-    cone = cone_degrees(trace * bias, square * bias**2, freedom, prob)
-
-    # The ellipse comes from Hotelling's T², which is exact in the limit of a tight cluster.
-    values, directions = by_lapack(xp.nan_to_num(spread, posinf=0))
-    spare = (rows - across)[:, None]
-    quantile = across * by_scipy(scipy.special.fdtri, across, spare, prob) * rows[:, None] / spare
-    ellipse = as_degrees(values.clip(0) * quantile, spare)
-    return cone, ellipse, canonical_sign(directions @ axes[:, others])
-
-
-ERRORS = Errors(_matrix_size, _measure, _free_slope, _summarise)
+ERRORS = Errors(_matrix_size, _measure, _summarise)

@@ -11,12 +11,13 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from numpyro_watson.distributions import Bingham
-from numpyro_watson.families.bingham.density import coordinates, exponent
+from numpyro_watson.families.bingham.density import exponent
 from numpyro_watson.families.bingham.errors import ERRORS
 from numpyro_watson.families.bingham.estimate import m_step
 from numpyro_watson.families.bingham.priors import PRIORS
 from numpyro_watson.families.components import Components, Mixture, Parameters
 from numpyro_watson.families.family import Family
+from numpyro_watson.families.own_axes import coordinates, scatter_of
 from numpyro_watson.families.steps import Stage, Sums, Update
 from numpyro_watson.geometry import reflect
 from numpyro_watson.linalg.eigenvectors import Shares
@@ -29,8 +30,6 @@ from numpyro_watson.tables.sources import AnyBlocks
 # next-to-last κ must exceed this. At p = 3, a thin band with this κ has eigenvalues near 0.8, 0.2
 # and 0.
 _GIRDLE_FALL = -3.0
-# On JAX 0.12, a product of matrices with so few rows takes several times as long as a plain sum.
-_MAX_DIM_FOR_PLAIN_SUMS = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,15 +63,7 @@ class BinghamFamily(Family):
         return fall + (log_weight - components.log_normalizer)[:, None], fall / steepest
 
     def statistics(self, components: Components, rows: Rows, odds: Array, scale: Array) -> Array:
-        """Return each component's scatter matrix (K, p, p) in the basis of its own axes.
-
-        In that basis the matrix is nearly diagonal, so its small eigenvalues keep their digits.
-        """
-        cos = coordinates(components.axes, rows)
-        weighted = cos * (odds * scale)[:, None]
-        if self.dim <= _MAX_DIM_FOR_PLAIN_SUMS:
-            return jnp.sum(weighted[:, :, None] * cos[:, None], axis=-1)
-        return jnp.einsum("kin,kjn->kij", weighted, cos)
+        return scatter_of(coordinates(components.axes, rows), odds * scale)
 
     def m_step(
         self, blocks: AnyBlocks, shares: Shares, sums: Sums, old: Mixture, stage: Stage
@@ -111,6 +102,14 @@ class BinghamFamily(Family):
 
     def thinnest(self, parameters: Parameters) -> tuple[Any, Any]:
         return parameters.axes[:, -1], parameters.kappa[:, -1] - parameters.kappa[:, -2]
+
+    @property
+    def num_axes(self) -> int:
+        return self.dim
+
+    @property
+    def free_concentrations(self) -> range:
+        return range(1, self.dim)
 
     @property
     def least_rows(self) -> int:

@@ -88,7 +88,7 @@ def disperse(key: Array, family: Any, priors: SitePriors, fit: Parameters, rows:
     loc = renormalize(family.held(fit).loc + deviation * normal[:, 1:])
     kappa *= jnp.exp(normal[:, 0] / jnp.sqrt(rows + 4))
     return {
-        "loc": loc if family.num_parts == 1 else as_complex(loc),
+        "loc": family.as_given(loc),
         "concentration": _within(prior_key, priors["concentration"].expand(kappa.shape), kappa),
     }
 

@@ -166,4 +166,4 @@ def _summarise(
     return Uncertainty(kappa_errors(measured, weights, variance, scales[:, 1], coordinates), cone)
 
 
-ERRORS = Errors(_matrix_size, _measure, _free_slope, _summarise)
+ERRORS = Errors(_matrix_size, _measure, _summarise, _free_slope)

@@ -50,7 +50,7 @@ class WatsonFamily(Family):
 
     name = "watson"
     options = "kind", "method", "shared_concentration"
-    takes_sparse = fits_in_span = True
+    fits_in_span, needs_matrices = True, False
     single_fit = "fit_watson"
     errors = ERRORS
     priors = PRIORS

@@ -20,7 +20,7 @@ from jax import Array
 from numpyro_watson.families.components import MAX_CONCENTRATION, Components, Mixture
 from numpyro_watson.families.steps import SEED_STEP, Stage, Sums, Update, is_filled, pooling_shares
 from numpyro_watson.families.watson.concentration import choose, girdle_penalty, solve
-from numpyro_watson.geometry import as_complex, log_sphere_area, squared_cos_sin
+from numpyro_watson.geometry import log_sphere_area, squared_cos_sin
 from numpyro_watson.linalg.axes import solve_where, with_precise_spreads
 from numpyro_watson.linalg.eigenvectors import Shares, power_method
 from numpyro_watson.linalg.scatter import Axis, extreme_axes
@@ -148,9 +148,6 @@ def _estimate(
         jnp.where(has_kappa, found.log_normalizer, family.uniform_log_normalizer),
     )
     distance = axis_information(dim, new.kappa, chosen(t), chosen(s), family.num_parts)
-    ends = (
-        (new.loc, old.loc) if family.num_parts == 1 else (as_complex(new.loc), as_complex(old.loc))
-    )
-    distance *= squared_cos_sin(*ends)[1]
+    distance *= squared_cos_sin(family.as_given(new.loc), family.as_given(old.loc))[1]
     distance += found.information * (new.kappa - old.kappa) ** 2
     return Update(new, jnp.any(chosen(unsettled)), distance)

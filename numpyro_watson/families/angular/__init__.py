@@ -1,0 +1,1 @@
+"""The angular Gaussian families, whose components may be oval, and may have a low rank."""
