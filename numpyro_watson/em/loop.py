@@ -140,14 +140,15 @@ def _judge(model: Model, run: Run, sums: Sums, step: Array) -> tuple[Run, Stage]
     can_win = reach >= run.rival + _LEAST_LEAD * model.family.score_unit
     can_win |= new.score >= run.rival  # a run that ties may become the result, so must converge
     is_hopeless = (run.passes >= _MIN_PASSES) & ~can_win
-    exact = run.is_final & (settled | (step + 1 >= max_iter) | (step == SEED_STEP))
+    is_last = step + 1 >= max_iter
+    exact = run.is_final & (settled | is_last | (step == SEED_STEP))
     return run._replace(
         solution=new._replace(num_iter=step, converged=converged),
         exact=exact,
         passes=run.passes + 1,
         stale=stale,
         finished=converged | is_hopeless | (step >= max_iter),
-    ), Stage(step, exact)
+    ), Stage(step, exact, is_last)
 
 
 def _better(model: Model, run: Run, new: Solution, is_admissible: Array) -> tuple[Solution, Array]:

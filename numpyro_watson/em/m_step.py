@@ -59,7 +59,7 @@ def _weigh(
 
     The background keeps its uniform distribution, whatever the update holds for it.
     """
-    is_component, is_last = model.is_component(len(mass)), stage.step + 1 >= stopping.max_iter
+    is_component, is_last = model.is_component(len(mass)), stage.is_last
     weights = model.label_law.weights(old.weights, mass, is_component)
     # Starting labels may give the background no rows. If iterations follow, it needs some weight.
     is_unnamed = ~is_component & (stage.step == SEED_STEP) & ~is_last

@@ -74,6 +74,7 @@ class Stage(NamedTuple):
     step: Array  # the iterations so far, or SEED_STEP
     # Whether the step must maximise its objective and not merely raise it, as it may be the last.
     exact: Array
+    is_last: Array  # whether the run has no iterations left after this one
 
 
 class Update(NamedTuple):

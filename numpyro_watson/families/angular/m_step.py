@@ -35,12 +35,16 @@ from numpyro_watson.tables.rows import Rows
 from numpyro_watson.tables.sources import AnyBlocks
 
 # A row's leverage is its part in determining the axes. At a maximum, a component's leverages total
-# its rank. With a bound of 1/2 a row's own weight stops feeding on itself.
-_MAX_LEVERAGE = 0.5
+# its rank, and an axis collapses onto any identical rows whose leverages total more than one. This
+# bound therefore withstands a row that is repeated up to three times.
+_MAX_LEVERAGE = 0.25
+# No leverage exceeds p / rows, so a component with this many rows per column needs no guard.
+_AMPLE_ROWS_PER_COLUMN = 2
 # Raising each diagonal entry of Uᴴ S U by this fraction keeps the matrix positive definite whatever
 # its rounding. The matrix is diagonal at a fixed point, so no fixed point moves.
 _DAMPING = {4: 1e-4, 8: 1e-12}  # by the bytes of a float
 _MAX_PASSES = 300  # for classes that the user has labelled
+_ROUGH_DISTANCE = 1e-3  # squared, in the Fisher metric
 
 
 class Scatter(NamedTuple):
@@ -66,19 +70,24 @@ def m_step(
 ) -> Update:
     """Take one step. Classes that the user has labelled are stepped until they are fitted."""
     rows = sums.counted_rows(blocks.totals)
-    # No leverage exceeds p / rows, so a larger component needs no guard.
-    needs_guard = jnp.any(is_filled(sums.mass) & (rows * _MAX_LEVERAGE < family.columns))
-    is_labelled = stage.exact & (stage.step == SEED_STEP)
+    is_small = is_filled(sums.mass) & (rows < _AMPLE_ROWS_PER_COLUMN * family.columns)
+    # A row's leverage is its responsibility times (p / rows) · along / q. At full rank that is the
+    # same for all rows, so there is nothing to bound.
+    is_guarded = is_small & (not family.is_full)
+    guard = is_guarded * family.columns / _MAX_LEVERAGE / jnp.maximum(rows, 1)
+    # If iterations follow, a class needs only roughly the right axes, and at full rank has them.
+    is_labelled = stage.exact & (stage.step == SEED_STEP) & (stage.is_last | (not family.is_full))
     most_passes = jnp.where(is_labelled, _MAX_PASSES, 1)
-    cutoff = (1e3 * np.finfo(sums.mass.dtype).eps) ** 2
+    cutoff = jnp.where(stage.is_last, (1e3 * np.finfo(sums.mass.dtype).eps) ** 2, _ROUGH_DISTANCE)
 
     def again(state: tuple[Update, Array]) -> tuple[Update, Array]:
         start, passes = state[0].components, state[1]
-        is_ready = (passes == 0) & (~needs_guard | family.is_full)
+        is_ready = (passes == 0) & ~jnp.any(is_guarded)
+        is_seed = (passes == 0) & (stage.step == SEED_STEP)
         found, is_bound = blocks.cond(
             is_ready,
             lambda: (sums.statistics, jnp.zeros_like(sums.mass)),
-            lambda: blocks.sum(_guarded_scatter, family, shares, start, rows),
+            lambda: blocks.sum(_guarded_scatter, family, shares, start, guard, is_seed),
         )
         new = _maximise(family, found, sums.mass, start)
         if not family.is_full:
@@ -98,19 +107,19 @@ def m_step(
 
 
 def _guarded_scatter(
-    block: Block, family: Any, shares: Shares, components: Components, rows: Array
+    block: Block, family: Any, shares: Shares, components: Components, guard: Array, is_seed: Array
 ) -> tuple[Scatter, Array]:
     """Return a block's `Scatter` with its leverages bounded, and the shares (K,) that were cut.
 
-    At full rank all rows have the same leverage, so there is nothing to bound.
+    `guard` (K,) is p / rows over the bound, or zero for no bound. A seed's axis passes through one
+    row, so the step from a seed gives all rows the same weight, and is always kept.
     """
     share, form = shares(block), family.form(components, block.rows)
-    # The leverage is the responsibility times (p / rows) · along / q.
     responsibility = share / jnp.where(block.weight > 0, block.weight, 1)
-    scale = (not family.is_full) * family.columns / _MAX_LEVERAGE / jnp.maximum(rows[:, None], 1)
-    least = form.along * responsibility * scale
-    found = scatter(family, components, block.rows, form, share / jnp.maximum(form.total, least))
-    return found, jnp.sum(share * (least > form.total), axis=1)
+    least = form.along * responsibility * guard[:, None]
+    weight = share / jnp.where(is_seed, 1, jnp.maximum(form.total, least))
+    was_cut = ~is_seed & (least > form.total)
+    return scatter(family, components, block.rows, form, weight), jnp.sum(share * was_cut, axis=1)
 
 
 def _gain(block: Block, family: Any, shares: Shares, old: Components, new: Components) -> Array:
