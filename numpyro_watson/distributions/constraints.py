@@ -79,9 +79,14 @@ projective, complex_projective = _Projective(), _ComplexProjective()
 
 def is_projective(support: Constraint, space: Constraint = projective) -> bool:
     """Whether this is the support of an axis, or of several that make up one event."""
+    return base_of(support) is space
+
+
+def base_of(support: Constraint) -> Constraint:
+    """Return the constraint on each of the independent parts of an event."""
     while hasattr(support, "reinterpreted_batch_ndims"):
         support = support.base_constraint
-    return support is space
+    return support
 
 
 def are_orthonormal(axes: AnyArray, tolerance: float | None = None) -> AnyArray:

@@ -19,9 +19,13 @@ pytestmark = pytest.mark.slow
 KEY = jax.random.key(0)
 
 
-def train(model, guide, *arguments, **options):
-    svi = SVI(model, guide, numpyro.optim.Adam(lambda step: 0.05 * 0.9985**step), Trace_ELBO())
-    return svi.run(KEY, 4000, *arguments, progress_bar=False, **options).params
+def train(model, guide, *arguments, steps=4000, **options):
+    optimiser = numpyro.optim.Adam(lambda step: 0.05 * 0.9985 ** (step * 4000 / steps))
+    return (
+        SVI(model, guide, optimiser, Trace_ELBO())
+        .run(KEY, steps, *arguments, progress_bar=False, **options)
+        .params
+    )
 
 
 @in_both_types("size, kappa", [(1000, 100), (50, 10)])
@@ -75,3 +79,19 @@ def test_a_jitted_start_leaves_no_tracer_behind():
     x, guide = jnp.asarray(watson(random_axes(3), 10, 50)), nw.AutoWatson(nw.watson_model)
     svi = SVI(nw.watson_model, guide, numpyro.optim.Adam(0.05), Trace_ELBO())
     assert np.isfinite(jax.jit(svi.evaluate)(jax.jit(svi.init)(KEY, x), x))
+
+
+@in_both_types("kappa, dim", [(10.0, 3), (1000.0, 3), (3e4, 30)])
+def test_oval_factors_have_both_half_widths_of_an_oval_posterior(kappa, dim, dtype):
+    values = -kappa * np.r_[0, np.geomspace(1, 9, dim - 1)]
+    exact = nw.Bingham.from_axes(samples.frame(dim), values)
+
+    def model():
+        numpyro.sample("axis", exact)
+
+    guide = nw.AutoWatson(model, oval=True)
+    params = train(model, guide, steps=20_000)
+    draws = guide.sample_posterior(KEY, params, sample_shape=(20_000,))["axis"]
+    widths = np.sqrt(np.mean((draws @ samples.frame(dim).T) ** 2, axis=0))
+    expected = np.sqrt(nw.Bingham(np.diag(values)).variance)
+    assert_allclose(widths, expected, rtol=0.1)

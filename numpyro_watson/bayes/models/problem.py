@@ -11,7 +11,7 @@ from numpyro.distributions import Delta, Dirichlet, Distribution, ExpandedDistri
 
 from numpyro_watson.bayes.models.table import UnitSource
 from numpyro_watson.distributions.concentration_prior import KINDS, kind_of
-from numpyro_watson.distributions.constraints import complex_projective, projective
+from numpyro_watson.distributions.constraints import base_of, complex_projective, projective
 from numpyro_watson.families.family import Family
 from numpyro_watson.families.priors import Priors
 from numpyro_watson.families.registry import family_named
@@ -215,7 +215,8 @@ def _check_support(name: str, prior: Distribution, usual: Distribution) -> None:
     Any real law of directions serves for a real axis, since it has a density on the same sphere.
     """
     is_real_axis = usual.support is projective and prior.support is not complex_projective
-    if usual.event_shape and not is_real_axis and type(prior.support) is not type(usual.support):
+    is_same = type(base_of(prior.support)) is type(base_of(usual.support))
+    if usual.event_shape and not is_real_axis and not is_same:
         raise ValueError(
             f"{name} must have the support of {type(usual).__name__}, {usual.support}, "
             f"but has {prior.support}"

@@ -21,9 +21,11 @@ from numpyro.infer import init_to_uniform
 from numpyro.infer.autoguide import AutoNormal
 
 from numpyro_watson.distributions import Watson, projective
+from numpyro_watson.distributions.angular_priors import lower_triangle
 from numpyro_watson.distributions.constraints import is_projective
+from numpyro_watson.distributions.stretched import StretchedWatson
 from numpyro_watson.inputs.arrays import check_number, float_arrays
-from numpyro_watson.inputs.checks import check_key, require
+from numpyro_watson.inputs.checks import check_flag, check_key, require
 from numpyro_watson.inputs.promotion import usual_promotion
 
 _FIRST_KAPPA_PER_ROW = 3e4
@@ -45,6 +47,9 @@ class AutoWatson(AutoNormal):
             of observations. It should be well above the last, which is about n κ for n rows of a
             tight cap. From below, the first gradients are so large that Adam then takes short
             steps for thousands of iterations.
+        oval: stretch each axis's factor by a linear map, as an :class:`AngularGaussian` is a
+            stretched uniform law, so that it can follow an oval posterior. The map has
+            p (p + 1) / 2 parameters, in ``"<site>_auto_stretch"``, so a large p needs more steps.
 
     >>> from numpyro.infer import SVI, Trace_ELBO
     >>> from numpyro_watson import watson_model
@@ -56,6 +61,8 @@ class AutoWatson(AutoNormal):
     [1. 0. 0.]
     """
 
+    _oval = False  # for a guide that was pickled without it
+
     def __init__(
         self,
         model: Callable[..., Any],
@@ -64,13 +71,14 @@ class AutoWatson(AutoNormal):
         init_loc_fn: Callable[..., Any] = init_to_uniform,
         init_scale: float = 0.1,
         init_concentration: float | None = None,
+        oval: bool = False,
         create_plates: Callable[..., Any] | None = None,
         forward_mode_differentiation: bool = False,
     ) -> None:
         check_number("init_scale", init_scale, 1e-15, float("inf"))
         if init_concentration is not None:
             check_number("init_concentration", init_concentration, 1e-15, 1e15)
-        self._init_concentration = init_concentration
+        self._init_concentration, self._oval = init_concentration, check_flag("oval", oval)
         super().__init__(
             model,
             prefix=prefix,
@@ -191,7 +199,13 @@ class AutoWatson(AutoNormal):
                 constraints.positive,
                 rank - 1,
             )
-            return Watson(loc, kappa).to_event(rank - 1)
+            if not self._oval:
+                return Watson(loc, kappa).to_event(rank - 1)
+            dim = start.shape[-1]
+            zeros = partial(jnp.zeros, (*start.shape, dim), start.dtype)
+            # Adam moves all the entries about equally, and their noise would add up as √p does.
+            logs = param("stretch", zeros, constraints.real, rank + 1) / dim**0.5
+            return StretchedWatson(loc, kappa, lower_triangle(logs, 1)).to_event(rank - 1)
         spread = partial(jnp.full, jnp.shape(start), self._init_scale)
         scale = param("scale", spread, self.scale_constraint, rank)
         return Normal(param("loc", lambda: start, constraints.real, rank), scale).to_event(rank)
