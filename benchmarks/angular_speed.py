@@ -15,7 +15,7 @@ from workloads import WORKLOADS, draw
 
 import numpyro_watson as nw
 
-KEY, ITERATIONS = jax.random.key(0), 20
+KEY, ITERATIONS, RUNS = jax.random.key(0), 20, 5
 
 
 def iterations() -> None:
@@ -41,26 +41,35 @@ def iterations() -> None:
 
 
 def beside_pcmm(name: str, x: np.ndarray, size: int, rank: int) -> None:
-    """Each program's usual call, scored by one density."""
+    """PCMM's usual call, which makes one start, beside one of ours and our default search."""
     from PCMM.mixture_EM_loop import mixture_EM_loop
     from PCMM.PCMMnumpy import ACG
 
     x, found = x / np.linalg.norm(x, axis=1, keepdims=True), []
 
     def theirs() -> None:
-        with contextlib.redirect_stdout(io.StringIO()):
+        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
             model = ACG(K=size, p=x.shape[1], rank=rank)
             found.append(mixture_EM_loop(model, x, init="dc", suppress_output=True)[0])
 
-    their_time = seconds(theirs)
-    each = nw.AngularGaussian.from_factor(found[0]["M"]).log_prob(x[:, None])
-    their_score = jax.nn.logsumexp(each, axis=1, b=np.ravel(found[0]["pi"])).mean()
-    fit = partial(nw.fit_mixture, KEY, x, size, family="angular_gaussian", rank=rank)
-    first, (time,) = seconds(fit), least_seconds(fit, repeats=2)
-    print(
-        f"{name}, rank {rank}: PCMM {their_score:.3f} a row in {their_time:.1f} s; ours "
-        f"{fit().log_likelihood / len(x):.3f} in {time:.2f} s, or {first:.1f} s with compiling"
-    )
+    their_time = np.median([seconds(theirs) for _ in range(RUNS)])
+    scores = [
+        jax.nn.logsumexp(
+            nw.AngularGaussian.from_factor(one["M"]).log_prob(x[:, None]), 1, np.ravel(one["pi"])
+        ).mean()
+        for one in found
+    ]
+    print(f"{name}, rank {rank}: PCMM {np.median(scores):.2f} a row in {their_time:.2f} s")
+    for label, search in (("one start", {"num_restarts": 1, "num_swaps": 0}), ("default", {})):
+        fit = partial(
+            nw.fit_mixture, x=x, num_components=size, family="angular_gaussian", rank=rank
+        )
+        runs = [partial(fit, jax.random.key(seed), **search) for seed in range(RUNS)]
+        score = np.median([run().log_likelihood for run in runs]) / len(x)
+        time = np.median(list(map(seconds, runs)))
+        print(
+            f"    ours, {label}: {score:.2f} in {time:.3f} s, {their_time / time:.0f} times as fast"
+        )
 
 
 def main() -> None:
