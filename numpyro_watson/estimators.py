@@ -22,12 +22,12 @@ from numpyro_watson.fit.diagnostics import ConvergenceWarning, warn_unless_conve
 from numpyro_watson.fit.diametrical import diametrical_clustering
 from numpyro_watson.fit.mixture import fit_mixture
 from numpyro_watson.fit.prediction import angles, log_prob, open_for, to_axes
-from numpyro_watson.fit.results import DiametricalFit, as_parameters, each_row, family_of, labeller
+from numpyro_watson.fit.results import as_parameters, each_row, family_of, labeller
 from numpyro_watson.inputs.arrays import refuse_masked
 from numpyro_watson.inputs.checks import check_count, check_option
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.promotion import usual_promotion
-from numpyro_watson.inputs.tables import check_enough_rows, check_table, check_weights, count_rows
+from numpyro_watson.inputs.tables import check_enough_rows, check_weights, count_rows
 
 try:
     from sklearn import base, exceptions
@@ -277,7 +277,7 @@ class DiametricalClustering(
 
     Args:
         n_clusters: the number of clusters, K.
-        init, max_iter, tol: as for :func:`diametrical_clustering`. `init` may be axes ``(K, p)``.
+        init, max_iter, tol: as for :func:`diametrical_clustering`.
         n_init, n_swaps, random_state, verbose: as for :class:`WatsonMixture`.
 
     Attributes:
@@ -321,12 +321,7 @@ class DiametricalClustering(
 
     def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
         """Cluster the rows of `X` ``(n, p)``. `y` is ignored."""
-        init = self.init
-        if np.ndim(init) == 2:
-            axes: Any = check_table(init, name="init")[0]
-            unused: Any = [None] * 4
-            init = DiametricalFit(axes, *unused)
-        self._fit(diametrical_clustering, X, "n_clusters", sample_weight, init=init)
+        self._fit(diametrical_clustering, X, "n_clusters", sample_weight, init=self.init)
         self.cluster_centers_, self.labels_ = self.result_.loc, self.result_.labels
         self.inertia_ = -self.score(X, sample_weight=sample_weight)
         self._n_features_out = len(self.cluster_centers_)

@@ -24,6 +24,7 @@ from numpyro_watson.fit.bingham import fit_bingham
 from numpyro_watson.fit.diagnostics import ConvergenceWarning
 from numpyro_watson.fit.diametrical import diametrical_clustering
 from numpyro_watson.fit.hypotheses import Significance, bingham_test, equality_test, symmetry_test
+from numpyro_watson.fit.matching import match_components, match_responsibilities
 from numpyro_watson.fit.mixture import fit_mixture
 from numpyro_watson.fit.results import BinghamFit, DiametricalFit, MixtureFit, WatsonFit
 from numpyro_watson.fit.scores import homogeneity, separation
@@ -41,6 +42,9 @@ from numpyro_watson.orientations import (
     to_trend_plunge,
 )
 from numpyro_watson.search.progress import FitInterrupted
+from numpyro_watson.sequences.hmm import fit_hmm
+from numpyro_watson.sequences.hmm_fit import HMMFit
+from numpyro_watson.sequences.segments import SegmentStatistics, segment, segment_statistics
 from numpyro_watson.sets.find import Sets, find_sets
 from numpyro_watson.sets.terzaghi import terzaghi_weights
 from numpyro_watson.special.bingham import log_bingham_normalizer
@@ -64,12 +68,14 @@ __all__ = [
     "ConvergenceWarning",
     "DiametricalFit",
     "FitInterrupted",
+    "HMMFit",
     "KappaBounds",
     "MixtureFit",
     "MixtureGibbs",
     "MixtureSelection",
     "Posterior",
     "ProjectiveUniform",
+    "SegmentStatistics",
     "Sets",
     "Significance",
     "Uncertainty",
@@ -82,6 +88,7 @@ __all__ = [
     "equality_test",
     "find_sets",
     "fit_bingham",
+    "fit_hmm",
     "fit_mixture",
     "fit_watson",
     "from_angle",
@@ -95,10 +102,14 @@ __all__ = [
     "log_bingham_normalizer",
     "log_kummer",
     "log_normalizer",
+    "match_components",
+    "match_responsibilities",
     "mixture_model",
     "print_summary",
     "projective",
     "sample_posterior",
+    "segment",
+    "segment_statistics",
     "select_mixture",
     "separation",
     "summarize_axes",

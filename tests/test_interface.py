@@ -33,6 +33,7 @@ LAYERS = [
     "em",
     "search",
     "fit",
+    "sequences",
     "sets",
     "bayes",
     "public",

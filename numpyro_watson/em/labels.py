@@ -35,6 +35,19 @@ class IndependentLabels:
     assignment: str = "soft"  # the name of a rule in em/assignment.py
     equal_weights: bool = False
 
+    @property
+    def unordered(self) -> "IndependentLabels":
+        """The law that stands in for this one on a sample, whose rows are not in order."""
+        return self
+
+    def first_chain(self, weights: Array) -> Any:
+        """Return the Markov chain for a start with these `weights`, if the law has a chain."""
+        return None
+
+    def next_chain(self, old: Any, counts: Any) -> tuple[Any, Any]:
+        """Return any chain that the E-step's `counts` give, and how far it moved, squared."""
+        return old, 0
+
     def e_step(
         self,
         blocks: AnyBlocks,
@@ -106,9 +119,15 @@ class _Sharing(NamedTuple):
 
 def _block_sums(block: Block, sharing: _Sharing) -> Sums:
     """Return one block's contribution to the E-step's sums."""
-    odds, total, score = sharing.odds(block)
+    return block_sums(block, sharing.family, sharing.mixture, *sharing.odds(block))
+
+
+def block_sums(
+    block: Block, family: Steps, mixture: Mixture, odds: Array, total: Array, score: Array
+) -> Sums:
+    """Add up a block whose responsibilities are `odds` (K, n) over `total` (n,)."""
     scale = block.weight / total
     mass = odds @ scale
     rows = block.if_even(lambda weight: mass / weight, lambda: odds @ ((block.weight > 0) / total))
-    statistics = sharing.family.statistics(sharing.mixture.components, block.rows, odds, scale)
+    statistics = family.statistics(mixture.components, block.rows, odds, scale)
     return Sums(score, mass, rows, statistics)

@@ -48,19 +48,19 @@ def m_step(
     is_component = model.is_component(len(old.weights))
     own = sums._replace(mass=sums.mass * is_component, rows=sums.rows * is_component)
     update = model.family.m_step(blocks, shares, own, old, stage)
-    return _weigh(model, old, sums.mass, update, stage, stopping)
+    return _weigh(model, old, sums, update, stage, stopping)
 
 
 @jax.jit
 def _weigh(
-    model: Model, old: Mixture, mass: Array, update: Update, stage: Stage, stopping: Stopping
+    model: Model, old: Mixture, sums: Sums, update: Update, stage: Stage, stopping: Stopping
 ) -> tuple[Mixture, Array, Array]:
     """Complete the family's `update` with new mixing weights, and return what `m_step` does.
 
     The background keeps its uniform distribution, whatever the update holds for it.
     """
-    is_component, is_last = model.is_component(len(mass)), stage.is_last
-    weights = model.label_law.weights(old.weights, mass, is_component)
+    is_component, is_last = model.is_component(len(sums.mass)), stage.is_last
+    weights = model.label_law.weights(old.weights, sums.mass, is_component)
     # Starting labels may give the background no rows. If iterations follow, it needs some weight.
     is_unnamed = ~is_component & (stage.step == SEED_STEP) & ~is_last
     weights = jnp.where(is_unnamed, first_background_weight(weights), weights)
@@ -73,7 +73,9 @@ def _weigh(
     components = where_each(is_component, update.components, old.components)
     by_weights = (weights - old.weights) ** 2 / jnp.where(weights > 0, weights, 1)
     distance = jnp.sum(weights * jnp.where(is_component, update.distance, 0) + by_weights)
-    return old._replace(weights=weights, components=components), update.approximate, distance
+    chain, by_chain = model.label_law.next_chain(old.chain, sums.counts)
+    new = old._replace(weights=weights, components=components, chain=chain)
+    return new, update.approximate, distance + by_chain
 
 
 def too_light(model: Model, weights: Array, min_weight: Array) -> Array:

@@ -26,6 +26,11 @@ class Model:
     # fitted. Its label is −1, and it does not count among the components.
     background: bool = False
 
+    @property
+    def unordered(self) -> "Model":
+        """The model that stands in for this one on a sample of the rows."""
+        return dataclasses.replace(self, label_law=self.label_law.unordered)
+
     def labels(self, num_places: int) -> np.ndarray:
         """Return the label of each slot: its index, or −1 for the background."""
         places = np.arange(num_places, dtype=np.int32)

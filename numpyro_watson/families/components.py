@@ -43,6 +43,17 @@ class Components(NamedTuple):
     axes: Any = None
 
 
+class Chain(NamedTuple):
+    """The probabilities of a Markov chain on the components, or the counts that estimate them."""
+
+    initial: Any  # (K,)
+    transition: Any  # (K, K): from the row's component to the column's
+
+    def take(self, places: Any) -> "Chain":
+        """Select or reorder the components, by indices or by a mask."""
+        return Chain(self.initial[places], self.transition[places][:, places])
+
+
 class Mixture(NamedTuple):
     """The mixing weights and the components, as EM stores them."""
 
@@ -51,6 +62,7 @@ class Mixture(NamedTuple):
     # The shapes that this run allows, such as caps only. The family's `Seeding` sets it and its
     # M-step may read it; the EM loop only passes it on.
     form: Any = None
+    chain: Any = None  # a `Chain`, if the labels depend on the order of the rows
 
 
 def is_at_limit(kappa: Any) -> Any:

@@ -146,6 +146,10 @@ class Family(Steps):
         """Approximate the components by round laws, for plots and to start another family's fit."""
         return parameters
 
+    def axis_weights(self, kappa: Any) -> Any:
+        """Return roughly how much a component's rows spread along each of its axes, (K, axes)."""
+        return np.ones((len(kappa), 1))
+
     def thinnest(self, parameters: Parameters) -> tuple[Any, Any]:
         """Return the direction (K, p) that each component avoids most, and its κ as a girdle.
 

@@ -52,6 +52,7 @@ class Sums(NamedTuple):
     mass: Array  # (K,): the sum of weight × responsibility
     rows: Array  # (K,): the sum of the responsibilities alone, a count of rows that ignores weights
     statistics: Any  # (K, ...): the sufficient statistics, from `Steps.statistics`
+    counts: Any = None  # the expected counts for a `Chain`, if the labels form one
 
     @property
     def safe_mass(self) -> Array:

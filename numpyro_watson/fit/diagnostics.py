@@ -7,7 +7,7 @@ import numpy as np
 from numpyro_watson.families.components import Parameters
 from numpyro_watson.families.family import Family
 from numpyro_watson.families.steps import is_splinter
-from numpyro_watson.fit.results import MixtureFit, components_of, family_of
+from numpyro_watson.fit.results import ManyLaws, components_of, family_of
 from numpyro_watson.inputs.checks import is_traced, warn
 from numpyro_watson.runtime.host import to_host
 
@@ -45,7 +45,7 @@ def warn_unless_converged(
         warn(APPROXIMATE_AXIS if fit.num_iter < max_iter else cut_short, category)
 
 
-def warn_of_mixture(fit: MixtureFit, options: dict[str, Any], num_rows: int) -> None:
+def warn_of_mixture(fit: ManyLaws, options: dict[str, Any], num_rows: int) -> None:
     """All the warnings about a fit with these `options` of `fit_mixture`."""
     if is_traced(fit):
         return

@@ -14,9 +14,14 @@ from numpyro_watson.families.diametrical import Diametrical
 from numpyro_watson.families.family import Family
 from numpyro_watson.families.registry import family_named, round_family
 from numpyro_watson.fit.diagnostics import warn_unless_converged
-from numpyro_watson.fit.options import check_earlier_fit, check_start, check_stopping
+from numpyro_watson.fit.options import (
+    check_earlier_fit,
+    check_start,
+    check_stopping,
+    check_template,
+)
 from numpyro_watson.fit.prediction import nearest_axes, to_axes
-from numpyro_watson.fit.results import DiametricalFit, MixtureFit
+from numpyro_watson.fit.results import DiametricalFit, ManyLaws, MixtureFit
 from numpyro_watson.inputs.checks import (
     check_count,
     check_flag,
@@ -96,10 +101,11 @@ def diametrical_clustering(
 
 
 def _as_start(init: Any, family: Family, size: int, source: Source) -> Any:
-    if not isinstance(init, DiametricalFit | MixtureFit):
+    is_fit = isinstance(init, DiametricalFit | ManyLaws)
+    if (axes := init.loc if is_fit else check_template(init, size, source)) is None:
         return init
-    ones = np.ones(len(init.loc))
-    return family.held(check_earlier_fit(Parameters(ones, init.loc, ones), size, source))
+    ones = np.ones(len(axes))
+    return family.held(check_earlier_fit(Parameters(ones, axes, ones), size, source))
 
 
 @np.errstate(all="ignore")

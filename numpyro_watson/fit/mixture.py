@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from numpyro_watson.em.assignment import MIXTURE_ASSIGNMENTS
 from numpyro_watson.em.labels import IndependentLabels
 from numpyro_watson.em.m_step import first_background_weight
-from numpyro_watson.em.model import Model
+from numpyro_watson.em.model import Model, Stopping
 from numpyro_watson.families.components import Components, Parameters, take, with_uniform
 from numpyro_watson.families.family import Family
 from numpyro_watson.families.registry import family_named
@@ -22,8 +22,10 @@ from numpyro_watson.fit.options import (
     check_earlier_fit,
     check_start,
     check_stopping,
+    check_template,
     family_options,
 )
+from numpyro_watson.fit.prediction import farthest_axes, nearest_axes, to_axes
 from numpyro_watson.fit.results import DiametricalFit, LawFit, MixtureFit, components_of, family_of
 from numpyro_watson.geometry import normalize
 from numpyro_watson.inputs.checks import (
@@ -98,7 +100,8 @@ def fit_mixture(
         shared_concentration: fit one κ for all components, or one set of them under Bingham.
         equal_weights: hold the components' weights equal.
         init: ``"spread"`` seeds at rows far from one another, ``"random"`` at any rows. Integer
-            labels ``(n,)`` or an earlier fit give a single start. A real fit can start any family.
+            labels ``(n,)``, template axes ``(K, p)`` or an earlier fit give a single start. A real
+            fit can start any family. :func:`match_components` restores a template's order.
         num_restarts: the number of random starts, each of which gets a short run: 8 by default, or
             32 for a table of up to 100,000 numbers.
         num_swaps: the best start is then run again with a component or two replaced, until this
@@ -140,22 +143,31 @@ def fit_each(
     key: Array, source: Source, name: str, sizes: tuple[int, ...], options: dict[str, Any]
 ) -> Iterator[MixtureFit]:
     """Check all of `fit_mixture`'s options, then fit each size on demand, in one program."""
+    model, start, stopping, show = set_up(source, name, max(sizes), options)
+    engine = Engine(key, source, model, start, max(sizes))
+    return (engine.fit(size, stopping, partial(present, model), show) for size in sizes)
+
+
+def set_up(
+    source: Source, name: str, size: int, options: dict[str, Any]
+) -> tuple[Model, Start, Stopping, bool]:
+    """Check all of `fit_mixture`'s options. The last result says whether to show progress."""
     check_option("assignment", options["assignment"], MIXTURE_ASSIGNMENTS)
-    largest = max(sizes)
-    check_enough_rows(name, largest, source.shape[0], source.num_counted)
-    family = family_named(options["family"]).for_table(source, largest, **family_options(options))
+    check_enough_rows(name, size, source.shape[0], source.num_counted)
+    family = family_named(options["family"]).for_table(source, size, **family_options(options))
     equal_weights = check_flag("equal_weights", options["equal_weights"])
     label_law = IndependentLabels(options["assignment"], equal_weights)
     model = Model(family, label_law, check_flag("background", options["background"]))
     stopping = check_stopping(
         options["max_iter"], options["tol"], options["min_weight"], source.dtype
     )
-    show = check_flag("progress_bar", options["progress_bar"])
-    init = _as_start(options["init"], family, model.background, largest, source)
-    labels = range(-model.background, largest)
+    init = options["init"]
+    if (axes := check_template(init, size, source)) is not None:
+        init = to_axes(source, farthest_axes if options["kind"] == "girdle" else nearest_axes, axes)
+    init = _as_start(init, family, model.background, size, source)
+    labels = range(-model.background, size)
     start = check_start(init, options["num_restarts"], options["num_swaps"], labels, source)
-    engine = Engine(key, source, model, start, largest)
-    return (engine.fit(size, stopping, partial(_present, family, model), show) for size in sizes)
+    return model, start, stopping, check_flag("progress_bar", options["progress_bar"])
 
 
 def _as_start(init: Any, family: Family, background: bool, size: int, source: Source) -> Any:
@@ -178,12 +190,17 @@ def _from_round(family: Family, laws: Parameters) -> Parameters:
     return Parameters(laws.weights, loc, kappa, axes)
 
 
+def by_weight(model: Model, weights: Array) -> Array:
+    """Return the indices of the components, without any background, in order of falling weight."""
+    return namespace(weights).argsort(-weights[: len(weights) - model.background], stable=True)
+
+
 @np.errstate(all="ignore")
-def _present(family: Family, model: Model, fitted: Fitted) -> MixtureFit:
+def present(model: Model, fitted: Fitted) -> MixtureFit:
     """The result, with its components in order of falling weight."""
     xp, (solution, total_weight, valid) = namespace(fitted), fitted
-    weights, components, _ = solution.mixture
-    order = xp.argsort(-weights[: len(weights) - model.background], stable=True)
+    family, (weights, components) = cast(Family, model.family), solution.mixture[:2]
+    order = by_weight(model, weights)
     law = take(family.shown(weights, components), order)
     is_present = law.weights > 0
     law = law._replace(kappa=xp.where(is_present, law.kappa.T, 0).T)
@@ -213,7 +230,7 @@ def fit_one(family: Family, source: Source) -> MixtureFit:
 
     def whole(fitted: Fitted) -> MixtureFit:
         solution = fitted.solution._replace(converged=~fitted.solution.approximate)
-        return _present(family, Model(family), fitted._replace(solution=solution))
+        return present(Model(family), fitted._replace(solution=solution))
 
     engine = Engine(jax.random.key(0), source, Model(family), Start(), 1)
     return engine.fit(1, check_stopping(0, 0, 0, source.dtype), whole)

@@ -11,7 +11,15 @@ from numpyro_watson.distributions.concentration_prior import KINDS
 from numpyro_watson.em.model import Stopping
 from numpyro_watson.families.components import Parameters
 from numpyro_watson.families.family import USUAL_OPTIONS
-from numpyro_watson.inputs.arrays import cast, check_number, number_array, real_array
+from numpyro_watson.geometry import normalize_on_host
+from numpyro_watson.inputs.arrays import (
+    cast,
+    check_number,
+    concrete,
+    float_dtype,
+    number_array,
+    real_array,
+)
 from numpyro_watson.inputs.checks import (
     check_count,
     check_flag,
@@ -20,6 +28,8 @@ from numpyro_watson.inputs.checks import (
     require,
     warn,
 )
+from numpyro_watson.inputs.tables import check_table
+from numpyro_watson.runtime.results import Result
 from numpyro_watson.search.engine import Start
 from numpyro_watson.search.seeds import STRATEGIES
 from numpyro_watson.search.stages import Trials
@@ -66,8 +76,30 @@ def check_earlier_fit(start: Parameters, size: int, source: Source) -> Parameter
     if not np.shape(start.weights) == np.shape(start.kappa)[:1] == (size,):
         raise ValueError(f"init must have weights and concentration of shape {(size,)}")
     if np.iscomplexobj(start.loc) and source.num_parts == 1:
-        raise ValueError("init is a complex fit, so it needs complex rows and a complex family")
+        raise ValueError("init is complex, so it needs complex rows and a complex family")
     return start
+
+
+def check_template(init: Any, size: int, source: Source) -> Any:
+    """Return `init` as unit axes if it is a two-dimensional array, and otherwise None."""
+    if isinstance(init, str | Result) or init is None or number_array("init", init).ndim != 2:
+        return None
+    axes, shape = check_axes("init", init), (size, source.shape[1] // source.num_parts)
+    if axes.shape != shape:
+        raise ValueError(
+            f"init must be labels of shape (n,) or axes of shape {shape}, got {axes.shape}"
+        )
+    check_earlier_fit(Parameters(np.ones(size), axes, np.ones(size)), size, source)
+    return axes if source.num_parts == 1 else axes + 0j
+
+
+def check_axes(name: str, axes: Any) -> Any:
+    """Return real or complex axes (K, p), each scaled to unit length."""
+    axes = concrete(number_array(name, axes))
+    check_table(abs(axes), name=name)
+    if is_traced(axes):
+        return axes / jnp.linalg.norm(axes, axis=1, keepdims=True)
+    return normalize_on_host(axes).astype(float_dtype(axes))
 
 
 def check_start(

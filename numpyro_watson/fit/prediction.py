@@ -47,7 +47,7 @@ def map_for_each(
 
 
 def to_axes(source: Source, function: Callable[..., Array], loc: AnyArray) -> Array:
-    """`angles` or `nearest_axes`, for axes (K, p) as results give them."""
+    """`angles`, `nearest_axes` or `farthest_axes`, for axes (K, p) as results give them."""
     held = loc if source.num_parts == 1 else as_real(to_host(loc))
     return map_for_each(source, len(loc) if function is angles else 1, function, held)
 
@@ -61,6 +61,19 @@ def log_prob(rows: Rows, good: Array, family: Family, parameters: Parameters) ->
     """The mixture's log-density (n,), or NaN."""
     log_total = jax.nn.logsumexp(_logits(rows, family, parameters), axis=0)
     return spoil_unless(good, log_total - family.offset)
+
+
+def log_joint(rows: Rows, good: Array, family: Family, parameters: Parameters) -> Array:
+    """log(weight × density) (n, K), or NaN."""
+    return spoil_unless(good[:, None], _logits(rows, family, parameters).T - family.offset)
+
+
+def squared_cosines(rows: Rows, good: Array, loc: Array) -> Array:
+    """(μ·x)² (n, K) for axes that may be complex, or NaN."""
+    held = loc if num_parts_of(loc) == 1 else as_real(loc)
+    return spoil_unless(
+        good[:, None], rows.squared_cos(held.astype(jnp.result_type(rows[0], held))).T
+    )
 
 
 def angles(rows: Rows, good: Array, loc: Array) -> Array:
@@ -84,7 +97,12 @@ def labels_with_background(
 
 def nearest_axes(rows: Rows, good: Array, loc: Array) -> Array:
     """The axes (n,) with the largest (μ·x)², or −1."""
-    return _highest(rows.squared_cos(loc.astype(jnp.result_type(rows[0], loc))), good)
+    return _highest(squared_cosines(rows, good, loc).T, good)
+
+
+def farthest_axes(rows: Rows, good: Array, loc: Array) -> Array:
+    """The axes (n,) with the smallest (μ·x)², or −1."""
+    return _highest(-squared_cosines(rows, good, loc).T, good)
 
 
 def _highest(values: Array, good: Array) -> Array:

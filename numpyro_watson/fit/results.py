@@ -109,10 +109,21 @@ class BinghamFit(_SingleFit):
     family: str = dataclasses.field(default="", metadata={"static": True})
 
 
+class ManyLaws(_Fit):
+    """A fit with several laws, which has the fields that :class:`MixtureFit` has for them."""
+
+    weights: Array
+    loc: Array
+    concentration: Array
+    log_likelihood: Array
+    degenerate: Array
+    family: str
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 @usual_promotion
-class MixtureFit(_Fit):
+class MixtureFit(ManyLaws):
     """The result of :func:`fit_mixture`, with its K components in order of falling weight.
 
     A component that emptied or was dropped keeps its place at the end, with weight 0 and κ = 0.
@@ -185,7 +196,7 @@ class MixtureFit(_Fit):
         return each_row(self, labeller(self), x)
 
 
-LawFit = WatsonFit | BinghamFit | MixtureFit
+LawFit = WatsonFit | BinghamFit | ManyLaws
 
 
 @usual_promotion
@@ -207,7 +218,7 @@ def _parameters(fit: Any, weights: Any) -> Parameters:
 
 def components_of(fit: LawFit) -> Parameters:
     """Without the background. A single fit is a mixture of one."""
-    if isinstance(fit, MixtureFit):
+    if isinstance(fit, ManyLaws):
         return _parameters(fit, fit.weights)
     if not isinstance(fit, LawFit):
         raise ValueError(

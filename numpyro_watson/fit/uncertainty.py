@@ -10,7 +10,14 @@ from numpyro_watson.families.family import Errors, Family
 from numpyro_watson.families.information import Information, Request, Uncertainty
 from numpyro_watson.families.regions import BinghamUncertainty
 from numpyro_watson.fit.prediction import open_for
-from numpyro_watson.fit.results import LawFit, MixtureFit, as_parameters, family_of, has_background
+from numpyro_watson.fit.results import (
+    LawFit,
+    ManyLaws,
+    MixtureFit,
+    as_parameters,
+    family_of,
+    has_background,
+)
 from numpyro_watson.geometry import full_precision
 from numpyro_watson.inputs.arrays import cast, check_probability
 from numpyro_watson.inputs.checks import check_flag, is_traced, spoil_unless, warn
@@ -71,6 +78,10 @@ def uncertainty(
     1 1
     """
     prob = check_probability(prob)
+    if isinstance(fit, ManyLaws) and not isinstance(fit, MixtureFit):
+        raise ValueError(
+            "uncertainty takes the rows as independent, so it takes no hidden Markov model"
+        )
     request = Request(check_flag("robust", robust), has_background(fit))
     parameters, family = as_parameters(fit), family_of(fit)
     errors: Errors = family.require("errors")

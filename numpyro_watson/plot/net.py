@@ -33,6 +33,7 @@ from numpyro_watson.plot.common import (
     predicted,
     read_fit,
 )
+from numpyro_watson.sequences.hmm_fit import HMMFit
 from numpyro_watson.sets.contours import kernel_kappa, usual_bandwidth
 from numpyro_watson.sets.find import Sets
 from numpyro_watson.special.kummer import log_kummer
@@ -284,7 +285,7 @@ def _errors(fit: Any, x: Any, sample_weight: Any, prob: float, robust: bool) -> 
     if isinstance(fit, Sets):
         require("prob", prob == 0.95, "must be 0.95 or None for sets, which hold their own cones")
         return fit.errors
-    if x is None or isinstance(fit, DiametricalFit):
+    if x is None or isinstance(fit, DiametricalFit | HMMFit):
         return None
     try:
         return uncertainty(x, fit, sample_weight=sample_weight, prob=prob, robust=robust)

@@ -36,6 +36,18 @@ def beside(given: Any, tree: Any) -> Any:
     return jax.device_put(tree, next(iter(given.devices())) if is_placed else None)
 
 
+def on_host(function: Callable[..., np.ndarray], shape: tuple[int, ...], *arguments: Any) -> Any:
+    """A NumPy function that returns indices of this `shape`, also under ``jit`` and ``vmap``."""
+
+    def call(*values: Any) -> np.ndarray:
+        return function(*map(np.asarray, values)).astype(np.int32)
+
+    if not is_traced(arguments):
+        return call(*arguments)
+    result, fixed = jax.ShapeDtypeStruct(shape, np.int32), jax.lax.stop_gradient(arguments)
+    return jax.pure_callback(call, result, *fixed, vmap_method="sequential")
+
+
 def by_scipy(function: Callable[..., Any], *arguments: Any) -> Array:
     """A ufunc, worked out on the host in float64, also under ``jit`` and ``vmap``."""
     if namespace(arguments) is np:

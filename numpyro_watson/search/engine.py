@@ -8,7 +8,7 @@ raise an error.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jax import Array
 
 from numpyro_watson.em.loop import Solution
 from numpyro_watson.em.model import Model, Stopping
-from numpyro_watson.families.components import Mixture, Parameters
+from numpyro_watson.families.components import Chain, Mixture, Parameters
 from numpyro_watson.families.steps import SEED_STEP
 from numpyro_watson.geometry import full_precision, general_position, normalize
 from numpyro_watson.inputs.arrays import AnyArray
@@ -48,12 +48,13 @@ _FEW_COMPONENTS = 8
 class Start(NamedTuple):
     """How a fit begins: from random trials, from labels for the rows, or from given parameters.
 
-    At most one field is set. If none is, a single component is fitted to all the rows.
+    At most one of those three is set. If none is, a single component is fitted to all the rows.
     """
 
     trials: Trials | None = None
     labels: AnyArray | None = None
     parameters: Parameters | None = None  # with complex axes as real vectors of twice the length
+    chain: Chain | None = None  # for those parameters, if the labels form one that is known
 
 
 class Fitted(NamedTuple):
@@ -70,10 +71,13 @@ class Engine:
     """A table that is prepared once, and can then be fitted with up to `size` components.
 
     If the table has far fewer rows than columns and the family allows, EM works in a basis of the
-    rows' span. Results are always given in the table's own coordinates.
+    rows' span. Results are always given in the table's own coordinates. If the rows are in order,
+    `kinds` (n,) says which of them start a sequence, as em/smoothing.py describes.
     """
 
-    def __init__(self, key: Array, source: Source, model: Model, start: Start, size: int) -> None:
+    def __init__(
+        self, key: Array, source: Source, model: Model, start: Start, size: int, kinds: Any = None
+    ) -> None:
         self._basis, num_axes = None, model.family.num_axes
         if model.family.fits_in_span:
             source, start, self._basis = _in_own_span(source, start)
@@ -89,7 +93,8 @@ class Engine:
         is_padded = start.trials and is_little and is_plain_call(source)
         self._room = (max(size, _FEW_COMPONENTS) if is_padded else size) + model.background
         self._key, self._model, self._start = key, model, start._replace(labels=None)
-        self._blocks = source.blocks(sample, start.labels)
+        blocks: Any = source.blocks(sample, start.labels if kinds is None else kinds)
+        self._blocks: AnyBlocks = blocks if kinds is None else blocks.in_order()
         rows_read = BLOCK_ROWS * -(-num_rows // BLOCK_ROWS)  # the last block's padding included
         self._table_size = None if sample is None else np.float32(rows_read / num_sampled)
         # Estimate the multiplications in one iteration of a trial. Each coordinate of an axis is
@@ -172,7 +177,9 @@ def _begin(
         weights = jnp.asarray(active, tol.dtype)
         loc = general_position(len(active), blocks.layout.dim, tol.dtype)
         mixture, step = Mixture(weights, family.uniform(loc)), SEED_STEP
-    solution = Solution.unscored(mixture._replace(form=family.seeding.first_form(blocks)), step)
+    chain = start.chain or model.label_law.first_chain(weights)
+    mixture = mixture._replace(form=family.seeding.first_form(blocks), chain=chain)
+    solution = Solution.unscored(mixture, step)
     plan = Plan(model, stopping, active, start.trials, table_size)
     return plan, new_search(key, plan, solution, valid)
 
@@ -181,12 +188,13 @@ def _finish(
     search: Search, total_weight: Array, basis: AnyArray | None, active: np.ndarray
 ) -> Fitted:
     """Return the search's best solution, without padding and in the table's own coordinates."""
-    solution = jax.tree.map(lambda leaf: leaf[active] if leaf.ndim else leaf, best_so_far(search))
+    best = best_so_far(search)
+    solution = jax.tree.map(lambda leaf: leaf[active] if leaf.ndim else leaf, best)
+    chain = best.mixture.chain and best.mixture.chain.take(active)
+    mixture = solution.mixture._replace(chain=chain)
     if basis is not None:
-        mixture = solution.mixture
         with jax.default_matmul_precision(full_precision()), np.errstate(all="ignore"):
             old = mixture.components
             loc, axes = jax.tree.map(lambda vectors: vectors @ basis, (old.loc, old.axes))
-        components = old._replace(loc=loc, axes=axes)
-        solution = solution._replace(mixture=mixture._replace(components=components))
-    return Fitted(solution, total_weight, is_scored(solution))
+        mixture = mixture._replace(components=old._replace(loc=loc, axes=axes))
+    return Fitted(solution._replace(mixture=mixture), total_weight, is_scored(solution))

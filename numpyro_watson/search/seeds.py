@@ -114,7 +114,8 @@ def reseed(
     filled = lax.while_loop(
         lambda state: jnp.any(state.vacant), fill, _Filling(base.components, vacant, top, distance)
     )
-    return key, Mixture(jnp.where(afresh, weight, kept), filled.components, form)
+    weights = jnp.where(afresh, weight, kept)
+    return key, Mixture(weights, filled.components, form, model.label_law.first_chain(weights))
 
 
 def _least_missed(

@@ -124,8 +124,7 @@ def advance(
         search, left = state
         before, cost = search.run, jnp.where(search.run.is_final, final_cost, 1)
         affordable = jnp.minimum(jnp.ceil(left / cost), 2**29).astype(jnp.int32)
-        table = blocks if plan.trials is None else blocks.reading(before.is_final)
-        run = run_em(table, plan.model, before, before.passes + affordable)
+        run = _continue(blocks, plan, before, before.passes + affordable)
         passes = run.passes - before.passes
         search, left = search._replace(run=run, passes=search.passes + passes), left - passes * cost
         if plan.trials is None:
@@ -135,6 +134,21 @@ def advance(
         ), left
 
     return blocks.loop(goes_on, one_run, (search, allowance))[0]
+
+
+def _continue(blocks: AnyBlocks, plan: Plan, run: Run, pause: Array) -> Run:
+    """Continue a final run on all the rows, or a trial on the sample.
+
+    One compiled loop serves both, unless the sample needs a model of its own.
+    """
+    if plan.table_size is None or plan.model.unordered == plan.model:
+        table = blocks if plan.trials is None else blocks.reading(run.is_final)
+        return run_em(table, plan.model, run, pause)
+    return lax.cond(
+        run.is_final,
+        lambda: run_em(blocks, plan.model, run, pause),
+        lambda: run_em(blocks.sample, plan.model.unordered, run, pause),
+    )
 
 
 @jax.jit

@@ -108,6 +108,7 @@ class Blocks(NamedTuple):
     # The sample's own `stack` and `stop`, or None if the whole table serves as the sample.
     sampled: tuple[Block, Any] | None = None
     whole: Array | None = None  # sums read the sample if this is false, and otherwise the table
+    kinds: Any = None  # (blocks, n): each row's place in its sequence, if the rows are in order
 
     @staticmethod
     def loop(goes_on: Callable[[Any], Array], step: Callable[[Any], Any], state: Any) -> Any:
@@ -125,6 +126,12 @@ class Blocks(NamedTuple):
     def sample(self) -> "Blocks":
         """The rows on which EM's starting points are tried, as a table of their own."""
         return self if self.sampled is None else Blocks(*self.sampled, self.totals, self.layout)
+
+    def in_order(self) -> "Blocks":
+        """Take the integers that came as the rows' labels for their places in their sequences."""
+        sampled = self.sampled and (self.sampled[0]._replace(labels=None), self.sampled[1])
+        stack = self.stack._replace(labels=None)
+        return self._replace(stack=stack, sampled=sampled, kinds=self.stack.labels)
 
     def reading(self, whole: Array) -> "Blocks":
         """Return a table whose sums cover all the rows if `whole` is true, or else the sample."""

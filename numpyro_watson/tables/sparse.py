@@ -134,7 +134,9 @@ class SparseSource(NamedTuple):
         )
         rows = self._stack(groups)
         size, number = rows.present.shape[1], np.arange(len(groups), dtype=np.int32)
-        labels = None if labels is None else labels[_padded(groups, size, np.int32)]
+        if labels is not None:  # zero in the padding, as in a dense table
+            is_row = np.arange(size) < np.array([len(group) for group in groups])[:, None]
+            labels = labels[_padded(groups, size, np.int32)] * is_row
         stack = Block(rows, _padded(weights, size, self.dtype), labels, number)
         ends = pairwise(np.cumsum([0, *(len(cut) + 1 for cut in cuts)]))
         return [jax.tree.map(itemgetter(slice(*end)), stack) for end in ends]

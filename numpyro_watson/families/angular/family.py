@@ -157,6 +157,9 @@ class AngularGaussianFamily(Family):
         loc = xp.where(is_girdle[..., None], normal, loc)
         return Parameters(weights, loc, xp.where(is_girdle, as_girdle, as_cap))
 
+    def axis_weights(self, kappa: Any) -> Any:
+        return kappa**0.5
+
     def thinnest(self, parameters: Parameters) -> tuple[Any, Any]:
         if not self.is_full:
             return super().thinnest(parameters)

@@ -100,6 +100,9 @@ class BinghamFamily(Family):
             xp.where(is_girdle, last, -kappa[..., 1:].mean(axis=-1)),
         )
 
+    def axis_weights(self, kappa: Any) -> Any:
+        return 1 / (1 - kappa)
+
     def thinnest(self, parameters: Parameters) -> tuple[Any, Any]:
         return parameters.axes[:, -1], parameters.kappa[:, -1] - parameters.kappa[:, -2]
 

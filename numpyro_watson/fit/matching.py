@@ -1,0 +1,157 @@
+"""Puts the components of separate fits in corresponding orders."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from scipy.ndimage import gaussian_filter1d
+from scipy.optimize import linear_sum_assignment
+
+from numpyro_watson.families.components import Chain
+from numpyro_watson.fit.options import check_axes
+from numpyro_watson.fit.results import DiametricalFit, ManyLaws, family_of
+from numpyro_watson.geometry import full_precision, square
+from numpyro_watson.inputs.arrays import concrete, real_array
+from numpyro_watson.inputs.checks import require
+from numpyro_watson.inputs.promotion import usual_promotion
+from numpyro_watson.runtime.host import namespace, on_host, to_device, to_host
+from numpyro_watson.runtime.results import Result
+
+Fit = TypeVar("Fit", bound=ManyLaws | DiametricalFit)
+
+_MAX_ROUNDS = 20
+_NUM_STARTS = 8
+# A speaker's activity is most alike in nearby frequencies. These are the widths of the
+# neighbourhoods that a fit is matched with in turn, as fractions of the batch.
+_NEIGHBOURHOODS = 0.1, 0.03
+
+
+@usual_promotion
+def match_components(fit: Fit, reference: ArrayLike | ManyLaws | DiametricalFit) -> Fit:
+    """Reorder a fit's components so that each is in the place of its counterpart in `reference`.
+
+    The order maximises the sum of (μ·ν)² between matched axes, by the Hungarian method. Oval
+    components are compared on all their axes, each weighted by the rows' spread along it.
+
+    Args:
+        fit: the result of :func:`fit_mixture`, :func:`diametrical_clustering` or :func:`fit_hmm`.
+        reference: another such fit, or template axes ``(K, p)``. If it has fewer components, those
+            of `fit` that are left over come last.
+
+    Returns:
+        The same fit, in which any labels and transition probabilities follow the new order.
+
+    >>> from numpyro_watson import diametrical_clustering
+    >>> x = [[1.0, 0.1], [-1.0, 0.1], [2.0, 0.0], [0.1, 1.0], [0.0, -3.0]]
+    >>> fit = diametrical_clustering(jax.random.key(0), x, 2)
+    >>> print(match_components(fit, [[0, 1], [1, 0]]).labels)
+    [1 1 1 0 0]
+    """
+    if not isinstance(fit, ManyLaws | DiametricalFit):
+        raise ValueError(
+            "fit must come from fit_mixture, diametrical_clustering or fit_hmm, got "
+            f"{type(fit).__name__}"
+        )
+    own, other = _weighted_axes("fit", fit), _weighted_axes("reference", reference)
+    if own.shape[2] != other.shape[2] or len(other) > len(own):
+        raise ValueError(
+            f"reference must have at most {len(own)} axes of {own.shape[2]} coordinates, as fit "
+            f"has, but has {len(other)} of {other.shape[2]}"
+        )
+    xp = namespace(own, other)
+    with jax.default_matmul_precision(full_precision()):
+        likeness = square(xp.einsum("jap,kbp->jkab", other.conj(), own)).sum(axis=(2, 3))
+    is_empty = to_host(getattr(fit, "weights", 1)) == 0  # its axis means nothing
+    return _reordered(fit, on_host(_best_order, (len(own),), xp.where(is_empty, -1, likeness)))
+
+
+def _weighted_axes(name: str, given: Any) -> Any:
+    """Return vectors (K, m, p) whose outer products add up to a matrix of norm one for each."""
+    if isinstance(given, Result) and not isinstance(given, ManyLaws | DiametricalFit):
+        raise ValueError(f"{name} must be axes or a fit of several, got {type(given).__name__}")
+    loc = getattr(given, "loc", given) if isinstance(given, Result) else given
+    if isinstance(given, Result) and loc.ndim != 2:
+        raise ValueError(f"{name} is a batch of fits; make this call under jax.vmap")
+    if not isinstance(given, ManyLaws) or getattr(given, "axes", None) is None:
+        return check_axes(name, loc)[:, None]
+    axes, kappa = to_host((vars(given)["axes"], given.concentration))
+    weights = family_of(given).axis_weights(kappa) + 1e-6
+    return axes * (weights / (weights**2).sum(axis=1, keepdims=True) ** 0.5)[..., None] ** 0.5
+
+
+def _best_order(likeness: np.ndarray) -> np.ndarray:
+    """Return the column that each row of `likeness` takes, and then any columns left over."""
+    matched = linear_sum_assignment(np.nan_to_num(likeness), maximize=True)[1]
+    return np.r_[matched, np.delete(np.arange(likeness.shape[1]), matched)]
+
+
+def _reordered(fit: Any, order: Any) -> Any:
+    fields, order = to_host((vars(fit) | {"family": None}, order))
+    xp, names = namespace(fields, order), ("weights", "loc", "concentration", "axes")
+    new = {name: xp.asarray(fields[name])[order] for name in names if fields.get(name) is not None}
+    if "labels" in fields:
+        new["labels"] = xp.append(xp.argsort(order), -1).astype(np.int32)[fields["labels"]]
+    if "transition" in fields:
+        states = xp.concatenate([order, np.arange(len(order), len(fields["initial"]))])
+        new |= Chain(*(xp.asarray(fields[name]) for name in Chain._fields)).take(states)._asdict()
+    return dataclasses.replace(fit, **to_device(new))
+
+
+@usual_promotion
+def match_responsibilities(responsibilities: ArrayLike) -> Array:
+    """Find the orders in which a batch of fits to the same n occasions agree best.
+
+    This solves the permutation problem of source separation, where a mixture is fitted in each
+    frequency bin. Components are matched by how their responsibilities correlate over the
+    occasions: first with the mean over all fits, and then with the mean over nearby ones.
+
+    Args:
+        responsibilities: shape ``(B, n, K)``. If some fits are more alike than others, as adjacent
+            frequencies are, keep them in that order.
+
+    Returns:
+        Orders ``(B, K)``, such that the arrays ``responsibilities[b][:, orders[b]]`` agree. The
+        first fit keeps its order. A fit whose traced values are not finite is left out.
+
+    >>> first = np.array([[0.9, 0.1], [0.2, 0.8], [0.7, 0.3]])
+    >>> print(match_responsibilities([first, first[:, ::-1]]))
+    [[0 1]
+     [1 0]]
+    """
+    values = concrete(real_array("responsibilities", responsibilities))
+    if values.ndim != 3 or not values.size:
+        raise ValueError(f"responsibilities must have shape (B, n, K), got {values.shape}")
+    require("responsibilities", abs(values) < np.inf, "is NaN or infinite")
+    return to_device(on_host(_agreeing_orders, values.shape[::2], values))
+
+
+def _agreeing_orders(values: np.ndarray) -> np.ndarray:
+    is_finite = np.isfinite(values).all(axis=(1, 2), keepdims=True)
+    series = np.where(is_finite, values, 0).mT.astype(np.float32)
+    series -= series.mean(axis=2, keepdims=True)
+    series /= np.maximum(np.linalg.norm(series, axis=2, keepdims=True), 1e-6)
+    fits = np.arange(len(series))[:, None]
+
+    def matched(templates: np.ndarray) -> np.ndarray:
+        each = templates @ series.mT
+        return np.array([linear_sum_assignment(one, maximize=True)[1] for one in each])
+
+    def settled(orders: np.ndarray, width: float | None = None) -> np.ndarray:
+        """Match each fit with the mean of all, or of those within `width`, until none moves."""
+        for _ in range(_MAX_ROUNDS):
+            aligned = series[fits, orders]
+            mean = gaussian_filter1d(aligned, width, axis=0) if width else aligned.mean(axis=0)
+            orders, before = matched(mean), orders
+            if np.array_equal(orders, before):
+                break
+        return orders
+
+    seeds = np.unique(np.linspace(0, len(series), _NUM_STARTS + 2)[1:-1].astype(int))
+    trials = (settled(matched(series[seed])) for seed in seeds)
+    orders = max(trials, key=lambda orders: np.sum(series[fits, orders].mean(axis=0) ** 2))
+    for fraction in _NEIGHBOURHOODS:
+        orders = settled(orders, fraction * len(series))
+    return orders[:, np.argsort(orders[0])]

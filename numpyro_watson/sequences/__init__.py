@@ -1,0 +1,1 @@
+"""Rows in order: hidden Markov models, and segments with their statistics."""
