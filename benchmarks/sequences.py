@@ -18,7 +18,7 @@ from timing import least_seconds, seconds
 import numpyro_watson as nw
 from numpyro_watson.geometry import log_sphere_area
 
-KEY, RATE, SIZE, ITERATIONS = jax.random.key(0), 250, 4, 40
+KEY, RATE, SIZE, ITERATIONS = jax.random.key(0), 250, 4, 100
 
 
 def numpy_iteration(x: np.ndarray, fit: nw.HMMFit) -> float:

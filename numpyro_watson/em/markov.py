@@ -50,15 +50,13 @@ class MarkovLabels(IndependentLabels):
         def emissions(block: Block) -> tuple[Array, Array]:
             weight = block.weight * blocks.totals.weight
             relative, rest = relative_emissions(family.log_joint(states, block.rows), weight)
-            return relative, jnp.sum(rest)
+            return jnp.exp(relative), jnp.sum(rest)
 
-        relative, rest = lax.map(emissions, blocks.stack)
-        in_order = lax.collapse(relative.swapaxes(0, 1), 1, 3)
-        smoothed = smooth(mixture.chain, in_order, blocks.kinds.ravel())
-        by_block = smoothed.probabilities.reshape(len(labels), len(relative), -1).swapaxes(0, 1)
+        scaled, rest = lax.map(emissions, blocks.stack)
+        by_block, counts, log_likelihood = smooth(mixture.chain, scaled, blocks.kinds)
         sums = blocks.sum(_block_sums, family, mixture, by_block)
-        score = (smoothed.log_likelihood + jnp.sum(rest)) / blocks.totals.weight
-        return sums._replace(score=score, counts=smoothed.counts), Partial(_shares, by_block)
+        score = (log_likelihood + jnp.sum(rest)) / blocks.totals.weight
+        return sums._replace(score=score, counts=counts), Partial(_shares, by_block)
 
     def next_chain(self, old: Chain, counts: Chain) -> tuple[Chain, Array]:
         """A state that no transition leaves keeps its old probabilities."""

@@ -19,11 +19,11 @@ from jax import Array, lax
 from numpyro_watson.families.components import Chain
 
 PADDING, CONTINUES, STARTS = range(3)
-_MAX_LANES = 256  # a step of all the lanes then fits in the processor's cache
+_MAX_LANE = 256  # steps; rounding errors build up along a lane
 
 
 class Smoothed(NamedTuple):
-    probabilities: Array  # (K, n): of each state, given the whole sequence
+    probabilities: Array  # (blocks, K, n): of each state, given the whole sequence
     counts: Chain  # the expected numbers of first states and of transitions
     log_likelihood: Array
 
@@ -37,52 +37,59 @@ def least_probability(dtype: Any) -> float:
     return float(np.finfo(dtype).tiny ** 0.3)
 
 
-def smooth(chain: Chain, log_emission: Array, kinds: Array) -> Smoothed:
-    """Run both passes. Each step's largest `log_emission` (K, n) must be zero."""
-    (size, length), floor = log_emission.shape, least_probability(log_emission.dtype)
+def smooth(chain: Chain, emission: Array, kinds: Array) -> Smoothed:
+    """Run both passes over steps that are stored in blocks, with `kinds` of shape (blocks, n).
+
+    `emission` (blocks, K, n) holds the densities, scaled so that each step's largest is one.
+    """
+    (num_blocks, size, length), floor = emission.shape, least_probability(emission.dtype)
     initial, transition = (jnp.maximum(part, floor) for part in chain)
-    num_lanes = min(math.isqrt(length) + 1, _MAX_LANES)
+    # A lane's length is a power of two, which divides a full block, unless it is the whole block.
+    lane = min(2 ** int(math.log2(kinds.size) / 3.5), _MAX_LANE, length)
 
-    def in_lanes(values: Array) -> Array:
-        values = jnp.pad(values, [(0, 0), (0, -length % num_lanes)])
-        return values.reshape(len(values), num_lanes, -1).transpose(2, 0, 1)
+    def in_lanes(values: Array, padding: int) -> Array:
+        values = jnp.pad(values, [(0, 0), (0, 0), (0, -length % lane)], constant_values=padding)
+        return lax.collapse(values.reshape(*values.shape[:2], -1, lane).transpose(3, 1, 0, 2), 2, 4)
 
-    steps = jnp.exp(in_lanes(log_emission)), in_lanes(kinds[None])[:, 0]
-    ones = jnp.ones(size, log_emission.dtype)
+    steps = in_lanes(emission, 1), in_lanes(kinds[:, None], PADDING)[:, 0]
+    # One product with this matrix both advances the states' weights and adds them up.
+    moves_and_adds = jnp.pad(transition.T, ((0, 1), (0, 0)), constant_values=1)
 
-    def predict(before: Array, total: Any, kind: Array) -> Array:
-        """Advance weights (K, ..., lanes) of the states, whose sum is `total`, by one step."""
-        moved = jnp.tensordot(transition, before, (0, 0))
-        afresh = initial.reshape(-1, *[1] * (before.ndim - 1)) * total
-        return jnp.where(kind == CONTINUES, moved, jnp.where(kind == STARTS, afresh, before))
+    def predict(before: Array, kind: Array) -> tuple[Array, Array]:
+        """Advance weights (K, ..., lanes) of the states by one step. Also return their sum."""
+        product = jnp.tensordot(moves_and_adds, before, 1)
+        afresh = initial.reshape(-1, *[1] * (before.ndim - 1)) * product[-1]
+        unmoved = jnp.where(kind == STARTS, afresh, before)
+        return jnp.where(kind == CONTINUES, product[:-1], unmoved), product[-1]
 
     def transfer(matrix: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
-        totals = jnp.tensordot(ones, matrix, 1)
-        return predict(matrix, totals, step[1]) * (step[0] / (ones @ totals))[:, None], None
+        # With the floor, no column is far from the first in size, so its sum can scale them all.
+        predicted, totals = predict(matrix, step[1])
+        return predicted * (step[0] / totals[0])[:, None], None
 
-    def forward(before: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        joint = predict(before, 1, step[1]) * step[0]
-        evidence = ones @ joint
-        return joint / evidence, (before, evidence)
+    def forward(before: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+        predicted, total = predict(before, step[1])
+        return predicted / total * step[0], (before, predicted, total)
 
-    def backward(after: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        before, kind = step
-        after /= ones @ after
-        ratio = jnp.where(kind == CONTINUES, after / (transition.T @ before), 0)
-        earlier = before * jnp.where(kind == CONTINUES, transition @ ratio, 1)
+    def backward(after: Array, step: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        before, predicted, total, kind = step
+        ratio = jnp.where(kind == CONTINUES, after / predicted, 0)
+        earlier = before * jnp.where(kind == CONTINUES, transition @ ratio, 1 / total)
         return jnp.where(kind == PADDING, after, earlier), (after, before @ ratio.T)
 
-    identities = jnp.broadcast_to(jnp.diag(ones)[..., None], (size, size, num_lanes))
+    identity = np.eye(size, dtype=emission.dtype)[..., None]
+    identities = jnp.broadcast_to(identity, (size, size, steps[1].shape[1]))
     matrices = jnp.moveaxis(lax.scan(transfer, identities, steps)[0], 2, 0)  # (lanes, to, from)
-    ends, (filtered, evidence) = lax.scan(forward, _through(matrices, False), steps)
+    ends, (*filtered, totals) = lax.scan(forward, _through(matrices, False), steps)
     last = ends * _through(matrices.mT, True)
-    smoothed, pairs = lax.scan(backward, last, (filtered, steps[1]), reverse=True)[1]
-    firsts = jnp.sum(smoothed * (steps[1] == STARTS)[:, None], axis=(0, 2))
-    return Smoothed(
-        smoothed.transpose(1, 2, 0).reshape(size, -1)[:, :length],
-        Chain(firsts, transition * jnp.sum(pairs, axis=0)),
-        jnp.sum(jnp.log(evidence)),
-    )
+    last, record = last / jnp.sum(last, axis=0), (*filtered, totals, steps[1])
+    smoothed, pairs = lax.scan(backward, last, record, reverse=True)[1]
+    # Each sum is the likelihood of the step before, so a lane's last step has yet to be counted.
+    log_likelihood = jnp.sum(jnp.log(totals)) + jnp.sum(jnp.log(jnp.sum(ends, axis=0)))
+    firsts = jnp.einsum("lkc,lc->lk", smoothed, (steps[1] == STARTS).astype(emission.dtype))
+    in_blocks = smoothed.reshape(lane, size, num_blocks, -1).transpose(2, 1, 3, 0)
+    counts = Chain(jnp.sum(firsts, axis=0), transition * jnp.sum(pairs, axis=0))
+    return Smoothed(lax.collapse(in_blocks, 2, 4)[..., :length], counts, log_likelihood)
 
 
 def _through(matrices: Array, reverse: bool) -> Array:
@@ -97,7 +104,7 @@ def _through(matrices: Array, reverse: bool) -> Array:
 
 
 def relative_emissions(log_density: Array, weight: Array) -> tuple[Array, Array]:
-    """Return the emissions that `smooth` takes, and the part (n,) that each step's have lost.
+    """Return the log-emissions less each step's largest, and those largest (n,).
 
     A step's `log_density` (K, n) counts `weight` times, so one of weight zero has no emission.
     """

@@ -143,8 +143,8 @@ def _prepared(fit: HMMFit, x: Any, lengths: Any, sample_weight: Any) -> tuple[Ch
 def _smoothed(chain: Chain, rows: Scored) -> tuple[Array, Array]:
     relative, rest = relative_emissions(rows.scores.T, rows.weight)
     with jax.default_matmul_precision(full_precision()):
-        probabilities, _, log_likelihood = smooth(chain, relative, rows.kinds)
-    found = probabilities.T, log_likelihood + jnp.sum(rest)
+        probabilities, _, log_likelihood = smooth(chain, jnp.exp(relative)[None], rows.kinds[None])
+    found = probabilities[0].T, log_likelihood + jnp.sum(rest)
     return jax.tree.map(partial(spoil_unless, rows.valid), found)
 
 
