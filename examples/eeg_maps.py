@@ -42,7 +42,7 @@ def main(picture: str = "eeg_maps.png") -> tuple[np.ndarray, nw.DiametricalFit]:
 
     # Back-fitting gives every sample the map that it matches best, whatever its polarity.
     states = np.asarray(fit.predict(epochs.reshape(-1, epochs.shape[2]))).reshape(power.shape)
-    onsets = np.diff(states, prepend=-1) != 0
+    found = nw.segment_statistics(states.ravel(), rate=RATE, lengths=[RATE] * len(epochs))
 
     figure = Figure(figsize=(11, 5.5), layout="constrained")
     panels = figure.subplot_mosaic(
@@ -50,8 +50,7 @@ def main(picture: str = "eeg_maps.png") -> tuple[np.ndarray, nw.DiametricalFit]:
     )
     time, shown = np.arange(2 * power.shape[1]) / RATE, power[:2].ravel()
     for k, values in enumerate(np.asarray(fit.loc)):
-        duration = 1000 / RATE * np.sum(states == k) / np.sum(onsets & (states == k))
-        title = f"map {k + 1}: coverage {np.mean(states == k):.0%}, {duration:.0f} ms"
+        title = f"map {k + 1}: coverage {found.coverage[k]:.0%}, {1000 * found.duration[k]:.0f} ms"
         print(title)
         ax, turn = panels[k], np.linspace(0, 2 * np.pi, 100)
         ax.tricontourf(*PLACES.T, values, np.linspace(-1, 1, 17) * abs(values).max(), cmap="RdBu_r")

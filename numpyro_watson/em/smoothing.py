@@ -12,6 +12,7 @@ exact probabilities at every lane's two ends, from which the usual passes run.
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,6 +21,7 @@ from numpyro_watson.families.components import Chain
 
 PADDING, CONTINUES, STARTS = range(3)
 _MAX_LANE = 256  # steps; rounding errors build up along a lane
+_MAX_TERMS = 4096  # in one matrix product, which loses digits of float32 in a longer sum
 
 
 class Smoothed(NamedTuple):
@@ -55,6 +57,12 @@ def smooth(chain: Chain, emission: Array, kinds: Array) -> Smoothed:
     # One product with this matrix both advances the states' weights and adds them up.
     moves_and_adds = jnp.pad(transition.T, ((0, 1), (0, 0)), constant_values=1)
 
+    def over_lanes(left: Array, right: Array) -> Array:
+        """Add up the products (i, j) of arrays (i, lanes) and (j, lanes)."""
+        num_groups = num_blocks if left.shape[1] > _MAX_TERMS else 1
+        groups = (values.reshape(len(values), num_groups, -1) for values in (left, right))
+        return jnp.sum(jnp.einsum("igl,jgl->ijg", *groups), axis=2)
+
     def predict(before: Array, kind: Array) -> tuple[Array, Array]:
         """Advance weights (K, ..., lanes) of the states by one step. Also return their sum."""
         product = jnp.tensordot(moves_and_adds, before, 1)
@@ -75,7 +83,7 @@ def smooth(chain: Chain, emission: Array, kinds: Array) -> Smoothed:
         before, predicted, total, kind = step
         ratio = jnp.where(kind == CONTINUES, after / predicted, 0)
         earlier = before * jnp.where(kind == CONTINUES, transition @ ratio, 1 / total)
-        return jnp.where(kind == PADDING, after, earlier), (after, before @ ratio.T)
+        return jnp.where(kind == PADDING, after, earlier), (after, over_lanes(before, ratio))
 
     identity = np.eye(size, dtype=emission.dtype)[..., None]
     identities = jnp.broadcast_to(identity, (size, size, steps[1].shape[1]))
@@ -86,9 +94,9 @@ def smooth(chain: Chain, emission: Array, kinds: Array) -> Smoothed:
     smoothed, pairs = lax.scan(backward, last, record, reverse=True)[1]
     # Each sum is the likelihood of the step before, so a lane's last step has yet to be counted.
     log_likelihood = jnp.sum(jnp.log(totals)) + jnp.sum(jnp.log(jnp.sum(ends, axis=0)))
-    firsts = jnp.einsum("lkc,lc->lk", smoothed, (steps[1] == STARTS).astype(emission.dtype))
+    firsts = jax.vmap(over_lanes)(smoothed, (steps[1] == STARTS)[:, None].astype(emission.dtype))
     in_blocks = smoothed.reshape(lane, size, num_blocks, -1).transpose(2, 1, 3, 0)
-    counts = Chain(jnp.sum(firsts, axis=0), transition * jnp.sum(pairs, axis=0))
+    counts = Chain(jnp.sum(firsts, axis=(0, 2)), transition * jnp.sum(pairs, axis=0))
     return Smoothed(lax.collapse(in_blocks, 2, 4)[..., :length], counts, log_likelihood)
 
 

@@ -1,13 +1,14 @@
 """Puts the components of separate fits in corresponding orders."""
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import linear_sum_assignment
 
 from numpyro_watson.families.components import Chain
@@ -24,9 +25,9 @@ Fit = TypeVar("Fit", bound=ManyLaws | DiametricalFit)
 
 _MAX_ROUNDS = 20
 _NUM_STARTS = 8
-# A speaker's activity is most alike in nearby frequencies. These are the widths of the
-# neighbourhoods that a fit is matched with in turn, as fractions of the batch.
-_NEIGHBOURHOODS = 0.1, 0.03
+# A speaker's activity is most alike in nearby frequencies. This is the width of a fit's
+# neighbourhood, as a fraction of the batch. Narrower ones let whole bands change places.
+_NEIGHBOURHOOD = 0.2
 
 
 @usual_promotion
@@ -84,8 +85,8 @@ def _weighted_axes(name: str, given: Any) -> Any:
 
 def _best_order(likeness: np.ndarray) -> np.ndarray:
     """Return the column that each row of `likeness` takes, and then any columns left over."""
-    matched = linear_sum_assignment(np.nan_to_num(likeness), maximize=True)[1]
-    return np.r_[matched, np.delete(np.arange(likeness.shape[1]), matched)]
+    matched = linear_sum_assignment(np.nan_to_num(likeness), maximize=True)[1].tolist()
+    return np.array(matched + sorted(set(range(likeness.shape[1])) - set(matched)))
 
 
 def _reordered(fit: Any, order: Any) -> Any:
@@ -105,8 +106,8 @@ def match_responsibilities(responsibilities: ArrayLike) -> Array:
     """Find the orders in which a batch of fits to the same n occasions agree best.
 
     This solves the permutation problem of source separation, where a mixture is fitted in each
-    frequency bin. Components are matched by how their responsibilities correlate over the
-    occasions: first with the mean over all fits, and then with the mean over nearby ones.
+    frequency bin. Components are matched by the cosine between their responsibilities over the
+    occasions and a mean over the other fits, in which nearby fits count more.
 
     Args:
         responsibilities: shape ``(B, n, K)``. If some fits are more alike than others, as adjacent
@@ -131,27 +132,27 @@ def match_responsibilities(responsibilities: ArrayLike) -> Array:
 def _agreeing_orders(values: np.ndarray) -> np.ndarray:
     is_finite = np.isfinite(values).all(axis=(1, 2), keepdims=True)
     series = np.where(is_finite, values, 0).mT.astype(np.float32)
-    series -= series.mean(axis=2, keepdims=True)
     series /= np.maximum(np.linalg.norm(series, axis=2, keepdims=True), 1e-6)
-    fits = np.arange(len(series))[:, None]
+    places = np.arange(len(series))
+    nearness = np.exp(-(((places[:, None] - places) / (_NEIGHBOURHOOD * len(series))) ** 2) / 2)
+    nearness = (nearness / nearness.sum(axis=1, keepdims=True) + 1 / len(series)).astype(np.float32)
+
+    def aligned(orders: np.ndarray) -> np.ndarray:
+        return series[places[:, None], orders]
 
     def matched(templates: np.ndarray) -> np.ndarray:
-        each = templates @ series.mT
-        return np.array([linear_sum_assignment(one, maximize=True)[1] for one in each])
+        return np.array(list(map(_best_order, templates @ series.mT)))
 
-    def settled(orders: np.ndarray, width: float | None = None) -> np.ndarray:
-        """Match each fit with the mean of all, or of those within `width`, until none moves."""
+    def settled(orders: np.ndarray, templates: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         for _ in range(_MAX_ROUNDS):
-            aligned = series[fits, orders]
-            mean = gaussian_filter1d(aligned, width, axis=0) if width else aligned.mean(axis=0)
-            orders, before = matched(mean), orders
+            orders, before = matched(templates(aligned(orders))), orders
             if np.array_equal(orders, before):
                 break
         return orders
 
     seeds = np.unique(np.linspace(0, len(series), _NUM_STARTS + 2)[1:-1].astype(int))
-    trials = (settled(matched(series[seed])) for seed in seeds)
-    orders = max(trials, key=lambda orders: np.sum(series[fits, orders].mean(axis=0) ** 2))
-    for fraction in _NEIGHBOURHOODS:
-        orders = settled(orders, fraction * len(series))
+    trials = (settled(matched(series[seed]), partial(np.mean, axis=0)) for seed in seeds)
+    orders = max(trials, key=lambda orders: np.sum(aligned(orders).mean(axis=0) ** 2))
+    np.fill_diagonal(nearness, 0 if len(series) > 2 else 1)  # or two fits could swap for ever
+    orders = settled(orders, partial(np.tensordot, nearness, axes=1))
     return orders[:, np.argsort(orders[0])]

@@ -345,10 +345,26 @@ def ready_model(trial):
         assert_allclose(each, expected, rtol=1e-3, atol=1e-3)
 
 
+def hidden_markov_model(trial):
+    fit = nw.fit_hmm(KEY, trial.x, 2, init=LABELS, **trial.options)
+    assert_array_equal(fit.predict(trial.x), LABELS)
+    assert_allclose(fit.transition, [[179 / 180, 1 / 180], [0, 1]], atol=1e-3)
+    density, forward, total = trial.joint(fit) / fit.weights, np.asarray(fit.initial, float), 0
+    for row in np.asarray(density, float):
+        total += np.log(forward @ row)
+        forward = forward * row / (forward @ row) @ np.asarray(fit.transition, float)
+    assert_allclose([fit.log_likelihood, fit.score(trial.x)], total, atol=0.02)
+    assert_allclose(fit.aic / 2 + fit.log_likelihood, 2 * trial.case.num_parameters + 3, atol=1e-3)
+    swapped = nw.match_components(fit, trial.loc[::-1])
+    assert_array_equal(swapped.predict(trial.x), 1 - LABELS)
+    assert_array_equal(nw.match_components(swapped, trial.fit()).transition, fit.transition)
+    assert_array_equal(nw.segment(trial.fit(), trial.x, switch_cost=30), LABELS)
+
+
 CELLS = [
     *(law, prediction, selection, another_start, weights, background, chunks, shards, sparse),
     *(batches, fewer_rows_than_columns, shared_concentration, girdles, errors, quantile_plot),
-    *(net_and_heat_map, estimator, clusters, posterior, ready_model),
+    *(net_and_heat_map, estimator, clusters, posterior, ready_model, hidden_markov_model),
 ]
 NO_SPARSE = r"sparse matrix.*x\.toarray\(\)"
 WATSONS = {

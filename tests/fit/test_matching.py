@@ -1,0 +1,76 @@
+"""Components are put in a reference's order, and a template starts a fit."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+import samples
+from numpy.testing import assert_allclose, assert_array_equal
+
+import numpyro_watson as nw
+
+KEY, UNUSED = jax.random.key(0), [np.zeros(())] * 6
+X, LABELS, LOC = samples.mixture(4, (40.0, 60.0, 50.0), (120, 100, 80))
+
+
+@pytest.mark.parametrize("function", [nw.fit_mixture, nw.diametrical_clustering])
+def test_a_template_starts_a_fit_and_orders_it(function):
+    template = -3 * LOC[[2, 0, 1]] + 0.2
+    fit = nw.match_components(function(KEY, X, 3, init=template), template)
+    assert np.all(samples.sine(fit.loc, LOC[[2, 0, 1]]) < 0.1)
+    assert_array_equal(getattr(fit, "labels", (LABELS + 1) % 3), (LABELS + 1) % 3)
+    assert_array_equal(fit.predict(X), (LABELS + 1) % 3)
+
+
+def test_the_order_is_the_best_overall_and_leaves_the_rest_last():
+    loc, template = nw.from_angle([0, 35, 100]), nw.from_angle([20, 60])
+    fit = nw.MixtureFit(np.array([0.5, 0.3, 0.2]), loc, np.ones(3), *UNUSED)
+    # Giving the first template its nearest axis would leave the second a worse one.
+    assert_allclose(nw.match_components(fit, template).weights, [0.5, 0.3, 0.2])
+    both = jax.jit(jax.vmap(nw.match_components, (None, 0)))(
+        fit, np.stack([template, template[::-1]])
+    )
+    assert_allclose(both.weights, [[0.5, 0.3, 0.2], [0.3, 0.5, 0.2]])
+    emptied = dataclasses.replace(fit, weights=np.array([0.5, 0, 0.5]))
+    assert_allclose(nw.match_components(emptied, template).weights, [0.5, 0.5, 0])
+
+
+def test_ovals_that_share_a_mode_are_matched_by_their_other_axes():
+    axes, kappa = np.eye(3)[[[0, 1, 2], [0, 2, 1]]], np.array([[0.0, -5, -90]] * 2)
+    fit = nw.MixtureFit(np.array([0.6, 0.4]), axes[:, 0], kappa, *UNUSED, axes)
+    other = dataclasses.replace(fit, axes=axes[::-1])
+    assert_array_equal(nw.match_components(fit, other).axes, other.axes)
+
+
+@pytest.mark.parametrize("num_fits", [1, 2, 3, 60])
+def test_shuffled_responsibilities_are_put_back(num_fits):
+    rng = np.random.default_rng(0)
+    logits = 2 * rng.normal(size=(300, 4)) + 2 * rng.normal(size=(num_fits, 300, 4))
+    orders = rng.permuted(np.tile(np.arange(4), (num_fits, 1)), axis=1)
+    shuffled = np.take_along_axis(np.asarray(jax.nn.softmax(logits)), orders[:, None], axis=2)
+    for match in (nw.match_responsibilities, jax.jit(nw.match_responsibilities)):
+        restored = np.take_along_axis(orders, np.asarray(match(shuffled)), axis=1)
+        assert np.all(restored == orders[0])
+
+
+FIT = nw.MixtureFit(np.ones(3) / 3, LOC, np.ones(3), *UNUSED)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: nw.match_components(FIT, np.eye(4)), "at most 3 axes of 4 coordinates"),
+        (lambda: nw.match_components(FIT, np.eye(3)), "but has 3 of 3"),
+        (lambda: nw.match_components(FIT, 0 * LOC), "reference has a row of zeros"),
+        (lambda: nw.match_components(LOC, FIT), "fit must come from"),
+        (lambda: nw.fit_mixture(KEY, X, 3, init=LOC.T), r"axes of shape \(3, 4\), got \(4, 3\)"),
+        (lambda: nw.fit_mixture(KEY, X, 3, init=LOC * np.nan), "init contains NaN"),
+        (lambda: nw.fit_mixture(KEY, X, 3, init=LOC * 1j), "init is complex"),
+        (lambda: nw.match_responsibilities(np.ones((5, 2))), r"shape \(B, n, K\)"),
+        (lambda: nw.match_responsibilities(np.full((2, 5, 2), np.nan)), "is NaN"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
