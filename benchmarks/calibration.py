@@ -38,6 +38,7 @@ class Case(NamedTuple):
     background: bool = False
     overlapping: bool = False  # under priors that make caps broad and close together
     family: str = "watson"
+    rank: int | None = None
 
 
 CASES = [
@@ -61,6 +62,10 @@ CASES = [
     Case("nuts", 2, "auto", background=True, family="bingham"),
     Case("nuts", 1, "bipolar", family="complex_watson"),
     Case("nuts", 2, "bipolar", background=True, family="complex_watson"),
+    Case("nuts", 2, "auto", num_rows=60, family="angular_gaussian"),
+    Case("nuts", 1, "auto", 6, family="angular_gaussian", rank=2),
+    Case("nuts", 1, "auto", family="complex_angular_gaussian"),
+    Case("nuts", 1, "auto", 4, family="complex_angular_gaussian", rank=2),
 ]
 
 
@@ -69,6 +74,7 @@ def model_options(case: Case) -> dict[str, Any]:
         "kind": case.kind,
         "background": case.background,
         "family": case.family,
+        "rank": case.rank,
     }
     if case.overlapping:
         options["loc_prior"] = nw.Watson(np.eye(case.dim)[0], 2.0 * case.dim)
@@ -78,7 +84,7 @@ def model_options(case: Case) -> dict[str, Any]:
 
 def quantities(components: Parameters, problem: Problem) -> Array:
     (weights, loc, kappa, _), family = components, problem.family
-    kappa = kappa.reshape(len(weights), -1)[:, -1]  # a Bingham law's strongest
+    kappa = kappa.reshape(len(weights), -1)[:, family.free_concentrations[-1]]
     point = dense_rows(jnp.eye(family.dim)[:, -1:], family.num_parts)
     values = [
         Table.of(problem.source).log_likelihood(family, components),

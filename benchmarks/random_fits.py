@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse
 
 import numpyro_watson as nw
+from numpyro_watson.families.registry import FAMILIES
 
 TABLES_PER_PROGRAM = 20
 QUIRKS = {
@@ -45,11 +46,11 @@ def random_table(rng: np.random.Generator, num_rows: int, dim: int) -> np.ndarra
     return np.where(x.any(axis=1, keepdims=True), x, 1)
 
 
-def random_program(rng: np.random.Generator) -> dict[str, Any]:
+def random_program(rng: np.random.Generator, families: list[str]) -> dict[str, Any]:
     num_rows = pick(rng, 1, 2, 5, 17, 60, 300, 2500, 9000)
     program = {
-        "function": pick(rng, "single", "mixture", "mixture", "mixture", "diametrical"),
-        "shape": (num_rows, pick(rng, 2, 3, 3, 4, 6, 7, 20, 140 if num_rows < 1000 else 12)),
+        "function": pick(rng, "single", "mixture", "mixture", "hmm", "diametrical"),
+        "shape": (num_rows, pick(rng, 2, 3, 3, 4, 6, 7, 20, 30, 140 if num_rows < 1000 else 12)),
         "size": int(min(rng.integers(1, 7), num_rows)),
         "form": pick(rng, *["dense"] * 6, "sparse", "chunks"),
         "weighted": pick(rng, False, True),
@@ -60,20 +61,32 @@ def random_program(rng: np.random.Generator) -> dict[str, Any]:
         "shared_concentration": pick(rng, False, False, True),
         "equal_weights": pick(rng, False, False, True),
         "background": pick(rng, False, False, True),
-        "family": pick(rng, "watson", "bingham", "complex_watson"),
+        "family": pick(rng, *families),
+        "rank": pick(rng, None, 1, 2, 5),
     }
-    is_too_wide = program["family"] == "bingham" and program["shape"][1] > min(num_rows, 20)
-    if is_too_wide or program["form"] == "sparse" or program["function"] == "diametrical":
-        program["family"] = "watson"
-    if program["family"] == "bingham":
+    # Replace the choices that the package would refuse.
+    family, rank, dim = program["family"], program["rank"], program["shape"][1]
+    rank = rank if "angular" in family and rank and rank < dim - 1 else None
+    is_full = "watson" not in family and rank is None
+    is_too_wide = dim > min(num_rows, 30) if is_full else num_rows <= (rank or 0)
+    if is_too_wide or program["function"] == "diametrical":
+        family, rank, is_full = "watson", None, False
+    if program["form"] == "sparse" and (is_full or "complex" in family):
+        program["form"] = "dense"
+    if "watson" not in family:
         program |= {"kind": "auto", "method": "exact"}
-    return program
+    if "angular" in family:
+        program["shared_concentration"] = False
+        program["function"] = program["function"].replace("single", "mixture")
+    if (program["function"], program["form"]) == ("hmm", "chunks"):
+        program["form"] = "dense"
+    return program | {"family": family, "rank": rank}
 
 
 def fit_one(program: dict[str, Any], rng: np.random.Generator) -> tuple[Any, list[str]]:
     """A fit of a new table, and its faults."""
     x, size = random_table(rng, *program["shape"]), program["size"]
-    if program["family"] == "complex_watson":  # real rows in disguise, or with each part clustered
+    if "complex" in program["family"]:  # real rows in disguise, or with each part clustered
         x = x + 1j * pick(rng, 0 * x, x[:, ::-1], x * rng.normal(size=x.shape))
         x *= np.exp(2j * np.pi * pick(rng, 0, rng.random((len(x), 1))))
     weight = rng.exponential(size=len(x)) ** pick(rng, 1, 5) if program["weighted"] else None
@@ -85,7 +98,11 @@ def fit_one(program: dict[str, Any], rng: np.random.Generator) -> tuple[Any, lis
     options = {"sample_weight": weight, "init": init, "max_iter": pick(rng, 3, 100, 100)}
     law = {name: program[name] for name in ("kind", "method")}
     with warnings.catch_warnings(record=True, action="always") as caught:
-        if program["function"] == "single" and program["family"] == "bingham":
+        if program["function"] == "hmm":
+            law |= {n: program[n] for n in ("family", "rank", "background", "shared_concentration")}
+            lengths = np.diff([0, *np.sort(rng.integers(len(x), size=2)), len(x)])
+            fit = nw.fit_hmm(key, table, size, lengths=lengths, **options, **law)
+        elif program["function"] == "single" and program["family"] == "bingham":
             fit = nw.fit_bingham(table, sample_weight=weight)
         elif program["function"] == "single":
             fit = nw.fit_watson(table, sample_weight=weight, family=program["family"], **law)
@@ -93,7 +110,7 @@ def fit_one(program: dict[str, Any], rng: np.random.Generator) -> tuple[Any, lis
             fit = nw.diametrical_clustering(key, table, size, **options)
         else:
             law |= {n: program[n] for n in ("assignment", "shared_concentration", "equal_weights")}
-            law |= {n: program[n] for n in ("family", "background")}
+            law |= {n: program[n] for n in ("family", "rank", "background")}
             fit = nw.fit_mixture(
                 key, table, size, min_weight=pick(rng, 0, 0, 0.1), **options, **law
             )
@@ -104,7 +121,12 @@ def fit_one(program: dict[str, Any], rng: np.random.Generator) -> tuple[Any, lis
         "weights do not sum to one": np.isclose(total, 1),
         "no warning": fit.converged or nw.ConvergenceWarning in [w.category for w in caught],
     }
-    if not getattr(fit, "degenerate", True):
+    if isinstance(fit, nw.HMMFit):
+        score = fit.score(table, lengths=lengths, sample_weight=weight)
+        slack = 0.01 * (len(x) if weight is None else weight.sum())
+        holds["another likelihood"] = fit.degenerate or abs(score - fit.log_likelihood) < slack
+        holds["no chain"] = np.allclose(fit.transition.sum(axis=1), 1)
+    elif not getattr(fit, "degenerate", True):
         holds["another likelihood"] = has_its_likelihood(fit, x, weight)
     return fit, [fault for fault, is_met in holds.items() if not is_met]
 
@@ -124,11 +146,12 @@ def main() -> None:
     parser.add_argument("--programs", type=int, default=50, help="in each precision")
     parser.add_argument("--first", type=int, default=0, help="the first program's number")
     parser.add_argument("--bits", type=int, nargs="+", choices=[32, 64], default=[32, 64])
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     arguments, tally = parser.parse_args(), Counter()
     for bits in arguments.bits:
         jax.config.update("jax_enable_x64", bits == 64)
         for number in range(arguments.first, arguments.first + arguments.programs):
-            program = random_program(np.random.default_rng([bits, number]))
+            program = random_program(np.random.default_rng([bits, number]), arguments.families)
             for turn in range(TABLES_PER_PROGRAM):
                 fit, faults = fit_one(program, np.random.default_rng([bits, number, turn + 1]))
                 tally.update(fits=1, faulty=bool(faults), unconverged=not fit.converged)

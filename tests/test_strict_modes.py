@@ -22,7 +22,7 @@ KAPPA = np.array([5.0, -3.0])
 
 def methods(law, x):
     draws, uniform = law.sample(KEY, (2,)), nw.ProjectiveUniform(3)
-    other = law if isinstance(law, nw.ComplexWatson) else uniform
+    other = law if isinstance(law, nw.ComplexWatson | nw.ComplexAngularGaussian) else uniform
     summaries = law.entropy(), law.second_moment, law.variance, kl_divergence(law, other)
     return law.log_prob(x[:, None]), summaries, law.mode, abs(draws), law.support(draws)
 
@@ -55,6 +55,33 @@ def bingham_laws(x):
     )
 
 
+def angular_laws(x):
+    def summaries(factor):
+        law = nw.AngularGaussian.from_factor(factor)
+        return law.log_prob(x), law.entropy(), law.variance
+
+    factors = 4 * samples.random_axes((2, 3, 2))
+    laws = (
+        nw.AngularGaussian.from_factor(factors),
+        nw.ComplexAngularGaussian(samples.covariances((2,), 3, 0, True)),
+    )
+    return (
+        [methods(law, x) for law in laws],
+        laws[0].covariance,
+        two_derivatives(summaries, factors[0]),
+    )
+
+
+def sequences(x):
+    fit = nw.match_components(
+        nw.fit_hmm(KEY, x, 2, family="angular_gaussian", rank=1, init=AXES), AXES
+    )
+    labels = nw.segment(nw.diametrical_clustering(KEY, x, 2, init=AXES), x, switch_cost=1)
+    orders = nw.match_responsibilities(fit.responsibilities(x)[None])
+    traced = jax.jit(lambda labels: nw.segment_statistics(labels, num_states=2))(labels)
+    return fit, fit.predict(x), fit.score(x), fit.sample(KEY, 3), orders, traced
+
+
 def functions(x):
     def all_of(kappa):
         ratio = nw.kummer_ratio(0.5, 1.5, kappa)
@@ -82,7 +109,7 @@ def single_fits(x):
 
 def mixtures(x):
     results = []
-    for family in ("watson", "bingham", "complex_watson"):
+    for family in ("watson", "bingham", "complex_watson", "complex_angular_gaussian"):
         rows = np.asarray(x) + 0.1j * np.asarray(x)[::-1] if "complex" in family else x
         fit = nw.fit_mixture(KEY, rows, 2, family=family, background=True, init=LABELS)
         unit = rows / np.linalg.norm(rows, axis=1, keepdims=True) if "complex" in family else x
@@ -127,7 +154,15 @@ def bayesian(x):
     [watson_laws, searches]
     + [
         pytest.param(calls, marks=pytest.mark.release)  # the check for leaks makes tracing slow
-        for calls in (bingham_laws, functions, single_fits, mixtures, bayesian)
+        for calls in (
+            bingham_laws,
+            angular_laws,
+            sequences,
+            functions,
+            single_fits,
+            mixtures,
+            bayesian,
+        )
     ],
 )
 def test_calls_run_under_strict_promotion_and_the_check_for_leaks(calls):

@@ -97,7 +97,7 @@ def are_orthonormal(axes: AnyArray, tolerance: float | None = None) -> AnyArray:
     return (abs(overlap) <= tolerance).all((-2, -1))
 
 
-def is_hermitian(matrix: AnyArray) -> AnyArray:
+def is_hermitian(matrix: Any) -> AnyArray:
     """Which matrices (..., p, p) equal their conjugate transposes, to within rounding."""
     return abs(matrix - adjoint(matrix)).max((-2, -1)) <= _ASYMMETRY * abs(matrix).max((-2, -1))
 

@@ -60,7 +60,8 @@ def _mean_log_density(moment: Array, law: Law) -> Any:
     if isinstance(law, Bingham):
         return jnp.sum(law.matrix * moment, axis=(-2, -1)) - law.log_normalizer
     if isinstance(law, Watson | ComplexWatson):
-        squared_cos = dot(jnp.conj(law.loc), dot(moment, law.loc[..., None, :])).real
+        loc = jnp.asarray(law.loc)
+        squared_cos = dot(loc.conj(), dot(moment, loc[..., None, :])).real
         return law.concentration * squared_cos - law.log_normalizer
     return -log_sphere_area(moment.shape[-1])
 

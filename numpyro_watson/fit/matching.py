@@ -73,7 +73,7 @@ def _weighted_axes(name: str, given: Any) -> Any:
     """Return vectors (K, m, p) whose outer products add up to a matrix of norm one for each."""
     if isinstance(given, Result) and not isinstance(given, ManyLaws | DiametricalFit):
         raise ValueError(f"{name} must be axes or a fit of several, got {type(given).__name__}")
-    loc = getattr(given, "loc", given) if isinstance(given, Result) else given
+    loc: Any = given.loc if isinstance(given, ManyLaws | DiametricalFit) else given
     if isinstance(given, Result) and loc.ndim != 2:
         raise ValueError(f"{name} is a batch of fits; make this call under jax.vmap")
     if not isinstance(given, ManyLaws) or getattr(given, "axes", None) is None:
@@ -151,7 +151,7 @@ def _agreeing_orders(values: np.ndarray) -> np.ndarray:
         return orders
 
     seeds = np.unique(np.linspace(0, len(series), _NUM_STARTS + 2)[1:-1].astype(int))
-    trials = (settled(matched(series[seed]), partial(np.mean, axis=0)) for seed in seeds)
+    trials = (settled(matched(series[seed]), lambda each: each.mean(axis=0)) for seed in seeds)
     orders = max(trials, key=lambda orders: np.sum(aligned(orders).mean(axis=0) ** 2))
     np.fill_diagonal(nearness, 0 if len(series) > 2 else 1)  # or two fits could swap for ever
     orders = settled(orders, partial(np.tensordot, nearness, axes=1))

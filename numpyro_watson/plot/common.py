@@ -116,7 +116,7 @@ def _in_float64(parameters: Parameters) -> Parameters:
     return jax.tree.map(lambda leaf: np.asarray(leaf) * np.float64(1), parameters)
 
 
-def predicted(fit: AnyFit, rows: np.ndarray) -> np.ndarray:
+def predicted(fit: Any, rows: np.ndarray) -> np.ndarray:
     if isinstance(fit, WatsonFit | BinghamFit):
         return np.zeros(len(rows), int)
     return np.asarray(fit.predict(rows))

@@ -174,5 +174,5 @@ def _simulate(
     levels = jax.random.uniform(for_states, (num_steps,), chain.initial.dtype)
     states = lax.scan(step, chain.initial, levels)[1]
     blank = jnp.zeros((num_steps, laws.loc.shape[1]), laws.loc.dtype)
-    rows = lax.scan(draw, blank, np.arange(len(laws.loc)))[0]
+    rows = lax.scan(draw, blank, jnp.arange(len(laws.loc)))[0]
     return rows, jnp.where(states < size, states, -1).astype(np.int32)

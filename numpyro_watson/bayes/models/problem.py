@@ -77,7 +77,8 @@ class Problem(NamedTuple):
             for site, shape in shapes.items()
         }
         for site, same in self.parts.identified(self.parts.components(sites)).items():
-            if not np.allclose(*map(self.priors[site].log_prob, (sites[site], same)), 1e-3, 1e-3):
+            first, second = map(self.priors[site].log_prob, (sites[site], same))
+            if not np.allclose(first, second, rtol=1e-3, atol=1e-3):
                 raise ValueError(
                     f"{site}_prior differs between values that give the same law, such as a factor "
                     "and one with its columns rotated; sample mixture_model with NumPyro's NUTS"

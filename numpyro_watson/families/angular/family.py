@@ -126,9 +126,9 @@ class AngularGaussianFamily(Family):
     def from_round(self, laws: Components) -> Components:
         """Match the typical angle of each Watson law. The axes that it lacks are arbitrary."""
         loc = self.as_given(laws.loc)
-        others = np.random.default_rng(0).normal(size=(self.num_axes, loc.shape[1]))
-        others = jnp.broadcast_to(others.astype(laws.loc.dtype), (len(loc), *others.shape))
-        stacked = jnp.concatenate([loc[:, None], others[:, : self.rank]], axis=1)
+        generic = np.random.default_rng(0).normal(size=(self.rank, loc.shape[1]))
+        others = jnp.broadcast_to(generic.astype(laws.loc.dtype), (len(loc), *generic.shape))
+        stacked = jnp.concatenate([loc[:, None], others], axis=1)
         basis = in_turn(lambda rows: jnp.linalg.qr(rows.mT)[0].mT, stacked)
         is_girdle, places = laws.kappa[:, None] < 0, np.arange(self.num_axes)
         axes = jnp.where(is_girdle[..., None], basis[:, ::-1], basis)[:, : self.num_axes]
