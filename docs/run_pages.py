@@ -6,6 +6,7 @@ What a block prints goes into the `text` block that follows it. A figure that it
 
 import argparse
 import contextlib
+import importlib
 import io
 import re
 import tempfile
@@ -31,6 +32,7 @@ class Run(NamedTuple):
 def run(page: Path, save_pictures: bool = False) -> Run:
     """Run a page's blocks in order, in the current folder."""
     names: dict[str, Any] = {}
+    importlib.invalidate_caches()  # an earlier page may have put a relative folder on the path
 
     def run_cell(cell: re.Match) -> str:
         def show() -> None:

@@ -27,7 +27,7 @@ from numpyro_watson.fit.options import (
 )
 from numpyro_watson.fit.prediction import farthest_axes, nearest_axes, to_axes
 from numpyro_watson.fit.results import DiametricalFit, LawFit, MixtureFit, components_of, family_of
-from numpyro_watson.geometry import normalize
+from numpyro_watson.geometry import normalize, num_parts_of
 from numpyro_watson.inputs.checks import (
     check_count,
     check_flag,
@@ -171,9 +171,14 @@ def set_up(
 
 
 def _as_start(init: Any, family: Family, background: bool, size: int, source: Source) -> Any:
-    """An earlier fit becomes parameters of this family."""
+    """An earlier fit becomes parameters of this family, and a clustering becomes labels."""
+    if isinstance(init, DiametricalFit):
+        # Clusters of other columns, such as principal components, can give only their labels.
+        columns = np.shape(init.loc)[1:], num_parts_of(init.loc)
+        is_alike = columns == ((family.columns,), family.num_parts)
+        return to_axes(source, nearest_axes, init.loc) if is_alike else init.labels
     if not isinstance(init, LawFit):
-        return init.labels if isinstance(init, DiametricalFit) else init
+        return init
     start = check_earlier_fit(components_of(init), size, source)
     if init.family == family.name and family_of(init).num_axes == family.num_axes:
         start = family.held(start)

@@ -23,6 +23,11 @@ def test_a_template_starts_a_fit_and_orders_it(function):
     assert_array_equal(fit.predict(X), (LABELS + 1) % 3)
 
 
+def test_a_clustering_of_other_rows_starts_a_mixture():
+    clusters = nw.diametrical_clustering(KEY, X[::2], 3, init=LOC)
+    assert_array_equal(nw.fit_mixture(KEY, X, 3, init=clusters).predict(X), LABELS)
+
+
 def test_the_order_is_the_best_overall_and_leaves_the_rest_last():
     loc, template = nw.from_angle([0, 35, 100]), nw.from_angle([20, 60])
     fit = nw.MixtureFit(np.array([0.5, 0.3, 0.2]), loc, np.ones(3), *UNUSED)
