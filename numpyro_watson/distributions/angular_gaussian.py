@@ -71,7 +71,7 @@ class _AngularLaw(Distribution):
         elif not self._shift:
             symmetry = "symmetric" if self.support is projective else "Hermitian"
             require(invalid, is_hermitian(value), f"must be {symmetry}")
-            cause = f"must be positive definite in {value.dtype}; from_factor serves tighter laws"
+            cause = "must be positive definite (if it fails only by rounding, use from_factor)"
             require(invalid, complex_positive_definite(value), cause)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:

@@ -107,7 +107,7 @@ class Family(Steps):
         self.require_matrices(source, size)
         if source.shape[0] < self.least_rows:
             raise ValueError(
-                f'x has {source.shape[0]} rows, but family="{self.name}" needs at least '
+                f'x has too few rows, {source.shape[0]}; family="{self.name}" needs at least '
                 f"{self.least_rows} with its {self.columns} columns; {self.leaner}"
             )
 
@@ -147,8 +147,15 @@ class Family(Steps):
         return parameters
 
     def axis_weights(self, kappa: Any) -> Any:
-        """Return roughly how much a component's rows spread along each of its axes, (K, axes)."""
-        return np.ones((len(kappa), 1))
+        """Return roughly how much more a component's rows spread along each axis than elsewhere.
+
+        The result has shape (K, axes), and only the ratios within a component matter.
+        """
+        return namespace(kappa).where(kappa[:, None] < 0, -1.0, 1.0)
+
+    def from_own(self, parameters: Parameters) -> Parameters:
+        """Adapt stored components of this family to its options, such as a rank, to start a fit."""
+        return parameters
 
     def thinnest(self, parameters: Parameters) -> tuple[Any, Any]:
         """Return the direction (K, p) that each component avoids most, and its κ as a girdle.

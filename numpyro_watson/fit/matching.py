@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -13,10 +13,10 @@ from scipy.optimize import linear_sum_assignment
 
 from numpyro_watson.families.components import Chain
 from numpyro_watson.fit.options import check_axes
-from numpyro_watson.fit.results import DiametricalFit, ManyLaws, family_of
+from numpyro_watson.fit.results import DiametricalFit, ManyLaws, components_of, family_of
 from numpyro_watson.geometry import full_precision, square
 from numpyro_watson.inputs.arrays import concrete, real_array
-from numpyro_watson.inputs.checks import require
+from numpyro_watson.inputs.checks import require, spoil_unless
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.runtime.host import namespace, on_host, to_device, to_host
 from numpyro_watson.runtime.results import Result
@@ -35,7 +35,8 @@ def match_components(fit: Fit, reference: ArrayLike | ManyLaws | DiametricalFit)
     """Reorder a fit's components so that each is in the place of its counterpart in `reference`.
 
     The order maximises the sum of (μ·ν)² between matched axes, by the Hungarian method. Oval
-    components are compared on all their axes, each weighted by the rows' spread along it.
+    components are compared on all their axes, each weighted by the rows' spread along it. Between
+    two mixtures, a girdle is unlike a cap about the same axis.
 
     Args:
         fit: the result of :func:`fit_mixture`, :func:`diametrical_clustering` or :func:`fit_hmm`.
@@ -43,7 +44,8 @@ def match_components(fit: Fit, reference: ArrayLike | ManyLaws | DiametricalFit)
             of `fit` that are left over come last.
 
     Returns:
-        The same fit, in which any labels and transition probabilities follow the new order.
+        The same fit, in which any labels and transition probabilities follow the new order. Its
+        ``loc`` is NaN if traced input is bad.
 
     >>> from numpyro_watson import diametrical_clustering
     >>> x = [[1.0, 0.1], [-1.0, 0.1], [2.0, 0.0], [0.1, 1.0], [0.0, -3.0]]
@@ -56,31 +58,48 @@ def match_components(fit: Fit, reference: ArrayLike | ManyLaws | DiametricalFit)
             "fit must come from fit_mixture, diametrical_clustering or fit_hmm, got "
             f"{type(fit).__name__}"
         )
-    own, other = _weighted_axes("fit", fit), _weighted_axes("reference", reference)
-    if own.shape[2] != other.shape[2] or len(other) > len(own):
+    own, other = _Shapes.of("fit", fit), _Shapes.of("reference", reference)
+    (size, _, dim), (other_size, _, other_dim) = own.axes.shape, other.axes.shape
+    if dim != other_dim or other_size > size:
         raise ValueError(
-            f"reference must have at most {len(own)} axes of {own.shape[2]} coordinates, as fit "
-            f"has, but has {len(other)} of {other.shape[2]}"
+            f"reference must have at most {size} axes of {dim} coordinates, as fit has, but has "
+            f"{other_size} of {other_dim}"
         )
+    if not (isinstance(fit, ManyLaws) and isinstance(reference, ManyLaws)):
+        # A bare axis may be a cap's or a girdle's.
+        own, other = (shapes._replace(weights=abs(shapes.weights)) for shapes in (own, other))
     xp = namespace(own, other)
     with jax.default_matmul_precision(full_precision()):
-        likeness = square(xp.einsum("jap,kbp->jkab", other.conj(), own)).sum(axis=(2, 3))
-    is_empty = to_host(getattr(fit, "weights", 1)) == 0  # its axis means nothing
-    return _reordered(fit, on_host(_best_order, (len(own),), xp.where(is_empty, -1, likeness)))
+        overlap = square(xp.einsum("jap,kbp->jkab", other.axes.conj(), own.axes))
+        likeness = xp.einsum("jkab,ja,kb->jk", overlap - 1 / dim, other.weights, own.weights)
+    # An empty component's axes mean nothing, so it is best matched with another empty one.
+    likeness = xp.where(own.is_empty | other.is_empty[:, None], -1, likeness)
+    order = on_host(_best_order, (size,), likeness)
+    return _reordered(fit, order, xp.isfinite(likeness).all())
 
 
-def _weighted_axes(name: str, given: Any) -> Any:
-    """Return vectors (K, m, p) whose outer products add up to a matrix of norm one for each."""
-    if isinstance(given, Result) and not isinstance(given, ManyLaws | DiametricalFit):
-        raise ValueError(f"{name} must be axes or a fit of several, got {type(given).__name__}")
-    loc: Any = given.loc if isinstance(given, ManyLaws | DiametricalFit) else given
-    if isinstance(given, Result) and loc.ndim != 2:
-        raise ValueError(f"{name} is a batch of fits; make this call under jax.vmap")
-    if not isinstance(given, ManyLaws) or getattr(given, "axes", None) is None:
-        return check_axes(name, loc)[:, None]
-    axes, kappa = to_host((vars(given)["axes"], given.concentration))
-    weights = family_of(given).axis_weights(kappa) + 1e-6
-    return axes * (weights / (weights**2).sum(axis=1, keepdims=True) ** 0.5)[..., None] ** 0.5
+class _Shapes(NamedTuple):
+    """Components as matrices Σ weight · axis axisᴴ, whose traceless parts have a norm of one."""
+
+    axes: Any  # (K, m, p)
+    weights: Any  # (K, m); negative for the axis of a girdle
+    is_empty: Any  # (K,)
+
+    @classmethod
+    def of(cls, name: str, given: Any) -> "_Shapes":
+        if isinstance(given, Result) and not isinstance(given, ManyLaws | DiametricalFit):
+            raise ValueError(f"{name} must be axes or a fit of several, got {type(given).__name__}")
+        loc: Any = given.loc if isinstance(given, ManyLaws | DiametricalFit) else given
+        if isinstance(given, Result) and loc.ndim != 2:
+            raise ValueError(f"{name} is a batch of fits; make this call under jax.vmap")
+        axes = check_axes(name, loc)[:, None]
+        weights, is_empty = np.ones((len(axes), 1)), np.zeros(len(axes), bool)
+        if isinstance(given, ManyLaws):
+            laws = to_host(components_of(given))
+            axes = axes if laws.axes is None else laws.axes
+            weights, is_empty = family_of(given).axis_weights(laws.kappa), laws.weights == 0
+        squared_norm = (weights**2).sum(axis=1) - weights.sum(axis=1) ** 2 / axes.shape[2]
+        return cls(axes, weights / (abs(squared_norm[:, None]) + 1e-6) ** 0.5, is_empty)
 
 
 def _best_order(likeness: np.ndarray) -> np.ndarray:
@@ -89,10 +108,11 @@ def _best_order(likeness: np.ndarray) -> np.ndarray:
     return np.array(matched + sorted(set(range(likeness.shape[1])) - set(matched)))
 
 
-def _reordered(fit: Any, order: Any) -> Any:
+def _reordered(fit: Any, order: Any, valid: Any) -> Any:
     fields, order = to_host((vars(fit) | {"family": None}, order))
     xp, names = namespace(fields, order), ("weights", "loc", "concentration", "axes")
     new = {name: xp.asarray(fields[name])[order] for name in names if fields.get(name) is not None}
+    new["loc"] = spoil_unless(valid, new["loc"])
     if "labels" in fields:
         new["labels"] = xp.append(xp.argsort(order), -1).astype(np.int32)[fields["labels"]]
     if "transition" in fields:

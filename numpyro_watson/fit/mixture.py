@@ -180,8 +180,8 @@ def _as_start(init: Any, family: Family, background: bool, size: int, source: So
     if not isinstance(init, LawFit):
         return init
     start = check_earlier_fit(components_of(init), size, source)
-    if init.family == family.name and family_of(init).num_axes == family.num_axes:
-        start = family.held(start)
+    if init.family == family.name:
+        start = family.from_own(family.held(start))
     else:
         start = compiled(_from_round, LITTLE)(family, family.held(family_of(init).as_round(start)))
     weight = getattr(init, "background_weight", None)

@@ -35,8 +35,11 @@ def real_array(name: str, value: Any) -> AnyArray:
     array = number_array(name, value)
     if array.dtype.kind == "c":
         cause = "is complex; only real values are supported"
-        if name in ("x", "loc", "value") or "chunk" in name:
-            cause += ' here, but see ComplexWatson, and family="complex_watson" in the fits'
+        if name in ("x", "loc", "value", "covariance", "factor") or "chunk" in name:
+            cause += (
+                ' here, but see ComplexWatson, and family="complex_watson" in the fits; the '
+                "angular Gaussian has a complex form too"
+            )
         require(name, array.imag == 0, cause)
         raise ValueError(f"{name} {cause}")
     return array

@@ -122,6 +122,11 @@ def segment_statistics(
     [0.75 1.  ]
     """
     labels = concrete(real_array("labels", labels))
+    if labels.ndim != 1:
+        raise ValueError(
+            f"labels must have shape (n,), got {labels.shape}; join any sequences end to end, and "
+            "pass lengths"
+        )
     labels = check_label_form("labels", labels, labels.size)
     if num_states is None and is_traced(labels):
         raise ValueError("labels are traced, so pass num_states")

@@ -97,6 +97,10 @@ def test_bic_chooses_the_rank_and_another_rank_can_start_a_fit():
     counts = [one.aic / 2 + one.log_likelihood for one in fits]
     assert_allclose(counts, [1 + 2 * (8 * r - r * (r - 1) // 2) for r in (1, 2, 3)], atol=0.01)
     assert_allclose(fit(x, 2, rank=2, init=fits[0]).bic, fits[1].bic, atol=0.05)
+    for rank in (3, None):
+        scored = fit(x, 2, rank=rank, init=fits[1], max_iter=0)
+        assert_allclose(scored.log_likelihood, fits[1].log_likelihood, atol=0.05)
+    assert_allclose(fit(x, 2, rank=2, init=scored).bic, fits[1].bic, atol=0.05)
 
 
 @pytest.mark.parametrize(("rank", "is_complex"), [(2, False), (3, False), (2, True)])

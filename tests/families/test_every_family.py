@@ -414,11 +414,20 @@ def test_the_table_has_every_family():
     assert CASES.keys() >= FAMILIES.keys()
 
 
+def marks(family, cell):
+    """CI has time for all of one angular Gaussian case, and for the others' quick cells."""
+    if cell in QUICK:
+        return [pytest.mark.slow] * family.startswith(("complex_angular", "complex_low"))
+    is_left_out = ("angular" in family or family == "complex_low_rank") and cell not in REFUSED[
+        family
+    ]
+    return [pytest.mark.slow, *[pytest.mark.release] * is_left_out]
+
+
 @pytest.mark.parametrize(
-    "cell",
-    [pytest.param(c, marks=[pytest.mark.slow] * (c not in QUICK), id=c.__name__) for c in CELLS],
+    ("family", "cell"),
+    [pytest.param(f, c, marks=marks(f, c), id=f"{f}-{c.__name__}") for f in CASES for c in CELLS],
 )
-@pytest.mark.parametrize("family", CASES)
 @pytest.mark.filterwarnings("ignore::FutureWarning")  # ArviZ 0.23 announces its successor
 def test_a_cell_works_or_is_refused(family, cell):
     if reason := REFUSED[family].get(cell):

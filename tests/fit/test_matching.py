@@ -48,6 +48,21 @@ def test_ovals_that_share_a_mode_are_matched_by_their_other_axes():
     assert_array_equal(nw.match_components(fit, other).axes, other.axes)
 
 
+def test_a_girdle_is_matched_with_a_girdle_of_another_family():
+    axes, kappa = np.eye(3)[[[0, 1, 2], [2, 0, 1]]], np.array([[0.0, -0.2, -80], [0, -80, -80]])
+    ovals = nw.MixtureFit(np.array([0.6, 0.4]), axes[:, 0], kappa, *UNUSED, axes)
+    rounds = nw.MixtureFit(np.array([0.4, 0.6]), np.eye(3)[[2, 2]], np.array([80.0, -80]), *UNUSED)
+    assert_allclose(nw.match_components(ovals, rounds).weights, rounds.weights)
+
+
+def test_an_empty_reference_takes_nothing_and_a_traced_nan_shows():
+    loc = nw.from_angle([0, 25, 90])
+    fit = nw.MixtureFit(np.array([0.5, 0.3, 0.2]), loc, np.ones(3), *UNUSED)
+    other = nw.MixtureFit(np.array([0.5, 0.5, 0]), nw.from_angle([8, 90, 0]), np.ones(3), *UNUSED)
+    assert_allclose(nw.match_components(fit, other).weights, [0.5, 0.2, 0.3])
+    assert np.isnan(jax.jit(nw.match_components)(fit, loc * np.nan).loc).all()
+
+
 @pytest.mark.parametrize("num_fits", [1, 2, 3, 60])
 def test_shuffled_responsibilities_are_put_back(num_fits):
     rng = np.random.default_rng(0)

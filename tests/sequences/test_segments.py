@@ -67,7 +67,7 @@ def test_statistics_are_those_of_the_runs_within_each_sequence(wrap):
         (lambda: nw.segment_statistics([0, 2], num_states=2), "between −1 and 1"),
         (lambda: nw.segment_statistics([-1, -1]), "no row with a label"),
         (lambda: nw.segment_statistics([0.5, 1]), "integer labels"),
-        (lambda: nw.segment_statistics([[0, 1], [1, 0]]), r"must have shape \(4,\)"),
+        (lambda: nw.segment_statistics([[0, 1], [1, 0]]), "and pass lengths"),
         (lambda: nw.segment_statistics([0, 1], rate=0), "rate must be at least"),
         (lambda: jax.jit(nw.segment_statistics)(np.arange(3)), "pass num_states"),
     ],

@@ -46,7 +46,6 @@ class AngularGaussianFamily(Family):
     options = ("rank",)
     fits_in_span = True
     errors = ERRORS
-    leaner = "pass a lower rank"
 
     def __post_init__(self) -> None:
         rank = self.columns if self.rank is None else check_count("rank", self.rank)
@@ -81,6 +80,10 @@ class AngularGaussianFamily(Family):
     @property
     def least_rows(self) -> int:
         return self.rank + 1
+
+    @property
+    def leaner(self) -> str:
+        return "pass a lower rank" if self.rank > 1 else "fit Watson laws"
 
     def law(self, parameters: Parameters) -> Distribution:
         law = AngularGaussian if self.num_parts == 1 else ComplexAngularGaussian
@@ -125,20 +128,33 @@ class AngularGaussianFamily(Family):
 
     def from_round(self, laws: Components) -> Components:
         """Match the typical angle of each Watson law. The axes that it lacks are arbitrary."""
-        loc = self.as_given(laws.loc)
-        generic = np.random.default_rng(0).normal(size=(self.rank, loc.shape[1]))
-        others = jnp.broadcast_to(generic.astype(laws.loc.dtype), (len(loc), *generic.shape))
-        stacked = jnp.concatenate([loc[:, None], others], axis=1)
-        basis = in_turn(lambda rows: jnp.linalg.qr(rows.mT)[0].mT, stacked)
+        basis = self._completed(laws.loc[:, None], self.rank + 1)
         is_girdle, places = laws.kappa[:, None] < 0, np.arange(self.num_axes)
         axes = jnp.where(is_girdle[..., None], basis[:, ::-1], basis)[:, : self.num_axes]
-        axes = self.as_stored(axes)
 
         precision, columns = 2 * abs(laws.kappa[:, None]) / self.num_parts, self.columns
         as_cap = jnp.maximum(precision - columns, precision / columns) * (places == 0)
         as_girdle = precision / (columns - 1) * (places < self.rank)
         kappa = jnp.minimum(jnp.where(is_girdle, as_girdle, as_cap), MAX_CONCENTRATION)
         return Components(axes[:, 0], kappa, self.log_normalizer(kappa), axes)
+
+    def from_own(self, parameters: Parameters) -> Parameters:
+        """Drop the weakest axes, or add arbitrary ones with κ = 0."""
+        weights, loc, kappa, axes = parameters
+        if (number := self.num_axes) == axes.shape[1]:
+            return parameters
+        kappa = jnp.pad(
+            kappa[:, : self.rank], ((0, 0), (0, number - kappa[:, : self.rank].shape[1]))
+        )
+        return Parameters(weights, loc, kappa, self._completed(axes[:, :number], number))
+
+    def _completed(self, axes: Array, number: int) -> Array:
+        """Extend stored `axes` (K, m, p) to `number` orthonormal ones, in general position."""
+        given = self.as_given(axes)
+        generic = np.random.default_rng(0).normal(size=(number - axes.shape[1], given.shape[2]))
+        others = jnp.broadcast_to(generic.astype(axes.dtype), (len(axes), *generic.shape))
+        stacked = jnp.concatenate([given, others], axis=1)
+        return self.as_stored(in_turn(lambda rows: jnp.linalg.qr(rows.mT)[0].mT, stacked))
 
     def as_round(self, parameters: Parameters) -> Parameters:
         """Approximate each component by a cap about its mode, or a girdle about its last axis.
