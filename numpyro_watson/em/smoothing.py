@@ -90,9 +90,9 @@ def smooth(chain: Chain, emission: Array, kinds: Array) -> Smoothed:
     identity = np.eye(size, dtype=emission.dtype)[..., None]
     identities = jnp.broadcast_to(identity, (size, size, steps[1].shape[1]))
     matrices = jnp.moveaxis(lax.scan(transfer, identities, steps)[0], 2, 0)  # (lanes, to, from)
-    ends, (before, predicted, totals) = lax.scan(forward, _through(matrices, False), steps)
+    ends, filtered = lax.scan(forward, _through(matrices, False), steps)
     last = ends * _through(matrices.mT, True)
-    last, record = last / jnp.sum(last, axis=0), (before, predicted, totals, steps[1])
+    last, record, totals = last / jnp.sum(last, axis=0), (*filtered, steps[1]), filtered[2]
     smoothed, pairs = lax.scan(backward, last, record, reverse=True)[1]
     # Each sum is the likelihood of the step before, so a lane's last step has yet to be counted.
     log_likelihood = jnp.sum(jnp.log(totals)) + jnp.sum(jnp.log(jnp.sum(ends, axis=0)))
