@@ -168,7 +168,7 @@ def test_factors_that_share_a_mode_are_told_apart():
     factors = np.stack([np.c_[9 * axes[0], 4 * axes[j]] for j in (1, 2)])
     factors = factors + 0.2 * rng.normal(size=(2, 100, 2, 6, 2))
     swapped = np.where(rng.random((2, 100, 1, 1, 1)) < 0.5, factors, factors[:, :, ::-1])
-    aligned = nw.align_components({"f": swapped}, matrix="f", weights=None)["f"]
+    aligned = nw.align_components({"factor": swapped}, matrix="factor", weights=None)["factor"]
     assert np.array_equal(aligned, factors) or np.array_equal(aligned, factors[:, :, ::-1])
 
 

@@ -168,7 +168,7 @@ def test_what_cannot_be_done_is_refused_with_its_cause():
         (lambda: nw.fit_watson(Z[0], **COMPLEX), "must have shape"),
         (lambda: nw.fit_watson(changed(Z, (7, 1), np.nan * 1j), **COMPLEX), "NaN.*row 7"),
         (lambda: nw.fit_watson(scipy.sparse.csr_array(Z), **COMPLEX), "sparse matrix"),
-        (lambda: nw.fit_mixture(KEY, Z.real, 1, init=fit), "init is a complex fit"),
+        (lambda: nw.fit_mixture(KEY, Z.real, 1, init=fit), "init is complex"),
         (lambda: nw.fit_mixture(KEY, Z[:, :2], 1, init=fit, **COMPLEX), r"needs \(1, 2\)"),
         (lambda: plot.heat_map(Z, fit), "a plot takes no fit"),
         (lambda: WatsonMixture(**COMPLEX).fit(Z.real), "family must be"),

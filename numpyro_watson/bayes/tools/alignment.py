@@ -71,10 +71,10 @@ def align_components(
             None where the model has none for each component. The weights may have one entry more,
             a background's, which stays last. So may the sites in `also`.
         matrix: a site of Bingham matrices or covariances, ``(chain, draw, K, p, p)``, to match on
-            in place of the axes and κ. With fewer than p columns, they are factors F of covariances
-            I + F Fᴴ. The sites `loc`, `concentration` and ``axes`` may then be
-            missing, and are relabelled if present. For the draws of :func:`mixture_model` with
-            oval components, the site ``matrix`` or ``factor`` is used unasked.
+            in place of the axes and κ. A site named ``factor`` holds the factors F of covariances
+            I + F Fᴴ, ``(chain, draw, K, p, r)``. The sites `loc`, `concentration` and ``axes`` may
+            then be missing, and are relabelled if present. For the draws of :func:`mixture_model`
+            with oval components, the site ``matrix`` or ``factor`` is used unasked.
         also: more sites whose first dimension after ``(chain, draw)`` runs over components. A
             mapping names those dimensions: ``{"transition": (0, 1)}``.
         labels: the names of sites whose values are components' numbers from 0, such as a sampled
@@ -169,10 +169,11 @@ def _by_axes(
 def _by_matrices(samples: Mapping[str, Any], name: str) -> tuple[tuple[int, ...], Score]:
     """Return the shape (chain, draw, K), and the score of components with these matrices."""
     matrices = _site(samples, name) * np.float64(1)
-    if matrices.ndim != 5 or matrices.shape[3] < matrices.shape[4] or not matrices.size:
+    is_square = matrices.shape[3:4] == matrices.shape[4:]
+    if matrices.ndim != 5 or not (is_square or name == FACTOR) or not matrices.size:
         raise ValueError(f"{name} must have shape (chain, draw, K, p, p), got {matrices.shape}")
     require(name, np.isfinite(matrices), "is not finite")
-    score = matrix_score if matrices.shape[3] == matrices.shape[4] else factor_score
+    score = matrix_score if is_square else factor_score
     return matrices.shape[:3], score(matrices.reshape(-1, *matrices.shape[2:]))
 
 
