@@ -151,10 +151,11 @@ def bayesian(x):
 @pytest.mark.filterwarnings("ignore::numpyro_watson.ConvergenceWarning")
 @pytest.mark.parametrize(
     "calls",
-    [watson_laws, searches]
+    [searches]
     + [
         pytest.param(calls, marks=pytest.mark.release)  # the check for leaks makes tracing slow
         for calls in (
+            watson_laws,
             bingham_laws,
             angular_laws,
             sequences,

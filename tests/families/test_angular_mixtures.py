@@ -140,6 +140,7 @@ def test_errors_are_those_of_the_likelihoods_hessian(rank, is_complex, x64):
     )
 
 
+@pytest.mark.release
 @in_both_types("rank, is_complex", [(2, False), (1, True), (None, False), (None, True)])
 def test_the_posterior_is_the_prior_weighted_by_the_likelihood(rank, is_complex, dtype):
     dim, law = 4 if rank else 3, nw.ComplexAngularGaussian if is_complex else nw.AngularGaussian
