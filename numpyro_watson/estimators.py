@@ -128,11 +128,8 @@ class WatsonMixture(base.DensityMixin, _AxialEstimator):
     [0 0 0 1 1]
     """
 
-    family, rank, background = (
-        "watson",
-        None,
-        False,
-    )  # for an estimator that was pickled without them
+    # For an estimator that was pickled without them.
+    family, rank, background = "watson", None, False
 
     def __init__(
         self,

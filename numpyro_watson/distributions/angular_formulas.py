@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from numpyro_watson.geometry import (
@@ -41,6 +41,11 @@ def _identity(size: int, like: Array) -> Array:
     return jnp.broadcast_to(jnp.eye(size, dtype=like.dtype), (*like.shape[:-2], size, size))
 
 
+def inverse_of(triangle: Array) -> Array:
+    """Invert lower triangular matrices (..., p, p), so that many vectors can share each inverse."""
+    return solve_triangular(triangle, _identity(triangle.shape[-1], triangle), lower=True)
+
+
 def _stacked_qr(factor: Array) -> tuple[Array, Array]:
     """Decompose F stacked on I. The triangle R has Rᴴ R = I + Fᴴ F, which is never formed."""
     return jnp.linalg.qr(jnp.concatenate([factor, _identity(factor.shape[-1], factor)], axis=-2))
@@ -65,9 +70,7 @@ def log_prob(shift: int, factor: Array, value: Array) -> Array:
         coordinates = _times(adjoint(on_factor), x)
         residuals = [x - _times(on_factor, coordinates), _times(on_identity, coordinates)]
     else:
-        residuals = [
-            _times(solve_triangular(factor, _identity(x.shape[-1], factor), lower=True), x)
-        ]
+        residuals = [_times(inverse_of(factor), x)]
     form: Any = sum(jnp.sum(square(part), axis=-1) for part in residuals)
     return -_dim(factor) / 2 * jnp.log(form) - log_normalizer(shift, factor)
 
@@ -108,9 +111,6 @@ def _cholesky(shift: int, factor: Array) -> Array:
 @partial(jax.jit, static_argnums=(0, 2))
 def angular_kl(shift: int, factor: Array, other_shift: int, other: Array) -> Array:
     """Return KL(first ‖ second), by the linear map that makes the second law uniform."""
-    other = _cholesky(other_shift, other)
-    whitening = lax.linalg.triangular_solve(
-        other, _identity(other.shape[-1], other), left_side=True, lower=True
-    )
+    whitening = inverse_of(_cholesky(other_shift, other))
     relative = product(whitening, _cholesky(shift, factor))
     return log_sphere_area(_dim(factor)) - entropy(0, relative)

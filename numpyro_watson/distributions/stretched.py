@@ -11,10 +11,10 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from numpyro.distributions import Distribution, constraints
 
 import numpyro_watson.distributions.watson_formulas as formulas
+from numpyro_watson.distributions.angular_formulas import inverse_of
 from numpyro_watson.distributions.constraints import projective
 from numpyro_watson.geometry import dot, renormalize
 from numpyro_watson.inputs.promotion import usual_promotion
@@ -54,7 +54,4 @@ class StretchedWatson(Distribution):
         return formulas.log_prob(centre, self.concentration, renormalize(undone)) - log_jacobian
 
     def _undone(self, x: Array) -> Array:
-        identity = jnp.broadcast_to(
-            jnp.eye(x.shape[-1], dtype=self.stretch.dtype), self.stretch.shape
-        )
-        return dot(solve_triangular(self.stretch, identity, lower=True), x[..., None, :])
+        return dot(inverse_of(self.stretch), x[..., None, :])

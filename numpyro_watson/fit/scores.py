@@ -10,7 +10,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from numpyro_watson.em.assignment import one_hot
-from numpyro_watson.geometry import as_complex, as_real, full_precision, num_parts_of, unit_rows
+from numpyro_watson.geometry import (
+    adjoint,
+    as_complex,
+    as_real,
+    num_parts_of,
+    product,
+    unit_rows,
+)
 from numpyro_watson.inputs.arrays import AnyArray, concrete, number_array, real_array
 from numpyro_watson.inputs.checks import is_traced, require, spoil_unless
 from numpyro_watson.inputs.labels import check_labels
@@ -106,7 +113,7 @@ def _separation(labels: Array, weight: Array, loc: Array, num_parts: int) -> Arr
     sizes /= jnp.sum(sizes)
     pairs = jnp.where(jnp.eye(len(loc), dtype=bool), 0, jnp.outer(sizes, sizes))
     axes = loc if num_parts == 1 else as_complex(loc)
-    cos = jnp.matmul(axes, axes.conj().T, precision=full_precision())
+    cos = product(axes, adjoint(axes))
     valid = jnp.all(good) & jnp.all(
         (weight == 0) | ((weight > 0) & (labels >= 0) & (labels < len(loc)))
     )

@@ -13,7 +13,7 @@ from numpyro_watson.bayes.models.table import mixture_log_density
 from numpyro_watson.distributions import Watson
 from numpyro_watson.families.components import Parameters
 from numpyro_watson.families.family import Family
-from numpyro_watson.geometry import as_real, full_precision
+from numpyro_watson.geometry import as_real, product
 from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.linalg.scatter import host_spectrum
@@ -37,7 +37,7 @@ class WatsonRows(Independent):
         values /= values.sum()
         # In the eigenbasis both means are sums of positive terms, and keep their digits.
         watson = unexpanded(self.base_dist)
-        squares = jnp.matmul(watson.loc, vectors.T, precision=full_precision()) ** 2
+        squares = product(watson.loc, vectors.T) ** 2
         squares /= jnp.sum(squares)
         t, s = jnp.sum(squares * values), jnp.sum(squares * (1 - values))
         return num_rows * _log_density(dim, jnp.asarray(watson.concentration, t.dtype), t, s)

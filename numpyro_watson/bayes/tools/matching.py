@@ -121,14 +121,14 @@ def factor_score(factors: np.ndarray) -> Score:
     log_det = np.log1p(kappa).sum(axis=-1) - dim * np.log(trace)
     # The inverse of I + F Fᴴ is I − G Gᴴ, for these G.
     shrinking = adjoint(axes * np.sqrt(kappa / (1 + kappa))[..., None, :])
+    squared_norm = square(shrinking).sum(axis=(2, 3))
 
     def score(chosen: tuple[np.ndarray, np.ndarray], share: np.ndarray) -> np.ndarray:
         some = np.linspace(0, len(share) - 1, _FACTORS_IN_REFERENCE).astype(int)
         weight = share[some] / share[some].sum(axis=0) / trace[chosen][some]
         columns = factors[chosen][some] * np.sqrt(weight)[..., None, None]
         explained = [
-            level * square(shrinking).sum(axis=(2, 3))
-            + square(shrinking @ np.hstack(own)).sum((2, 3))
+            level * squared_norm + square(shrinking @ np.hstack(own)).sum((2, 3))
             for level, own in zip(weight.sum(axis=0), columns.swapaxes(0, 1), strict=True)
         ]
         return -(log_det[:, None] + trace[:, None] * (1 - np.stack(explained, axis=1))) / 2
