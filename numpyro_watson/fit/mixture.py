@@ -149,25 +149,36 @@ def fit_each(
 
 
 def set_up(
-    source: Source, name: str, size: int, options: dict[str, Any]
+    source: Source,
+    name: str,
+    size: int,
+    options: dict[str, Any],
+    label_law: IndependentLabels | None = None,
 ) -> tuple[Model, Start, Stopping, bool]:
-    """Check all of `fit_mixture`'s options. The last result says whether to show progress."""
+    """Check all of `fit_mixture`'s options. The last result says whether to show progress.
+
+    By default the rows' labels are independent, and are assigned as the options say.
+    """
     check_option("assignment", options["assignment"], MIXTURE_ASSIGNMENTS)
     check_enough_rows(name, size, source.shape[0], source.num_counted)
     family = family_named(options["family"]).for_table(source, size, **family_options(options))
     equal_weights = check_flag("equal_weights", options["equal_weights"])
-    label_law = IndependentLabels(options["assignment"], equal_weights)
+    label_law = label_law or IndependentLabels(options["assignment"], equal_weights)
     model = Model(family, label_law, check_flag("background", options["background"]))
     stopping = check_stopping(
         options["max_iter"], options["tol"], options["min_weight"], source.dtype
     )
-    init = options["init"]
+    start = start_at(options["init"], source, model, size, options)
+    return model, start, stopping, check_flag("progress_bar", options["progress_bar"])
+
+
+def start_at(init: Any, source: Source, model: Model, size: int, options: dict[str, Any]) -> Start:
+    """Check any form of `fit_mixture`'s `init`, and return it as the search takes it."""
     if (axes := check_template(init, size, source)) is not None:
         init = to_axes(source, farthest_axes if options["kind"] == "girdle" else nearest_axes, axes)
-    init = _as_start(init, family, model.background, size, source)
+    init = _as_start(init, cast(Family, model.family), model.background, size, source)
     labels = range(-model.background, size)
-    start = check_start(init, options["num_restarts"], options["num_swaps"], labels, source)
-    return model, start, stopping, check_flag("progress_bar", options["progress_bar"])
+    return check_start(init, options["num_restarts"], options["num_swaps"], labels, source)
 
 
 def _as_start(init: Any, family: Family, background: bool, size: int, source: Source) -> Any:

@@ -1,6 +1,5 @@
 """Hidden Markov models whose states emit axes, fitted by EM."""
 
-import dataclasses
 from functools import partial
 from typing import Any
 
@@ -11,10 +10,10 @@ from jax.typing import ArrayLike
 
 from numpyro_watson.em.markov import MarkovLabels
 from numpyro_watson.em.model import Model
-from numpyro_watson.families.family import USUAL_OPTIONS
 from numpyro_watson.families.registry import family_named
 from numpyro_watson.fit.diagnostics import warn_of_mixture
-from numpyro_watson.fit.mixture import by_weight, fit_each, present, set_up, with_defaults
+from numpyro_watson.fit.mixture import by_weight, present, set_up, start_at, with_defaults
+from numpyro_watson.fit.options import check_stopping
 from numpyro_watson.fit.results import DiametricalFit, LawFit, has_background
 from numpyro_watson.inputs.checks import check_count, check_key, is_traced, spoil_unless
 from numpyro_watson.inputs.promotion import usual_promotion
@@ -25,8 +24,6 @@ from numpyro_watson.sequences.order import offering_gaps, step_kinds
 from numpyro_watson.tables.dense import DenseSource
 from numpyro_watson.tables.sources import Source, TableLike, open_table
 from numpyro_watson.tables.sparse import SparseSource
-
-_MODEL_OPTIONS = "family", "background", *USUAL_OPTIONS
 
 
 @usual_promotion
@@ -87,14 +84,12 @@ def fit_hmm(
     size, key = check_count("num_states", num_states), check_key(key)
     source = _open(x, sample_weight, family_named(family).num_parts)
     kinds, are_valid = step_kinds(lengths, source.shape[0])
-    model, start, stopping, show = set_up(source, "num_states", size, options)
-    model = dataclasses.replace(model, label_law=MarkovLabels())
+    model, start, stopping, show = set_up(source, "num_states", size, options, MarkovLabels())
     if start.labels is not None:  # the states begin as the laws of those classes
-        classes = with_defaults() | {name: options[name] for name in _MODEL_OPTIONS}
-        (laws,) = fit_each(
-            key, source, "num_states", (size,), classes | {"init": start.labels, "max_iter": 0}
-        )
-        start = set_up(source, "num_states", size, classes | {"init": laws})[1]
+        mixture, at_once = model.unordered, check_stopping(0, 0, 0, source.dtype)
+        engine = Engine(key, source, mixture, start, size)
+        classes = engine.fit(size, at_once, partial(present, mixture))
+        start = start_at(classes, source, model, size, with_defaults())
     if isinstance(init, HMMFit) and has_background(init) == model.background:
         start = start._replace(chain=chain_of(init, source.dtype))
     engine = Engine(key, source, model, start, size, kinds)
