@@ -83,16 +83,22 @@ class Sets(Result):
         return "watson" if self.axes is None else "bingham"
 
     def responsibilities(self, x: ArrayLike) -> np.ndarray:
-        """The probability ``(n, K + 1)`` that each row belongs to each set, and last to scatter."""
-        rows = np.asarray(real_array("x", x))
-        if rows.ndim != 2 or rows.shape[1] != self.loc.shape[1]:
-            raise ValueError(f"x must have shape (n, {self.loc.shape[1]}), got {rows.shape}")
-        rows, has_scatter = rows[:, : self.mixture.loc.shape[1]], self.background_weight is not None
-        return _chances(self.mixture, self.set_of_component, rows, has_scatter)
+        """The probability ``(n, K)`` that each row of `x` belongs to each set.
+
+        If there is scatter, its probability is in one more column, the last.
+        """
+        return self._chances(x)[:, : len(self.loc) + has_background(self)]
 
     def predict(self, x: ArrayLike) -> np.ndarray:
         """The most probable set ``(n,)`` of each row, or −1 for scatter."""
-        return _labels(self.responsibilities(x))
+        return _labels(self._chances(x))
+
+    def _chances(self, x: ArrayLike) -> np.ndarray:
+        rows = np.asarray(real_array("x", x))
+        if rows.ndim != 2 or rows.shape[1] != self.loc.shape[1]:
+            raise ValueError(f"x must have shape (n, {self.loc.shape[1]}), got {rows.shape}")
+        rows = rows[:, : self.mixture.loc.shape[1]]
+        return _chances(self.mixture, self.set_of_component, rows, has_background(self))
 
 
 @usual_promotion

@@ -38,6 +38,7 @@ def test_two_sets_have_their_own_axes_shares_and_labels(dtype):
     assert_allclose(sets.weights, [0.6, 0.4], atol=1e-3)
     assert_array_equal(sets.labels, np.repeat([0, 1], [90, 60]))
     assert_array_equal(sets.predict(-x), sets.labels)
+    assert_allclose(sets.responsibilities(x), np.eye(2)[sets.labels], atol=1e-3)  # no scatter
     assert_allclose(sets.loc[0] @ np.linalg.eigh(x[:90].T @ x[:90])[1][:, :2], 0, atol=1e-4)
     marks = plot.stereonet(x, sets, ax=Figure().subplots()).lines
     assert {90, 60} <= {len(line.get_xydata()) for line in marks}
@@ -67,14 +68,14 @@ def test_a_folds_limbs_are_the_peaks_of_one_girdle():
 def test_broad_scatter_does_not_join_far_peaks():
     rng = np.random.default_rng(0)
     haze = about(rng, np.eye(3)[2:], [250], normal(1.0, 1.0))
-    assert_within_cones(nw.find_sets(KEY, np.r_[two_sets(), unit(haze)]), MODES)
+    sets = nw.find_sets(KEY, np.r_[two_sets(), unit(haze)])
+    assert_within_cones(sets, MODES)
+    assert_array_equal(sets.responsibilities(np.eye(3)).argmax(axis=1), [0, 1, 2])  # scatter last
 
 
 def test_a_set_of_light_rows_is_found_and_one_of_no_weight_is_not():
-    x, length = (
-        two_sets((25, 15)),
-        np.random.default_rng(0).exponential(np.repeat([3, 1], [25, 15])),
-    )
+    x = two_sets((25, 15))
+    length = np.random.default_rng(0).exponential(np.repeat([3, 1], [25, 15]))
     sets = nw.find_sets(KEY, x, sample_weight=length)
     assert_within_cones(sets, MODES)
     assert_allclose(sets.weights[1], length[25:].sum() / length.sum(), atol=1e-3)
