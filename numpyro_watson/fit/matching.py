@@ -19,7 +19,7 @@ from numpyro_watson.inputs.arrays import concrete, real_array
 from numpyro_watson.inputs.checks import require, spoil_unless
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.runtime.host import namespace, on_host, to_device, to_host
-from numpyro_watson.runtime.results import Result
+from numpyro_watson.runtime.results import is_result, refuse_result
 
 Fit = TypeVar("Fit", bound=ManyLaws | DiametricalFit)
 
@@ -54,10 +54,7 @@ def match_components(fit: Fit, reference: ArrayLike | ManyLaws | DiametricalFit)
     [1 1 1 0 0]
     """
     if not isinstance(fit, ManyLaws | DiametricalFit):
-        raise ValueError(
-            "fit must come from fit_mixture, diametrical_clustering or fit_hmm, got "
-            f"{type(fit).__name__}"
-        )
+        refuse_result("fit must come from fit_mixture, diametrical_clustering or fit_hmm", fit)
     own, other = _Shapes.of("fit", fit), _Shapes.of("reference", reference)
     (size, _, dim), (other_size, _, other_dim) = own.axes.shape, other.axes.shape
     if dim != other_dim or other_size > size:
@@ -87,10 +84,11 @@ class _Shapes(NamedTuple):
 
     @classmethod
     def of(cls, name: str, given: Any) -> "_Shapes":
-        if isinstance(given, Result) and not isinstance(given, ManyLaws | DiametricalFit):
-            raise ValueError(f"{name} must be axes or a fit of several, got {type(given).__name__}")
-        loc: Any = given.loc if isinstance(given, ManyLaws | DiametricalFit) else given
-        if isinstance(given, Result) and loc.ndim != 2:
+        is_fit = isinstance(given, ManyLaws | DiametricalFit)
+        if is_result(given) and not is_fit:
+            refuse_result(f"{name} must be axes or a fit of several components", given)
+        loc: Any = given.loc if is_fit else given
+        if is_fit and loc.ndim != 2:
             raise ValueError(f"{name} is a batch of fits; make this call under jax.vmap")
         axes = check_axes(name, loc)[:, None]
         weights, is_empty = np.ones((len(axes), 1)), np.zeros(len(axes), bool)

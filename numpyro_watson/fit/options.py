@@ -29,7 +29,7 @@ from numpyro_watson.inputs.checks import (
     warn,
 )
 from numpyro_watson.inputs.tables import check_table
-from numpyro_watson.runtime.results import Result
+from numpyro_watson.runtime.results import is_result, refuse_result
 from numpyro_watson.search.engine import Start
 from numpyro_watson.search.seeds import STRATEGIES
 from numpyro_watson.search.stages import Trials
@@ -82,7 +82,7 @@ def check_earlier_fit(start: Parameters, size: int, source: Source) -> Parameter
 
 def check_template(init: Any, size: int, source: Source) -> Any:
     """Return `init` as unit axes if it is a two-dimensional array, and otherwise None."""
-    if isinstance(init, str | Result) or init is None or number_array("init", init).ndim != 2:
+    if isinstance(init, str | None) or is_result(init) or number_array("init", init).ndim != 2:
         return None
     axes, shape = check_axes("init", init), (size, source.shape[1] // source.num_parts)
     if axes.shape != shape:
@@ -131,6 +131,8 @@ def check_start(
     for name, value in counts.items():
         if value > given[name][1]:
             warn(f"init gives one start, so {name}={value} is unused")
+    if is_result(init):
+        refuse_result("init must be labels, axes or an earlier fit of as many components", init)
     if not isinstance(init, Parameters):
         return Start(labels=source.check_labels("init", init, labels))
     start = jax.tree.map(lambda leaf: cast(real_array("init", leaf), source.dtype), init)

@@ -24,7 +24,7 @@ from numpyro_watson.fit.prediction import (
 )
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.runtime.host import namespace, to_host
-from numpyro_watson.runtime.results import Result
+from numpyro_watson.runtime.results import Result, refuse_result
 from numpyro_watson.tables.sources import TableLike
 
 
@@ -221,9 +221,7 @@ def components_of(fit: LawFit) -> Parameters:
     if isinstance(fit, ManyLaws):
         return _parameters(fit, fit.weights)
     if not isinstance(fit, LawFit):
-        raise ValueError(
-            f"fit must come from fit_watson, fit_bingham or fit_mixture, got {type(fit).__name__}"
-        )
+        refuse_result("fit must come from fit_watson, fit_bingham or fit_mixture", fit)
     law = to_host(_parameters(fit, None))
     xp, place = namespace(law), law.loc.ndim - 1
     law = jax.tree.map(lambda leaf: xp.expand_dims(leaf, place), law)

@@ -23,6 +23,7 @@ from numpyro_watson.fit.results import (
 from numpyro_watson.geometry import normalize_on_host
 from numpyro_watson.inputs.arrays import real_array
 from numpyro_watson.inputs.tables import check_table
+from numpyro_watson.runtime.results import refuse_result
 from numpyro_watson.sets.find import Sets
 
 AnyFit = LawFit | DiametricalFit | Posterior | Sets
@@ -98,7 +99,7 @@ def read_fit(fit: Any, x: Any, dim: int | None = None, takes_complex: bool = Fal
     elif isinstance(fit, LawFit):
         parts = components_of(fit)
     else:
-        raise ValueError(f"fit must be a fit, a posterior or a fitted estimator, got {fit!r:.80}")
+        refuse_result("fit must be a fit, a posterior or a fitted estimator", fit)
     family, components = family_named(fit.family), _in_float64(parts)
     if family.num_parts > 1 and not takes_complex:
         raise ValueError(

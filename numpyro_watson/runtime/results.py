@@ -1,7 +1,7 @@
-"""What all results share: they print readably."""
+"""What all results share: they print readably, and are refused by name where they do not fit."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -15,6 +15,18 @@ class Result:
         shown = {name: v for name, v in vars(self).items() if v is not None and name not in hidden}
         fields = "".join(f"  {name}={_show(name, value)},\n" for name, value in shown.items())
         return f"{type(self).__name__}(\n{fields})"
+
+
+def is_result(value: Any) -> bool:
+    """Whether `value` is a fit, a posterior, a fitted estimator or the like, and so no array."""
+    holds_results = dataclasses.is_dataclass(value) or hasattr(value, "result_")
+    return holds_results and not hasattr(value, "__array__")
+
+
+def refuse_result(rule: str, given: Any) -> NoReturn:
+    """Raise since `given` breaks the `rule`. If `given` holds a fit, say where."""
+    hints = [f"; pass its attribute {part}" for part in ("best", "result_") if hasattr(given, part)]
+    raise ValueError(f"{rule}, got {type(given).__name__}{''.join(hints)}")
 
 
 def _show(name: str, value: Any) -> str:

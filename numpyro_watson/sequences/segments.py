@@ -18,7 +18,7 @@ from numpyro_watson.inputs.labels import check_label_form
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.runtime.host import namespace, to_device, to_host
-from numpyro_watson.runtime.results import Result
+from numpyro_watson.runtime.results import Result, refuse_result
 from numpyro_watson.sequences.order import Scored, count_each, step_kinds
 from numpyro_watson.tables.sources import TableLike
 
@@ -56,9 +56,7 @@ def segment(
     [0 0 0 0 0 0 1 1 1]
     """
     if not isinstance(fit, MixtureFit | DiametricalFit):
-        raise ValueError(
-            f"fit must come from fit_mixture or diametrical_clustering, got {type(fit).__name__}"
-        )
+        refuse_result("fit must come from fit_mixture or diametrical_clustering", fit)
     cost = check_number("switch_cost", switch_cost, 0, np.inf)
     scorer: Any = squared_cosines, to_host(fit.loc)
     if isinstance(fit, MixtureFit):
@@ -146,13 +144,10 @@ def segment_statistics(
     kinds, are_valid = step_kinds(lengths, len(labels))
 
     xp = namespace(labels, kinds, rate)
-    states = xp.where(
-        labels < 0, size, labels.astype(int)
-    )  # −1 becomes a state that is not counted
+    states = xp.where(labels < 0, size, labels.astype(int))  # −1 becomes an uncounted state
     before = xp.where(kinds == STARTS, size, xp.roll(states, 1))
-    pairs = count_each(before * (size + 1) + states, (size + 1) ** 2).reshape(size + 1, -1)[
-        :, :size
-    ]
+    pairs = count_each(before * (size + 1) + states, (size + 1) ** 2)
+    pairs = pairs.reshape(size + 1, size + 1)[:, :size]
     changes = pairs * (1 - np.eye(size + 1, size, dtype=int))
     rows, segments, changes = pairs.sum(axis=0), changes.sum(axis=0), changes[:size]
     found = (

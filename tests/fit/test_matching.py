@@ -77,6 +77,9 @@ def test_shuffled_responsibilities_are_put_back(num_fits):
 FIT = nw.MixtureFit(np.ones(3) / 3, LOC, np.ones(3), *UNUSED)
 
 
+SELECTION = nw.MixtureSelection((3,), "bic", np.zeros(1), np.array(0), (FIT,))
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -87,6 +90,8 @@ FIT = nw.MixtureFit(np.ones(3) / 3, LOC, np.ones(3), *UNUSED)
         (lambda: nw.fit_mixture(KEY, X, 3, init=LOC.T), r"axes of shape \(3, 4\), got \(4, 3\)"),
         (lambda: nw.fit_mixture(KEY, X, 3, init=LOC * np.nan), "init contains NaN"),
         (lambda: nw.fit_mixture(KEY, X, 3, init=LOC * 1j), "init is complex"),
+        (lambda: nw.fit_mixture(KEY, X, 3, init=SELECTION), "init must be labels.* attribute best"),
+        (lambda: nw.match_components(FIT, SELECTION), "got MixtureSelection; pass its attribute"),
         (lambda: nw.match_responsibilities(np.ones((5, 2))), r"shape \(B, n, K\)"),
         (lambda: nw.match_responsibilities(np.full((2, 5, 2), np.nan)), "is NaN"),
     ],
