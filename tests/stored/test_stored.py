@@ -6,6 +6,10 @@ it are a Gibbs kernel with its last state, and an interrupted fit, from the firs
 Format 2 is a like dict of Bingham, background and complex results, for its rows "x" and "z", with
 what the readers return, and the coordinates that a chart and a guide save. It was written under the
 oldest supported dependencies.
+
+Format 3 is that of version 0.3.0, written likewise: angular Gaussian fits and laws, posteriors of
+the other families, a hidden Markov model, a survey's sets, and the coordinates of `BinghamPrior`
+and of an oval guide. Its rows "x" and "z" alternate between two components, fifteen at a time.
 """
 
 import pickle
@@ -35,6 +39,15 @@ def stored():
 @pytest.fixture
 def second():
     return load("format_2")
+
+
+@pytest.fixture
+def third():
+    return load("format_3")
+
+
+def assert_labels_alternate(labels):
+    assert_array_equal(labels != labels[0], np.arange(120) // 15 % 2)
 
 
 def test_fits_score_their_rows_as_they_did(stored):
@@ -153,3 +166,65 @@ def test_tables_that_were_read_keep_their_rows(second):
     assert (joints.sample_weight.tolist(), joints.has_counts) == ([2, 1], True)
     assert (genes[0].tolist(), genes.rows) == ([[10, 0], [3, 41]], ["TP53", "MYC"])
     assert list(genes.table) == ["Geneid", "Length", "a", "b"]
+
+
+def test_angular_gaussian_fits_score_their_rows_as_they_did(third):
+    for name, fit in third["fits"].items():
+        rows = third["z" if name.startswith("complex") else "x"]
+        assert fit.family == "complex_" * np.iscomplexobj(rows) + "angular_gaussian"
+        assert_allclose(fit.log_prob(rows).sum(), fit.log_likelihood, atol=1e-2)
+    estimator = third["WatsonMixture"]
+    assert (estimator.get_params()["rank"], estimator.axes_.shape) == (1, (2, 1, 3))
+    assert_allclose(estimator.bic(third["x"]), estimator.result_.bic, atol=1e-2)
+    assert_labels_alternate(third["complex_clusters"].predict(third["z"]))
+    for name, rows in (("full", third["x"]), ("complex_low", third["z"])):
+        errors = nw.uncertainty(rows, third["fits"][name])
+        for part, before in zip(errors, third["uncertainty"][name], strict=True):
+            assert_allclose(part, before, rtol=1e-2, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["real", "real_factor", "complex", "complex_factor"])
+def test_angular_gaussian_laws_are_those_that_were_stored(third, name):
+    law, is_complex = third["laws"][name], name.startswith("complex")
+    factor = np.array([[2.0, 0], [1, 1], [0, 3]])
+    factor = factor + 1j * factor[::-1] if is_complex else factor
+    covariance = np.eye(3) + factor @ factor.conj().T
+    assert_allclose(law.covariance, covariance, atol=1e-5)
+    if name.endswith("factor"):
+        assert_array_equal(law.factor, factor)
+    on_axes = -(3 if is_complex else 1.5) * np.log(np.linalg.inv(covariance).diagonal().real)
+    assert_allclose(np.diff(law.log_prob(np.eye(3))), np.diff(on_axes), atol=1e-4)
+
+
+def test_a_hidden_markov_model_and_sets_label_their_rows_as_they_did(third):
+    x, chain, sets = third["x"], third["hmm"], third["sets"]
+    assert_allclose(chain.score(x, lengths=[60, 60]), chain.log_likelihood, atol=1e-2)
+    assert_array_equal(chain.predict(x, lengths=[60, 60]), third["path"])
+    expected = {"duration": 1.5, "occurrence": 1 / 3, "coverage": 0.5, "transition": 1 - np.eye(2)}
+    for name, value in expected.items():  # at ten rows a second
+        assert_allclose(getattr(third["statistics"], name), value, rtol=1e-6)
+    assert_array_equal(sets.predict(x), sets.labels)
+    assert_labels_alternate(sets.labels)
+    assert (chain.family, sets.family) == ("bingham", "bingham")
+    assert_array_equal(sets.errors.cone_degrees, sets.cone_degrees)
+
+
+def test_posteriors_of_the_other_families_give_the_same_axes(third):
+    for family, posterior in third["posteriors"].items():
+        assert posterior.family == family
+        assert_labels_alternate(posterior.predict(third["z" if "complex" in family else "x"]))
+        for part, before in zip(posterior.axes(), third["summaries"][family], strict=True):
+            assert_allclose(part, before, rtol=1e-3, atol=1e-4)
+
+
+def test_saved_coordinates_of_a_matrix_and_an_oval_guide_give_the_same_laws(third):
+    prior, rows = third["BinghamPrior"], third["x"][np.arange(120) // 15 % 2 == 0]
+    matrix = numpyro.distributions.biject_to(prior.support)(third["coordinates"])
+    assert_allclose(matrix, third["matrix"], atol=1e-5)
+    assert_allclose(prior.log_prob(matrix), third["prior_log_prob"], atol=1e-4)
+    guide = nw.AutoWatson(nw.watson_model, oval=True)
+    resumed = numpyro.handlers.seed(numpyro.handlers.substitute(guide, third["guide_params"]), 0)
+    law = numpyro.handlers.trace(resumed).get_trace(rows)["loc"]["fn"]
+    assert_allclose(law.log_prob(rows[:5]), third["guide_log_prob"], rtol=1e-3, atol=1e-2)
+    for name, value in guide.median(third["guide_params"]).items():
+        assert_allclose(value, third["guide_median"][name], rtol=1e-4, atol=1e-5)
