@@ -91,14 +91,16 @@ def path_of(gaps: Array) -> Path:
     (shift, weight), inverse = map(scaled, hyperbola.nodes()), 1 / (vertex + gaps[:, None])
     step = Parts(inverse * shift.real, inverse * shift.imag)
     squared = (1 + step.real) ** 2 + step.imag**2
+    logarithms = jnp.log((vertex + gaps) / math.pi)
     if len(gaps) <= _MOST_ROOTS:
         terms = weight.times(_exp(*shift)).times(_by_roots(step, squared))
+        log_product = add_up(logarithms)
     else:
         terms = weight.times(_by_logarithms(step, shift))
+        log_product = jnp.sum(logarithms, axis=0)  # in a tree; a product may add term by term
     total, size = add_up(terms.imag), inverse / (2 * squared)
-    log_scale = vertex - add_up(jnp.log((vertex + gaps) / math.pi)) / 2
     return Path(
-        log_scale + jnp.log(2 * total),
+        vertex - log_product / 2 + jnp.log(2 * total),
         Parts(terms.real / total, terms.imag / total),
         Parts(size * (1 + step.real), -size * step.imag),
     )

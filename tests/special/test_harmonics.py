@@ -62,8 +62,9 @@ def stick(convolve):
 
 def test_a_dispersed_stick_has_its_signal(dtype):
     beta, cos, kappa = np.ix_([0, 0.5, 3, 7], np.linspace(-1, 1, 9), [-64.0, 0, 1, 9, 64])
-    with jax.enable_x64():
-        expected = np.asarray(jax.jit(jnp.vectorize(stick(on_a_grid)))(beta, cos, kappa))
+    jax.config.update("jax_enable_x64", True)  # JAX 0.7.0 has no `jax.enable_x64`
+    expected = np.asarray(jax.jit(jnp.vectorize(stick(on_a_grid)))(beta, cos, kappa))
+    jax.config.update("jax_enable_x64", dtype == np.float64)
     found = stick(nw.watson_convolve)(beta, cos, kappa)
     assert found.dtype == dtype
     assert_allclose(found, expected, rtol=0, atol=1e-6)
