@@ -10,7 +10,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from numpyro_watson.bayes.models.sites import AXES, BACKGROUND, pooled
-from numpyro_watson.bayes.tools.axis_summary import AxisSummary, cones, show_axis, summarize_axes
+from numpyro_watson.bayes.tools.axis_summary import (
+    AxisSummary,
+    cones,
+    cones_and_ellipses,
+    show_axis,
+)
 from numpyro_watson.bayes.tools.diagnostics import describe_modes, mixing
 from numpyro_watson.bayes.tools.to_arviz import to_arviz
 from numpyro_watson.families.components import Parameters
@@ -65,7 +70,7 @@ class Posterior:
 
     def axes(self, *, prob: float = 0.95) -> AxisSummary:
         """Each component's posterior mean axis ``(K, p)``, with its credible cone and ellipse."""
-        return summarize_axes(self.samples["loc"], prob=prob)
+        return cones_and_ellipses(self.samples["loc"], prob)
 
     def responsibilities(self, x: TableLike) -> Array:
         """The posterior probability ``(n, K)`` that each row belongs to each component.

@@ -89,6 +89,16 @@ def test_a_cone_has_its_closed_form():
         nw.summarize_axes(draws)
 
 
+@pytest.mark.parametrize("function", [nw.summarize_axes, nw.align_axes])
+@pytest.mark.parametrize(("num_draws", "num_axes"), [(50, 3), (200, 600)])
+def test_pooled_draws_of_many_axes_are_not_silently_read_as_chains(function, num_draws, num_axes):
+    draws = np.random.default_rng(0).normal(size=(num_draws, num_axes, 3))
+    with pytest.warns(UserWarning, match=f"{num_draws} chains of {num_axes} draws.*sample_ndims=1"):
+        function(draws)
+    function(draws, sample_ndims=1)  # any warning here is an error
+    function(draws.reshape(2, -1, num_axes, 3))
+
+
 @pytest.mark.parametrize("deviations", [(0.03, 0.005), (0.001, 0.002, 0.03, 0.01, 0.003)])
 def test_an_ellipse_has_the_half_angles_of_a_normal_law(deviations):
     draws, order = oval(deviations, 20_000), np.argsort(deviations)[:-3:-1]

@@ -13,7 +13,7 @@ from numpyro_watson.bayes.models.table import log_densities
 from numpyro_watson.bayes.posterior import Posterior, typical_components
 from numpyro_watson.bayes.samplers.chains import check_chain_method, run_chains
 from numpyro_watson.bayes.samplers.gibbs.kernel import gibbs_obstacle
-from numpyro_watson.bayes.tools.alignment import align_axes, relabel
+from numpyro_watson.bayes.tools.alignment import relabel, towards_mean
 from numpyro_watson.bayes.tools.diagnostics import chain_modes, describe_modes, r_hat
 from numpyro_watson.families.components import MAX_CONCENTRATION
 from numpyro_watson.fit.diagnostics import ConvergenceWarning, warn_of_centred_rows
@@ -159,7 +159,7 @@ def assess(
     if problem.is_exchangeable:
         samples, _ = relabel(samples, also=own)
     else:
-        samples |= {name: align_axes(samples[name]) for name in ("loc", AXES) if name in own}
+        samples |= {name: towards_mean(samples[name]) for name in ("loc", AXES) if name in own}
     samples |= problem.parts.identified(law_of({name: samples[name] for name in own}))
     log_likelihood = log_densities(problem.family, pooled(samples), problem.source, is_total=True)
     log_likelihood = log_likelihood.reshape(diverging.shape)

@@ -14,7 +14,12 @@ from numpyro_watson.bayes.models.sites import (
     check_samples,
     site_names,
 )
-from numpyro_watson.bayes.tools.axis_summary import mean_axis, turn_towards, unit_draws
+from numpyro_watson.bayes.tools.axis_summary import (
+    mean_axis,
+    turn_towards,
+    unit_draws,
+    warn_if_pooled,
+)
 from numpyro_watson.bayes.tools.matching import (
     Score,
     factor_score,
@@ -38,6 +43,13 @@ def align_axes(draws: ArrayLike, *, sample_ndims: int = 2) -> np.ndarray:
     [[[ 1.   0.1]
       [ 1.  -0.1]]]
     """
+    aligned = towards_mean(draws, sample_ndims)
+    warn_if_pooled(aligned.shape, sample_ndims)
+    return aligned
+
+
+def towards_mean(draws: ArrayLike, sample_ndims: int = 2) -> np.ndarray:
+    """`align_axes`, for draws whose leading dimensions are not in doubt."""
     given = number_array("draws", draws)
     axes = unit_draws("draws", given, sample_ndims)
     mean = mean_axis(axes.reshape(-1, *axes.shape[sample_ndims:]))
@@ -149,7 +161,7 @@ def relabel(
             f"{chart} no longer matches the other sites, and a model under AxisReparam would read "
             f"it in place of {loc}; leave it out of samples, and predict without the handler"
         )
-    return aligned | {name: align_axes(aligned[name]) for name in (loc, axes) if name}, confused
+    return aligned | {name: towards_mean(aligned[name]) for name in (loc, axes) if name}, confused
 
 
 def _by_axes(

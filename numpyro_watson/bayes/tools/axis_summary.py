@@ -8,11 +8,13 @@ from scipy.sparse.linalg import svds
 
 from numpyro_watson.geometry import as_complex, as_real, canonical_sign, num_parts_of
 from numpyro_watson.inputs.arrays import AnyArray, check_directions, check_probability, number_array
-from numpyro_watson.inputs.checks import check_count, is_traced
+from numpyro_watson.inputs.checks import check_count, is_traced, warn
 
 # With more draws and coordinates than this, Lanczos's method finds the leading directions. Its time
 # grows as p, where that of a whole decomposition grows as p³.
 _MAX_DENSE_ORDER = 400
+# Runs seldom have this many chains, and pooled draws nearly always number as many.
+_MANY_CHAINS = 100
 
 
 class _Cone(NamedTuple):
@@ -50,7 +52,9 @@ def summarize_axes(draws: ArrayLike, *, prob: float = 0.95, sample_ndims: int = 
         draws: real or complex, of shape ``(chain, draw, ..., p)``. Align a mixture's components
             first.
         prob: the share of the draws that lie within the cone, and within the ellipse.
-        sample_ndims: how many leading dimensions run over draws; 1 if chains are pooled.
+        sample_ndims: how many leading dimensions run over draws; 1 if chains are pooled. Pooled
+            draws of several axes would be averaged over those axes, so a warning is given if
+            there seem to be more chains than draws, or 100 chains or more.
 
     Returns:
         An :class:`AxisSummary`, which unpacks as ``loc`` ``(..., p)`` and ``cone_degrees``.
@@ -59,6 +63,23 @@ def summarize_axes(draws: ArrayLike, *, prob: float = 0.95, sample_ndims: int = 
     >>> print(loc.round(2), cone.round(1))
     [0.92 0.38] 22.5
     """
+    summary = cones_and_ellipses(draws, prob, sample_ndims)
+    warn_if_pooled(np.shape(draws), sample_ndims)
+    return summary
+
+
+def warn_if_pooled(shape: tuple[int, ...], sample_ndims: int) -> None:
+    """Warn if a user's draws (draw, K, p) of K axes may have been read as (chain, draw, p)."""
+    if sample_ndims == 2 and (shape[0] > shape[1] or shape[0] >= _MANY_CHAINS):
+        warn(
+            f"draws, of shape {shape}, was read as {shape[0]} chains of {shape[1]} draws. If it "
+            f"holds {shape[0]} pooled draws of {shape[1]} axes, this result mixes those axes: pass "
+            "sample_ndims=1. If the chains are so many, pool them and do the same"
+        )
+
+
+def cones_and_ellipses(draws: ArrayLike, prob: float, sample_ndims: int = 2) -> AxisSummary:
+    """`summarize_axes`, for draws whose leading dimensions are not in doubt."""
     prob = check_probability(prob)
     mean, angles, across = _about_mean(draws, sample_ndims)
     summary = AxisSummary(mean, np.degrees(np.quantile(angles, prob, axis=0)))
@@ -67,7 +88,7 @@ def summarize_axes(draws: ArrayLike, *, prob: float = 0.95, sample_ndims: int = 
 
 
 def cones(draws: ArrayLike, prob: float = 0.95) -> AxisSummary:
-    """`summarize_axes` without the ellipses, which take most of its time at large p."""
+    """Leave out the ellipses, which take most of the time at large p."""
     mean, angles, _ = _about_mean(draws, 2)
     return AxisSummary(mean, np.degrees(np.quantile(angles, check_probability(prob), axis=0)))
 

@@ -20,7 +20,7 @@ from numpyro_watson.bayes.models.sites import (
     in_real_parts,
     site_names,
 )
-from numpyro_watson.bayes.tools.alignment import align_axes, relabel
+from numpyro_watson.bayes.tools.alignment import relabel, towards_mean
 from numpyro_watson.bayes.tools.axis_summary import AxisSummary, cones, show_axis
 from numpyro_watson.distributions.constraints import complex_projective, is_projective
 from numpyro_watson.distributions.reparam import CHART_SUFFIX, ChartedLaw
@@ -85,7 +85,7 @@ def print_summary(
         charts = {name: draws.pop(name) for name in list(draws) if name.endswith(CHART_SUFFIX)}
         draws = relabel(draws)[0] | charts
         named += ["loc"]
-    draws |= {name: align_axes(draws[name]) * np.float64(1) for name in named}
+    draws |= {name: towards_mean(draws[name]) * np.float64(1) for name in named}
     if exclude_deterministic and sites:
         kept = *named, *priors, BACKGROUND
         draws = {name: value for name, value in draws.items() if name in kept or name not in sites}
