@@ -12,7 +12,6 @@ exact probabilities at every lane's two ends, from which the usual passes run.
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -96,10 +95,11 @@ def smooth(chain: Chain, emission: Array, kinds: Array) -> Smoothed:
     smoothed, pairs = lax.scan(backward, last, record, reverse=True)[1]
     # Each sum is the likelihood of the step before, so a lane's last step has yet to be counted.
     log_likelihood = jnp.sum(jnp.log(totals)) + jnp.sum(jnp.log(jnp.sum(ends, axis=0)))
-    firsts = jax.vmap(over_lanes)(smoothed, (steps[1] == STARTS)[:, None].astype(emission.dtype))
     in_blocks = smoothed.reshape(lane, size, num_blocks, -1).transpose(2, 1, 3, 0)
-    counts = Chain(jnp.sum(firsts, axis=(0, 2)), transition * jnp.sum(pairs, axis=0))
-    return Smoothed(lax.collapse(in_blocks, 2, 4)[..., :length], counts, log_likelihood)
+    probabilities = lax.collapse(in_blocks, 2, 4)[..., :length]
+    firsts = jnp.einsum("bkn,bn->bk", probabilities, (kinds == STARTS).astype(emission.dtype))
+    counts = Chain(jnp.sum(firsts, axis=0), transition * jnp.sum(pairs, axis=0))
+    return Smoothed(probabilities, counts, log_likelihood)
 
 
 def _through(matrices: Array, reverse: bool) -> Array:
