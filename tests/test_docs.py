@@ -19,6 +19,13 @@ README, DOCS = ROOT / "README.md", ROOT / "docs"
 TUTORIALS = sorted(DOCS.glob("tutorials/*.md"))
 OTHER_PAGES = sorted(set(DOCS.rglob("*.md")) - set(TUTORIALS))
 ONLY_FOR_DATA = {"microstates": "aeon_neuro", "speakers": "pyannote"}
+# These pages sample or search for a minute or more, so CI leaves them for a release.
+LONGEST = {"axis-field", "bayesian-analysis", "gene-mixtures", "latent-axes"}
+
+
+def slow_case(page):
+    marks = [pytest.mark.slow, *[pytest.mark.release] * (page.stem in LONGEST)]
+    return pytest.param(page, marks=marks, id=str(page.relative_to(DOCS)))
 
 
 @pytest.fixture
@@ -46,11 +53,7 @@ def test_links_resolve():
             assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize(
-    "page",
-    [README, *(pytest.param(page, marks=pytest.mark.slow) for page in OTHER_PAGES)],
-    ids=lambda page: str(page.relative_to(ROOT)),
-)
+@pytest.mark.parametrize("page", [pytest.param(README, id="README"), *map(slow_case, OTHER_PAGES)])
 def test_code_runs(page, run):
     run(page)
 
@@ -130,10 +133,9 @@ def speakers(ratios, **_):
     assert ratios["as fitted"] + 6 < ratios["matched"] > ratios["ideal"] - 4
 
 
-@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::FutureWarning")  # ArviZ 0.23 announces its successor
-@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", list(map(slow_case, TUTORIALS)))
 def test_a_tutorial_prints_what_it_shows_and_reaches_its_conclusions(page, run):
     if (package := ONLY_FOR_DATA.get(page.stem)) and not find_spec(package):
         pytest.skip(INSTALL)

@@ -42,6 +42,7 @@ def test_voxels(picture):
 
 @pytest.mark.slow
 @pytest.mark.default_compiler
+@pytest.mark.release
 def test_fibre_regression(picture):
     draws = fibre_regression.main(picture)
     assert_covers(draws["log_kappa"], fibre_regression.TRUTH["log_kappa"])
@@ -50,6 +51,7 @@ def test_fibre_regression(picture):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_eeg_microstates(picture):
     draws = eeg_microstates.main(picture)
     stay = np.diagonal(draws["transition"][0], axis1=1, axis2=2)

@@ -31,6 +31,7 @@ def test_the_default_reaches_the_papers_accuracy(kappa):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_gene_script_reads_a_folder(tmp_path, capsys, monkeypatch):
     x, _, _ = mixture(30, [5e4, 5e4], (200, 200))
     pd.DataFrame(np.exp(x)).to_csv(tmp_path / "fibroblast.csv")

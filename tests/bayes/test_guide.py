@@ -40,6 +40,7 @@ def test_one_axis_is_as_uncertain_as_by_quadrature(size, kappa, dtype):
     assert sine(guide.median(params)["loc"], centre) < 0.2 * np.sqrt(spread)
 
 
+@pytest.mark.release
 def test_a_mixture_in_minibatches_has_the_cones_of_gibbs():
     x, _, loc = samples.mixture(3, (40.0, -50.0, 60.0), (300, 200, 100))
     start = {"loc": loc, "concentration": np.array([30.0, -30, 30]), "weights": np.ones(3) / 3}
@@ -52,6 +53,7 @@ def test_a_mixture_in_minibatches_has_the_cones_of_gibbs():
     assert predictive(KEY, None, 3, shape=(5, 3))["x"].shape == (2, 5, 3)
 
 
+@pytest.mark.release
 def test_a_subsampled_plate_of_axes_is_learnt_whole():
     loc, kappa = random_axes((6, 3)), np.geomspace(10, 1000, 6)
 
@@ -82,6 +84,7 @@ def test_a_jitted_start_leaves_no_tracer_behind():
 
 
 @in_both_types("kappa, dim", [(10.0, 3), (1000.0, 3), (3e4, 30)])
+@pytest.mark.release
 def test_oval_factors_have_both_half_widths_of_an_oval_posterior(kappa, dim, dtype):
     values = -kappa * np.r_[0, np.geomspace(1, 9, dim - 1)]
     exact = nw.Bingham.from_axes(samples.frame(dim), values)

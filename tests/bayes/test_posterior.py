@@ -113,6 +113,7 @@ def test_alignment_does_not_hide_equally_good_modes():
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::numpyro_watson.ConvergenceWarning")
 @pytest.mark.parametrize("sampler", ["gibbs", "nuts"])
+@pytest.mark.release
 def test_a_sparse_prior_empties_surplus_components(sampler):
     prior = dist.Dirichlet(np.full(5, 0.05))
     options = QUICK | {"weights_prior": prior, "sampler": sampler, "num_samples": 300}

@@ -134,6 +134,7 @@ def test_cluster_finds_planted_groups_and_keeps_the_users_text(capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_cache_serves_a_second_run_is_mended_and_can_be_turned_off(tmp_path):
     home = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "HOME": str(tmp_path / "cache")}
     arguments = ["sets", "five.csv", "--columns", "dd,dip", "--shape", "round", "--no-background"]

@@ -72,6 +72,7 @@ def test_the_default_has_the_quartiles_that_its_docstring_gives():
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.release
 def test_nuts_is_efficient_on_a_tilted_oval_which_is_barely_shrunk():
     x, samples, rate = latent_axes.measure_oval("BinghamPrior, dense", 0, 1000)
     assert rate > 100

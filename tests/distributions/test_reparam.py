@@ -81,6 +81,7 @@ def test_nuts_recovers_the_prior_inside_a_plate(dim, dtype):
 @pytest.mark.parametrize(
     ("size", "kappa", "is_centred", "least"), [(1000, 100, False, 40), (10_000, 1e4, True, 100)]
 )
+@pytest.mark.release
 def test_a_tight_posterior_matches_quadrature_in_few_gradients(size, kappa, is_centred, least):
     x, deviation = watson(unit([3, 0, 4]), kappa, size), (2 * size * kappa) ** -0.5
     centre = np.linalg.svd(x, full_matrices=False)[2][0]

@@ -56,6 +56,7 @@ def test_the_likelihood_ratio_is_numpys_and_large_groups_follow_wilks(dtype, tol
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_bootstrap_has_its_size_for_small_groups():
     p_values = np.asarray(error_rates.equality(3, -10.0, (5, 9), 600))
     assert_share(np.mean(p_values < 0.055), 0.05, 600)

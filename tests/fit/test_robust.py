@@ -74,6 +74,7 @@ def test_oval_errors_with_a_background_match_finite_differences(dtype):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["an oval set", "two oval sets", "an oval set, as Bingham"])
+@pytest.mark.release
 def test_robust_errors_cover_the_truth_under_sampling_weights(name):
     assert_share(robust_rates.coverage(name, 200, 600, weighted=True), 0.95, 600)
 

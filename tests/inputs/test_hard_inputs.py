@@ -93,6 +93,7 @@ def test_one_row_is_its_own_axis_and_is_flagged(dtype):
 @pytest.mark.optimised
 @pytest.mark.parametrize("sampler", ["gibbs", "nuts"])
 @pytest.mark.parametrize("name", ["one repeated point", "exactly uniform", "one row"])
+@pytest.mark.release
 def test_a_posterior_is_finite_and_warns_unless_it_converged(name, sampler):
     x = TABLES.get(name, AXIS[None])
     options = {"num_chains": 2, "num_warmup": 100, "num_samples": 100, "progress_bar": False}

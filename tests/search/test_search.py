@@ -25,6 +25,7 @@ X, LABELS, _ = samples.mixture(3, (20.0, -60.0, 10.0), (2500, 1500, 1000))
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*near-duplicates")  # which one start cannot avoid
+@pytest.mark.release
 def test_swaps_reach_the_planted_likelihood_where_one_start_does_not():
     dim = 3  # benchmarks/hit_rate.py is the long study
     kappa = dim * np.array([-30.0, 3, 12, -8, 5, 20, 2, -15])
@@ -129,6 +130,7 @@ def test_a_second_start_never_displaces_a_better_first():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.release
 def test_a_few_near_duplicates_get_no_component_of_their_own(form):
     x, labels, _ = samples.mixture(200, (130.0, 130.0, 130.0), (140, 140, 140))
     x = np.vstack([x, samples.watson(x[0], 1e7, 5)])

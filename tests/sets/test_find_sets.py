@@ -47,6 +47,7 @@ def test_two_sets_have_their_own_axes_shares_and_labels(dtype):
 @pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", set_counts.SURVEYS)
+@pytest.mark.release
 def test_the_count_is_right_nine_times_in_ten(name):
     surveys = [set_counts.draw(name, seed, 300) for seed in range(10)]
     right = sum(set_counts.judge(own, nw.find_sets(KEY, own.x))[0] for own in surveys)

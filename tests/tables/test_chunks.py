@@ -76,6 +76,7 @@ def test_a_small_table_is_its_own_sample_and_chunks_may_come_from_jax():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_memory_does_not_grow_with_the_rows_and_nothing_compiles_again(compilations):
     chunk = table(3)[0][::3][:2048]
     peaks, live = [], []

@@ -31,6 +31,7 @@ def test_four_devices():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_two_processes_that_each_hold_their_own_rows(tmp_path, x64):
     x, _, _ = samples.mixture(3, (20.0, -60.0, 40.0), (4500, 3000, 1501))
     for rank, rows in enumerate(np.split(x, [4000])):

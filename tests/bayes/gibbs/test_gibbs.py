@@ -78,6 +78,7 @@ def test_scatter_matrices_follow_the_labels(dim, tol):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_sparse_rows_have_the_posterior_of_dense_ones_and_stay_sparse(monkeypatch):
     x = samples.mixture(40, (60.0, 90.0), (120, 80))[0]
     x *= abs(x) > 0.1
