@@ -94,6 +94,7 @@ def beside(checkout: Path) -> None:
 
 
 def interrupt() -> None:
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
     call = partial(nw.sample_posterior, KEY, five_caps(100, 100_000)[0], 5, progress_bar=False)
     call(num_warmup=10, num_samples=100)  # compiles
     for delay in np.arange(2.0, 20, 2):
