@@ -240,7 +240,13 @@ def sparse(trial):
 def batches(trial):
     both = jax.vmap(trial.fit)(np.stack([samples.changed(trial.x, (5, 0), np.nan), trial.x]))
     assert (both.family, both.converged.tolist()) == (trial.family, [False, True])
-    assert_allclose(both.log_likelihood[1], trial.fit().log_likelihood, atol=0.02)
+    fits = jax.tree.map(lambda leaf: leaf[1], both), trial.fit()
+    batched, plain = (np.log(trial.joint(fit).sum(axis=1)).sum() for fit in fits)  # in float64
+    assert_allclose(batched, plain, atol=0.005)
+    # Rounding an axis's length moves every row's log-density the same way, by up to p κ ε for each
+    # real part of a coordinate.
+    rounding = 2 * trial.x.size * np.max(np.abs(fits[1].concentration)) * np.finfo(np.float32).eps
+    assert_allclose(both.log_likelihood[1], plain, atol=max(rounding, 0.02))
 
 
 def fewer_rows_than_columns(trial):
