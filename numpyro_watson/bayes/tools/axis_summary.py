@@ -88,7 +88,7 @@ def cones_and_ellipses(draws: ArrayLike, prob: float, sample_ndims: int = 2) -> 
 
 
 def cones(draws: ArrayLike, prob: float = 0.95) -> AxisSummary:
-    """Leave out the ellipses, which take most of the time at large p."""
+    """`cones_and_ellipses` without the ellipses, which take most of its time at large p."""
     mean, angles, _ = _about_mean(draws, 2)
     return AxisSummary(mean, np.degrees(np.quantile(angles, check_probability(prob), axis=0)))
 
