@@ -21,6 +21,7 @@ from scipy.special import logsumexp
 from numpyro_watson.families.components import MIN_GIRDLE_SPREAD, Components
 from numpyro_watson.geometry import as_complex, as_real, renormalize, square
 from numpyro_watson.linalg.axes import least_spread
+from numpyro_watson.linalg.centring import is_centred
 from numpyro_watson.tables.rows import Rows
 from numpyro_watson.tables.sources import AnyBlocks
 
@@ -40,6 +41,7 @@ class CapsOnly(NamedTuple):
 
     always: Any  # in every run, because `kind` or the table rules girdles out
     now: Any  # in this run
+    is_centred: Any  # whether a law that is not a cap could fit the rounding of centred rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,9 +71,12 @@ class Seeding:
     def first_form(self, blocks: AnyBlocks) -> Any:
         """Return the form that a search begins with, which a start given by the user also takes."""
         always = jnp.bool(self.kind == "bipolar")
-        if self.avoids_hyperplane and self.kind == "auto" and self.tries_girdles:
-            always = ~(least_spread(blocks) > self.num_parts * MIN_GIRDLE_SPREAD)
-        return CapsOnly(always, always)
+        centred = jnp.bool(self.kind != "bipolar" and is_centred(blocks))
+        if self.avoids_hyperplane and self.kind == "auto":
+            always = centred
+            if self.tries_girdles:
+                always |= ~(least_spread(blocks) > self.num_parts * MIN_GIRDLE_SPREAD)
+        return CapsOnly(always, always, centred)
 
     def trial_form(self, form: Any, is_simple: Array) -> Any:
         """Return the form of a new trial, which is restricted to caps if `is_simple` is true."""

@@ -10,12 +10,12 @@ from jax.typing import ArrayLike
 from numpyro_watson.families.bingham.estimate import diagonalise, solve
 from numpyro_watson.families.bingham.family import BinghamFamily
 from numpyro_watson.families.components import is_at_limit
-from numpyro_watson.fit.diagnostics import warn_of_centred_rows
 from numpyro_watson.fit.mixture import fit_one
-from numpyro_watson.fit.results import BinghamFit, components_of
+from numpyro_watson.fit.results import BinghamFit
 from numpyro_watson.geometry import MAX_UNROLLED_DIM, canonical_sign, full_precision
-from numpyro_watson.inputs.checks import is_traced, spoil_unless
+from numpyro_watson.inputs.checks import spoil_unless
 from numpyro_watson.inputs.promotion import usual_promotion
+from numpyro_watson.linalg.centring import are_centred, is_along_ones
 from numpyro_watson.linalg.scatter import scatter_matrix
 from numpyro_watson.runtime.batching import vmapped_in_pieces
 from numpyro_watson.runtime.host import to_device, to_host
@@ -58,8 +58,6 @@ def fit_bingham(x: TableLike, *, sample_weight: ArrayLike | None = None) -> Bing
         one = to_host(fit_one(family, source))
         law = one.loc[0], one.axes[0], one.concentration[0]
         fit = to_device(BinghamFit(*law, one.log_likelihood, one.degenerate, one.converged))
-    if not is_traced(fit) and not fit.degenerate:
-        warn_of_centred_rows(family, components_of(fit))
     return fit
 
 
@@ -79,12 +77,13 @@ def _fit_dense(decompose: Decomposition, x: Array, weight: Array | None) -> Bing
             axes = turn @ first
     kappa = solve(spreads)
     mean = jnp.sum(kappa * spreads.clip(0)) - bingham_moments(-kappa).log_integral
+    fits_rounding = are_centred(x, weight) & is_along_ones(axes[-1])
     axes = spoil_unless(valid, canonical_sign(axes))
     return BinghamFit(
         loc=axes[0],
         axes=axes,
         concentration=spoil_unless(valid, kappa),
         log_likelihood=spoil_unless(valid, mean * total_weight),
-        degenerate=valid & is_at_limit(kappa).any(),
+        degenerate=valid & (is_at_limit(kappa).any() | fits_rounding),
         converged=valid,
     )

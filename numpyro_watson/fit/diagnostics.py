@@ -13,7 +13,6 @@ from numpyro_watson.runtime.host import to_host
 
 _SAME_AXIS = 0.999  # cos² between axes, an angle of under 2°
 _FLAT_GIRDLE_PER_DIM = -10.0  # κ/p of rows with a twentieth of the usual variance along the axis
-_THIN_GIRDLE_PER_DIM = -100.0  # κ/p of rows that are centred to within rounding
 
 
 APPROXIMATE_AXIS = (
@@ -68,23 +67,13 @@ def warn_of_mixture(fit: ManyLaws, options: dict[str, Any], num_rows: int) -> No
 
 
 def warn_of_centred_rows(family: Family, parts: Parameters, kind: str = "auto") -> None:
-    """Warn when the fit has found a linear constraint on the rows, not a cluster."""
-    if is_traced(parts):
-        return
-    parts, advice = to_host(parts), "give the rows' coordinates within that hyperplane"
-    if "kind" in family.options:
-        advice = 'pass kind="bipolar"'
+    """Warn when every component has found one linear constraint on the rows, not a cluster."""
+    parts = to_host(parts)
     loc, kappa = (values[parts.weights > 0] for values in family.thinnest(parts))
-    if not kappa.size:
-        return
-    dim = loc.shape[1]
-    is_flat = kappa < _FLAT_GIRDLE_PER_DIM * dim
-    all_alike = len(loc) > 1 and np.all(is_flat & (abs(loc @ loc[0].conj()) ** 2 > _SAME_AXIS))
-    # Any other girdle is an ordinary result, unless it is thin and its rows sum to zero.
-    centred = (abs(loc.sum(axis=1)) ** 2 > _SAME_AXIS * dim) & (kappa < _THIN_GIRDLE_PER_DIM * dim)
-    if all_alike or (kind == "auto" and centred.any()):
-        finding = "every component is the same girdle" if all_alike else "the fit has a thin girdle"
+    is_flat = kappa < _FLAT_GIRDLE_PER_DIM * loc.shape[1]
+    if len(loc) > 1 and np.all(is_flat & (abs(loc @ loc[0].conj()) ** 2 > _SAME_AXIS)):
+        advice = "give the rows' coordinates within that hyperplane"
         warn(
-            f"{finding}: its rows lie near one hyperplane, as centred rows saved to a few "
-            f"decimals do. To look past it, {advice}"
+            "every component is the same girdle: its rows lie near one hyperplane. To look past "
+            "it, " + ('pass kind="bipolar"' if "kind" in family.options else advice)
         )

@@ -37,6 +37,7 @@ from numpyro_watson.inputs.checks import (
 )
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.tables import check_enough_rows
+from numpyro_watson.linalg.centring import is_along_ones
 from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.runtime.programs import LITTLE, compiled
 from numpyro_watson.search.engine import Engine, Fitted, Start
@@ -91,7 +92,7 @@ def fit_mixture(
             label is −1.
         kind: ``"bipolar"`` for κ ≥ 0, ``"girdle"`` for κ ≤ 0, or ``"auto"`` to let each component
             choose. ``"auto"`` chooses no girdle for rows that span fewer than p dimensions, where
-            its likelihood is unbounded.
+            its likelihood is unbounded, nor for centred rows that were then rounded.
         assignment: ``"soft"`` shares each row among the components, and, but for Bingham
             components, never lowers the likelihood. ``"hard"`` gives it to the most probable.
             ``"stochastic"`` draws one, and returns the best iterate once 20 in a row have brought
@@ -220,7 +221,9 @@ def present(model: Model, fitted: Fitted) -> MixtureFit:
     law = take(family.shown(weights, components), order)
     is_present = law.weights > 0
     law = law._replace(kappa=xp.where(is_present, law.kappa.T, 0).T)
-    has_too_few = is_present & (solution.rows[order] < family.least_rows - 0.5)
+    has_too_few = solution.rows[order] < family.least_rows - 0.5
+    fits_rounding = solution.mixture.form.is_centred & is_along_ones(family.thinnest(law)[0])
+    is_degenerate = is_present & (family.is_degenerate(law.kappa) | has_too_few | fits_rounding)
     log_likelihood = spoil_unless(valid, family.report(solution.score)[1]) * total_weight
     num_parameters = xp.asarray(model.num_parameters(xp.sum(is_present)), weights.dtype)
     shares, loc, kappa, axes = jax.tree.map(partial(spoil_unless, valid), law)
@@ -231,7 +234,7 @@ def present(model: Model, fitted: Fitted) -> MixtureFit:
         log_likelihood=log_likelihood,
         num_iter=solution.num_iter,
         converged=valid & solution.converged,
-        degenerate=valid & (family.is_degenerate(law.kappa) | has_too_few).any(),
+        degenerate=valid & is_degenerate.any(),
         aic=2 * num_parameters - 2 * log_likelihood,
         bic=num_parameters * xp.log(total_weight) - 2 * log_likelihood,
         axes=axes,

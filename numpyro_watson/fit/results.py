@@ -57,7 +57,8 @@ class WatsonFit(_SingleFit):
         loc: the axis, shape ``(p,)``, with its largest coordinate in magnitude positive.
         concentration: κ.
         log_likelihood: the weighted sum over the rows.
-        degenerate: whether the likelihood is unbounded, so that κ stands at its limit of ±1e8.
+        degenerate: whether the likelihood is unbounded, so that κ stands at its limit of ±1e8, or
+            the law is a girdle that fits only the rounding of centred rows.
         converged: false, with NaN in the other fields, if traced input was bad. For a sparse
             table, also false if the axis was not found to full accuracy.
         family: ``"watson"`` or ``"complex_watson"``.
@@ -89,7 +90,7 @@ class BinghamFit(_SingleFit):
         concentration: one value for each axis, shape ``(p,)``, falling from zero.
         log_likelihood: the weighted sum over the rows.
         degenerate: whether the rows lie in a hyperplane, so that the likelihood is unbounded and a
-            concentration stands at its limit of −1e8.
+            concentration stands at its limit of −1e8, or fits only the rounding of centred rows.
         converged: false, with NaN in the other fields, if traced input was bad.
         family: ``"bingham"``.
         distribution: the fitted :class:`Bingham`.
@@ -144,6 +145,7 @@ class MixtureFit(ManyLaws):
         converged: whether that run met `tol`, and found its axes to full accuracy.
         degenerate: whether the likelihood is unbounded: some κ stands at its limit of ±1e8, or a
             component has fewer rows than it needs: p, or at a low rank one more than the rank.
+            It is true too if a component fits the rounding of centred rows.
         aic, bic: lower is better. They count components of positive weight, and take the sum of
             the sample weights as the number of rows.
         family: the name that :func:`fit_mixture` took.

@@ -11,17 +11,14 @@ from jax.typing import ArrayLike
 from numpyro_watson.families.components import is_at_limit
 from numpyro_watson.families.registry import family_named
 from numpyro_watson.families.watson.single import Estimate, estimator
-from numpyro_watson.fit.diagnostics import (
-    APPROXIMATE_AXIS,
-    ConvergenceWarning,
-    warn_of_centred_rows,
-)
+from numpyro_watson.fit.diagnostics import APPROXIMATE_AXIS, ConvergenceWarning
 from numpyro_watson.fit.mixture import fit_one
 from numpyro_watson.fit.options import family_options
-from numpyro_watson.fit.results import WatsonFit, components_of
+from numpyro_watson.fit.results import WatsonFit
 from numpyro_watson.geometry import canonical_sign, full_precision
 from numpyro_watson.inputs.checks import is_traced, spoil_unless, warn
 from numpyro_watson.inputs.promotion import usual_promotion
+from numpyro_watson.linalg.centring import are_centred, is_along_ones
 from numpyro_watson.runtime.batching import vmapped_in_pieces
 from numpyro_watson.runtime.host import to_device, to_host
 from numpyro_watson.runtime.programs import Work, compiled
@@ -54,7 +51,7 @@ def fit_watson(
             differentiable. For an oval law, call :func:`fit_bingham`.
         kind: ``"bipolar"`` for κ ≥ 0, ``"girdle"`` for κ ≤ 0, or ``"auto"`` for the better of the
             two. ``"auto"`` chooses no girdle for rows that span fewer than p dimensions, where its
-            likelihood is unbounded.
+            likelihood is unbounded, nor for centred rows that were then rounded.
         method: how κ is found; see :func:`inverse_kummer_ratio`.
 
     Returns:
@@ -81,7 +78,6 @@ def fit_watson(
         fit = to_device(WatsonFit(*fields, family))
         if not is_traced(fit) and not fit.converged:
             warn(APPROXIMATE_AXIS, ConvergenceWarning)
-    warn_of_centred_rows(record, components_of(fit), kind)
     return fit
 
 
@@ -100,6 +96,6 @@ def _fit_dense(
         loc=spoil_unless(valid, canonical_sign(loc)),
         concentration=spoil_unless(valid, kappa),
         log_likelihood=spoil_unless(valid, mean_log_likelihood * total_weight),
-        degenerate=valid & is_at_limit(kappa),
+        degenerate=valid & (is_at_limit(kappa) | (are_centred(x, weight) & is_along_ones(loc))),
         converged=valid,
     )

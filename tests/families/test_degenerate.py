@@ -62,13 +62,6 @@ def test_a_girdle_on_missing_rank_is_returned_on_request(dtype):
     assert np.all(sine(fit.loc, np.ones(12)) < 1e-5)
 
 
-@pytest.mark.parametrize("decimals", [2, 3])
-def test_centred_rows_saved_to_few_decimals_warn(decimals, dtype):
-    x, _, _ = samples.mixture(12, [10.0, 15.0, 25.0], (150, 100, 50))
-    with pytest.warns(UserWarning, match='centred.*kind="bipolar"'):
-        nw.fit_mixture(KEY, (x - x.mean(axis=1, keepdims=True)).round(decimals), 3)
-
-
 def test_an_ordinary_restart_beats_a_collapsed_one_of_higher_likelihood(dtype):
     x, labels, _ = caps(3)
     x[:12] = unit([1, -1, 1])

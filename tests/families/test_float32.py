@@ -49,19 +49,6 @@ def test_clear_clusters_in_three_hundred_columns_converge_at_once():
         assert fit.converged
 
 
-def centred(size, seed=0):
-    x = np.random.default_rng(seed).normal(size=(size, 8)) * np.arange(1, 9)
-    return x - x.mean(axis=1, keepdims=True)
-
-
-def test_a_single_fit_to_the_rounding_of_centred_rows_warns(dtype):
-    x = centred(400).round(2)
-    for table in (x, np.split(x, 2)):
-        with pytest.warns(UserWarning, match="thin girdle.*coordinates within that hyperplane"):
-            assert not nw.fit_bingham(table).degenerate
-    assert nw.fit_bingham(centred(400)).degenerate
-
-
 def test_a_component_with_fewer_rows_than_columns_is_flagged():
     x, labels, _ = samples.mixture(8, (200.0, 200.0), (100, 8))
     fit = nw.fit_mixture(KEY, x, 2, init=labels, **OVAL)

@@ -76,12 +76,6 @@ def test_missing_rank_is_a_girdle_only_on_request(cause, dtype):
     assert (girdle.concentration, girdle.degenerate) == (-1e8, True)
 
 
-def test_centred_rows_saved_to_few_decimals_warn():
-    x = watson(random_axes(20), 15.0, 300)
-    with pytest.warns(UserWarning, match='centred.*kind="bipolar"'):
-        nw.fit_watson((x - x.mean(axis=1, keepdims=True)).round(2), sample_weight=WEIGHT)
-
-
 @pytest.mark.slow
 def test_a_wide_table_needs_no_square_matrix(tol):
     x = watson(random_axes(7000), 9000.0, 64)

@@ -18,6 +18,7 @@ from numpyro_watson.families.watson.concentration import Solver, choose, solve
 from numpyro_watson.families.watson.kappa_table import tabulated_solver
 from numpyro_watson.geometry import MAX_UNROLLED_DIM, normalize, squared_cos_sin
 from numpyro_watson.inputs.promotion import usual_promotion
+from numpyro_watson.linalg.centring import are_centred
 from numpyro_watson.linalg.scatter import (
     extreme_axes,
     row_space,
@@ -62,7 +63,7 @@ def _maximise(
     axes = normalize(axes if basis is None else axes @ basis)
     # A tiny eigenvalue of S has no correct digits, so t and s are measured from the rows.
     t, s = jnp.stack([jnp.stack(_spread(x, weight, axis)) for axis in axes], axis=1)
-    eligible = jnp.count_nonzero(weight) >= dim
+    eligible = (jnp.count_nonzero(weight) >= dim) & ~are_centred(x, weight)
     is_girdle, found = choose(solver, kind, t, s, eligible, jnp.bool(False))
     side = jnp.where(is_girdle, -1, 1).astype(x.dtype)
     return jnp.where(is_girdle, axes[1], axes[0]), found.kappa, found.log_likelihood, side
