@@ -1,14 +1,14 @@
 """The Watson law's spherical harmonics, and the convolution of a function with that law."""
 
 import math
-import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
@@ -30,7 +30,12 @@ from numpyro_watson.special.watson_rule import Profile
 
 _BATCH = 2048  # of κ at one time, so that memory does not grow with the nodes
 _LONGEST_COSINE = 1.001  # a product of unit vectors that were saved to four decimals
-_TOO_SHORT = 1e-4  # the first term left out, as a fraction of the function's largest value
+_TOLERANCE = 5e-4  # on the estimated error, as a fraction of the function's mean magnitude
+_AIM = 0.2  # of that tolerance, where the degree can be chosen
+_DEGREES = (20, 30, 44, 64, 96, 140)  # tried in turn; the last serves a stick with β up to 400
+# A function whose values are known is read at more cosines than its series needs, in search of any
+# narrow feature: at up to this many, about 0.2° apart, and for up to this many values in all.
+_MAX_NODES, _MAX_VALUES = 1025, 2**20
 
 
 @usual_promotion
@@ -63,7 +68,10 @@ def watson_harmonics(kappa: ArrayLike, max_degree: int, dim: int = 3) -> Array:
 
 @usual_promotion
 def watson_convolve(
-    function: Callable[[Array], ArrayLike], cos: ArrayLike, kappa: ArrayLike, max_degree: int = 20
+    function: Callable[[Array], ArrayLike],
+    cos: ArrayLike,
+    kappa: ArrayLike,
+    max_degree: int | None = None,
 ) -> Array:
     """E[function(g·x)] for x ~ Watson(μ, κ) in R³, where g is a unit vector and `cos` is g·μ.
 
@@ -76,12 +84,16 @@ def watson_convolve(
             broadcasts with `cos` and `kappa`, such as a signal for each b-value.
         cos: from −1 to 1.
         kappa: finite numbers of either sign.
-        max_degree: where the series ends. For a stick's signal, exp(−β cos²), an error of 1e-6
-            needs a degree of 6 + 7 √β if κ may be large. A call that is not traced warns if the
-            first term left out is over 1e-4 of the function's largest value.
+        max_degree: where the series ends. The default is as high as the function needs, from 20 to
+            140, or 20 if the function closes over traced values. For a stick's signal,
+            exp(−β cos²), an error of 1e-6 at any κ needs a degree of 6 + 7 √β.
 
     Returns:
         An array of the shape to which the function's value, `cos` and `kappa` broadcast.
+
+    Raises:
+        ValueError: if the error would pass 5e-4 of the function's mean magnitude, as for a function
+            with a jump. A traced call gives NaN there.
 
     >>> b = jnp.array([0.0, 1.0, 3.0])
     >>> signal = watson_convolve(lambda c: jnp.exp(-1.7 * b * c**2), 0.5, 8.0)
@@ -90,45 +102,92 @@ def watson_convolve(
     """
     if not callable(function):
         raise ValueError(f"function must be a function of one cosine, got {function!r:.60}")
-    num_terms = check_count("max_degree", max_degree, 0) // 2 + 1
+    degrees = _DEGREES if max_degree is None else (check_count("max_degree", max_degree, 0),)
     cos, kappa = float_arrays(cos=cos, kappa=kappa)
     require("cos", abs(concrete(cos)) <= _LONGEST_COSINE, "must be from −1 to 1")
     require("kappa", abs(concrete(kappa)) < math.inf, "must be finite")
 
-    nodes = legendre.leggauss(2 * num_terms + 2)[0].astype(cos.dtype)
-    (values,) = float_arrays(**{"the function's value": jax.vmap(function)(jnp.asarray(nodes))})
+    with jax.ensure_compile_time_eval():
+        for degree in degrees:
+            values = _read(function, degree // 2 + 3, cos.dtype)
+            coefficients, unseen = _expand(values, degree // 2 + 1)
+            if is_traced(values) or np.all(np.asarray(unseen).sum(axis=0) <= _AIM):
+                break
     shapes = {"the function's value": values.shape[1:], "cos": cos.shape, "kappa": kappa.shape}
     require_broadcastable(**shapes)
-    require("the function's value", abs(concrete(values)) < math.inf, "must be finite")
-    result, left_out = _convolve(values, cos, kappa)
-    if not is_traced(left_out) and (worst := np.max(left_out, initial=0)) > _TOO_SHORT:
-        warnings.warn(
-            f"the series is too short: the first term beyond degree {max_degree} is {worst:.0e} of "
-            "the function's largest value; raise max_degree",
-            stacklevel=3,
+    result, error = _convolve(coefficients, unseen, cos, kappa)
+    if not is_traced(error) and np.any(np.asarray(error) > 1):
+        raise ValueError(
+            f"function is too narrow or too rough for a series of degree {degree}; raise "
+            "max_degree, or if the function has a jump, smooth it or average it over Watson draws"
         )
     return result
 
 
-@jax.jit
-def _convolve(values: Array, cos: Array, kappa: Array) -> tuple[Array, Array]:
-    """From a function's `values` (N, ...) at Gauss's nodes. Also sizes the first term left out."""
-    nodes, weights = legendre.leggauss(len(values))
-    degrees = np.arange(0, len(values), 2)
-    projection = legendre.legvander(nodes, degrees[-1])[:, ::2] * np.outer(weights, degrees + 0.5)
-    coefficients = jnp.tensordot(
-        projection.astype(values.dtype), values, (0, 0), precision=full_precision()
+@cache
+def _lobatto(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Lobatto's `size` cosines from 0 to 1, and their weights in the mean of an even function.
+
+    Unlike Gauss's rule, it has nodes at the poles and on the equator, where narrow functions peak.
+    """
+    nodes, weights = (part[size - 2 :] for part in scipy.special.roots_jacobi(2 * size - 3, 1, 1))
+    weights = np.r_[
+        weights[0] / 2, weights[1:] / (1 - nodes[1:] ** 2), 1 / (2 * size - 1) / (size - 1)
+    ]
+    return np.r_[0, nodes[1:], 1], weights
+
+
+def _read(function: Callable[[Array], ArrayLike], size: int, dtype: np.dtype) -> Array:
+    """The function's values (2 m − 1, ...) at Lobatto's nodes, for m of `size` or more."""
+    # A formula such as sin(c) / c may fail at exactly 0 or 1.
+    nodes = _lobatto(size)[0].clip(np.finfo(dtype).eps, 1 - np.finfo(dtype).eps).astype(dtype)
+    found = jax.vmap(function)(jnp.asarray(np.r_[nodes, -nodes[1:]]))
+    (values,) = float_arrays(**{"the function's value": found})
+    require("the function's value", abs(concrete(values)) < math.inf, "must be finite")
+    most = (min(_MAX_VALUES * len(values) // max(values.size, 1), _MAX_NODES) + 1) // 2
+    return (
+        jnp.asarray(values) if is_traced(values) or most <= size else _read(function, most, dtype)
     )
+
+
+@partial(jax.jit, static_argnums=1)
+def _expand(values: Array, num_terms: int) -> tuple[Array, Array]:
+    """The first even Legendre coefficients (num_terms, ...), and the size (2, ...) of the rest.
+
+    That is the largest later coefficient, and the quadrature's error, in units of the tolerance.
+    """
+    size = (len(values) + 1) // 2
+    (nodes, weights), degrees = _lobatto(size), 2 * np.arange(size)
+    projection = legendre.legvander(nodes, degrees[-1])[:, ::2] * np.outer(weights, 2 * degrees + 1)
+    even = (values[:size] + jnp.concatenate([values[:1], values[size:]])) / 2
+    product = partial(jnp.tensordot, axes=(0, 0), precision=full_precision())
+    coefficients = product(projection.astype(values.dtype), even)
+    sizes, tiny = abs(coefficients), jnp.finfo(values.dtype).tiny
+    # The rule errs by the coefficients at twice its last degree, here extrapolated geometrically.
+    # A jump's coefficients oscillate, so each size is the largest of several.
+    middle, last = (sizes[:end][-max(size // 6, 2) :].max(axis=0) for end in (size // 2 + 1, size))
+    aliased = last * (last / jnp.maximum(middle, last + tiny)) ** 2
+    scale = product(
+        np.r_[weights[0], np.tile(weights[1:] / 2, 2)].astype(values.dtype), abs(values)
+    )
+    unseen = jnp.stack([sizes[num_terms:].max(axis=0), aliased]) / (_TOLERANCE * scale + tiny)
+    return coefficients[:num_terms], lax.stop_gradient(unseen)
+
+
+@jax.jit
+def _convolve(coefficients: Array, unseen: Array, cos: Array, kappa: Array) -> tuple[Array, Array]:
+    """The series, or NaN where its error, which is returned too, is over one."""
     cos = spoil_unless(abs(cos) <= _LONGEST_COSINE, cos)
-    result, beyond = _series(coefficients, cos, kappa)
-    return result, abs(beyond) / (jnp.max(abs(values), axis=0) + jnp.finfo(values.dtype).tiny)
+    result, next_harmonic = _series(coefficients, cos, kappa)
+    error = unseen[0] * abs(next_harmonic) + unseen[1]
+    return result * jnp.where(error > 1, jnp.nan, 1).astype(result.dtype), error  # its slope too
 
 
 @jax.custom_jvp
 def _series(coefficients: Array, cos: Array, kappa: Array) -> tuple[Array, Array]:
-    """The sum of all terms but the last, and that last term at cos = 1."""
-    harmonics = _harmonics(len(coefficients) - 1, 3, kappa)
-    return _sum_terms(coefficients, harmonics, cos), coefficients[-1] * harmonics[-1]
+    """The sum of the terms, and the harmonic of the next degree, which has no derivative."""
+    harmonics = _harmonics(len(coefficients), 3, kappa)
+    return _sum_terms(coefficients, harmonics, cos), harmonics[-1]
 
 
 @partial(_series.defjvp, symbolic_zeros=True)
@@ -136,7 +195,7 @@ def _series(coefficients: Array, cos: Array, kappa: Array) -> tuple[Array, Array
 def _series_jvp(primals: Any, tangents: Any) -> Any:
     # Each slope is a series of its own, which is quicker than reversing the recurrence.
     coefficients, cos, kappa = primals
-    harmonics, by_kappa = _with_slope(partial(_harmonics, len(coefficients) - 1, 3), kappa)
+    harmonics, by_kappa = _with_slope(partial(_harmonics, len(coefficients), 3), kappa)
     value, by_cos = _with_slope(partial(_sum_terms, coefficients, harmonics), cos)
     changes = (
         lambda change: _sum_terms(change, harmonics, cos),
@@ -145,12 +204,12 @@ def _series_jvp(primals: Any, tangents: Any) -> Any:
     )
     pairs = zip(changes, tangents, strict=True)
     total = sum(change(own) for change, own in pairs if not isinstance(own, SymbolicZero))
-    beyond = coefficients[-1] * harmonics[-1]
+    beyond = harmonics[-1]
     return (value, beyond), (jnp.broadcast_to(total, value.shape), jnp.zeros_like(beyond))
 
 
 def _sum_terms(coefficients: Array, harmonics: Array, cos: Array) -> Array:
-    """Σ coefficientₙ · harmonicₙ · P₂ₙ(cos) over all n but the last."""
+    """Σ coefficientₙ · harmonicₙ · P₂ₙ(cos) over the coefficients."""
 
     def down(n: int) -> float:  # cos² Pₙ = up(n) Pₙ₊₂ + (1 − up(n) − down(n)) Pₙ + down(n) Pₙ₋₂
         return n * (n - 1) / ((2 * n - 1) * (2 * n + 1))
@@ -159,7 +218,7 @@ def _sum_terms(coefficients: Array, harmonics: Array, cos: Array) -> Array:
         return (n + 1) * (n + 2) / ((2 * n + 1) * (2 * n + 3))
 
     earlier, polynomial, total = jnp.zeros_like(cos), jnp.ones_like(cos), jnp.zeros_like(cos)
-    for n, (coefficient, harmonic) in enumerate(zip(coefficients, harmonics[:-1], strict=False)):
+    for n, (coefficient, harmonic) in enumerate(zip(coefficients, harmonics, strict=False)):
         total += coefficient * (harmonic * polynomial)
         later = (cos**2 - (1 - up(2 * n) - down(2 * n))) * polynomial - down(2 * n) * earlier
         earlier, polynomial = polynomial, later * (1 / up(2 * n))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
+import scipy.special
 from numpy.testing import assert_allclose
 
 import numpyro_watson as nw
@@ -85,15 +86,48 @@ def test_two_derivatives_in_every_argument(x64):
 
 
 @pytest.mark.parametrize("beta", [1, 30])
-def test_the_advised_degree_suffices_and_half_of_it_warns(beta, x64):
+def test_the_advised_degree_suffices_and_a_third_of_it_is_refused(beta, x64):
     def signal(degree):  # at so large a κ, it is the stick's own
         return nw.watson_convolve(lambda c: jnp.exp(-beta * c**2), cos, 1e12, degree)
 
     cos, degree = np.linspace(0, 1, 21), int(6 + 7 * beta**0.5)
     assert_allclose(signal(degree), np.exp(-beta * cos**2), rtol=0, atol=1e-6)
-    with pytest.warns(UserWarning, match="too short.*raise max_degree") as caught:
-        signal(degree // 2)
-    assert caught[0].filename == __file__
+    with pytest.raises(ValueError, match=r"too narrow.*raise max_degree"):
+        signal(degree // 3)
+
+
+def test_a_narrow_stick_is_right_where_its_degree_can_be_chosen_and_otherwise_nan(dtype):
+    beta, kappa = np.array([[3.0], [68.0]]), np.array([0.0, 10.0, 300.0])
+    # Along the axis, the signal is a ratio of Kummer's functions.
+    tilted, plain = (oracle.reference(0.5, 1.5, at).log_m for at in (kappa - beta, kappa))
+    expected = np.exp(tilted - plain)
+    known = jax.jit(lambda kappa: stick(nw.watson_convolve)(beta, 1.0, kappa))
+    assert_allclose(known(kappa), expected, rtol=0, atol=1e-5)
+
+    def traced(beta):
+        return stick(nw.watson_convolve)(beta, 1.0, kappa)
+
+    value, slope = jax.jit(lambda beta: jax.jvp(traced, (beta,), (beta,)))(beta)
+    assert_allclose(value[0], expected[0], rtol=0, atol=1e-6)
+    assert np.isnan([value[1], slope[1]]).all()
+
+
+@pytest.mark.parametrize(("low", "high"), [(np.cos(np.radians(4)), 1), (0, 0.01), (0.44, 0.46)])
+def test_a_cone_a_band_or_a_ring_between_the_nodes_is_not_taken_for_zero(low, high):
+    def convolve(kappa, low=low):
+        return nw.watson_convolve(lambda c: 1.0 * ((low <= c) & (c <= high)), 0.9, kappa, 20)
+
+    with pytest.raises(ValueError, match="too narrow or too rough"):
+        convolve(10.0)
+    assert np.isnan(jax.jit(convolve)(10.0))
+    if high == 1 or low == 0:
+        assert np.isnan(jax.jit(convolve)(10.0, low))
+
+
+def test_an_odd_function_drops_out_and_a_removable_pole_does_no_harm():
+    assert_allclose(nw.watson_convolve(jnp.sin, 0.3, 5.0), 0, atol=1e-7)
+    found = nw.watson_convolve(lambda c: jnp.sin(c) / c, 0.3, 0.0)
+    assert_allclose(found, scipy.special.sici(1)[0], rtol=1e-6)
 
 
 @pytest.mark.parametrize(
