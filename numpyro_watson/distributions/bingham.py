@@ -20,8 +20,8 @@ from numpyro_watson.distributions.arguments import (
 )
 from numpyro_watson.distributions.bingham_density import Spectrum, spectrum_of
 from numpyro_watson.distributions.bingham_sampler import sample_along_axes
+from numpyro_watson.distributions.bingham_velocity import velocity
 from numpyro_watson.distributions.constraints import are_orthonormal, projective
-from numpyro_watson.distributions.no_gradient import held_fixed
 from numpyro_watson.distributions.transforms import refuse_mean_as_start
 from numpyro_watson.geometry import canonical_sign, dot, orthonormalize, renormalize
 from numpyro_watson.inputs.arrays import Reals, concrete
@@ -61,6 +61,7 @@ class Bingham(Distribution):
     """
 
     arg_constraints: ClassVar = {"matrix": constraints.real_matrix}
+    reparametrized_params: ClassVar = ["matrix"]
     support = projective
 
     def __init__(self, matrix: ArrayLike, *, validate_args: bool | None = None) -> None:
@@ -104,11 +105,10 @@ class Bingham(Distribution):
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         """Exact draws, of shape ``sample_shape + batch_shape + (p,)``.
 
-        They have no derivatives, and asking for one gives a warning. As a guide, this law needs
-        ``TraceGraph_ELBO``.
+        They have pathwise derivatives, which are right also where eigenvalues are tied.
         """
         shape = check_sample_shape(self, key, sample_shape, self._dtype)
-        return _sample(check_key(key), held_fixed(self._parameters), shape)
+        return _sample(check_key(key), self._parameters, shape)
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
@@ -172,6 +172,7 @@ class BinghamAboutAxes(Bingham):
         "axes": constraints.independent(projective, 1),
         "concentration": constraints.real_vector,
     }
+    reparametrized_params: ClassVar = ["axes", "concentration"]
 
     def __init__(
         self, axes: ArrayLike, concentration: ArrayLike, *, validate_args: bool | None = None
@@ -207,7 +208,7 @@ class BinghamAboutAxes(Bingham):
     @usual_promotion
     def matrix(self) -> Array:
         """A, of shape ``(..., p, p)``."""
-        return from_spectrum(*spectrum(self._parameters))
+        return _matrix(self._parameters)
 
     @property
     def _parameters(self) -> Any:
@@ -239,10 +240,27 @@ def _symmetric(matrix: Array) -> Array:
     return matrix / 2 + matrix.mT / 2
 
 
-@partial(jax.jit, static_argnums=2)
-def _sample(key: Array, parameters: Array | Spectrum, shape: Shape) -> Array:
+def _matrix(parameters: Array | Spectrum) -> Array:
+    if isinstance(parameters, Spectrum):
+        return from_spectrum(*spectrum(parameters))
+    return _symmetric(parameters)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _draw(key: Array, parameters: Array | Spectrum, shape: Shape) -> Array:
     law = spectrum(parameters)
     return dot(sample_along_axes(key, -law.gaps, shape)[..., None, :], law.basis.mT)
+
+
+@_draw.defjvp
+@usual_promotion
+def _draw_jvp(shape: Shape, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x, law = _draw(*primals, shape), spectrum(primals[1])
+    change = jax.jvp(_matrix, primals[1:], tangents[1:])[1]
+    return x, velocity(law, change, x)
+
+
+_sample = jax.jit(_draw, static_argnums=2)
 
 
 @jax.jit

@@ -155,7 +155,7 @@ def test_a_derivative_that_is_not_known_at_a_tie_is_nan(x64):
 
 
 @pytest.mark.slow
-def test_as_a_guide_it_needs_the_score_function_and_says_so():
+def test_as_a_guide_it_reaches_its_target_under_either_loss():
     def guide():
         numpyro.sample("axis", nw.Bingham(numpyro.param("matrix", jnp.zeros((3, 3)))))
 
@@ -165,12 +165,41 @@ def test_as_a_guide_it_needs_the_score_function_and_says_so():
         return nw.Bingham(svi.run(KEY, num_steps, progress_bar=False).params["matrix"])
 
     target = nw.Bingham(np.diag([0.0, -2.0, -5.0]))
-    with pytest.warns(UserWarning, match="no derivative.*TraceGraph_ELBO"):
-        fitted(numpyro.infer.Trace_ELBO(), 1)
-    # The score's variance vanishes at the optimum. The start's divergence is 0.8.
-    assert dist.kl_divergence(fitted(numpyro.infer.TraceGraph_ELBO(8), 1000), target) < 0.01
-    with pytest.warns(UserWarning, match="no derivative"):
-        jax.grad(jax.jit(lambda k: nw.Bingham.from_axes(AXES, k).sample(KEY)[0]))(jnp.ones(3))
+    for loss in (numpyro.infer.Trace_ELBO(32), numpyro.infer.TraceGraph_ELBO(32)):
+        assert dist.kl_divergence(fitted(loss, 1000), target) < 0.01  # the start's is 0.8
+
+
+def test_the_gradient_of_a_mean_over_draws_is_a_covariance_also_at_ties(dtype):
+    def function(x):
+        return jnp.exp(x[..., 0] * x[..., 1]) + x[..., 2] ** 4
+
+    slope = jax.grad(lambda matrix, key: function(nw.Bingham(matrix).sample(key)))
+    slopes, values = jax.jit(jax.vmap(slope, (None, 0))), np.asarray(function(GRID), float)
+    for matrix in (MATRIX, 0 * MATRIX, np.diag([9.0, 0, 0]), np.diag([0, 0, -40.0])):
+        found, mass = slopes(matrix.astype(dtype), jax.random.split(KEY, 4000)), mass_of(matrix)
+        assert_mean(np.reshape(found, (-1, 9)), (mass * (values - mass @ values)) @ OUTER)
+
+
+@pytest.mark.slow
+def test_draws_about_a_few_tight_axes_have_the_gradient_of_the_second_moment(dtype):
+    form, axes = random_axes((6, 6)), jnp.asarray(frame(6)[:2])
+
+    def drawn(logs, axes, key):
+        x = nw.Bingham.from_axes(axes, np.array([1, -1]) * jnp.exp(logs)).sample(key)
+        return x @ form @ x
+
+    def exact(logs, axes):
+        law = nw.Bingham.from_axes(axes, np.array([1, -1]) * jnp.exp(logs))
+        return jnp.sum(law.second_moment * form)
+
+    slopes = jax.jit(jax.vmap(jax.grad(drawn, (0, 1)), (None, None, 0)))
+    logs = jnp.log(jnp.array([8.0, 500.0]))
+    found, expected = (
+        slopes(logs, axes, jax.random.split(KEY, 4000)),
+        jax.grad(exact, (0, 1))(logs, axes),
+    )
+    assert_mean(found[0], expected[0])
+    assert_mean(found[1] @ frame(6)[2:].T, expected[1] @ frame(6)[2:].T)
 
 
 def test_draws_have_the_moments_of_quadrature(dtype):
