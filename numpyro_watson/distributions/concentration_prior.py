@@ -1,5 +1,7 @@
 """The default prior for κ, and the scale on which samplers move it."""
 
+import copy
+import functools
 import math
 from typing import Any, ClassVar
 
@@ -9,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erf, erfinv, ndtr, ndtri
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution, biject_to, constraints
+from numpyro.distributions import Distribution, MixtureGeneral, biject_to, constraints
 from numpyro.distributions.transforms import Transform
 from numpyro.distributions.util import validate_sample
 
@@ -146,6 +148,27 @@ class _ConcentrationTransform(Transform):
 
 
 biject_to.register(_Concentrations, _ConcentrationTransform)
+
+
+@functools.wraps(MixtureGeneral.__init__)
+def _mix_both_signs(self: MixtureGeneral, *arguments: Any, **options: Any) -> None:
+    """Give a mixture of our priors of different signs the whole line as its support.
+
+    NumPyro compares only the supports' types and then takes the first, and offers no hook by which
+    a component could say more. Every other mixture is left as it is.
+    """
+    _mix_both_signs.__wrapped__(self, *arguments, **options)
+    supports = [law.support for law in self.component_distributions]
+    if self._support is not None or not isinstance(supports[0], _Concentrations):
+        return
+    if len({support.sign for support in supports}) > 1:
+        self._support = _Concentrations(supports[0].scale, 0)
+        self._component_distributions = list(map(copy.copy, self.component_distributions))
+        for law in self.component_distributions:
+            law._validate_args = False  # the mixture then masks a value of the other sign quietly
+
+
+MixtureGeneral.__init__ = _mix_both_signs
 
 
 def kind_of(prior: Distribution) -> str:
