@@ -1,4 +1,4 @@
-"""The coverage of the errors and cones, and the size of the two tests, by simulation."""
+"""The coverage of the intervals and cones, and the size of the two tests, by simulation."""
 
 import argparse
 from functools import partial
@@ -11,17 +11,21 @@ from jax import Array
 import numpyro_watson as nw
 from numpyro_watson.geometry import squared_cos_sin
 
-SINGLE = [(3, 1.0), (3, 5.0), (3, 100.0), (3, -5.0), (3, -100.0), (2, 5.0), (30, 60.0)]  # p, κ
-KNOWN_SIGN = [(3, 1.0, "bipolar"), (3, -5.0, "girdle")]
+SINGLE = [  # p, κ
+    *((3, kappa) for kappa in (100.0, 5.0, 1.0, -1.0, -5.0, -100.0)),
+    *[(2, 5.0), (10, -100.0), (30, 12.0), (30, 60.0), (100, 100.0), (100, 1000.0)],
+]
+KNOWN_SIGN = [(3, 1.0, "bipolar"), (3, -1.0, "girdle")]
 MIXTURES = [(90, (20.0, 20.0)), (35, (20.0, 20.0)), (60, (30.0, -30.0))]  # degrees apart, κ
 GROUPS = [(3, 20.0, (5, 5)), (3, -10.0, (8, 15, 30)), (3, 0.0, (20, 20)), (10, 30.0, (6, 25))]
 
 
 def covered(fit: nw.WatsonFit | nw.MixtureFit, x: Array, loc: Array, kappa: Array) -> Array:
-    """Whether κ ± 1.96 errors and the 95% cone hold the truth. NaN counts as a miss."""
-    error, cone = nw.uncertainty(x, fit)
-    inside = squared_cos_sin(fit.loc, loc)[1] <= jnp.sin(jnp.radians(cone)) ** 2
-    return jnp.stack([jnp.abs(fit.concentration - kappa) < 1.96 * error, inside])
+    """Whether κ's 95% interval and the 95% cone hold the truth. NaN counts as a miss."""
+    errors = nw.uncertainty(x, fit)
+    low, high = errors.concentration_interval.T
+    off = jnp.degrees(jnp.arctan2(*(part**0.5 for part in squared_cos_sin(fit.loc, loc)[::-1])))
+    return jnp.stack([(low <= kappa) & (kappa <= high), off <= errors.cone_degrees])
 
 
 def tables(law: nw.Watson, replicates: int, num_rows: int) -> Array:
@@ -30,7 +34,7 @@ def tables(law: nw.Watson, replicates: int, num_rows: int) -> Array:
 
 @partial(jax.jit, static_argnums=3)
 def _single(x: Array, loc: Array, kappa: Array, kind: str) -> Array:
-    return jax.vmap(lambda x: covered(nw.fit_watson(x, kind=kind), x, loc, kappa))(x)
+    return jax.lax.map(lambda x: covered(nw.fit_watson(x, kind=kind), x, loc, kappa), x)
 
 
 @jax.jit
@@ -64,13 +68,15 @@ def uniformity(dim: int, num_rows: int, replicates: int) -> np.ndarray:
     return jax.vmap(nw.bingham_test)(tables(nw.ProjectiveUniform(dim), replicates, num_rows))[1]
 
 
-def equality(dim: int, kappa: float, sizes: tuple[int, ...], replicates: int) -> np.ndarray:
-    """p-values under the null hypothesis, from 99 bootstrap tables each."""
+def equality(
+    dim: int, kappa: float, sizes: tuple[int, ...], replicates: int, **options: str
+) -> np.ndarray:
+    """p-values under the null hypothesis, from 99 tables each."""
     labels = np.repeat(np.arange(len(sizes)), sizes)
     x = tables(nw.Watson(jnp.eye(dim)[0], kappa), replicates, len(labels))
     keys = jax.random.split(jax.random.key(1), replicates)
     return jax.lax.map(
-        lambda pair: nw.equality_test(*pair, labels, num_replicates=99)[1], (keys, x)
+        lambda pair: nw.equality_test(*pair, labels, num_replicates=99, **options)[1], (keys, x)
     )
 
 
@@ -83,9 +89,9 @@ def main() -> None:
         cells = (", ".join(f"{100 * value:.1f}" for value in np.atleast_1d(s)) for s in shares)
         print(f"  {case:42}", *(f"{cell:12}" for cell in cells), flush=True)
 
-    print("Coverage in % of κ ± 1.96 errors and of the 95% cone, at n = 10, 50 and 500")
+    print("Coverage in % of κ's 95% interval and of the 95% cone, at n = 20, 50 and 500")
     for dim, kappa, kind in [*((*case, "auto") for case in SINGLE), *KNOWN_SIGN]:
-        shares = [single(dim, kappa, n, number, kind) for n in (10, 50, 500)]
+        shares = [single(dim, kappa, n, number, kind) for n in (20, 50, 500)]
         show(f"p = {dim}, κ = {kappa:g}, {kind}", shares)
     print("The same for two components at p = 3, at n = 100 and 500")
     for degrees, kappa in MIXTURES:

@@ -15,11 +15,12 @@ from jax import Array
 from joint_surveys import OVAL, POLES, ROUND
 
 import numpyro_watson as nw
+from numpyro_watson.fit.results import family_of
 from numpyro_watson.geometry import squared_cos_sin
 
 KEY = jax.random.key(0)
 Source = Callable[[np.random.Generator, int], np.ndarray]
-_LIMIT_ROWS = 1_000_000
+_LIMIT_ROWS = 400_000
 
 
 def sets(*deviations: tuple[float, float], scattered: float = 0.0) -> Source:
@@ -40,24 +41,53 @@ def normal(*deviations: float) -> Source:
     return lambda rng, size: rng.normal(size=(size, len(deviations))) * deviations
 
 
+def student(deviation: float, freedom: int) -> Source:
+    """A round set that follows Student's t on its tangent plane."""
+
+    def draw(rng: np.random.Generator, size: int) -> np.ndarray:
+        scale = deviation / np.sqrt(rng.chisquare(freedom, (size, 1)) / freedom)
+        return np.column_stack([np.ones(size), scale * rng.normal(size=(size, 2))])
+
+    return draw
+
+
+def bingham(*concentration: float) -> Source:
+    law = nw.Bingham(np.diag(concentration))
+    return lambda rng, size: np.asarray(law.sample(jax.random.key(rng.integers(2**31)), (size,)))
+
+
+NARROW = (0.3, 0.05)  # so narrow an oval that a cap and a girdle fit it about equally well
+BINGHAM, ANGULAR = {"family": "bingham"}, {"family": "angular_gaussian"}
 # The source, the number of components or None for one law, and options of the fit.
 CASES: dict[str, tuple[Source, int | None, dict[str, Any]]] = {
     "a round set": (sets(ROUND), None, {}),
     "an oval set": (sets(OVAL), None, {}),
+    "a 6:1 oval": (sets(NARROW), None, {}),
+    "a set with heavy tails": (student(0.1, 3), None, {}),
+    "a set and a tenth scattered": (sets(ROUND, scattered=0.1), None, {}),
     "an uneven girdle": (normal(1, 0.7, 0.1), None, {}),
+    "an oval in 30 columns": (normal(8, *np.arange(1, 30) ** -0.5), None, {}),
     "two round sets": (sets(ROUND, ROUND), 2, {}),
     "two oval sets": (sets(OVAL, OVAL), 2, {}),
     "three oval sets": (sets(OVAL, OVAL, OVAL), 3, {}),
     "two sets and a background": (sets(OVAL, ROUND, scattered=0.2), 2, {"background": True}),
-    "an oval set, as Bingham": (sets(OVAL), None, {"family": "bingham"}),
-    "two oval sets, as Bingham": (sets(OVAL, OVAL), 2, {"family": "bingham"}),
+    "an oval set, as Bingham": (sets(OVAL), None, BINGHAM),
+    "two oval sets, as Bingham": (sets(OVAL, OVAL), 2, BINGHAM),
+    "a round set, as Bingham": (bingham(0, -30, -30), None, BINGHAM),
+    "an even girdle, as Bingham": (bingham(0, 0, -30), None, BINGHAM),
+    "a weak set, as Bingham": (bingham(0, -1, -1.5), None, BINGHAM),
+    "six columns, as Bingham": (bingham(0, -10, -30, -30, -30, -30), None, BINGHAM),
+    "an uneven girdle, as Bingham": (normal(1, 0.7, 0.1), None, BINGHAM),
+    "an oval set, as angular": (sets(OVAL), 1, ANGULAR),
+    "a round set, as angular": (normal(5, 1, 1), 1, ANGULAR),
+    "rank 2 in 12 columns": (normal(6, 3, *[1] * 10), 1, ANGULAR | {"rank": 2}),
 }
 
 
 def biased(source: Source, rng: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Rows as a borehole meets them, with weights of up to 3 to 1 that undo its bias."""
     x = source(rng, 4 * size)
-    chance = np.clip(np.abs(x @ [0.6, 0, 0.8]) / np.linalg.norm(x, axis=1), 1 / 3, 1)
+    chance = np.clip(np.abs(x[:, :3] @ [0.6, 0, 0.8]) / np.linalg.norm(x, axis=1), 1 / 3, 1)
     kept = np.flatnonzero(rng.random(len(x)) < chance)[:size]
     return x[kept], 1e-3 / chance[kept]
 
@@ -69,25 +99,25 @@ def _fit(size: int | None, options: dict, x: Any, weight: Any = None, init: Any 
 
 
 def _covered(fit: Any, errors: Any, truth: Any) -> Array:
-    """For each κ ± 1.96 errors, each cone, and any ellipse. NaN counts as a miss."""
+    """For the free κ's intervals, the cones, and any ellipses. NaN counts as a miss."""
     loc, true_loc = jnp.atleast_2d(fit.loc), jnp.atleast_2d(truth.loc)
     order = jnp.argmax(jnp.abs(loc @ true_loc.T), axis=1)
-    kappa, error, true_kappa = (
-        jnp.reshape(values, (len(loc), -1))[:, -2:]
-        for values in (fit.concentration, errors.concentration_error, truth.concentration)
-    )
+    free = np.array(family_of(fit).free_concentrations)
+    kappa = truth.concentration.reshape(len(loc), -1)[order][:, free]
+    low, high = errors.concentration_interval.reshape(len(loc), -1, 2)[:, free].T
     off = squared_cos_sin(loc, true_loc[order])[1]
     shares = [
-        jnp.abs(kappa - true_kappa[order]) < 1.96 * error,
-        off <= jnp.sin(jnp.radians(errors.cone_degrees)) ** 2,
+        (low <= kappa.T) & (high >= kappa.T),
+        (off <= jnp.sin(jnp.radians(errors.cone_degrees)) ** 2) | (errors.cone_degrees == 90),
     ]
     if isinstance(errors, nw.BinghamUncertainty):
         along = jnp.sum(errors.ellipse_axes * true_loc[order][:, None], axis=-1)
-        shares.append(jnp.sum((along / jnp.sin(jnp.radians(errors.ellipse_degrees))) ** 2, -1) <= 1)
+        inside = jnp.sum((along / jnp.sin(jnp.radians(errors.ellipse_degrees))) ** 2, -1) <= 1
+        shares.append(inside)
     return jnp.stack([jnp.mean(share) for share in shares])
 
 
-def coverage(name: str, num_rows: int, replicates: int, weighted: bool, robust: bool = True) -> Any:
+def coverage(name: str, num_rows: int, replicates: int, weighted: bool = False) -> Any:
     source, size, options = CASES[name]
     rng, fit = np.random.default_rng(0), partial(_fit, size, options)
     truth, total = fit(source(rng, _LIMIT_ROWS)), replicates * num_rows
@@ -95,7 +125,7 @@ def coverage(name: str, num_rows: int, replicates: int, weighted: bool, robust: 
 
     def one(table: tuple[Array, Array]) -> Array:
         found = fit(*table, init=truth)
-        errors = nw.uncertainty(table[0], found, sample_weight=table[1], robust=robust)
+        errors = nw.uncertainty(table[0], found, sample_weight=table[1])
         return _covered(found, errors, truth)
 
     tables = x.reshape(replicates, num_rows, -1), weight.reshape(replicates, num_rows)
@@ -111,15 +141,15 @@ def symmetry(dim: int, kappa: float, num_rows: int, replicates: int) -> Array:
 def weighted_symmetry(source: Source, num_rows: int, replicates: int) -> Array:
     """p-values of round rows, as a borehole meets them."""
     x, weight = biased(source, np.random.default_rng(0), replicates * num_rows)
-    test = jax.vmap(lambda x, w: nw.symmetry_test(x, sample_weight=w, sampling_weights=True))
+    test = jax.vmap(lambda x, w: nw.symmetry_test(x, sample_weight=w))
     return jax.jit(test)(x.reshape(replicates, num_rows, -1), weight.reshape(replicates, -1))[1]
 
 
-def equality(source: Source, sizes: tuple[int, ...], replicates: int, method: str) -> Array:
+def equality(source: Source, sizes: tuple[int, ...], replicates: int) -> Array:
     """p-values of alike groups, from 99 tables each."""
     labels = np.repeat(np.arange(len(sizes)), sizes)
     x = source(np.random.default_rng(0), replicates * len(labels)).reshape(replicates, -1, 3)
-    test = partial(nw.equality_test, labels=labels, num_replicates=99, method=method)
+    test = partial(nw.equality_test, labels=labels, num_replicates=99)
     return jax.lax.map(lambda pair: test(*pair).p_value, (jax.random.split(KEY, replicates), x))
 
 
@@ -128,6 +158,7 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=2000)
     parts = ["errors", "symmetry", "equality"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     arguments = parser.parse_args()
     number = arguments.replicates
 
@@ -136,11 +167,12 @@ def main() -> None:
         print(f"  {case:30}", *(f"{cell:18}" for cell in cells), flush=True)
 
     if "errors" in arguments.parts:
-        print("Coverage in % of κ, the cone and any ellipse: not robust at n = 100, then robust")
-        print("at n = 100, at 100 with sampling weights, and at 500")
-        settings = [(100, False, False), (100, False, True), (100, True, True), (500, False, True)]
-        for name in CASES:
-            show(name, [coverage(name, n, number, *flags) for n, *flags in settings])
+        print("Coverage in % of κ's interval, the cone and any ellipse, at n = 20, 50, 100, 100")
+        print("with sampling weights, and 500. A mixture has that many rows for each component.")
+        settings = [(20, False), (50, False), (100, False), (100, True), (500, False)]
+        for name in arguments.cases:
+            size = CASES[name][1] or 1
+            show(name, [coverage(name, n * size, number, weighted) for n, weighted in settings])
             jax.clear_caches()
     if "symmetry" in arguments.parts:
         print("Rejections in % at the 5% level: the test of symmetry at n = 20, 50 and 500")
@@ -151,10 +183,9 @@ def main() -> None:
             tests = [weighted_symmetry(source, n, 2 * number) for n in (20, 50, 500)]
             show(f"a weighted {name}", [np.mean(p_values <= 0.05) for p_values in tests])
     if "equality" in arguments.parts:
-        print("The test of equality on alike oval groups, by bootstrap and by permutation")
+        print("The test of equality, on groups of one 6:1 oval")
         for sizes in [(5, 5), (8, 15, 30), (50, 50)]:
-            tests = [equality(sets(OVAL), sizes, number, m) for m in ("bootstrap", "permutation")]
-            show(f"sizes {sizes}", [np.mean(p_values < 0.055) for p_values in tests])
+            show(f"sizes {sizes}", [np.mean(equality(sets(NARROW), sizes, number) < 0.055)])
 
 
 if __name__ == "__main__":

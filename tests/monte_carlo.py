@@ -72,3 +72,9 @@ def mixture_density(x, weights, loc, kappa):
     return (
         (weights * np.exp(kappa * (x @ loc.T) ** 2) / hyp1f1(0.5, 1.5, kappa)).sum(-1) / 4 / np.pi
     )
+
+
+def assert_coverage(shares, size):
+    """Each share of `size` tables is from 92 to 98%, or within one standard error of that."""
+    for share in np.ravel(shares):
+        assert 0.92 - (0.92 * 0.08 / size) ** 0.5 < share < 0.98 + (0.98 * 0.02 / size) ** 0.5

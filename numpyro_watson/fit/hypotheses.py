@@ -29,7 +29,7 @@ from numpyro_watson.inputs.labels import group_rows
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.tables import check_table
-from numpyro_watson.inputs.weights import check_weights_are_counts, weights_as_rows
+from numpyro_watson.inputs.weights import counts_rows, weights_as_rows
 from numpyro_watson.linalg.scatter import scatter_matrix
 from numpyro_watson.runtime.host import by_scipy, to_device, to_host
 from numpyro_watson.runtime.programs import Work, compiled
@@ -53,7 +53,9 @@ class Significance(NamedTuple):
 
 
 @usual_promotion
-def bingham_test(x: ArrayLike, *, sample_weight: ArrayLike | None = None) -> Significance:
+def bingham_test(
+    x: ArrayLike, *, sample_weight: ArrayLike | None = None, sampling_weights: bool | None = None
+) -> Significance:
     """Bingham's test that axes are uniform. It works under ``jit`` and ``vmap``.
 
     The statistic, n p (p + 2) / 2 · |S − I/p|² for the scatter matrix S, is compared with χ² on
@@ -62,15 +64,15 @@ def bingham_test(x: ArrayLike, *, sample_weight: ArrayLike | None = None) -> Sig
 
     Args:
         x: a dense table ``(n, p)``. Each row is scaled to unit length.
-        sample_weight: shape ``(n,)``. A weight counts as that many rows.
+        sample_weight: shape ``(n,)``.
+        sampling_weights: as for :func:`select_mixture`. Sampling weights give Kish's effective n.
 
     >>> statistic, p_value = bingham_test([[1.0, 0.0]] * 8 + [[0.0, 1.0]] * 2)
     >>> print(f"{statistic:.1f} {p_value:.3f}")
     7.2 0.027
     """
     x, weight = check_table(x, sample_weight)
-    check_weights_are_counts(weight, 2)
-    return _bingham_test(x, weight)
+    return _bingham_test(x, weights_as_rows(weight, sampling_weights, 2))
 
 
 @jax.jit
@@ -106,8 +108,7 @@ def symmetry_test(
     Args:
         x: a dense table ``(n, p)``, with p ≥ 3. Each row is scaled to unit length.
         sample_weight: shape ``(n,)``.
-        sampling_weights: as for :func:`select_mixture`. If True, only the weights' proportions
-            matter. Otherwise a weight counts as that many rows.
+        sampling_weights: as for :func:`select_mixture`.
         kind: whether the axis is a cap's or a girdle's, as for :func:`fit_watson`.
 
     >>> from numpyro_watson import Bingham
@@ -119,11 +120,12 @@ def symmetry_test(
     require(
         "x", x.shape[1] > 2, "must have at least 3 columns, since no scatter in a plane is oval"
     )
+    is_sampling = ~counts_rows(weight, sampling_weights, 3)
     weight = weights_as_rows(weight, sampling_weights, 3)
     fit = fit_watson(x, sample_weight=weight, kind=kind)
     x, weight, _ = DenseSource(x, weight).padded()
     measure = compiled(_ovalness, Work(*x.shape))
-    measured = measure(x, weight, np.bool(sampling_weights), fit.loc, fit.concentration)
+    measured = measure(x, weight, is_sampling, fit.loc, fit.concentration)
     statistic, freedom = to_host(measured), (x.shape[1] + 1) * (x.shape[1] - 2) / 2
     if not is_traced(statistic) and np.isnan(statistic):
         raise ValueError("x has no scatter to test, since its rows repeat one axis")
@@ -163,7 +165,7 @@ def equality_test(
     *,
     kind: str = "auto",
     num_replicates: int = 999,
-    method: str = "bootstrap",
+    method: str = "permutation",
 ) -> Significance:
     """The likelihood-ratio test that labelled groups share one axis and one κ.
 
@@ -178,9 +180,9 @@ def equality_test(
             if ``kind="girdle"``.
         kind: as for :func:`fit_watson`.
         num_replicates: the tables drawn. The p-value is at least 1 / (`num_replicates` + 1).
-        method: where they come from. ``"bootstrap"`` draws them from the pooled fit, and rejects
-            too often if the groups are oval or have several modes. ``"permutation"`` shuffles the
-            rows among the groups, and has its stated size whatever law they share.
+        method: where they come from. ``"permutation"`` shuffles the rows among the groups, and has
+            its stated level whatever law they share. ``"bootstrap"`` draws them from the pooled
+            fit, and so tests that the groups share one *Watson* law.
 
     >>> from numpyro_watson import Watson
     >>> x = Watson(jnp.eye(3)[:2], 20.0).sample(jax.random.key(0), (30,)).reshape(-1, 3)
@@ -194,10 +196,10 @@ def equality_test(
     require_memory(f"num_replicates={num_replicates}", 2 * num_replicates, x.dtype, "lower it")
     members = _members(labels, x, x.shape[1] if kind == "girdle" else 2)
     result, degenerate = _equality_test(key, x, members, kind, num_replicates, method)
-    if not is_traced(degenerate) and degenerate:
+    if method == "bootstrap" and not is_traced(degenerate) and degenerate:
         warn(
             "a group's rows repeat one axis or lie in a hyperplane, so its likelihood has no "
-            "maximum and the p-value means little"
+            'maximum and the p-value means little; pass method="permutation"'
         )
     return result
 

@@ -93,8 +93,8 @@ def select_mixture(
         criterion: ``"bic"`` or ``"aic"``.
         sampling_weights: what `sample_weight` means. If False, a weight counts as that many rows,
             so n is their sum, and larger weights choose more components. If True, only their
-            proportions matter: they are scaled to sum to Kish's effective n, (Σ w)² / Σ w². The
-            default takes them as counts, and warns unless they are whole numbers.
+            proportions matter: they are scaled to sum to Kish's effective n, (Σ w)² / Σ w². By
+            default, whole numbers are counts, and any other weights are sampling weights.
         **options: keyword arguments of :func:`fit_mixture`; `init` must name a strategy.
 
     Returns:

@@ -1,4 +1,6 @@
-"""Standard errors and confidence cones, from the information at the maximum of the likelihood."""
+"""Standard errors, intervals and cones, from the information at the maximum of the likelihood."""
+
+import dataclasses
 
 import jax
 import numpy as np
@@ -22,7 +24,7 @@ from numpyro_watson.geometry import full_precision
 from numpyro_watson.inputs.arrays import cast, check_probability
 from numpyro_watson.inputs.checks import check_flag, is_traced, spoil_unless, warn
 from numpyro_watson.inputs.promotion import usual_promotion
-from numpyro_watson.inputs.weights import check_weights_are_counts
+from numpyro_watson.inputs.weights import counts_rows
 from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.tables.sources import TableLike
 
@@ -32,8 +34,6 @@ _MAX_PARAMETERS = 4096  # whose information matrix has their square
 # A fit is off the maximum if a Newton step would move it by a standard error, and by more than
 # this squared length in the scaled parameters, which is what a loose `tol` can leave.
 _SMALL_STEP = 1e-4
-# Under the fitted law, κ's error is at least about |κ| / √(n p). This share of that is rounding.
-_NO_SPREAD = 1e-4
 _SAME_LIKELIHOOD = 1e-4  # relative; well above float32's rounding
 
 
@@ -48,12 +48,15 @@ def uncertainty(
     *,
     sample_weight: ArrayLike | None = None,
     prob: float = 0.95,
-    robust: bool = False,
+    robust: bool | None = None,
+    sampling_weights: bool | None = None,
 ) -> Uncertainty | BinghamUncertainty:
-    """The standard error of each κ and a confidence cone for each axis, without MCMC.
+    """A standard error and an interval for each κ, and a cone for each axis, without MCMC.
 
-    These are large-sample results. A mixture's allow for the doubt about which row belongs to which
-    component. This works under ``jit`` and ``vmap``.
+    They rest on Huber's sandwich, so they hold for independent rows of any law, and cover the fit
+    that an endless table of such rows would give. They allow for few rows, for the doubt about a
+    weak cluster's sign, and for that about which row belongs to which component. This works under
+    ``jit`` and ``vmap``.
 
     Args:
         x: the rows that were fitted, shape ``(n, p)``, in any form that the fits take.
@@ -61,10 +64,11 @@ def uncertainty(
             is not at a maximum, as hard assignment or an approximate `method` can leave it, gets
             NaN.
         sample_weight: those that were fitted, shape ``(n,)``.
-        prob: the chance that a cone holds the true axis.
-        robust: if False, the fitted law is taken as true, and a weight counts as that many rows. If
-            True, the errors are Huber's sandwich, which holds for any law from which the rows are
-            drawn independently, and the weights are sampling weights, of any scale.
+        prob: the chance that an interval or a cone holds the truth.
+        robust: False takes the fitted law as true, and uses Fisher's information in place of the
+            sandwich. True gives the sandwich, and implies `sampling_weights` unless that is given.
+        sampling_weights: as for :func:`select_mixture`. By default, whole numbers count rows, and
+            other weights are sampling weights, whose scale does not matter.
 
     Returns:
         An :class:`Uncertainty`, or for real laws that may be oval a :class:`BinghamUncertainty`,
@@ -82,12 +86,14 @@ def uncertainty(
         raise ValueError(
             "uncertainty takes the rows as independent, so it takes no hidden Markov model"
         )
-    request = Request(check_flag("robust", robust), has_background(fit))
+    is_robust = robust is None or check_flag("robust", robust)
+    request = Request(is_robust, has_background(fit), getattr(fit, "kind", "auto"))
     parameters, family = as_parameters(fit), family_of(fit)
     errors: Errors = family.require("errors")
     source = open_for(x, parameters.loc, sample_weight, needs_rows=True)
-    if not robust:
-        check_weights_are_counts(source.weight, 2, "pass robust=True")
+    if sampling_weights is None and robust:
+        sampling_weights = True
+    is_count = counts_rows(source.weight, sampling_weights, 2)
     size, dim = parameters.loc.shape
     family.require_matrices(source, size)
     if (order := errors.matrix_size(family, size, request)) > _MAX_PARAMETERS:
@@ -96,7 +102,10 @@ def uncertainty(
             f"matrix: it would have {order} rows, and may have at most {_MAX_PARAMETERS}"
         )
     parameters = jax.tree.map(lambda leaf: cast(leaf, source.dtype), family.held(parameters))
-    measured = source.blocks().run(errors.measure, size, family, parameters, request)
+    blocks = source.blocks()
+    is_count, total = to_host((is_count, blocks.totals.weight))
+    request = dataclasses.replace(request, count=(is_count / total).astype(source.dtype))
+    measured = blocks.run(errors.measure, size, family, parameters, request)
     parts = parameters, measured, fit.log_likelihood, fit.degenerate
     parameters, measured, log_likelihood, is_flagged = to_host(parts)
     with jax.default_matmul_precision(full_precision()), np.errstate(all="ignore"):
@@ -108,15 +117,8 @@ def uncertainty(
         slope = errors.free_slope(parameters, measured)
         is_maximum = _is_maximum(slope, measured, fields[0], is_usable)
         fields = [spoil_unless(matches & is_maximum & is_usable, field.T).T for field in fields]
-        is_lost = fields[0] * (dim * measured.num_rows) ** 0.5 < _NO_SPREAD * abs(parameters.kappa)
-        fields[0] = spoil_unless(~is_lost, fields[0])
     if not is_traced(matches):
-        _report(fit, matches, is_maximum, sample_weight is not None and not robust)
-        if is_lost.any():
-            warn(
-                "a robust error of κ is NaN, since all of a component's rows lie at one angle from "
-                "its axis; pass robust=False"
-            )
+        _report(fit, matches, is_maximum, sample_weight is not None and bool(is_count))
     kept = slice(size - request.background) if isinstance(fit, MixtureFit) else 0
     fields = [field.astype(source.dtype)[kept] for field in fields]
     return to_device(jax.tree.unflatten(result, fields))
@@ -143,7 +145,7 @@ def _is_maximum(slope: Array, measured: Information, errors: Array, is_usable: A
 
 def _report(fit: LawFit, matches: Array, is_maximum: Array, weights_count: bool) -> None:
     if not matches:
-        hint = ", or the fit took sampling weights and needs robust=True" * weights_count
+        hint = ", or the fit took sampling weights and needs sampling_weights=True" * weights_count
         raise OtherTableError(f"x and sample_weight are not those that were fitted{hint}")
     if fit.degenerate or not is_maximum:
         cause = (

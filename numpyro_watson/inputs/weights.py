@@ -2,10 +2,10 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from numpyro_watson.inputs.arrays import AnyArray
-from numpyro_watson.inputs.checks import check_flag, is_traced, warn
+from numpyro_watson.inputs.checks import check_flag, is_traced
 
 # Every float32 from 2²³ on is whole, so large weights are whole by chance. Weights are taken for
 # counts only if the odds against that chance are more than this many bits.
@@ -29,33 +29,30 @@ def are_counts(evidence: Any) -> Any:
     return evidence > _BITS_OF_EVIDENCE
 
 
-def check_weights_are_counts(weight: AnyArray | None, least: int, remedy: str = "") -> None:
-    """Criteria, errors and tests count checked weights as rows, so a sum of one would mislead."""
-    if weight is not None and not is_traced(total := weight.sum()) and total < least:
+def counts_rows(weight: Any, sampling_weights: bool | None, least: int) -> Any:
+    """Whether checked weights count rows. Unless the user has said, only whole numbers do.
+
+    Counts that sum to under `least` are refused, since they are probably proportions.
+    """
+    is_sampling = sampling_weights is not None and check_flag("sampling_weights", sampling_weights)
+    if weight is None:
+        return np.True_
+    is_count = np.bool(not is_sampling)
+    if sampling_weights is None:
+        is_count = are_counts(evidence_of_counts(weight))
+    if not is_traced(total := weight.sum(), is_count) and is_count and total < least:
         raise ValueError(
             f"sample_weight sums to {float(total):.3g}, which is taken here as the number of "
-            f"rows; scale it to the number of observations{remedy and ', or '}{remedy}"
+            "rows; scale it to the number of observations, or pass sampling_weights=True"
         )
+    return is_count
 
 
 def weights_as_rows(weight: Any, sampling_weights: bool | None, least: int) -> Any:
-    """Weights whose sum is the number of rows: counts themselves, or sampling weights rescaled.
-
-    Where the user has not said which they are, any that do not look like counts give a warning.
-    """
-    if sampling_weights is not None and check_flag("sampling_weights", sampling_weights):
-        if weight is None:
-            return None
-        relative = weight / weight.max()
-        return relative * (relative.sum() / (relative**2).sum())  # Kish's (Σ w)² / Σ w² in all
-    check_weights_are_counts(weight, least, "pass sampling_weights=True")
-    if sampling_weights is not None or weight is None:
+    """Weights whose sum is the number of rows: counts themselves, or sampling weights rescaled."""
+    is_count = counts_rows(weight, sampling_weights, least)
+    if not is_traced(is_count) and is_count:
         return weight
-    if not is_traced(counts := are_counts(evidence_of_counts(weight))) and not counts:
-        warn(
-            "sample_weight is not whole numbers, or too large to tell, yet its sum, "
-            f"{float(weight.sum()):.4g}, is taken "
-            "as the number of rows, so the result depends on its scale; pass "
-            "sampling_weights=True for one that does not, or False if the weights are counts"
-        )
-    return weight
+    relative = weight / abs(weight).max()  # a traced weight that is negative must stay so
+    kish = relative * (abs(relative).sum() / (relative**2).sum())  # (Σ w)² / Σ w² in all
+    return jnp.where(is_count, weight, kish) if is_traced(is_count) else kish

@@ -53,7 +53,7 @@ def stereonet(
     labels: Any = None,
     sample_weight: ArrayLike | None = None,
     prob: float | None = 0.95,
-    robust: bool = False,
+    robust: bool | None = None,
     names: Sequence[str] | None = None,
     ax: Axes | None = None,
     **style: Any,
@@ -253,7 +253,7 @@ def _draw_points(ax: Axes, rows: np.ndarray, style: dict[str, Any]) -> None:
 
 
 def _outlines(
-    shown: Shown, x: Any, sample_weight: Any, prob: float, robust: bool
+    shown: Shown, x: Any, sample_weight: Any, prob: float, robust: bool | None
 ) -> list[np.ndarray | None] | None:
     """Each axis's cone or ellipse, unless it says nothing of the axis."""
     fit, _, components = shown
@@ -281,7 +281,7 @@ def _outlines(
     return [normals[k] if is_girdle[k] else modes[k] for k in range(size)]
 
 
-def _errors(fit: Any, x: Any, sample_weight: Any, prob: float, robust: bool) -> Any:
+def _errors(fit: Any, x: Any, sample_weight: Any, prob: float, robust: bool | None) -> Any:
     if isinstance(fit, Sets):
         require("prob", prob == 0.95, "must be 0.95 or None for sets, which hold their own cones")
         return fit.errors

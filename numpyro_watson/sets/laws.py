@@ -60,11 +60,13 @@ def fit_laws(
         errors = jax.device_get(uncertainty(x, fit, sample_weight=shares, robust=True))
         law = jax.tree.map(lambda leaf: np.asarray(leaf)[0], components_of(fit))
         squares = (x @ (law.axes if is_oval else law.loc[None]).T).astype(float) ** 2
-        parts.append((law, _widened(errors, squares, weight, own)))
+        parts.append((law, _widened(errors, law.kappa, squares, weight, own)))
     return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
 
 
-def _widened(errors: Any, squares: np.ndarray, weight: np.ndarray, own: np.ndarray) -> Errors:
+def _widened(
+    errors: Any, kappa: Any, squares: np.ndarray, weight: np.ndarray, own: np.ndarray
+) -> Errors:
     """Allow for the doubt about which rows belong to the set, whose probabilities are `own` (n,).
 
     `squares` are the rows' cos² to each of the law's axes. The errors took `own` as known, but it
@@ -78,14 +80,17 @@ def _widened(errors: Any, squares: np.ndarray, weight: np.ndarray, own: np.ndarr
 
     of_axis = ratio(squares * (1 - squares).clip(min=0))
     of_kappa = ratio((squares - np.average(squares, axis=0, weights=weight * own)) ** 2)
-    if isinstance(errors, Uncertainty):
-        cone = np.minimum(errors.cone_degrees * of_axis[0], 90)
-        return Uncertainty(errors.concentration_error * of_kappa[0], cone)
+    kappa, of_kappa = np.asarray(kappa)[..., None], of_kappa.reshape(np.shape(kappa))
+    ends = kappa + (errors.concentration_interval - kappa) * of_kappa[..., None]
+    ends = np.where(ends * kappa > 0, ends, 0)
     angles = {
         name: np.minimum(value * of_axis[-1 if name.startswith("normal") else 0], 90)
         for name, value in vars(errors).items()
         if name.endswith("degrees")
     }
     return dataclasses.replace(
-        errors, concentration_error=errors.concentration_error * of_kappa, **angles
+        errors,
+        concentration_error=errors.concentration_error * of_kappa,
+        concentration_interval=ends,
+        **angles,
     )

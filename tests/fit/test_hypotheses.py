@@ -58,7 +58,7 @@ def test_the_likelihood_ratio_is_numpys_and_large_groups_follow_wilks(dtype, tol
 @pytest.mark.slow
 @pytest.mark.release
 def test_the_bootstrap_has_its_size_for_small_groups():
-    p_values = np.asarray(error_rates.equality(3, -10.0, (5, 9), 600))
+    p_values = np.asarray(error_rates.equality(3, -10.0, (5, 9), 600, method="bootstrap"))
     assert_share(np.mean(p_values < 0.055), 0.05, 600)
     assert abs(p_values.mean() - 0.505) < SIGMAS / np.sqrt(12 * 600)
 
@@ -67,16 +67,19 @@ def test_the_bootstrap_has_its_size_for_small_groups():
 @pytest.mark.release
 def test_batched_factorisations_do_not_wait_on_one_another():
     # On two threads, this hung while the pooled and the separate fits each made one LAPACK batch.
-    script = "import error_rates; print(len(error_rates.equality(10, 30.0, (6, 25), 200)))"
+    call = "error_rates.equality(10, 30.0, (6, 25), 200, method='bootstrap')"
+    script = f"import error_rates; print(len({call}))"
     folder = Path(error_rates.__file__).parent
     assert (
         subprocess.check_output([sys.executable, "-c", script], cwd=folder, timeout=600) == b"200\n"
     )
 
 
-def test_a_group_of_repeated_rows_warns():
+def test_a_group_of_repeated_rows_is_tested_by_shuffles_but_spoils_the_bootstrap():
+    x = np.where((SITES == "road")[:, None], X[0], X)
+    assert_allclose(nw.equality_test(KEY, x, SITES).p_value, 0.001)
     with pytest.warns(UserWarning, match="no maximum"):
-        nw.equality_test(KEY, np.where((SITES == "road")[:, None], X[0], X), SITES)
+        nw.equality_test(KEY, x, SITES, method="bootstrap")
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,7 @@ def test_under_jit_the_best_is_padded():
         ([0, 1], {}, "each of candidates must be at least 1"),
         ([421], {}, "x has only 420 rows"),
         ([2], {"criterion": "icl"}, "criterion must be one of"),
-        ([2], {"sample_weight": np.full(420, 1 / 420)}, "sums to 1, which is taken here as"),
+        ([2], {"sample_weight": np.full(420, 1 / 420), "sampling_weights": False}, "sums to 1,"),
         ([2], {"init": np.zeros(420, int)}, "init must name a strategy"),
     ],
 )
@@ -64,16 +64,14 @@ def test_the_largest_candidate_wins_with_a_warning():
         nw.select_mixture(KEY, X, [1, 2], tol=1e-5)
 
 
-def test_weights_that_cannot_be_counts_warn_or_are_taken_in_proportion():
+def test_weights_that_cannot_be_counts_are_taken_in_proportion():
     weight = np.random.default_rng(0).uniform(1, 4, len(X))
     select = partial(nw.select_mixture, KEY, X, range(2, 6), tol=1e-5)
-    with pytest.warns(UserWarning, match="depends on its scale.*sampling_weights=True"):
-        select(sample_weight=weight)
     kish = weight * weight.sum() / (weight @ weight)
     expected = select(sample_weight=kish, sampling_weights=False)
     for scale in (1e-6, 1e6):
-        found = select(sample_weight=scale * weight, sampling_weights=True)
+        found = select(sample_weight=scale * weight)
         assert found.best_index == expected.best_index == 1
         assert_allclose(found.best.bic, expected.best.bic, rtol=1e-4)
-    errors = nw.uncertainty(X, found.best, sample_weight=scale * weight, robust=True)
+    errors = nw.uncertainty(X, found.best, sample_weight=scale * weight)
     assert np.isfinite(errors).all()

@@ -1,3 +1,5 @@
+from functools import partial
+
 import error_rates
 import jax
 import numpy as np
@@ -6,7 +8,7 @@ import oracle
 import pytest
 import samples
 import scipy.sparse
-from monte_carlo import assert_share
+from monte_carlo import SIGMAS, assert_coverage, assert_share
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.linalg import null_space
@@ -24,7 +26,7 @@ def test_the_error_of_kappa_is_that_of_mpmaths_information(dim, dtype, tol):
         x = samples.watson(samples.random_axes(dim), kappa, 200)
         fit = nw.fit_watson(x)
         slope = oracle.reference(0.5, dim / 2, fit.concentration).slope
-        error = nw.uncertainty(x, fit).concentration_error
+        error = nw.uncertainty(x, fit, robust=False).concentration_error
         assert_allclose(error, (200 * slope) ** -0.5, rtol=tol(1e-4, 1e-10))
 
 
@@ -33,6 +35,53 @@ def test_a_tight_cone_in_the_plane_is_students_interval(dtype):
     x = nw.from_angle(angle)
     cone = nw.uncertainty(x, nw.fit_watson(x), prob=0.9).cone_degrees
     assert_allclose(cone, stats.t.ppf(0.95, 5) * stats.sem(angle), rtol=1e-3)
+
+
+@pytest.mark.parametrize(("dim", "kappa", "freedom"), [(3, 1e5, 38), (3, -1e5, 18), (50, 1e6, 931)])
+def test_a_tight_laws_interval_is_that_of_chi_squared(dim, kappa, freedom, dtype):
+    x = samples.watson(samples.random_axes(dim), kappa, 20)
+    fit = nw.fit_watson(x)
+    exact = stats.chi2.ppf([0.025, 0.975], freedom) / (20 * (dim - 1 if kappa > 0 else 1))
+    found = nw.uncertainty(x, fit, robust=False).concentration_interval
+    assert_allclose(found, np.sort(exact * float(fit.concentration)), rtol=0.06 / freedom**0.25)
+
+
+def test_weak_clusters_of_either_sign_are_covered_and_tight_ones_not_too_often():
+    for kappa in (1.0, -1.0, 2.0, -2.0):
+        assert np.all(error_rates.single(3, kappa, 20, 1000) > 0.89)
+    for kappa in (50.0, -50.0):
+        assert_coverage(error_rates.single(3, kappa, 20, 1000), 1000)
+
+
+@pytest.mark.slow
+def test_few_rows_in_many_columns_are_covered():
+    for kappa in (100.0, 1000.0):
+        assert_coverage(error_rates.single(100, kappa, 20, 600), 600)
+
+
+def test_a_sign_that_was_fixed_stays_fixed():
+    x = samples.oval([0.3, 0.05], 100)
+    auto, cap = (nw.uncertainty(x, nw.fit_watson(x, kind=kind)) for kind in ("auto", "bipolar"))
+    assert auto.cone_degrees == 90
+    assert auto.concentration_interval[0] < 0 < cap.concentration_interval[0]
+    assert cap.cone_degrees < 5
+    x = samples.random_axes((100, 3))
+    assert nw.uncertainty(x, nw.fit_watson(x, kind="girdle")).concentration_interval[1] == 0
+
+
+@pytest.mark.slow
+def test_a_table_too_wide_for_a_matrix_has_the_errors_of_its_span():
+    x = np.random.default_rng(0).normal(size=(100, 3)) * [1, 0.5, 0.1]
+    wide = np.pad(x, ((0, 0), (0, 5000)))
+    y = samples.unit(x)
+    values, vectors = np.linalg.eigh(y.T @ y)
+    pulls = (y @ vectors[:, :2]) * (y @ vectors[:, 2:]) / (values[2] - values[:2])
+    spread = np.linalg.eigvalsh(pulls.T @ pulls)
+    radius = np.sqrt(np.quantile(stats.chi2(1).rvs((10**5, 2), 0) @ spread, 0.95))
+    for table in (wide, scipy.sparse.csr_array(wide), [wide[:40], wide[40:]]):
+        cone = nw.uncertainty(table, nw.fit_watson(wide)).cone_degrees
+        # 64 probes estimate one dominant deviation to within 1 / √128.
+        assert_allclose(np.radians(cone), radius, rtol=SIGMAS / 128**0.5)
 
 
 @pytest.mark.slow
@@ -62,7 +111,7 @@ def test_a_mixtures_errors_match_finite_differences(dtype, tol):
 
     steps = 1e-4 * np.eye(7)
     covariance = np.linalg.inv([[-second(a, b) for a in steps] for b in steps])
-    error, cone = nw.uncertainty(X, fit)
+    error, cone = nw.uncertainty(X, fit, robust=False)
     assert_allclose(error, 10 * np.sqrt(np.diag(covariance)[4:6]), rtol=tol(1e-3, 1e-5))
     for k in range(2):
         spread = np.linalg.eigvalsh(covariance[2 * k : 2 * k + 2, 2 * k : 2 * k + 2])
@@ -74,7 +123,11 @@ def test_a_shared_kappa_has_the_error_of_all_the_rows(dtype):
     x = np.vstack([samples.watson(np.eye(3)[k], 200.0 * (k + 1), 150 - 50 * k) for k in range(2)])
     fit = nw.fit_mixture(KEY, x, 2, init=LABELS, shared_concentration=True)
     slope = oracle.reference(0.5, 1.5, fit.concentration).slope
-    assert_allclose(nw.uncertainty(x, fit).concentration_error, (250 * slope) ** -0.5, rtol=1e-3)
+    errors = nw.uncertainty(x, fit, robust=False)
+    assert_allclose(errors.concentration_error, (250 * slope) ** -0.5, rtol=1e-3)
+    # Two axes cost two rows, and the rest give a χ² of two degrees of freedom each.
+    exact = fit.concentration[0] * stats.chi2.ppf([0.025, 0.975], 496) / 500
+    assert_allclose(errors.concentration_interval, [exact, exact], rtol=2e-3)
 
 
 @pytest.mark.slow
@@ -83,7 +136,8 @@ def test_weights_count_as_rows_in_every_form_of_table():
     fit = nw.fit_mixture(KEY, X, 2, sample_weight=weight, init=LABELS)
     expected = nw.uncertainty(np.repeat(X, weight, axis=0), fit)
     for table in (X, scipy.sparse.csr_array(X), [X[:90], X[90:]]):
-        assert_allclose(nw.uncertainty(table, fit, sample_weight=weight), expected, rtol=1e-3)
+        found = nw.uncertainty(table, fit, sample_weight=weight)
+        jax.tree.map(partial(assert_allclose, rtol=1e-3), found, expected)
 
 
 @pytest.mark.slow
@@ -114,7 +168,7 @@ def test_bad_input():
     with pytest.raises(ValueError, match="not those that were fitted"):
         nw.uncertainty(X, fit, sample_weight=np.full(250, 2))
     with pytest.raises(ValueError, match="sums to 1"):
-        nw.uncertainty(X, fit, sample_weight=np.full(250, 1 / 250))
+        nw.uncertainty(X, fit, sample_weight=np.full(250, 1 / 250), sampling_weights=False)
     with pytest.raises(ValueError, match="prob must lie"):
         nw.uncertainty(X, fit, prob=95)
     with pytest.raises(ValueError, match="fit must come from"):

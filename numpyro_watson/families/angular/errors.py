@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_watson.families.components import Parameters, is_at_limit
+from numpyro_watson.families.components import MAX_CONCENTRATION, Parameters, is_at_limit
 from numpyro_watson.families.family import Errors
 from numpyro_watson.families.information import (
     Information,
@@ -31,7 +31,8 @@ from numpyro_watson.families.information import (
     responsibilities,
     scales_for,
 )
-from numpyro_watson.families.regions import BinghamUncertainty, regions
+from numpyro_watson.families.intervals import reach, repulsion
+from numpyro_watson.families.regions import BinghamUncertainty, angle_variances, regions
 from numpyro_watson.geometry import square, times_i
 from numpyro_watson.runtime.host import namespace
 from numpyro_watson.special.batching import in_turn
@@ -68,7 +69,7 @@ def _measure(
     labelled = jnp.where((kappa[:, owner] > 0) | family.is_full, fisher, 0).astype(kappa.dtype)
     scales = scales_for(weights, labelled, is_at_limit(kappa).any(axis=1), request)
     sums = blocks.sum(_block_terms, family, parameters, basis, scales, request)
-    return gather(blocks, weights, scales, sums)._replace(basis=basis)
+    return gather(blocks, weights, scales, request, sums, basis)
 
 
 def _block_terms(
@@ -76,7 +77,7 @@ def _block_terms(
 ) -> tuple:
     """Return one block's parts of the mean log-likelihood, its gradient and its `Curvature`."""
     logits = family.log_joint(family.mixture(parameters), block.rows)
-    chance, log_likelihood = responsibilities(logits, block)
+    chance, totals = responsibilities(logits, block, request)
     x = block.rows.cos(jnp.eye(family.dim, dtype=scales.dtype))
     y = basis.conj() @ family.as_given(x.T).T
     y /= jnp.sqrt(_variances(family, parameters.kappa))[..., None]
@@ -89,7 +90,7 @@ def _block_terms(
     sums = _features(family, jnp.diagonal(moment, 0, 1, 2).real, moment[:, first, second])
     slope = scales * (family.dim / 2 * sums - _traces(family, scales) * share.sum(1)[:, None])
     curvature = curvature_of(labelled, parameters.weights, scales, request, block.weight, chance, y)
-    return log_likelihood, slope, curvature
+    return totals, slope, curvature
 
 
 def _features(family: Any, squares: Array, products: Array) -> Array:
@@ -128,29 +129,46 @@ def _labelled(
 
 
 def _summarise(family: Any, parameters: Parameters, measured: Information, prob: float) -> Any:
-    """Return the κ's standard errors, and confidence regions about the first and last axes."""
+    """Return the κ's errors and intervals, and confidence regions about the first and last axes."""
     xp, (weights, _, kappa, _), rank = namespace(measured), parameters, family.rank
-    own, variances = covariances(measured, weights, kappa[:, :rank]), _variances(family, kappa)
+    both, variances = covariances(measured, weights, kappa[:, :rank]), _variances(family, kappa)
     # A diagonal entry of H is the change in log(1 + κ), whose estimate is nearly normal.
-    diagonal = xp.diagonal(own, axis1=1, axis2=2)[:, 1 : 1 + rank]
-    unit = measured.scales[:, 1 : 1 + rank] * variances[:, :rank]
-    errors = kappa_errors(measured, weights, diagonal, unit, np.inf)
-    errors = xp.pad(errors, ((0, 0), (0, int(family.is_full))))
+    diagonal = xp.diagonal(both, axis1=2, axis2=3)[..., 1 : 1 + rank]
+    errors, wider = kappa_errors(measured, weights, kappa[:, :rank], diagonal, 1, np.inf)
+    unit, (first, second) = measured.scales[:, 1 : 1 + rank], _pairs(family)
+
+    places = np.zeros((family.num_parts, family.num_axes, family.columns), int)
+    places[:, first, second] = (
+        1 + rank + np.arange(family.num_parts * len(first)).reshape(len(places), -1)
+    )
+    places[..., : family.num_axes] += places[..., : family.num_axes].mT.copy()
+    places, others = np.hstack(list(places)), np.tile(np.arange(family.columns), family.num_parts)
+    # An entry of H turns two axes towards each other by √(product of their variances) / their gap.
+    mine, theirs = variances[:, : family.num_axes, None], variances[:, None, others]
+    gaps = abs(mine - theirs) * (2 / (mine * theirs)) ** 0.5
+
+    shifts = repulsion(angle_variances(measured, both[0], places, gaps), 1 - theirs / mine, prob)
+    shifts = -xp.log1p(-shifts.clip(max=0.9))
+    if family.is_full:  # 1 + κ is then a ratio to the last variance, whose skewness cancels its own
+        shifts = shifts[:, :-1] - shifts[:, -1:, ::-1]
+    steps = reach(wider * unit * (not family.is_full), prob) * (wider * unit)[..., None]
+    ends = (variances[:, :rank, None] * xp.exp(shifts + steps) - 1).clip(0, MAX_CONCENTRATION)
+    margin = (0, 0), (0, int(family.is_full))
+    errors, ends = (
+        xp.pad(errors * unit * variances[:, :rank], margin),
+        xp.pad(ends, (*margin, (0, 0))),
+    )
 
     def about(place: int) -> tuple[Array, Array, Array]:
-        # An entry of H turns two axes towards each other by √(product of their variances) / their
-        # gap.
-        first, second = _pairs(family)
-        turns = np.flatnonzero((first == place) | (second == place))
-        turns = 1 + rank + np.concatenate([turns, turns + len(first)][: family.num_parts])
-        others = np.tile(np.delete(np.arange(family.columns), place), family.num_parts)
-        mine, theirs = variances[:, [place]], variances[:, others]
-        gaps = abs(mine - theirs) * (2 / (mine * theirs)) ** 0.5
-        return regions(measured, weights, own, turns, gaps, measured.basis[:, others], prob)
+        turning = np.flatnonzero(places[place])
+        turns, gap, axes = places[place, turning], gaps[:, place, turning], others[turning]
+        uneven = 1 + family.dim / (family.dim + 2)  # by simulation; 2 is the limit of a wide table
+        basis = measured.own[:, axes]
+        return regions(measured, weights, both[0], turns, gap, basis, prob, unevenness=uneven)
 
     if family.num_parts == 2:
-        return Uncertainty(errors, about(0)[0])
-    return BinghamUncertainty(errors, *about(0), *about(family.num_axes - 1))
+        return Uncertainty(errors, about(0)[0], ends)
+    return BinghamUncertainty(errors, *about(0), *about(family.num_axes - 1), ends)
 
 
 ERRORS = Errors(_matrix_size, _measure, _summarise)

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_watson.families.bingham.density import exponent
-from numpyro_watson.families.components import Parameters, is_at_limit
+from numpyro_watson.families.components import MAX_CONCENTRATION, Parameters, is_at_limit
 from numpyro_watson.families.family import Errors, Family
 from numpyro_watson.families.information import (
     Information,
@@ -27,16 +27,20 @@ from numpyro_watson.families.information import (
     curvature_of,
     gather,
     kappa_errors,
+    pooled,
     responsibilities,
     scales_for,
 )
+from numpyro_watson.families.intervals import reach, repulsion
 from numpyro_watson.families.own_axes import coordinates
-from numpyro_watson.families.regions import BinghamUncertainty, regions
+from numpyro_watson.families.regions import BinghamUncertainty, angle_variances, regions
 from numpyro_watson.runtime.host import namespace
 from numpyro_watson.special.bingham import BinghamMoments, bingham_moments
 from numpyro_watson.special.kummer import log_ring_area
 from numpyro_watson.tables.blocks import Block
 from numpyro_watson.tables.sources import AnyBlocks
+
+_LEAST_BEND = 0.01  # as good as none, and safe to divide by
 
 
 def _matrix_size(family: Family, size: int, request: Request) -> int:
@@ -52,7 +56,7 @@ def _measure(
     labelled = jnp.diagonal(_fisher(law), axis1=1, axis2=2)[:, 1:]
     scales = scales_for(weights, labelled, is_at_limit(kappa).any(axis=1), request)
     sums = blocks.sum(_block_terms, parameters, law, scales, request)
-    return gather(blocks, weights, scales, sums)
+    return gather(blocks, weights, scales, request, sums, law.mean)
 
 
 def _fisher(law: BinghamMoments) -> Array:
@@ -79,7 +83,7 @@ def _block_terms(
     weights, _, kappa, axes = parameters
     dim, cos = kappa.shape[1], coordinates(axes, block.rows)
     level = jnp.log(weights) - (law.log_integral - log_ring_area(dim))
-    chance, log_likelihood = responsibilities(exponent(kappa, cos) + level[:, None], block)
+    chance, totals = responsibilities(exponent(kappa, cos) + level[:, None], block, request)
     scatter = jnp.einsum("kin,kjn->kij", cos * (chance * block.weight)[:, None], cos)
     first, second = np.triu_indices(dim, 1)
     # The gradient is taken only in the off-diagonal entries. A mixture's κ are shrunk towards a
@@ -87,7 +91,7 @@ def _block_terms(
     slope = scales * jnp.pad(2 * scatter[:, first, second], ((0, 0), (dim, 0)))
     labelled = partial(_labelled, law, scales)
     return (
-        log_likelihood,
+        totals,
         slope,
         curvature_of(labelled, weights, scales, request, block.weight, chance, cos),
     )
@@ -105,20 +109,36 @@ def _labelled(law: BinghamMoments, scales: Array, share: Array, cos: Array) -> t
 def _summarise(
     family: Family, parameters: Parameters, measured: Information, prob: float
 ) -> BinghamUncertainty:
-    """Return the κ's standard errors, and confidence regions about the first and last axes."""
+    """Return the κ's errors and intervals, and confidence regions about the first and last axes."""
     xp, (weights, _, kappa, axes) = namespace(measured), parameters
-    dim, own = kappa.shape[1], covariances(measured, weights, kappa[:, 1:])
-    variance = xp.diagonal(own, axis1=1, axis2=2)[:, :dim] * (np.arange(dim) > 0)
-    errors = kappa_errors(measured, weights, variance, measured.scales[:, :dim], 1)
+    dim, both = kappa.shape[1], covariances(measured, weights, kappa[:, 1:])
+    variances, unit = xp.diagonal(both, axis1=2, axis2=3)[..., 1:dim], measured.scales[:, 1:dim]
+    spent = np.arange(1, dim, dtype=kappa.dtype)
+    errors, wider = kappa_errors(measured, weights, kappa[:, 1:], variances, spent, 1)
+    places = np.zeros((dim, dim), int)
+    places[np.triu_indices(dim, 1)] = dim + np.arange(dim * (dim - 1) // 2)
+    places, gaps = places + places.T, kappa[:, :, None] - kappa[:, None]
+
+    # A tight coordinate is normal with a variance of −1 / 2κ, so its κ moves as one over a mean of
+    # squares. A κ that is tied with the mode's has a symmetric error. `bend` runs between the two.
+    squares = measured.own
+    bend = 2**0.5 * (1 - squares[:, 1:] / squares[:, :1]).clip(_LEAST_BEND)
+    angles = angle_variances(measured, both[0], places, abs(gaps))
+    shifts = repulsion(angles, gaps * squares[:, None] / squares[:, :, None], prob)
+    shifts = pooled(kappa[:, 1:], measured.scales, shifts[:, 1:] - shifts[:, :1, ::-1])
+    length = (unit / bend)[..., None]
+    rows = measured.rows_for(weights, kappa[:, 1:]) * measured.request.robust
+    steps = (bend * wider)[..., None] * reach(bend * wider, prob, rows[:, None])
+    ends = kappa[:, 1:, None] + length - (length - shifts).clip(length / 10) * xp.exp(-steps)
 
     def about(place: int) -> tuple[Array, Array, Array]:
-        first, second = np.triu_indices(dim, 1)
-        turns = dim + np.flatnonzero((first == place) | (second == place))
         others = np.delete(np.arange(dim), place)
-        gaps = abs(kappa[:, others] - kappa[:, [place]])
-        return regions(measured, weights, own, turns, gaps, axes[:, others], prob, place > 0)
+        turns, gap = places[place, others], abs(gaps[:, place, others])
+        return regions(measured, weights, both[0], turns, gap, axes[:, others], prob, place > 0)
 
-    return BinghamUncertainty(errors, *about(0), *about(dim - 1))
+    errors = xp.pad(errors * unit, ((0, 0), (1, 0)))
+    ends = xp.pad(ends.clip(-MAX_CONCENTRATION, 0), ((0, 0), (1, 0), (0, 0)))
+    return BinghamUncertainty(errors, *about(0), *about(dim - 1), ends)
 
 
 ERRORS = Errors(_matrix_size, _measure, _summarise)

@@ -1,4 +1,4 @@
-"""Standard errors of κ and confidence cones for the axes of Watson components, real or complex.
+"""Errors and intervals for κ, and confidence cones for the axes, of real or complex Watson laws.
 
 A component's parameters are its log-weight, κ, and a displacement of its axis μ in each real
 coordinate. They are scaled as families/information.py describes. A cap has κ > 0, and a girdle
@@ -7,54 +7,88 @@ block is a batch of n rows, and a row's share is its weight times its responsibi
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import scipy.special
 from jax import Array
 
-from numpyro_watson.families.components import Parameters, is_at_limit
+from numpyro_watson.families.components import MAX_CONCENTRATION, Parameters, is_at_limit
 from numpyro_watson.families.family import Errors, Family
 from numpyro_watson.families.information import (
     Information,
     Request,
     Uncertainty,
-    cone_degrees,
     covariances,
     curvature_of,
     gather,
+    is_shared,
     kappa_errors,
+    pooled,
     responsibilities,
     scales_for,
     tied,
 )
+from numpyro_watson.families.intervals import cone, floored, reach, unbiasing
+from numpyro_watson.families.watson.concentration import solve
+from numpyro_watson.families.watson.rival import Rival, is_as_likely, measure_rival
+from numpyro_watson.families.watson.wide import AxisError, probe_axis
 from numpyro_watson.geometry import times_i
-from numpyro_watson.runtime.host import namespace
+from numpyro_watson.runtime.host import by_scipy, namespace, to_host
+from numpyro_watson.runtime.programs import LITTLE, compiled
 from numpyro_watson.special.kummer import axis_information, rule_for, watson_shape
 from numpyro_watson.special.moments import Moments, moments
 from numpyro_watson.special.quadrature import difference, tilt
 from numpyro_watson.tables.blocks import Block
+from numpyro_watson.tables.rows import DenseRows
 from numpyro_watson.tables.sources import AnyBlocks
+
+_MAX_DIM_FOR_MATRICES = 1024  # for one law; beyond it, their factorisations take seconds
+
+
+class _Own(NamedTuple):
+    """What a Watson summary needs beside the `Information`."""
+
+    t: Array  # (K,): the law's mean cos²
+    s: Array  # its mean sin²
+    variance: Array  # (K,): the sandwich variance of t, if the labels were known
+    scatter: Array | None  # (K, p, p), of unit trace
+    probed: AxisError | None  # in place of a sandwich that would be too large
+    rival: Rival | None
 
 
 def _matrix_size(family: Family, size: int, request: Request) -> int:
-    """Return the order of the information matrix for `size` components, or 0 if none is needed.
+    """Return the order of the information matrix for `size` components, or 0 if none is needed."""
+    is_needed = size > 1 or (request.robust and family.dim <= _MAX_DIM_FOR_MATRICES)
+    return size * (family.dim + 2) * is_needed
 
-    A single law's information is known in closed form, so it needs a matrix only for robust errors.
-    """
-    return size * (family.dim + 2) if size > 1 or request.robust else 0
+
+def _has_two_signs(family: Family, request: Request) -> bool:
+    """In the plane, every girdle is also a cap."""
+    return request.kind == "auto" and family.columns > 2
 
 
 def _measure(
     blocks: AnyBlocks, family: Family, parameters: Parameters, request: Request
 ) -> Information:
-    """Compute the log-likelihood, its gradient and the information, in one pass over the table."""
+    """Compute the log-likelihood, its gradient and the information, and measure any rivals."""
     (weights, loc, kappa, _), dim, num_parts = parameters, family.dim, family.num_parts
     law = moments(rule_for(num_parts), 2, *watson_shape(dim, kappa, num_parts), kappa)
     by_axis = axis_information(dim, kappa, law.mean, law.complement, num_parts)
     labelled = jnp.column_stack([law.central[0], by_axis[:, None] * jnp.ones_like(loc)])
     scales = scales_for(weights, labelled, is_at_limit(kappa), request)
-    sums = blocks.sum(_block_terms, family, parameters, law, scales, request)
-    return gather(blocks, weights, scales, sums)
+    *sums, variance, scatter = blocks.sum(_block_terms, family, parameters, law, scales, request)
+    probed = rival = None
+    if scatter is not None:
+        total = jnp.trace(scatter, axis1=1, axis2=2)
+        scatter /= jnp.where(total > 0, total, 1)[:, None, None]
+        if _has_two_signs(family, request):
+            rival = measure_rival(blocks, family, parameters, scatter, request)
+    elif request.robust:
+        probed = probe_axis(blocks, loc, law.mean, request)
+    own = _Own(law.mean, law.complement, variance, scatter, probed, rival)
+    return gather(blocks, weights, scales, request, tuple(sums), own)
 
 
 def _block_terms(
@@ -65,22 +99,27 @@ def _block_terms(
     scales: Array,
     request: Request,
 ) -> tuple:
-    """Return one block's parts of the mean log-likelihood, its gradient and its `Curvature`."""
+    """Return one block's parts of the mean log-likelihood, its gradient, and the second moments."""
     (weights, loc, kappa, _), rows = parameters, block.rows
     t, s = rows.squared_cos_sin(loc)
     logits = tilt(kappa[:, None], t, s) + (jnp.log(weights) - law.log_integral_scaled)[:, None]
-    chance, log_likelihood = responsibilities(logits, block)
+    chance, totals = responsibilities(logits, block, request)
     excess = difference(t, s, law.mean[:, None], law.complement[:, None])
 
     share = chance * block.weight
     pull = rows.scatter_times(share, loc)
     turn = 2 * kappa[:, None] * (pull - loc * jnp.sum(loc * pull, axis=1, keepdims=True))
     slope = scales * jnp.column_stack([0 * kappa, jnp.sum(share * excess, axis=1), turn])
-    if not _matrix_size(family, len(loc), request):
-        return log_likelihood, slope, None
-    columns = block.weight, chance, rows.cos(jnp.eye(family.dim, dtype=loc.dtype)), excess
-    labelled = partial(_labelled, family.num_parts, parameters, law, scales)
-    return log_likelihood, slope, curvature_of(labelled, weights, scales, request, *columns)
+    variance = jnp.sum(share * request.of_one(block.weight) * excess**2, axis=1)
+    if len(loc) == 1 and family.dim > _MAX_DIM_FOR_MATRICES:
+        return totals, slope, None, variance, None
+    x, curvature = rows.cos(jnp.eye(family.dim, dtype=loc.dtype)), None
+    if _matrix_size(family, len(loc), request):
+        labelled = partial(_labelled, family.num_parts, parameters, law, scales)
+        curvature = curvature_of(
+            labelled, weights, scales, request, block.weight, chance, x, excess
+        )
+    return totals, slope, curvature, variance, DenseRows(x).scatter(share)
 
 
 def _real_span(num_parts: int, vectors: Any) -> Any:
@@ -139,31 +178,79 @@ def _free_slope(parameters: Parameters, measured: Information) -> Array:
     return tied(parameters.kappa[:, None], measured.scales, measured.slope)[:, 1:]
 
 
+def _variances(
+    family: Family, parameters: Parameters, measured: Information, spare: Array
+) -> tuple[Array, AxisError]:
+    """Return the variances (2, K) of the scaled κ, as `covariances` orders them, and the axes'."""
+    xp, (weights, loc, kappa, _), own = namespace(measured), parameters, measured.own
+    num_parts, across = family.num_parts, family.dim - family.num_parts
+    # At κ = 0 the axis is arbitrary and its scale is zero, which gives a cone of 90°.
+    unit = xp.where(measured.scales[:, 2] > 0, measured.scales[:, 2] ** 2, measured.num_rows)
+    if measured.curvature is None:
+        of_law = xp.ones_like(kappa) / measured.num_rows
+        trace, gap = across * unit * of_law, own.t - num_parts * own.s / across
+        of_axis, axis = trace, own.probed or AxisError(trace, trace**2 / across, trace * gap)
+        sandwich = own.variance * measured.scales[:, 1] ** 2
+        of_kappa = xp.stack([sandwich if measured.request.robust else of_law, of_law])
+    else:
+        length_and_phase = xp.pad(_real_span(num_parts, loc), ((0, 0), (0, 0), (2, 0)))
+        both = covariances(measured, weights, kappa[:, None], length_and_phase)
+        of_kappa, turns = both[:, :, 1, 1], both[:, :, 2:, 2:] * unit[:, None, None]
+        trace, of_axis = xp.trace(turns, axis1=2, axis2=3)
+        scatter = own.scatter + (times_i(times_i(own.scatter).mT) if num_parts == 2 else 0)
+        gaps = trace * xp.einsum("ki,kij,kj->k", loc, scatter, loc)
+        gaps -= xp.sum(turns[0] * scatter, axis=(1, 2))
+        axis = AxisError(trace, xp.sum(turns[0] ** 2, axis=(1, 2)), gaps)
+    trace = xp.where(measured.scales[:, 2] > 0, floored(axis.trace, of_axis, spare), 1)
+    return of_kappa, AxisError(trace, axis.square * (trace / axis.trace) ** 2, axis.overfit)
+
+
 def _summarise(
     family: Family, parameters: Parameters, measured: Information, prob: float
 ) -> Uncertainty:
-    """Turn the information into standard errors of κ and confidence cones at level `prob`."""
-    xp, (weights, loc, kappa, _), num_parts = namespace(measured), parameters, family.num_parts
-    one, across, scales = xp.ones_like(kappa), family.dim - num_parts, measured.scales
-    variance, trace, square = one, across * one, across * one
-    if measured.curvature is not None:
-        length_and_phase = xp.pad(_real_span(num_parts, loc), ((0, 0), (0, 0), (2, 0)))
-        own = covariances(measured, weights, kappa[:, None], length_and_phase)
-        variance, axis = own[:, 1, 1], own[:, 2:, 2:]
-        trace, square = xp.trace(axis, axis1=1, axis2=2), xp.sum(axis**2, axis=(1, 2))
+    """Turn the information into errors of κ, and into intervals and cones at level `prob`."""
+    xp, (weights, _, kappa, _), request = namespace(measured), parameters, measured.request
+    (t, s, *_, rival), scales, is_girdle = measured.own, measured.scales, kappa < 0
+    one, num_parts, across = xp.ones_like(kappa), family.num_parts, family.dim - family.num_parts
+    rows, spent = measured.rows_in_each(weights), xp.where(is_girdle, across // num_parts, one)
+    variances, axis = _variances(family, parameters, measured, rows - spent)
+    degrees, closeness = cone(
+        *axis[:2], across, rows, rows - spent, num_parts * is_girdle, request.robust, prob
+    )
+    coordinates = xp.where(is_girdle, num_parts, across * one)
+    sizes = variances[..., None], spent[:, None], coordinates[:, None]
+    errors, wider = (e[:, 0] for e in kappa_errors(measured, weights, kappa[:, None], *sizes))
 
-    # Estimating a tight cap's axis is like estimating a normal mean, and a thin girdle's is like
-    # fitting a linear regression. These degrees of freedom make the F quantile exact in those
-    # limits.
-    rows = measured.rows_in_each(weights)
-    spare = rows - xp.where(kappa > 0, one, across // num_parts)
-    directions = trace**2 / square if measured.is_robust else across
-    freedom = xp.where(kappa > 0, directions, num_parts * one) * spare
-    # At κ = 0 the axis is arbitrary and its scale is zero, which gives a cone of 90°.
-    unit = xp.where(scales[:, 2] > 0, scales[:, 2] ** 2 * rows / (spare * measured.num_rows), 1)
-    cone = cone_degrees(trace * unit, square * unit**2, freedom * (scales[:, 2] > 0), prob)
-    coordinates = xp.where(kappa > 0, across, num_parts * one)
-    return Uncertainty(kappa_errors(measured, weights, variance, scales[:, 1], coordinates), cone)
+    # The interval is found for logit t, which is the log of a mean of squares at either extreme.
+    # The true axis's t is t² / (t + overfit), both for a regression and for a spiked covariance.
+    error = wider / (weights * scales[:, 1] * t * s)
+    bias = xp.log1p((axis.overfit / (t * s)).clip(-1 + 1e-6))
+    shifts = pooled(kappa[:, None], scales, unbiasing(bias, closeness))
+    sample = measured.rows_for(weights, kappa[:, None]) * request.robust
+    steps = error[:, None] * reach((s - t) * error, prob, sample)
+    logits, sides = [*(xp.log(t / s)[:, None] + shifts + steps).T], [is_girdle] * 2
+    if rival is not None:
+        both, spread = xp.log(rival.t / rival.s), rival.covariance[1, 1] ** 0.5
+        z = by_scipy(scipy.special.ndtri, 0.5 + prob / 2) * xp.where(is_girdle, one, -one)
+        logits += [*both, both[1] + z * xp.nan_to_num(spread / (rival.t * rival.s)[1])]
+        sides += [is_girdle, ~is_girdle, ~is_girdle]
+    solver = compiled(_solve, LITTLE, 0)
+    found, levels = to_host(solver(family, xp.stack(sides), xp.stack(logits).astype(kappa.dtype)))
+
+    # If the other sign may be the true one, so may any axis, and any κ out to that sign's far end.
+    is_open, far = closeness == 1, xp.where(is_girdle, MAX_CONCENTRATION, -MAX_CONCENTRATION * one)
+    if rival is not None:
+        is_open, far = is_open | is_as_likely(rival, found[2:4], levels[2:4], prob), found[4]
+    is_open &= ~is_shared(kappa[:, None], scales)
+    far = xp.where(is_open, far * _has_two_signs(family, request), found[0])
+    ends = xp.stack([xp.minimum(found[0], far), xp.maximum(found[1], far)], axis=-1)
+    return Uncertainty(errors * scales[:, 1], xp.where(is_open, 90, degrees), ends)
+
+
+def _solve(family: Family, is_girdle: Array, logit: Array) -> tuple[Array, Array]:
+    """Return the κ of the given sign whose t has this `logit`, and the mean log-likelihood."""
+    t, s = jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit)
+    return solve(family.dim, "exact", is_girdle, t, s, family.num_parts)[:2]
 
 
 ERRORS = Errors(_matrix_size, _measure, _summarise, _free_slope)
