@@ -109,7 +109,7 @@ def watson_convolve(
 
     with jax.ensure_compile_time_eval():
         for degree in degrees:
-            values = _read(function, degree // 2 + 3, cos.dtype)
+            values = _read(function, (degree | 1) + 4, cos.dtype)
             coefficients, unseen = _expand(values, degree // 2 + 1)
             if is_traced(values) or np.all(np.asarray(unseen).sum(axis=0) <= _AIM):
                 break
@@ -126,25 +126,23 @@ def watson_convolve(
 
 @cache
 def _lobatto(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Lobatto's `size` cosines from 0 to 1, and their weights in the mean of an even function.
+    """The nodes of Lobatto's rule of odd `size`, and their weights in a mean.
 
     Unlike Gauss's rule, it has nodes at the poles and on the equator, where narrow functions peak.
     """
-    nodes, weights = (part[size - 2 :] for part in scipy.special.roots_jacobi(2 * size - 3, 1, 1))
-    weights = np.r_[
-        weights[0] / 2, weights[1:] / (1 - nodes[1:] ** 2), 1 / (2 * size - 1) / (size - 1)
-    ]
-    return np.r_[0, nodes[1:], 1], weights
+    nodes, weights = scipy.special.roots_jacobi(size - 2, 1, 1)
+    end = 1 / (size * (size - 1))
+    return np.r_[-1, nodes, 1], np.r_[end, weights / (2 - 2 * nodes**2), end]
 
 
 def _read(function: Callable[[Array], ArrayLike], size: int, dtype: np.dtype) -> Array:
-    """The function's values (2 m − 1, ...) at Lobatto's nodes, for m of `size` or more."""
-    # A formula such as sin(c) / c may fail at exactly 0 or 1.
-    nodes = _lobatto(size)[0].clip(np.finfo(dtype).eps, 1 - np.finfo(dtype).eps).astype(dtype)
-    found = jax.vmap(function)(jnp.asarray(np.r_[nodes, -nodes[1:]]))
-    (values,) = float_arrays(**{"the function's value": found})
+    """The function's values (N, ...) at `size` or more of Lobatto's nodes."""
+    nodes, eps = _lobatto(size)[0], np.finfo(dtype).eps
+    # A formula such as sin(c) / c may fail at exactly 0 or ±1.
+    nodes = np.copysign(abs(nodes).clip(eps, 1 - eps), nodes).astype(dtype)
+    (values,) = float_arrays(**{"the function's value": jax.vmap(function)(jnp.asarray(nodes))})
     require("the function's value", abs(concrete(values)) < math.inf, "must be finite")
-    most = (min(_MAX_VALUES * len(values) // max(values.size, 1), _MAX_NODES) + 1) // 2
+    most = min(_MAX_VALUES * size // max(values.size, 1), _MAX_NODES) | 1
     return (
         jnp.asarray(values) if is_traced(values) or most <= size else _read(function, most, dtype)
     )
@@ -156,22 +154,19 @@ def _expand(values: Array, num_terms: int) -> tuple[Array, Array]:
 
     That is the largest later coefficient, and the quadrature's error, in units of the tolerance.
     """
-    size = (len(values) + 1) // 2
-    (nodes, weights), degrees = _lobatto(size), 2 * np.arange(size)
-    projection = legendre.legvander(nodes, degrees[-1])[:, ::2] * np.outer(weights, 2 * degrees + 1)
-    even = (values[:size] + jnp.concatenate([values[:1], values[size:]])) / 2
-    product = partial(jnp.tensordot, axes=(0, 0), precision=full_precision())
-    coefficients = product(projection.astype(values.dtype), even)
-    sizes, tiny = abs(coefficients), jnp.finfo(values.dtype).tiny
+    (nodes, weights), degrees = _lobatto(len(values)), np.arange(0, len(values), 2)
+    polynomials = legendre.legvander(nodes, degrees[-1])[:, ::2] * (2 * degrees + 1)
+    # The last column measures the odd part, which drops out but for its rounding errors.
+    projection = (np.column_stack([polynomials, np.sign(nodes)]).T * weights).astype(values.dtype)
+    found = jnp.tensordot(projection, values, 1, precision=full_precision())
+    sizes, count = abs(lax.stop_gradient(found)), len(degrees)
+    scale = jnp.maximum(sizes[0] + sizes[-1], sizes[:num_terms].max(axis=0) / (4 * num_terms))
+    unit = _TOLERANCE * scale + jnp.finfo(values.dtype).tiny
     # The rule errs by the coefficients at twice its last degree, here extrapolated geometrically.
     # A jump's coefficients oscillate, so each size is the largest of several.
-    middle, last = (sizes[:end][-max(size // 6, 2) :].max(axis=0) for end in (size // 2 + 1, size))
-    aliased = last * (last / jnp.maximum(middle, last + tiny)) ** 2
-    scale = product(
-        np.r_[weights[0], np.tile(weights[1:] / 2, 2)].astype(values.dtype), abs(values)
-    )
-    unseen = jnp.stack([sizes[num_terms:].max(axis=0), aliased]) / (_TOLERANCE * scale + tiny)
-    return coefficients[:num_terms], lax.stop_gradient(unseen)
+    middle, last = (sizes[:end][-max(count // 6, 2) :].max(0) for end in (count // 2 + 1, count))
+    aliased = last * (last / jnp.maximum(middle, last + unit)) ** 2
+    return found[:num_terms], jnp.stack([sizes[num_terms:count].max(axis=0), aliased]) / unit
 
 
 @jax.jit
