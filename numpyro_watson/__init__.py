@@ -8,7 +8,11 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from numpyro_watson.runtime import threads as _threads
+
 __version__ = "0.3.0"
+
+_threads.ask_for_a_second_thread()
 
 
 def _load() -> dict[str, Any]:

@@ -14,6 +14,7 @@ from weakref import WeakSet
 import jax
 
 from numpyro_watson.inputs.checks import is_plain_call
+from numpyro_watson.runtime.threads import has_one_thread
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -29,6 +30,10 @@ _UNOPTIMISED: Options = (("xla_backend_optimization_level", 0),)
 # time again. It suits a wide table too, whose time goes in a library's matrix products.
 _OLDER_GENERATOR: Options = (("xla_cpu_use_fusion_emitters", False),) * (
     jax.__version_info__ < (0, 11)
+)
+# Later versions leak on one thread (threads.py), unless YNNPACK is left out. That can double a time.
+_FOR_ONE_THREAD: Options = (("xla_cpu_experimental_ynn_fusion_type", ""),) * (
+    jax.__version_info__ >= (0, 11)
 )
 
 _OTHER_WORK = 30  # on a row and an axis, such as an exponential, counted in multiplications
@@ -110,7 +115,8 @@ def while_compiling(
 
 def _options(work: Work) -> Options:
     is_cpu = jax.default_backend() == "cpu"
-    return tuple(one for one in work.options if is_cpu and one[0] not in _unknown_options)
+    wanted = work.options + _FOR_ONE_THREAD * has_one_thread()
+    return tuple(one for one in wanted if is_cpu and one[0] not in _unknown_options)
 
 
 @cache
