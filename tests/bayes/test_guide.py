@@ -83,18 +83,26 @@ def test_a_jitted_start_leaves_no_tracer_behind():
     assert np.isfinite(jax.jit(svi.evaluate)(jax.jit(svi.init)(KEY, x), x))
 
 
-@in_both_types("kappa, dim", [(10.0, 3), (1000.0, 3), (3e4, 30)])
-@pytest.mark.release
-def test_oval_factors_have_both_half_widths_of_an_oval_posterior(kappa, dim, dtype):
-    values = -kappa * np.r_[0, np.geomspace(1, 9, dim - 1)]
+@pytest.mark.parametrize(
+    ("deviation", "dim", "dtype"),
+    [
+        (0.03, 3, np.float32),
+        pytest.param(0.3, 3, np.float64, marks=pytest.mark.release),
+        pytest.param(0.003, 3, np.float32, marks=pytest.mark.release),
+        pytest.param(0.01, 30, np.float32, marks=pytest.mark.release),
+    ],
+    indirect=["dtype"],
+)
+@pytest.mark.optimised
+def test_the_default_has_every_half_width_of_an_oval_posterior(deviation, dim, dtype):
+    values = -np.r_[0, np.geomspace(1, 100, dim - 1)] / (2 * deviation**2)
     exact = nw.Bingham.from_axes(samples.frame(dim), values)
 
     def model():
         numpyro.sample("axis", exact)
 
-    guide = nw.AutoWatson(model, oval=True)
-    params = train(model, guide, steps=20_000)
-    draws = guide.sample_posterior(KEY, params, sample_shape=(20_000,))["axis"]
+    guide = nw.AutoWatson(model)
+    draws = guide.sample_posterior(KEY, train(model, guide), sample_shape=(20_000,))["axis"]
     widths = np.sqrt(np.mean((draws @ samples.frame(dim).T) ** 2, axis=0))
     expected = np.sqrt(nw.Bingham(np.diag(values)).variance)
     assert_allclose(widths, expected, rtol=0.1)

@@ -10,6 +10,7 @@ oldest supported dependencies.
 Format 3 is that of version 0.3.0, written likewise: angular Gaussian fits and laws, posteriors of
 the other families, a hidden Markov model, a survey's sets, and the coordinates of `BinghamPrior`
 and of an oval guide. Its rows "x" and "z" alternate between two components, fifteen at a time.
+Beside it are the SVI parameters of a round and an oval guide, and a summary that was a named tuple.
 """
 
 import pickle
@@ -228,3 +229,24 @@ def test_saved_coordinates_of_a_matrix_and_an_oval_guide_give_the_same_laws(thir
     assert_allclose(law.log_prob(rows[:5]), third["guide_log_prob"], rtol=1e-3, atol=1e-2)
     for name, value in guide.median(third["guide_params"]).items():
         assert_allclose(value, third["guide_median"][name], rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("oval", [None, True])
+@pytest.mark.parametrize("shape", ["round", "oval"])
+def test_svi_parameters_give_the_guide_that_they_gave(shape, oval):
+    stored = load("format_3_guides")
+    saved, guide = stored["guides"][shape], nw.AutoWatson(nw.watson_model, oval=oval)
+    resumed = numpyro.handlers.seed(numpyro.handlers.substitute(guide, saved["params"]), 0)
+    law = numpyro.handlers.trace(resumed).get_trace(stored["x"])["loc"]["fn"]
+    assert_allclose(law.log_prob(saved["axes"]), saved["log_prob"], atol=1e-3)
+    draws = guide.sample_posterior(jax.random.key(0), saved["params"], sample_shape=(20_000,))
+    widths = nw.summarize_axes(draws["loc"]).ellipse_degrees
+    assert_allclose(widths, saved["ellipse_degrees"], rtol=4.5 * np.sqrt(2 / 20_000))
+
+
+def test_a_summary_that_was_a_named_tuple_keeps_its_ellipse():
+    stored = load("format_3_guides")
+    loc, cone = summary = jax.device_get(stored["summary"])
+    assert_array_equal(summary.ellipse_degrees, stored["guides"]["oval"]["ellipse_degrees"])
+    assert (loc.shape, summary.ellipse_axes.shape) == ((3,), (2, 3))
+    assert summary.ellipse_degrees[1] < cone < summary.ellipse_degrees[0]

@@ -7,8 +7,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
-from jax import Array
+from jax import Array, lax
 from numpyro.distributions import (
     Distribution,
     Normal,
@@ -21,35 +22,37 @@ from numpyro.infer import init_to_uniform
 from numpyro.infer.autoguide import AutoNormal
 
 from numpyro_watson.distributions import Watson, projective
-from numpyro_watson.distributions.angular_priors import lower_triangle
 from numpyro_watson.distributions.constraints import is_projective
-from numpyro_watson.distributions.stretched import StretchedWatson
+from numpyro_watson.distributions.stretched import StretchedWatson, stretches
 from numpyro_watson.inputs.arrays import check_number, float_arrays
 from numpyro_watson.inputs.checks import check_flag, check_key, require
 from numpyro_watson.inputs.promotion import usual_promotion
 
 _FIRST_KAPPA_PER_ROW = 3e4
-_FIRST_KAPPAS = 1e5, 1e9
+_FIRST_KAPPA_PER_SLOPE = 1e4
+_FIRST_KAPPAS = 1e5, 1e11
+_MAX_OVAL_DIM = 100  # by default, since a step costs p³
 
 
 @usual_promotion
 class AutoWatson(AutoNormal):
-    """A mean-field guide: a bipolar Watson factor for each latent axis, normal ones for the rest.
+    """A mean-field guide: an oval Watson factor for each latent axis, normal ones for the rest.
 
     ``AutoNormal`` fits a vector in R^p whose direction is the axis, and covering that vector's
-    length widens its cones. An axis's parameters here are ``"<site>_auto_loc"`` and
-    ``"<site>_auto_concentration"``. Those of the other sites are as in ``AutoNormal``.
+    length widens its cones. An axis's parameters here are ``"<site>_auto_loc"``,
+    ``"<site>_auto_concentration"`` and ``"<site>_auto_stretch"``, without which the factor is
+    round. Those of the other sites are as in ``AutoNormal``.
 
     Args:
         model, prefix, init_loc_fn, init_scale, create_plates, forward_mode_differentiation: as for
             ``AutoNormal``.
         init_concentration: the first κ of each axis's factor. The default grows with the number
-            of observations. It should be well above the last, which is about n κ for n rows of a
-            tight cap. From below, the first gradients are so large that Adam then takes short
-            steps for thousands of iterations.
+            of observations and the slope of the model's log-density. It should be well above the
+            last, which is about n κ for n rows of a tight cap. From below, the first gradients are
+            so large that Adam then takes short steps for thousands of iterations.
         oval: stretch each axis's factor by a linear map, as an :class:`AngularGaussian` is a
             stretched uniform law, so that it can follow an oval posterior. The map has
-            p (p + 1) / 2 parameters, in ``"<site>_auto_stretch"``, so a large p needs more steps.
+            p (p + 1) / 2 parameters, so by default it is left out above p = 100.
 
     >>> from numpyro.infer import SVI, Trace_ELBO
     >>> from numpyro_watson import watson_model
@@ -61,7 +64,7 @@ class AutoWatson(AutoNormal):
     [1. 0. 0.]
     """
 
-    _oval = False  # for a guide that was pickled without it
+    _oval: bool | None = False  # for a guide that was pickled without it
 
     def __init__(
         self,
@@ -71,14 +74,15 @@ class AutoWatson(AutoNormal):
         init_loc_fn: Callable[..., Any] = init_to_uniform,
         init_scale: float = 0.1,
         init_concentration: float | None = None,
-        oval: bool = False,
+        oval: bool | None = None,
         create_plates: Callable[..., Any] | None = None,
         forward_mode_differentiation: bool = False,
     ) -> None:
         check_number("init_scale", init_scale, 1e-15, float("inf"))
         if init_concentration is not None:
             check_number("init_concentration", init_concentration, 1e-15, 1e15)
-        self._init_concentration, self._oval = init_concentration, check_flag("oval", oval)
+        self._init_concentration = init_concentration
+        self._oval = None if oval is None else check_flag("oval", oval)
         super().__init__(
             model,
             prefix=prefix,
@@ -108,11 +112,15 @@ class AutoWatson(AutoNormal):
         **kwargs: Any,
     ) -> dict[str, Array]:
         """Draws of the latent and deterministic sites, with `sample_shape` in front."""
+
+        def saved(site: dict[str, Any]) -> Array | None:
+            """A missing value raises and is not begun afresh, but a round factor has no stretch."""
+            name = site["name"]
+            return params.get(name) if name.endswith(self._key("", "stretch")) else params[name]
+
         names, draws = self._latent_sites(), {}
         for name, key in zip(names, jax.random.split(check_key(rng_key), len(names)), strict=True):
-            # Every value is looked up, so that a missing one raises and is not begun afresh.
-            fitted = numpyro.handlers.substitute(substitute_fn=lambda site: params[site["name"]])
-            with numpyro.handlers.block(), fitted:
+            with numpyro.handlers.block(), numpyro.handlers.substitute(substitute_fn=saved):
                 draw = self._factor(name).sample(key, sample_shape)
             draws[name] = self._transform(name).inv(draw) if self._is_axis(name) else draw
         return self._constrain(draws)
@@ -164,15 +172,30 @@ class AutoWatson(AutoNormal):
         loc = params[self._key(name, "loc")]
         return self._transform(name).inv(loc) if self._is_axis(name) else loc
 
-    def _first_concentration(self) -> Any:
+    def _first_concentration(self, name: str) -> Any:
         if self._init_concentration is not None:
             return self._init_concentration
         observed = [site for site in self.prototype_trace.values() if site.get("is_observed")]
         # A minibatch's scale makes up the whole table.
         scales = [1 if site["scale"] is None else jnp.max(site["scale"]) for site in observed]
         size = sum(jnp.size(s["value"]) * scale for s, scale in zip(observed, scales, strict=True))
-        axes = [self._init_locs[name] for name in self._latent_sites() if self._is_axis(name)]
-        return jnp.clip(_FIRST_KAPPA_PER_ROW * size / sum(map(jnp.size, axes)), *_FIRST_KAPPAS)
+        axes = [self._init_locs[site] for site in self._latent_sites() if self._is_axis(site)]
+        by_rows = _FIRST_KAPPA_PER_ROW * size / sum(map(jnp.size, axes))
+        by_slope = _FIRST_KAPPA_PER_SLOPE * self._slope(name)
+        return jnp.clip(jnp.fmax(by_rows, by_slope), *_FIRST_KAPPAS)
+
+    def _slope(self, name: str) -> Array:
+        """The log-density's steepest slope a little way from the start, about an axis's last κ."""
+        start = {  # as large as the minibatches that the potential reads
+            site: self._transform(site).inv(self.prototype_trace[site]["value"])
+            for site in self._latent_sites()
+        }
+        shift = np.cos(np.arange(start[name].shape[-1], dtype=start[name].dtype)) / 2
+        derivative = jax.jacfwd if self._forward_mode_differentiation else jax.grad
+        potential = numpyro.handlers.seed(lambda z: self._potential_fn(start | {name: z}), 0)
+        with numpyro.handlers.block():
+            slope = derivative(potential)(start[name] + shift)
+        return jnp.max(jnp.abs(slope)) * len(shift)
 
     def _constrained_factor(self, name: str) -> Distribution:
         factor, transform = self._factor(name), self._transform(name)
@@ -195,17 +218,27 @@ class AutoWatson(AutoNormal):
             loc = param("loc", lambda: transform(start), projective, rank)
             kappa = param(
                 "concentration",
-                lambda: jnp.full(start.shape[:-1], self._first_concentration(), start.dtype),
+                lambda: jnp.full(start.shape[:-1], self._first_concentration(name), start.dtype),
                 constraints.positive,
                 rank - 1,
             )
-            if not self._oval:
-                return Watson(loc, kappa).to_event(rank - 1)
             dim = start.shape[-1]
-            zeros = partial(jnp.zeros, (*start.shape, dim), start.dtype)
-            # Adam moves all the entries about equally, and their noise would add up as √p does.
-            logs = param("stretch", zeros, constraints.real, rank + 1) / dim**0.5
-            return StretchedWatson(loc, kappa, lower_triangle(logs, 1)).to_event(rank - 1)
+            if not (dim <= _MAX_OVAL_DIM if self._oval is None else self._oval):
+                return Watson(loc, kappa).to_event(rank - 1)
+            zeros = np.zeros((*start.shape[:-1], dim * (dim + 1) // 2, 1), start.dtype)
+            entries = numpyro.param(self._key(name, "stretch"), zeros, event_dim=rank + 1)
+            loc = _with_natural_gradient(loc, kappa)
+            return StretchedWatson(loc, kappa, *stretches(loc, entries)).to_event(rank - 1)
         spread = partial(jnp.full, jnp.shape(start), self._init_scale)
         scale = param("scale", spread, self.scale_constraint, rank)
         return Normal(param("loc", lambda: start, constraints.real, rank), scale).to_event(rank)
+
+
+def _with_natural_gradient(loc: Array, kappa: Array) -> Array:
+    """The same axis, with its gradient divided by about the factor's precision.
+
+    The optimum does not move. But Adam remembers the steep first gradients across a thin oval, and
+    would otherwise take steps too short to travel along it.
+    """
+    fixed, precision = lax.stop_gradient((loc, kappa[..., None] + loc.shape[-1]))
+    return fixed + (loc - fixed) / precision
