@@ -14,6 +14,7 @@ from numpyro_watson.bayes.tools.axis_summary import (
     AxisSummary,
     cones,
     cones_and_ellipses,
+    pooled_draws,
     show_axis,
 )
 from numpyro_watson.bayes.tools.diagnostics import describe_modes, mixing
@@ -70,7 +71,7 @@ class Posterior:
 
     def axes(self, *, prob: float = 0.95) -> AxisSummary:
         """Each component's posterior mean axis ``(K, p)``, with its credible cone and ellipse."""
-        return cones_and_ellipses(self.samples["loc"], prob)
+        return cones_and_ellipses(pooled_draws(self.samples["loc"]), prob)
 
     def responsibilities(self, x: TableLike) -> Array:
         """The posterior probability ``(n, K)`` that each row belongs to each component.

@@ -31,7 +31,7 @@ _UNOPTIMISED: Options = (("xla_backend_optimization_level", 0),)
 _OLDER_GENERATOR: Options = (("xla_cpu_use_fusion_emitters", False),) * (
     jax.__version_info__ < (0, 11)
 )
-# Later versions leak on one thread (threads.py), unless YNNPACK is left out. That can double a time.
+# Later versions leak on one thread (threads.py), unless YNNPACK is left out, which is slower.
 _FOR_ONE_THREAD: Options = (("xla_cpu_experimental_ynn_fusion_type", ""),) * (
     jax.__version_info__ >= (0, 11)
 )

@@ -34,6 +34,7 @@ from numpyro_watson.sets.peaks import Grouping, group_caps, log_area
 _LEVEL = 1e-6  # a row that rises by less is horizontal, as the pole of a plane that dips 90° is
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 @usual_promotion
 class Sets(Result):

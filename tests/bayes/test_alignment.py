@@ -85,18 +85,63 @@ def test_a_cone_has_its_closed_form():
     # κ sin² is exponential in this limit, and its 90% quantile has a deviation of 3/√n.
     assert abs(1000 * np.sin(np.radians(cone)) ** 2 - np.log(10)) < 4.5 * 3 / np.sqrt(20_000)
     assert sine(axis, AXIS) < 4.5 / np.sqrt(1000 * 20_000)
+    assert nw.summarize_axes(draws, prob=0.9).cone_degrees == cone
     with pytest.raises(ValueError, match="group_by_chain"):
-        nw.summarize_axes(draws)
+        nw.summarize_axes(draws, sample_ndims=2)
+
+
+def draws_about(loc, *shape, spread=0.05):
+    rng, shape = np.random.default_rng(0), (*shape, *loc.shape)
+    return (loc + spread * rng.normal(size=shape)) * rng.choice([-1, 1], (*shape[:-1], 1))
+
+
+@pytest.mark.parametrize("spread", [1e-4, 0.5])
+@pytest.mark.parametrize(
+    ("num_draws", "loc"),
+    [
+        (1000, random_axes((2, 3))),
+        (500, random_axes((1, 3))),
+        (200, random_axes((600, 3))),
+        (400, random_axes((4, 5, 30))),
+        (400, complex_axes((3, 4))),
+    ],
+)
+def test_pooled_draws_of_several_axes_are_told_from_chains(num_draws, loc, spread):
+    draws = draws_about(loc, num_draws, spread=spread / loc.shape[-1] ** 0.5)
+    chains = draws.reshape(4, -1, *loc.shape)
+    expected = nw.summarize_axes(chains, sample_ndims=2)
+    assert expected.loc.shape == loc.shape
+    for given in (draws, chains):
+        assert_array_equal(nw.summarize_axes(given).ellipse_degrees, expected.ellipse_degrees)
+        assert np.all(np.vecdot(expected.loc, nw.align_axes(given)).real > 0)
 
 
 @pytest.mark.parametrize("function", [nw.summarize_axes, nw.align_axes])
-@pytest.mark.parametrize(("num_draws", "num_axes"), [(50, 3), (200, 600)])
-def test_pooled_draws_of_many_axes_are_not_silently_read_as_chains(function, num_draws, num_axes):
-    draws = np.random.default_rng(0).normal(size=(num_draws, num_axes, 3))
-    with pytest.warns(UserWarning, match=f"{num_draws} chains of {num_axes} draws.*sample_ndims=1"):
+@pytest.mark.parametrize(
+    "draws", [draws_about(random_axes((200, 3)), 20), draws_about(AXIS, 128, 50)], ids=np.shape
+)
+def test_draws_that_may_be_pooled_or_chains_are_refused(function, draws):
+    with pytest.raises(ValueError, match=f"{len(draws)} pooled draws.*sample_ndims=1"):
         function(draws)
-    function(draws, sample_ndims=1)  # any warning here is an error
-    function(draws.reshape(2, -1, num_axes, 3))
+    for sample_ndims in (1, 2):
+        function(draws, sample_ndims=sample_ndims)
+
+
+def test_chains_that_barely_move_are_still_chains():
+    walks = np.random.default_rng(0).normal(size=(100, 4, 300, 3)).cumsum(axis=2)
+    assert {nw.summarize_axes(AXIS + 1e-3 * walk).loc.shape for walk in walks} == {(3,)}
+
+
+def test_axes_that_swap_places_are_not_averaged():
+    draws = draws_about(random_axes((3, 3)), 4, 100, spread=0.02)
+    draws[0] = draws[0, :, ::-1]
+    for given in (draws, draws.reshape(400, 3, 3)):
+        with pytest.raises(ValueError, match="align_components"):
+            nw.summarize_axes(given)
+    aligned = nw.align_components({"loc": draws}, concentration=None, weights=None)
+    assert np.all(nw.summarize_axes(aligned["loc"]).cone_degrees < 4)
+    for size in (2, 100):  # axes that only overlap have no places to swap
+        assert nw.summarize_axes(draws_about(np.ones((size, 2)), 4, 100)).loc.shape == (size, 2)
 
 
 @pytest.mark.parametrize("deviations", [(0.03, 0.005), (0.001, 0.002, 0.03, 0.01, 0.003)])

@@ -8,9 +8,11 @@ import pytest
 import samples
 from monte_carlo import mixture_density
 from numpy.testing import assert_allclose
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, Predictive
 
 import numpyro_watson as nw
+from numpyro_watson.bayes.models.problem import set_up
+from numpyro_watson.bayes.models.sites import component_sites
 
 LOC = samples.random_axes((2, 3))
 SIDE_BY_SIDE = {"chain_method": "vectorized", "progress_bar": False}
@@ -81,6 +83,56 @@ def test_a_gibbs_run_is_relabelled_and_read_by_arviz(capsys):
     last = {name: np.float64(value[-1]) for name, value in mcmc.get_samples().items()}
     expected = mixture_density(x, last["weights"], last["loc"], last["concentration"])
     assert_allclose(data.log_likelihood["x"][-1, -1], np.log(expected), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("family", "rank", "size"),
+    [
+        ("angular_gaussian", 2, 2),
+        ("angular_gaussian", 2, 1),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                ("complex_angular_gaussian", 1, 2),
+                ("angular_gaussian", None, 2),
+                ("bingham", None, 2),
+                ("complex_watson", None, 2),
+            ]
+        ),
+    ],
+)
+def test_chains_that_differ_only_in_labels_and_rotations_look_mixed(family, rank, size, capsys):
+    # Both chains hold noise about one draw from the prior, and the second holds it disguised.
+    options, rng = {"family": family, "rank": rank}, np.random.default_rng(0)
+    simulate = jax.jit(
+        lambda key: Predictive(nw.mixture_model, num_samples=1)(
+            key, None, size, shape=(9, 4), **options
+        )
+    )
+    truth = {name: np.asarray(value[0]) for name, value in simulate(jax.random.key(0)).items()}
+    site = next(name for name in ("factor", "matrix", "loc") if name in truth)
+    noise = 1 + 1e-3 * rng.normal(size=(2, 200, *truth[site].shape))
+    latent = {site: truth[site] * (noise + noise.mT if site == "matrix" else noise)}
+    latent["weights"] = rng.dirichlet([200, 100][:size], (2, 200))
+    if site == "loc":
+        latent["loc"] /= np.linalg.norm(latent["loc"], axis=-1, keepdims=True)
+        latent["concentration"] = truth["concentration"] * noise[..., 0]
+    if site == "factor":
+        latent[site][1] = latent[site][1] @ (samples.frame(2) if rank == 2 else [[1j]])
+    for value in latent.values():
+        value[1] = value[1, :, ::-1]
+    record = set_up(truth["x"], size, **options).parts
+    draws = latent | component_sites(jax.jit(record.components)(latent))
+
+    mcmc = MCMC(NUTS(nw.mixture_model), num_warmup=0, num_samples=200)
+    mcmc._last_state, mcmc._states, mcmc._states_flat = True, {"z": draws}, {"z": None}
+    mcmc._args, mcmc._kwargs = (truth["x"], size), options
+    nw.print_summary(mcmc)
+    table = printed(capsys)
+    rows = [name for name in table if name.startswith((site, "loc")) and "°" not in name]
+    assert len(rows) >= truth[site].size
+    assert np.nanmax([float(table[name][-1]) for name in rows]) < 1.05
+    assert "loc[0]°" in table
 
 
 def test_what_is_no_finished_run_is_named():

@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution
 from numpyro_watson.bayes.models.background import ComponentWeights, with_remainder
 from numpyro_watson.bayes.models.likelihoods import MixtureRow, WatsonRows
 from numpyro_watson.bayes.models.problem import Problem, set_up
-from numpyro_watson.bayes.models.sites import BACKGROUND, component_sites, law_of
+from numpyro_watson.bayes.models.sites import BACKGROUND, FAMILY, component_sites, law_of
 from numpyro_watson.distributions import Watson
 from numpyro_watson.families.components import Parameters
 from numpyro_watson.inputs.arrays import number_array
@@ -164,7 +164,8 @@ def _observe_rows(problem: Problem, law: Distribution, subsample_size: int | Non
         raise ValueError(f"subsample_size is {subsample_size}, but x has {problem.num_rows} rows")
     with numpyro.plate("rows", problem.num_rows, subsample_size=subsample_size):
         x = _observed(problem)
-        numpyro.sample("x", law, obs=x if x is None else numpyro.subsample(jnp.asarray(x), 1))
+        x = x if x is None else numpyro.subsample(jnp.asarray(x), 1)
+        numpyro.sample("x", law, obs=x, infer={FAMILY: problem.family})
 
 
 def _observed(problem: Problem) -> Any:

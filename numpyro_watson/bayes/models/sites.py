@@ -15,6 +15,7 @@ from numpyro_watson.families.components import Parameters, take, with_uniform
 
 SITES = ("weights", "loc", "concentration")  # in the order of `Parameters`
 AXES, MATRIX, FACTOR, BACKGROUND = "axes", "matrix", "factor", "background_weight"
+FAMILY = "axial_family"  # in the `infer` of a ready model's rows, by which a trace shows its family
 
 
 def site_names(argument: str, names: Any) -> list[str]:

@@ -8,12 +8,12 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from numpyro_watson.bayes.models.problem import Problem, set_up
-from numpyro_watson.bayes.models.sites import AXES, BACKGROUND, SITES, law_of, pooled
+from numpyro_watson.bayes.models.sites import BACKGROUND, pooled
 from numpyro_watson.bayes.models.table import log_densities
 from numpyro_watson.bayes.posterior import Posterior, typical_components
 from numpyro_watson.bayes.samplers.chains import check_chain_method, run_chains
 from numpyro_watson.bayes.samplers.gibbs.kernel import gibbs_obstacle
-from numpyro_watson.bayes.tools.alignment import relabel, towards_mean
+from numpyro_watson.bayes.tools.alignment import align_ready
 from numpyro_watson.bayes.tools.diagnostics import chain_modes, describe_modes, r_hat
 from numpyro_watson.families.components import MAX_CONCENTRATION
 from numpyro_watson.fit.diagnostics import ConvergenceWarning, warn_of_centred_rows
@@ -154,13 +154,7 @@ def assess(
     problem: Problem, draws: dict[str, Array], diverging: Array, sampler: str
 ) -> tuple[Posterior, list[str]]:
     """Align the draws, and list what is wrong with them."""
-    own = [name for name in dict.fromkeys((*SITES, *sorted(draws))) if name != BACKGROUND]
-    samples = {name: np.asarray(draws[name]) for name in (*own, BACKGROUND) if name in draws}
-    if problem.is_exchangeable:
-        samples, _ = relabel(samples, also=own)
-    else:
-        samples |= {name: towards_mean(samples[name]) for name in ("loc", AXES) if name in own}
-    samples |= problem.parts.identified(law_of({name: samples[name] for name in own}))
+    samples = align_ready(draws, problem.parts, problem.is_exchangeable)
     log_likelihood = log_densities(problem.family, pooled(samples), problem.source, is_total=True)
     log_likelihood = log_likelihood.reshape(diverging.shape)
 

@@ -1,6 +1,7 @@
 """Undoes what the posterior cannot identify: each axis's sign, and the components' labels."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,16 @@ from numpyro_watson.bayes.models.sites import (
     BACKGROUND,
     FACTOR,
     MATRIX,
+    SITES,
     check_samples,
+    law_of,
     site_names,
 )
 from numpyro_watson.bayes.tools.axis_summary import (
     mean_axis,
+    pooled_draws,
     turn_towards,
     unit_draws,
-    warn_if_pooled,
 )
 from numpyro_watson.bayes.tools.matching import (
     Score,
@@ -28,34 +31,29 @@ from numpyro_watson.bayes.tools.matching import (
     watson_score,
 )
 from numpyro_watson.distributions.reparam import CHART_SUFFIX
+from numpyro_watson.families.priors import Priors
 from numpyro_watson.inputs.arrays import number_array, real_array
 from numpyro_watson.inputs.checks import require, warn
 from numpyro_watson.inputs.promotion import usual_promotion
 
 
-def align_axes(draws: ArrayLike, *, sample_ndims: int = 2) -> np.ndarray:
-    """Flip each draw ``(chain, draw, ..., p)`` to the side of its axis's posterior mean.
+def align_axes(draws: ArrayLike, *, sample_ndims: int | None = None) -> np.ndarray:
+    """Flip each draw to the side of its axis's posterior mean.
 
     A complex draw is given the phase that brings it nearest to the mean.
-    `sample_ndims` is as for :func:`summarize_axes`. The result has the shape of `draws`.
+    The arguments are as for :func:`summarize_axes`. The result has the shape of `draws`.
 
     >>> print(align_axes([[[1.0, 0.1], [-1.0, 0.1]]]))
     [[[ 1.   0.1]
       [ 1.  -0.1]]]
     """
-    aligned = towards_mean(draws, sample_ndims)
-    warn_if_pooled(aligned.shape, sample_ndims)
-    return aligned
-
-
-def towards_mean(draws: ArrayLike, sample_ndims: int = 2) -> np.ndarray:
-    """`align_axes`, for draws whose leading dimensions are not in doubt."""
-    given = number_array("draws", draws)
-    axes = unit_draws("draws", given, sample_ndims)
-    mean = mean_axis(axes.reshape(-1, *axes.shape[sample_ndims:]))
-    given = np.asarray(given)
+    axes, given = pooled_draws(draws, sample_ndims), np.asarray(number_array("draws", draws))
     given = given if given.dtype.kind in "fc" else given.astype(float)  # unsigned ones would wrap
-    return given * turn_towards(mean, axes).astype(given.dtype)
+    turns = turn_towards(mean_axis(axes), axes).reshape(*given.shape[:-1], 1)
+    return given * turns.astype(given.dtype)
+
+
+towards_mean = partial(align_axes, sample_ndims=2)
 
 
 @usual_promotion
@@ -110,6 +108,22 @@ def align_components(
             f"aligned draws are mixed, and summaries of them mislead{advice}"
         )
     return aligned
+
+
+def align_ready(
+    draws: Mapping[str, Any], priors: Priors, is_exchangeable: bool
+) -> dict[str, np.ndarray]:
+    """Undo all that the draws of `mixture_model` leave unidentified. `priors` are its family's."""
+    own = [
+        name for name in dict.fromkeys((*SITES, *sorted({AXES, *priors.defaults}))) if name in draws
+    ]
+    samples = {name: np.asarray(draws[name]) for name in own}
+    if is_exchangeable:
+        samples, _ = relabel(samples, also=own)
+    else:
+        samples |= {name: towards_mean(samples[name]) for name in ("loc", AXES) if name in own}
+    samples |= priors.identified(law_of(samples))
+    return samples | {name: np.asarray(draws[name]) for name in draws if name not in own}
 
 
 def relabel(

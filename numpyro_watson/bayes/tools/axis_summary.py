@@ -1,28 +1,29 @@
 """Summaries of draws of an axis, which ignore each draw's sign, or its phase if it is complex."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 from scipy.sparse.linalg import svds
 
+from numpyro_watson.bayes.tools.layout import count_sample_dimensions, require_steady_labels
 from numpyro_watson.geometry import as_complex, as_real, canonical_sign, num_parts_of
 from numpyro_watson.inputs.arrays import AnyArray, check_directions, check_probability, number_array
-from numpyro_watson.inputs.checks import check_count, is_traced, warn
+from numpyro_watson.inputs.checks import check_count, is_traced
+from numpyro_watson.runtime.results import Result
+from numpyro_watson.unpacking import Unpacks
 
 # With more draws and coordinates than this, Lanczos's method finds the leading directions. Its time
 # grows as p, where that of a whole decomposition grows as p³.
 _MAX_DENSE_ORDER = 400
-# Runs seldom have this many chains, and pooled draws nearly always number as many.
-_MANY_CHAINS = 100
 
 
-class _Cone(NamedTuple):
-    loc: np.ndarray
-    cone_degrees: np.ndarray
-
-
-class AxisSummary(_Cone):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class AxisSummary(Result, Unpacks):
     """Posterior mean axes, with credible cones and ellipses. It unpacks as ``loc, cone_degrees``.
 
     Attributes:
@@ -37,24 +38,30 @@ class AxisSummary(_Cone):
     (5, 3)
     """
 
-    # These are no entries of the tuple, so that it stays a pair.
+    loc: np.ndarray
+    cone_degrees: np.ndarray
     ellipse_degrees: Any = None
     ellipse_axes: Any = None
 
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return iter((self.loc, self.cone_degrees))
 
-def summarize_axes(draws: ArrayLike, *, prob: float = 0.95, sample_ndims: int = 2) -> AxisSummary:
+
+def summarize_axes(
+    draws: ArrayLike, *, prob: float = 0.95, sample_ndims: int | None = None
+) -> AxisSummary:
     """The mean axis, which is the top eigenvector of E[μ μᴴ], with a credible cone and ellipse.
 
     The ellipse has the shape of the draws' covariance about the mean axis. It is much the smaller
     region where an axis is better known in one direction than in another, as an oval set's is.
 
     Args:
-        draws: real or complex, of shape ``(chain, draw, ..., p)``. Align a mixture's components
-            first.
+        draws: real or complex, of shape ``(chain, draw, ..., p)`` or ``(draw, ..., p)``. Align a
+            mixture's components first; axes that plainly swap places raise ``ValueError``.
         prob: the share of the draws that lie within the cone, and within the ellipse.
-        sample_ndims: how many leading dimensions run over draws; 1 if chains are pooled. Pooled
-            draws of several axes would be averaged over those axes, so a warning is given if
-            there seem to be more chains than draws, or 100 chains or more.
+        sample_ndims: how many leading dimensions run over draws: 2, or 1 if chains are pooled. By
+            default it is read from the shape and the values, and ``ValueError`` is raised if they
+            leave it in doubt.
 
     Returns:
         An :class:`AxisSummary`, which unpacks as ``loc`` ``(..., p)`` and ``cone_degrees``.
@@ -63,40 +70,27 @@ def summarize_axes(draws: ArrayLike, *, prob: float = 0.95, sample_ndims: int = 
     >>> print(loc.round(2), cone.round(1))
     [0.92 0.38] 22.5
     """
-    summary = cones_and_ellipses(draws, prob, sample_ndims)
-    warn_if_pooled(np.shape(draws), sample_ndims)
-    return summary
+    axes = pooled_draws(draws, sample_ndims)
+    require_steady_labels(axes)
+    return cones_and_ellipses(axes, prob)
 
 
-def warn_if_pooled(shape: tuple[int, ...], sample_ndims: int) -> None:
-    """Warn if a user's draws (draw, K, p) of K axes may have been read as (chain, draw, p)."""
-    if sample_ndims == 2 and (shape[0] > shape[1] or shape[0] >= _MANY_CHAINS):
-        warn(
-            f"draws, of shape {shape}, was read as {shape[0]} chains of {shape[1]} draws. If it "
-            f"holds {shape[0]} pooled draws of {shape[1]} axes, this result mixes those axes: pass "
-            "sample_ndims=1. If the chains are so many, pool them and do the same"
-        )
-
-
-def cones_and_ellipses(draws: ArrayLike, prob: float, sample_ndims: int = 2) -> AxisSummary:
-    """`summarize_axes`, for draws whose leading dimensions are not in doubt."""
+def cones_and_ellipses(axes: np.ndarray, prob: float) -> AxisSummary:
+    """`summarize_axes`, for the result of `pooled_draws`, which it overwrites."""
     prob = check_probability(prob)
-    mean, angles, across = _about_mean(draws, sample_ndims)
-    summary = AxisSummary(mean, np.degrees(np.quantile(angles, prob, axis=0)))
-    summary.ellipse_degrees, summary.ellipse_axes = _ellipse(mean, angles, across, prob)
-    return summary
+    mean, angles, across = _about_mean(axes)
+    cone = np.degrees(np.quantile(angles, prob, axis=0))
+    return AxisSummary(mean, cone, *_ellipse(mean, angles, across, prob))
 
 
 def cones(draws: ArrayLike, prob: float = 0.95) -> AxisSummary:
-    """`cones_and_ellipses` without the ellipses, which take most of its time at large p."""
-    mean, angles, _ = _about_mean(draws, 2)
+    """The summary of chains without its ellipses, which take most of the time at large p."""
+    mean, angles, _ = _about_mean(pooled_draws(draws))
     return AxisSummary(mean, np.degrees(np.quantile(angles, check_probability(prob), axis=0)))
 
 
-def _about_mean(draws: ArrayLike, sample_ndims: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _about_mean(axes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the mean axis, and each pooled draw's angle to it and residual from it."""
-    axes = unit_draws("draws", number_array("draws", draws), sample_ndims)
-    axes = axes.reshape(-1, *axes.shape[sample_ndims:])
     mean = mean_axis(axes)
     axes *= turn_towards(mean, axes)
     cos = np.vecdot(mean, axes).real
@@ -129,6 +123,13 @@ def show_axis(loc: np.ndarray) -> str:
     """Its coordinates, or the first and last few."""
     width: Any = {"threshold": 6} if num_parts_of(loc) == 1 else {"threshold": 3, "edgeitems": 1}
     return np.array2string(loc, precision=3, suppress_small=True, **width)
+
+
+def pooled_draws(draws: ArrayLike, sample_ndims: int | None = 2) -> np.ndarray:
+    """`unit_draws`, with all the draws along the first dimension."""
+    least = 1 if sample_ndims is None else sample_ndims
+    axes = unit_draws("draws", number_array("draws", draws), least)
+    return axes.reshape(-1, *axes.shape[sample_ndims or count_sample_dimensions(axes) :])
 
 
 def unit_draws(name: str, axes: AnyArray, sample_ndims: int) -> np.ndarray:

@@ -10,20 +10,20 @@ from numpyro import diagnostics
 from numpyro.handlers import seed, substitute, trace
 from numpyro.infer import MCMC
 
-from numpyro_watson.bayes.models.likelihoods import MixtureRow
-from numpyro_watson.bayes.models.problem import are_exchangeable, unexpanded
+from numpyro_watson.bayes.models.problem import are_exchangeable
 from numpyro_watson.bayes.models.sites import (
     BACKGROUND,
-    MATRIX,
+    FAMILY,
     SITES,
     check_samples,
     in_real_parts,
     site_names,
 )
-from numpyro_watson.bayes.tools.alignment import relabel, towards_mean
+from numpyro_watson.bayes.tools.alignment import align_ready, towards_mean
 from numpyro_watson.bayes.tools.axis_summary import AxisSummary, cones, show_axis
 from numpyro_watson.distributions.constraints import complex_projective, is_projective
 from numpyro_watson.distributions.reparam import CHART_SUFFIX, ChartedLaw
+from numpyro_watson.families.priors import Priors
 from numpyro_watson.inputs.arrays import check_probability
 from numpyro_watson.inputs.checks import check_flag
 from numpyro_watson.inputs.promotion import usual_promotion
@@ -41,7 +41,8 @@ def print_summary(
     """Print ``mcmc.print_summary()``'s table with each axis's signs aligned, and then their cones.
 
     The axes are the model's sites with a projective support. One under :class:`AxisReparam` is
-    shown in place of its chart. The components of :func:`mixture_model` are relabelled too.
+    shown in place of its chart. The components of :func:`mixture_model` are relabelled too, in any
+    family, and a low-rank factor's columns are turned to its axes.
 
     Args:
         mcmc: a finished run.
@@ -81,9 +82,12 @@ def print_summary(
 
     priors = _priors(sites or {})
     named += [name for name in draws if name in priors and _is_axis(priors[name])]
-    if samples is None and sites and _is_ready_mixture(sites, priors, draws):
-        charts = {name: draws.pop(name) for name in list(draws) if name.endswith(CHART_SUFFIX)}
-        draws = relabel(draws)[0] | charts
+    if ready := _ready_priors(sites or {}, priors, draws):
+        size, others = draws["loc"].shape[2], (priors[name] for name in ready.defaults)
+        may_swap = (
+            samples is None and size > 1 and are_exchangeable(size, priors["weights"], *others)
+        )
+        draws |= align_ready(draws, ready, may_swap)
         named += ["loc"]
     draws |= {name: towards_mean(draws[name]) * np.float64(1) for name in named}
     if exclude_deterministic and sites:
@@ -139,15 +143,13 @@ def _priors(sites: dict[str, Any]) -> dict[str, Any]:
     return priors
 
 
-def _is_ready_mixture(sites: dict[str, Any], priors: dict[str, Any], draws: Mapping) -> bool:
-    """Whether the model is `mixture_model` and no more, with labels that mean nothing."""
-    observed = [site["fn"] for site in sites.values() if site.get("is_observed")]
-    has_our_sites = set(priors) in (set(SITES), {"weights", MATRIX})
-    if len(observed) != 1 or not has_our_sites or not {*priors, *SITES} <= set(draws):
-        return False
-    others = (prior for name, prior in priors.items() if name != "weights")
-    is_ours = isinstance(unexpanded(observed[0]), MixtureRow)
-    return is_ours and are_exchangeable(draws["loc"].shape[2], priors["weights"], *others)
+def _ready_priors(sites: dict[str, Any], priors: dict[str, Any], draws: Mapping) -> Priors | None:
+    """The family's record, if the model is `mixture_model` and no more."""
+    families = [site["infer"].get(FAMILY) for site in sites.values() if site.get("is_observed")]
+    if len(families) != 1 or families[0] is None or not {*priors, *SITES} <= set(draws):
+        return None
+    ready = families[0].priors
+    return ready if priors.keys() - {"weights"} == set(ready.defaults) else None
 
 
 def _cone_table(summaries: dict[str, AxisSummary], prob: float) -> str:
