@@ -11,7 +11,7 @@ times its responsibility. Robust errors are those of Huber's sandwich estimator.
 import dataclasses
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,12 +51,6 @@ class Uncertainty(Result, Unpacks):
     concentration_error: Array
     cone_degrees: Array
     concentration_interval: Any = None  # which formats 1 to 3 did not store
-
-    def __new__(cls, *pair: Any, **named: Any) -> Self:
-        """Formats 1 to 3 stored a tuple, whose items a pickle passes here."""
-        self = super().__new__(cls)
-        vars(self).update(zip(("concentration_error", "cone_degrees"), pair, strict=False))
-        return self
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.concentration_error, self.cone_degrees))
