@@ -35,7 +35,7 @@ def test_shuffled_labels_and_signs_are_undone(kappa, loc, dtype):
     }
     place = np.argsort(order, axis=2)  # where each true component is
     draws["z"] = np.concatenate([place[..., [2, 0, 1, 1]], np.full((2, 100, 1), -1)], axis=2)
-    with pytest.warns(UserWarning, match=r"pass labels=\['z'\]"):
+    with pytest.raises(ValueError, match=r"pass labels=\['z'\]"):
         nw.align_components(draws)
     aligned = nw.align_components(draws, also={"pairs": (0, 1)}, labels=["z"])
     assert np.all(aligned["z"] == [2, 0, 1, 1, -1])
@@ -58,7 +58,10 @@ def test_a_backgrounds_weight_and_label_stay_last():
         nw.align_components(draws, concentration=None, weights=None, labels="z")["z"][..., 2], 2
     )
     with pytest.warns(UserWarning, match="loc_chart no longer matches"):
-        nw.align_components(draws | {"loc_chart": draws["z"]}, concentration=None, labels=())
+        stale = nw.align_components(
+            draws | {"loc_chart": draws["z"]}, concentration=None, labels=()
+        )
+    assert np.isnan(stale["loc_chart"]).all()
     with pytest.raises(ValueError, match="z must hold whole numbers from −1 to 2"):
         nw.align_components(draws | {"z": draws["z"] + 1}, concentration=None, labels="z")
 
@@ -75,7 +78,7 @@ def test_labels_are_site_names_and_count_from_zero():
         with pytest.raises(ValueError, match=message):
             nw.align_components(draws | {"z": values}, concentration=None, labels=labels)
     for kind in (float, bool):
-        with pytest.warns(UserWarning, match="z may hold components' labels"):
+        with pytest.raises(ValueError, match="z may hold components' labels"):
             nw.align_components(draws | {"z": z.astype(kind)}, concentration=None)
 
 

@@ -89,7 +89,7 @@ def align_components(
             mapping names those dimensions: ``{"transition": (0, 1)}``.
         labels: the names of sites whose values are components' numbers from 0, such as a sampled
             assignment of the rows. A background's, −1 or K, stays as it is. Unless this is given, a
-            warning names any site that looks like one; ``()`` says that there is none.
+            site that looks like one raises ``ValueError``; ``()`` says that there is none.
 
     Returns:
         The same sites, with the same shapes.
@@ -164,16 +164,18 @@ def relabel(
         for dimension in dimensions:
             aligned[name] = _reordered(name, aligned[name], 2 + dimension, order, size)
     if labels is None:
-        _warn_of_labels({n: v for n, v in aligned.items() if n not in sites}, order[..., :size])
+        _require_no_labels({n: v for n, v in aligned.items() if n not in sites}, order[..., :size])
     is_whole = weights is not None and places == size and np.allclose(mass.sum(axis=2), 1)
     for name in site_names("labels", labels):
         if name in own:
             raise ValueError(f"labels names {name!r}, which holds the components' parameters")
         aligned[name] = _renumbered(name, _site(aligned, name), order[..., :size], not is_whole)
     if (chart := f"{loc}{CHART_SUFFIX}") in aligned.keys() - sites and _moves_any(order):
+        # A model under the handler would read it in place of the axes, and each may have its own.
+        aligned[chart] = aligned[chart] * np.nan
         warn(
-            f"{chart} no longer matches the other sites, and a model under AxisReparam would read "
-            f"it in place of {loc}; leave it out of samples, and predict without the handler"
+            f"{chart} no longer matches the other sites, and is now NaN; leave it out of samples, "
+            "and predict without AxisReparam's handler"
         )
     return aligned | {name: towards_mean(aligned[name]) for name in (loc, axes) if name}, confused
 
@@ -235,7 +237,7 @@ def _moves_any(order: np.ndarray) -> bool:
     return bool(np.any(order != np.arange(order.shape[2])))
 
 
-def _warn_of_labels(others: dict[str, np.ndarray], order: np.ndarray) -> None:
+def _require_no_labels(others: dict[str, np.ndarray], order: np.ndarray) -> None:
     """A count or a switch can look like labels, so none is renumbered unasked."""
     if not _moves_any(order):
         return
@@ -244,9 +246,9 @@ def _warn_of_labels(others: dict[str, np.ndarray], order: np.ndarray) -> None:
         is_of_rows = value.shape[:2] == order.shape[:2] and value.shape[2:] != (size,)
         kinds = "iufb" if value.ndim > 2 else "iu"
         if is_of_rows and value.dtype.kind in kinds and np.all(_are_labels(value, size)):
-            warn(
-                f"{name} may hold components' labels, which no longer match the other sites; pass "
-                f"labels=[{name!r}] to renumber them, or labels=() if it holds none"
+            raise ValueError(
+                f"{name} may hold components' labels, which would no longer match the other sites; "
+                f"pass labels=[{name!r}] to renumber them, or labels=() if it holds none"
             )
 
 
