@@ -1,15 +1,17 @@
 import pickle
 
+import calibration
 import jax
 import numpy as np
 import numpy_em
 import numpyro.distributions as dist
 import pytest
 import samples
-from monte_carlo import mixture_density
+import scipy.sparse
+from monte_carlo import SIGMAS, mixture_density, standard_error
 from numpy.testing import assert_allclose, assert_array_equal
 from samples import sine, watson
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 import numpyro_watson as nw
 from numpyro_watson.bayes.models.problem import are_exchangeable, set_up
@@ -144,6 +146,74 @@ def test_a_prior_that_gibbs_cannot_serve_goes_to_nuts():
     )
     assert (posterior.sampler, posterior.converged) == ("nuts", True)
     assert sine(posterior.axes().loc, LOC[0]) < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore::numpyro_watson.ConvergenceWarning")  # of so few draws
+def test_the_truth_has_a_uniform_rank_among_the_draws():
+    # Simulation-based calibration of the default call, with tables that NumPy draws from the prior.
+    rng, ranks = np.random.default_rng(0), []
+    options = {"num_chains": 1, "num_warmup": 100, "num_samples": 19 * 15, "thinning": 15}
+
+    def quantities(x, weights, loc, kappa):
+        total = logsumexp(numpy_em.log_joint(x, weights, loc, kappa), axis=1).sum()
+        return [total, weights @ np.arcsinh(kappa), weights @ loc[:, 0] ** 2, weights @ weights]
+
+    for seed in range(120):
+        weights, kappa = rng.dirichlet([1, 1]), 3 * np.sinh(2.5 * rng.normal(size=2))
+        x, _, loc = samples.mixture(3, kappa, rng.multinomial(30, weights), 2 * seed)
+        drawn = nw.sample_posterior(jax.random.key(seed), x, 2, **QUICK | options).samples
+        draws = zip(*(drawn[name][0].astype(float) for name in SITES), strict=True)
+        each = np.array([quantities(x, *draw) for draw in draws])
+        ranks.append(np.sum(each < quantities(x, weights, loc, kappa), axis=0))
+    assert np.all(calibration.p_values(np.array(ranks)) > 1e-4)
+
+
+@pytest.mark.slow
+def test_a_narrow_sparse_table_has_the_posterior_of_the_dense_one(posterior):
+    sparse = nw.sample_posterior(KEY, scipy.sparse.csr_array(X), 3)
+    found, expected = (one.samples["concentration"] for one in (sparse, posterior))
+    error = np.hypot(standard_error(found), standard_error(expected))
+    assert np.all(abs(np.mean(found - expected, axis=(0, 1))) < SIGMAS * error)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_wide_sparse_girdle_is_sampled_as_a_girdle():
+    x = watson(samples.random_axes(20), -50.0, 400)
+    drawn = nw.sample_posterior(KEY, scipy.sparse.csr_array(x), 1, num_samples=300, **QUICK)
+    fit, kappa = numpy_em.fit_mixture(x, np.zeros(400, int), 1), drawn.samples["concentration"]
+    assert drawn.converged
+    assert abs(kappa.mean() - fit.concentration[0]) < kappa.std()
+    assert np.degrees(sine(drawn.axes().loc, fit.loc)) < drawn.axes().cone_degrees / 4
+
+
+def test_centred_rows_saved_to_a_few_decimals_are_caps_or_are_refused():
+    x = samples.mixture(6, (30.0, 60.0), (200, 100))[0]
+    x = np.round(x - x.mean(axis=1, keepdims=True), 3)
+    assert [set_up(x, size).kind for size in (1, 2)] == ["bipolar"] * 2
+    assert set_up(watson(np.ones(3) / np.sqrt(3), -3000.0, 300), 1).kind == "girdle"
+    for family in ("bingham", "angular_gaussian"):
+        with pytest.raises(ValueError, match=r"sum to zero.*null_space"):
+            nw.sample_posterior(KEY, x, 2, family=family)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_float32_rows_give_the_posterior_of_a_covariance_whose_variances_are_far_apart():
+    # A linear map of the rows maps the likelihood, so only the wide prior tells the two apart.
+    normal, logs = np.random.default_rng(0).normal(size=(400, 3)), []
+    for variances in ([1e4, 1e2, 1], [1e7, 1e3, 1]):
+        x = np.float32(normal * np.sqrt(variances) @ samples.frame(3))
+        drawn = nw.sample_posterior(KEY, x, 1, family="angular_gaussian", **QUICK)
+        assert (drawn.converged, drawn.samples["axes"].dtype) == (True, np.float32)
+        logs.append(np.log((1 + drawn.samples["concentration"][:, :, 0, :2]) / variances[:2]))
+    # The prior's pull differs between the two by under a third of the posterior's deviation.
+    deviation = logs[0].std(axis=(0, 1))
+    assert np.all(abs(np.mean(logs[1] - logs[0], axis=(0, 1))) < deviation / 2)
+    assert_allclose(logs[1].std(axis=(0, 1)), deviation, rtol=SIGMAS / np.sqrt(1000))
+    assert not jax.config.jax_enable_x64
 
 
 @pytest.mark.slow

@@ -20,8 +20,13 @@ from numpyro_watson.inputs.arrays import float_dtype, number_array
 from numpyro_watson.inputs.checks import check_count, check_flag, check_option, is_traced
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.tables import check_enough_rows, check_table, check_table_shape
+from numpyro_watson.linalg.centring import are_centred
 from numpyro_watson.tables.dense import DenseSource
 from numpyro_watson.tables.sparse import SparseSource
+
+# A sparse row is stored in at least this many numbers, so a dense one costs nothing more. The Gibbs
+# sampler can then draw girdles.
+_MAX_COLUMNS_TO_FILL = 16
 
 
 class Problem(NamedTuple):
@@ -84,6 +89,24 @@ class Problem(NamedTuple):
                     "and one with its columns rotated; sample mixture_model with NumPyro's NUTS"
                 )
 
+    def require_rows_off_one_hyperplane(self) -> None:
+        """Raise if the rows are centred, and every law of the family would fit their rounding."""
+        source, family = self.source, self.family
+        is_full = family.needs_matrices and family.num_axes == family.columns
+        if is_full and are_centred(source.x, np.ones(self.num_rows), family.num_parts):
+            raise ValueError(
+                f'the rows of x sum to zero, so a posterior of family="{family.name}" would '
+                "describe their rounding; give their coordinates within that hyperplane, as "
+                f"x @ scipy.linalg.null_space(np.ones((1, {family.columns}))), or {family.leaner}"
+            )
+
+    def in_float64(self) -> "Problem":
+        """With rows that have unit length to that precision."""
+        x = self.source.x
+        if isinstance(self.source, SparseSource):
+            return self._replace(source=SparseSource.open(x.astype(float), None, None))
+        return self._replace(source=self.source._replace(x=normalize_on_host(x)))
+
     def without_rows(self) -> "Problem":
         """What a compiled program depends on, if it takes the table as an argument."""
         return self._replace(source=None, num_rows=0)
@@ -112,6 +135,9 @@ def set_up(
     options.pop("kind", None)  # the priors settle it
     places = size + check_flag("background", background)
     source = None if x is None else unit_source(x, record.num_parts)
+    is_narrow = isinstance(source, SparseSource) and source.shape[1] <= _MAX_COLUMNS_TO_FILL
+    if source is not None and is_narrow and "kind" in record.options:
+        source = DenseSource(source.x.toarray(), None, 1)
     num_rows, columns = _shape(source, shape)
     if source is not None:
         check_enough_rows("num_components", size, num_rows, num_rows)

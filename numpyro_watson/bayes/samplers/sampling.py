@@ -1,8 +1,11 @@
 """One call from a table to a posterior that can be read."""
 
 import math
+from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
@@ -10,13 +13,14 @@ from numpyro.distributions import Distribution
 from numpyro_watson.bayes.models.problem import Problem, set_up
 from numpyro_watson.bayes.models.sites import BACKGROUND, pooled
 from numpyro_watson.bayes.models.table import log_densities
-from numpyro_watson.bayes.posterior import Posterior, typical_components
+from numpyro_watson.bayes.posterior import Posterior
 from numpyro_watson.bayes.samplers.chains import check_chain_method, run_chains
 from numpyro_watson.bayes.samplers.gibbs.kernel import gibbs_obstacle
+from numpyro_watson.bayes.samplers.starts import rules_out_girdles
 from numpyro_watson.bayes.tools.alignment import align_ready
 from numpyro_watson.bayes.tools.diagnostics import chain_modes, describe_modes, r_hat
 from numpyro_watson.families.components import MAX_CONCENTRATION
-from numpyro_watson.fit.diagnostics import ConvergenceWarning, warn_of_centred_rows
+from numpyro_watson.fit.diagnostics import ConvergenceWarning
 from numpyro_watson.inputs.arrays import float_dtype
 from numpyro_watson.inputs.checks import (
     check_count,
@@ -28,11 +32,14 @@ from numpyro_watson.inputs.checks import (
 )
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.promotion import usual_promotion
+from numpyro_watson.tables.sparse import SparseSource
 
 SAMPLERS = ("auto", "gibbs", "nuts")
 _COPIES_OF_DRAWS = 5  # in float64, at the least, while they are aligned and judged
 _MAX_R_HAT = 1.05
 _MIN_DRAWS_TO_JUDGE = 20  # in each chain
+_LONG_SUM = 10**6  # of terms, which float32 resolves to about 0.1
+_enable_x64 = vars(jax if jax.__version_info__ >= (0, 8) else jax.experimental)["enable_x64"]
 
 
 @usual_promotion
@@ -66,8 +73,7 @@ def sample_posterior(
     Args:
         key: a JAX random key.
         x: observations in rows, each scaled here to unit length. For real Watson components or a
-            low rank, it may be a SciPy sparse matrix, which is never made dense. ``kind="auto"``
-            then means caps.
+            low rank, it may be a SciPy sparse matrix. Its girdles are then sampled by NUTS.
         num_components, family, rank, kind, background: as for :func:`mixture_model`.
         weights_prior, loc_prior, concentration_prior, matrix_prior, factor_prior: likewise.
         num_chains, num_warmup, num_samples, progress_bar: as for NumPyro's ``MCMC``.
@@ -100,9 +106,8 @@ def sample_posterior(
         "matrix_prior": matrix_prior,
         "factor_prior": factor_prior,
     }
-    problem = set_up(
-        x, num_components, family=family, rank=rank, kind=kind, background=background, **priors
-    )
+    pose = partial(set_up, x, num_components, family=family, rank=rank, background=background)
+    problem = pose(kind=kind, **priors)
     request = f"num_components={problem.num_components}, for {problem.num_rows} rows,"
     size = problem.num_components * problem.num_rows
     require_memory(request, size, float_dtype(), "use fewer of either, or minibatch SVI")
@@ -110,6 +115,12 @@ def sample_posterior(
     problem.require_continuous_priors()
     if factor_prior is not None:
         problem.require_invariant_priors()
+    problem.require_rows_off_one_hyperplane()
+    is_open = (
+        problem.kind == "auto" and "kind" in problem.family.options and concentration_prior is None
+    )
+    if is_open and isinstance(problem.source, SparseSource) and rules_out_girdles(key, problem):
+        problem = pose(kind="bipolar", **priors)  # which Gibbs can sample with no p × p matrix
     obstacle = gibbs_obstacle(problem)
     if sampler == "gibbs" and obstacle:
         raise ValueError(obstacle)
@@ -120,23 +131,38 @@ def sample_posterior(
     if check_count("thinning", thinning) > num_samples:
         raise ValueError(f"thinning={thinning} would keep none of num_samples={num_samples} draws")
     _require_room_for_draws(problem, num_chains, num_samples, thinning)
-    samples, diverging = run_chains(
-        key,
-        problem,
-        sampler,
-        num_chains=num_chains,
-        num_warmup=check_count("num_warmup", num_warmup, minimum=0),
-        num_samples=num_samples,
-        thinning=thinning,
-        chain_method=check_chain_method(chain_method, num_chains),
-        progress_bar=check_flag("progress_bar", progress_bar),
-    )
-    posterior, faults = assess(problem, samples, diverging, sampler)
+    settings: Any = {
+        "num_chains": num_chains,
+        "num_warmup": check_count("num_warmup", num_warmup, minimum=0),
+        "num_samples": num_samples,
+        "thinning": thinning,
+        "chain_method": check_chain_method(chain_method, num_chains),
+        "progress_bar": check_flag("progress_bar", progress_bar),
+    }
+    is_widened = sampler == "nuts" and _needs_float64(problem)
+    with _enable_x64(True) if is_widened else nullcontext():
+        problem = problem.in_float64() if is_widened else problem
+        posterior, faults = assess(problem, *run_chains(key, problem, sampler, **settings), sampler)
+    if is_widened and float_dtype() == np.float32:
+        posterior = jax.tree.map(_in_single_precision, posterior)
     for fault in faults:
         warn(fault, ConvergenceWarning)
-    centres = typical_components(posterior)._replace(weights=_occupied(problem, posterior.samples))
-    warn_of_centred_rows(problem.family, centres, kind)
     return posterior
+
+
+def _needs_float64(problem: Problem) -> bool:
+    """Whether float32 rows need NUTS to run in float64.
+
+    A matrix of float32 loses its small eigenvalues once they are 10⁴ below the largest, and a sum
+    over a long table is too coarse for the energy that NUTS must conserve.
+    """
+    is_long = problem.num_rows * problem.source.row_cost >= _LONG_SUM
+    return problem.source.dtype == np.float32 and (problem.family.num_axes > 1 or is_long)
+
+
+def _in_single_precision(leaf: Any) -> Any:
+    kind = np.asarray(leaf).dtype.kind
+    return leaf.astype(np.complex64 if kind == "c" else np.float32) if kind in "fc" else leaf
 
 
 def _require_room_for_draws(
@@ -181,10 +207,11 @@ def assess(
         )
     if np.any(diverging):
         cure = "fewer components" if gibbs_obstacle(problem) else 'sampler="gibbs"'
-        faults.append(f"{np.sum(diverging)} transitions diverged; try {cure} or float64")
+        cure += " or float64" * (log_likelihood.dtype == np.float32)
+        faults.append(f"{np.sum(diverging)} transitions diverged; try {cure}")
     kappa = samples["concentration"][:, :, occupied]
-    if np.any(np.median(np.abs(kappa), axis=1) > MAX_CONCENTRATION / 10):
-        faults.append("κ runs to its limit: a component sits on repeated rows or in a hyperplane")
+    if np.any(np.median(np.abs(kappa), axis=1) > MAX_CONCENTRATION / 2):
+        faults.append("κ runs to its limit of 1e8: a component is on one axis or in a hyperplane")
     posterior = Posterior(
         samples,
         log_likelihood,

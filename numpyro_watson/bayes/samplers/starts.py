@@ -14,7 +14,7 @@ from numpyro_watson.families.components import Parameters, take, with_uniform
 from numpyro_watson.fit.mixture import fit_each, with_defaults
 from numpyro_watson.fit.results import as_parameters
 from numpyro_watson.fit.selection import compare, padded_fit
-from numpyro_watson.geometry import full_precision
+from numpyro_watson.geometry import full_precision, log_sphere_area
 from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.runtime.constants import Constant
 from numpyro_watson.runtime.host import namespace, to_host
@@ -22,6 +22,7 @@ from numpyro_watson.runtime.programs import LITTLE, compiled
 
 _DISPERSION = 4.0  # in variance
 _NEGLIGIBLE_BIC = 20.0  # an EM solution this far behind the best has about e^−10 of its mass
+_CHANCE_GAIN = 2.0  # in log-likelihood for each parameter, beyond what a fit gains from noise
 _IMPOSSIBLE = -1e6  # stands for the log prior density of a value that the prior rules out
 
 
@@ -38,6 +39,20 @@ def chain_starts(key: Array, problem: Problem, num_chains: int) -> Parameters:
     solutions = jax.tree.map(lambda leaf: leaf[chosen], solutions)
     model = Constant(problem.without_rows())
     return compiled(_disperse, LITTLE)(spread_key, model, solutions, problem.num_rows)
+
+
+def rules_out_girdles(key: Array, problem: Problem) -> bool:
+    """Whether a fit that may have either sign has only caps, and clear ones."""
+    size, options = problem.num_components, with_defaults(**problem.options, tol=1e-6)
+    (fit,) = to_host(list(fit_each(key, problem.source, "num_components", (size,), options)))
+    if not fit.converged and fit.num_iter < options["max_iter"]:
+        raise ValueError(
+            "the sparse x may hold a girdle, but its axis could not be found; pass "
+            'kind="bipolar" if there are only caps, or else x.toarray()'
+        )
+    gain = fit.log_likelihood + problem.num_rows * log_sphere_area(problem.dim)
+    is_clear = gain > _NEGLIGIBLE_BIC + _CHANCE_GAIN * problem.family.num_parameters(size)
+    return bool(is_clear and np.all(fit.concentration >= 0))
 
 
 def split_key(key: Array, number: int) -> list[Array]:

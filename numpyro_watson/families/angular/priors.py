@@ -18,7 +18,7 @@ from numpyro_watson.distributions.angular_priors import (
     lower_triangle,
     triangle_coordinates,
 )
-from numpyro_watson.families.components import Parameters
+from numpyro_watson.families.components import MAX_CONCENTRATION, Parameters
 from numpyro_watson.families.priors import Priors, SitePriors, Sites
 from numpyro_watson.geometry import adjoint, as_complex, as_real, num_parts_of, product
 from numpyro_watson.runtime.host import namespace
@@ -26,7 +26,11 @@ from numpyro_watson.special.spectral import from_spectrum, principal_axes
 
 # A chain cannot start from a singular factor, and a collapsed component's κ says nothing about
 # where the posterior lies. So its first κ are kept within these bounds.
-_START_KAPPAS = 0.1, 1e5
+_START_KAPPAS = {4: (0.1, 1e5), 8: (0.1, MAX_CONCENTRATION)}  # by the bytes in a float
+
+
+def _start_bounds(components: Parameters) -> tuple[float, float]:
+    return _START_KAPPAS[components.kappa.dtype.itemsize]
 
 
 def factor_of(components: Parameters, rank: int | None = None) -> Any:
@@ -86,7 +90,7 @@ def _covariance_coordinates(
 
 def _variances(components: Parameters) -> Array:
     """Return the covariances' eigenvalues (K, p), scaled to a product of one."""
-    logs = jnp.log1p(jnp.minimum(components.kappa, _START_KAPPAS[1]))
+    logs = jnp.log1p(jnp.minimum(components.kappa, _start_bounds(components)[1]))
     return jnp.exp(logs - jnp.mean(logs, axis=-1, keepdims=True))
 
 
@@ -151,7 +155,7 @@ class FactorCoordinates(NamedTuple):
 def _factor_coordinates(
     family: Any, priors: SitePriors, start: Parameters, rows: Array, is_settled: Array
 ) -> dict[str, Any]:
-    scale = jnp.sqrt(1 + start.kappa.clip(*_START_KAPPAS))
+    scale = jnp.sqrt(1 + start.kappa.clip(*_start_bounds(start)))
     return {"factor": FactorCoordinates(start.axes, scale, rows + 1)}
 
 
@@ -164,7 +168,8 @@ def _from_factor(sites: Sites) -> Parameters:
 
 
 def _as_factor(components: Parameters) -> Sites:
-    return {"factor": factor_of(components._replace(kappa=components.kappa.clip(*_START_KAPPAS)))}
+    kappa = components.kappa.clip(*_start_bounds(components))
+    return {"factor": factor_of(components._replace(kappa=kappa))}
 
 
 LOW_RANK_PRIORS = Priors(

@@ -20,6 +20,7 @@ from numpyro_watson.families.priors import Priors
 from numpyro_watson.families.watson.concentration import Concentration, effective_kind, solve
 from numpyro_watson.families.watson.coordinates import coordinates, disperse
 from numpyro_watson.inputs.checks import is_traced
+from numpyro_watson.linalg.centring import are_centred
 from numpyro_watson.linalg.scatter import host_spectrum
 from numpyro_watson.runtime.host import to_host
 from numpyro_watson.runtime.programs import LITTLE, compiled
@@ -44,16 +45,16 @@ def _kind_for(family: Any, x: Any, num_places: int) -> str:
     """Narrow "auto" to one sign of κ if the other is redundant, degenerate or ruled out by `x`.
 
     Even a sign that the data rule out has a local mode, in which NUTS can stay trapped. The
-    likelihoods of the two signs are compared only if there is a single component. Sparse rows get
-    caps, since judging or drawing a girdle takes a dense p × p matrix.
+    likelihoods of the two signs are compared only if there is a single component. Sparse rows have
+    no scatter matrix to judge by, and `sample_posterior` asks a fit.
     """
     num_rows = family.columns if x is None else x.shape[0]
-    if effective_kind("auto", num_rows, family.columns) == "bipolar" or scipy.sparse.issparse(x):
+    if effective_kind("auto", num_rows, family.columns) == "bipolar":
         return "bipolar"
-    if x is None or is_traced(x):
+    if x is None or is_traced(x) or scipy.sparse.issparse(x):
         return "auto"
     values = host_spectrum(x, family.num_parts)[0] / num_rows
-    if values[0] <= MIN_GIRDLE_SPREAD:
+    if values[0] <= MIN_GIRDLE_SPREAD or are_centred(x, np.ones(num_rows), family.num_parts):
         return "bipolar"
     if num_places > 1:
         return "auto"

@@ -1,3 +1,5 @@
+import math
+import re
 import subprocess
 import sys
 
@@ -183,6 +185,20 @@ def test_ranks_of_the_truth_are_uniform(case):
 def test_what_the_kernel_cannot_serve_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         run(nw.MixtureGibbs(), X, 2, **options)
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="LAPACK is the CPU's")
+@pytest.mark.parametrize(("dim", "chains"), [(12, ()), (100, (4,))], ids=["parallel", "vectorized"])
+def test_no_chain_hands_lapack_a_stack_of_matrices(dim, chains):
+    # That call is what deadlocks, but only on some machines and versions, so read the program.
+    x, _, loc = samples.mixture(dim, [300.0] * 6, [40] * 6)
+    start = {"weights": np.ones(6) / 6, "loc": loc, "concentration": np.full(6, 200.0)}
+    start = {name: np.broadcast_to(value, chains + value.shape) for name, value in start.items()}
+    kernel, keys = nw.MixtureGibbs(), jax.random.split(KEY, chains)
+    state = kernel.init(keys, 0, start, (x, 6), {})
+    program = jax.jit(lambda state: kernel.sample(state, (x, 6), {})).lower(state).as_text()
+    shapes = re.findall(r"custom_call @lapack.* : \(tensor<([\dx]+)xf\d+>", program)
+    assert {math.prod(map(int, shape.split("x"))) for shape in shapes} == {dim**2}
 
 
 SIDE_BY_SIDE = """

@@ -149,7 +149,7 @@ def gibbs_obstacle(problem: Problem) -> str | None:
     if isinstance(problem.source, SparseSource):
         return (
             "x is a sparse matrix, but the priors allow a girdle, for which the Gibbs kernel needs "
-            "a dense p × p matrix; allow only caps, pass x.toarray(), or use NUTS"
+            'a dense p × p matrix; pass kind="bipolar" or x.toarray(), or use NUTS'
         )
     size = _COPIES_OF_SCATTER * problem.dim**2
     request = f"the Gibbs kernel, with matrices for the {problem.dim} columns of x,"
