@@ -135,9 +135,9 @@ def set_up(
     options.pop("kind", None)  # the priors settle it
     places = size + check_flag("background", background)
     source = None if x is None else unit_source(x, record.num_parts)
-    is_narrow = isinstance(source, SparseSource) and source.shape[1] <= _MAX_COLUMNS_TO_FILL
-    if source is not None and is_narrow and "kind" in record.options:
-        source = DenseSource(source.x.toarray(), None, 1)
+    may_be_filled = isinstance(source, SparseSource) and "kind" in record.options
+    if may_be_filled and x.shape[1] <= _MAX_COLUMNS_TO_FILL:
+        source = unit_source(x.toarray(), 1)
     num_rows, columns = _shape(source, shape)
     if source is not None:
         check_enough_rows("num_components", size, num_rows, num_rows)

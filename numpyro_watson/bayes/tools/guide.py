@@ -29,8 +29,9 @@ from numpyro_watson.inputs.checks import check_flag, check_key, require
 from numpyro_watson.inputs.promotion import usual_promotion
 
 _FIRST_KAPPA_PER_ROW = 3e4
-_FIRST_KAPPA_PER_SLOPE = 1e4
-_FIRST_KAPPAS = 1e5, 1e11
+# A factor's first gradients are about the model's slope over √κ, and Adam remembers larger ones.
+_FIRST_GRADIENT = 3.0
+_FIRST_KAPPAS = 1e5, 1e12
 _MAX_OVAL_DIM = 100  # by default, since a step costs p³
 
 
@@ -181,7 +182,7 @@ class AutoWatson(AutoNormal):
         size = sum(jnp.size(s["value"]) * scale for s, scale in zip(observed, scales, strict=True))
         axes = [self._init_locs[site] for site in self._latent_sites() if self._is_axis(site)]
         by_rows = _FIRST_KAPPA_PER_ROW * size / sum(map(jnp.size, axes))
-        by_slope = _FIRST_KAPPA_PER_SLOPE * self._slope(name)
+        by_slope = (self._slope(name) / _FIRST_GRADIENT) ** 2
         return jnp.clip(jnp.fmax(by_rows, by_slope), *_FIRST_KAPPAS)
 
     def _slope(self, name: str) -> Array:
