@@ -59,14 +59,21 @@ class MarkovLabels(IndependentLabels):
         return sums._replace(score=score, counts=counts), Partial(_shares, by_block)
 
     def next_chain(self, old: Chain, counts: Chain) -> tuple[Chain, Array]:
-        """A state that no transition leaves keeps its old probabilities."""
+        """A state that no transition leaves keeps its old probabilities.
+
+        A few first rows would rule out every state that began no sequence. So m sequences' first
+        states count as m − 1 draws, beside one for each state from the chain's whole occupancy.
+        """
 
         def normalised(counts: Array, old: Array) -> Array:
             total = jnp.sum(counts, axis=-1, keepdims=True)
             new = jnp.where(is_filled(total), counts / jnp.where(is_filled(total), total, 1), old)
             return jnp.maximum(new, least_probability(new.dtype))
 
-        new = Chain(*map(normalised, counts, old))
+        visits, sequences = counts.initial + counts.transition.sum(axis=0), counts.initial.sum()
+        prior = visits * (jnp.sum(is_filled(visits)) / jnp.sum(visits))
+        firsts = counts.initial * jnp.maximum(1 - 1 / sequences, 0) + prior
+        new = Chain(normalised(firsts, old.initial), normalised(counts.transition, old.transition))
         moved = jnp.sum(counts.transition * (1 - old.transition / new.transition) ** 2)
         return new, moved / jnp.maximum(jnp.sum(counts.transition), 1)
 

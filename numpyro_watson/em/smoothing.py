@@ -120,7 +120,9 @@ def relative_emissions(log_density: Array, weight: Array) -> tuple[Array, Array]
     """
     log_density = jnp.where(weight > 0, log_density, 0)
     top = jnp.max(log_density, axis=0)
-    return weight * (log_density - top), weight * top
+    is_empty = log_density == -jnp.inf  # a state whose −∞ would spoil the gradient in the weight
+    relative = weight * jnp.where(is_empty, 0, log_density - top)
+    return jnp.where(is_empty, -jnp.inf, relative), weight * top
 
 
 def best_path(first: Array, change: Array, scores: Array, kinds: Array) -> Array:

@@ -32,7 +32,6 @@ from numpyro_watson.geometry import (
 )
 from numpyro_watson.linalg.eigenvectors import Shares
 from numpyro_watson.special.kummer import log_ring_area
-from numpyro_watson.tables.blocks import Totals
 from numpyro_watson.tables.rows import DenseRows, Rows
 from numpyro_watson.tables.sources import AnyBlocks
 
@@ -58,10 +57,6 @@ class Sums(NamedTuple):
     def safe_mass(self) -> Array:
         """The mass, with one in place of an empty component's, so that it is safe to divide by."""
         return jnp.where(is_filled(self.mass), self.mass, 1)
-
-    def counted_rows(self, totals: Totals) -> Array:
-        """Return each component's number of rows (K,), counting a weight as that many if it may."""
-        return jnp.where(totals.are_counts, self.mass * totals.weight, self.rows)
 
     @property
     def means(self) -> Array:
@@ -191,6 +186,11 @@ class Steps(ABC):
         """
         assert isinstance(rows, DenseRows)
         return rows.scatter(odds * scale)
+
+    @property
+    def merges_repeats(self) -> bool:
+        """Whether the M-step must see all the copies of a row as one row, with their weight."""
+        return False
 
     @property
     def is_always_exact(self) -> bool:

@@ -86,8 +86,9 @@ def fit_mixture(
             leaves the likelihood a little below its maximum.
         rank: the number of axes along which an angular Gaussian component spreads more than in the
             other directions. None is full rank. A low rank takes a sparse `x` and fewer rows than
-            columns, as Watson components do. In a component with fewer than 2p rows, no row may
-            then determine more than a quarter of an axis, or the axis would collapse onto it.
+            columns, as Watson components do. A row that, with its copies, holds over 1/(2p) of a
+            component's weight may then determine only a quarter of an axis, or the axis would
+            collapse onto it.
         background: add a uniform component for scattered rows. It is not one of the K, and its
             label is −1.
         kind: ``"bipolar"`` for κ ≥ 0, ``"girdle"`` for κ ≤ 0, or ``"auto"`` to let each component

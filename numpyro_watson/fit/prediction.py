@@ -64,8 +64,8 @@ def log_prob(rows: Rows, good: Array, family: Family, parameters: Parameters) ->
 
 
 def log_joint(rows: Rows, good: Array, family: Family, parameters: Parameters) -> Array:
-    """log(weight × density) (n, K), or NaN."""
-    return spoil_unless(good[:, None], _logits(rows, family, parameters).T - family.offset)
+    """log(weight × density) (n, K), or NaN with a gradient of zero, since a gap may be bad."""
+    return jnp.where(good[:, None], _logits(rows, family, parameters).T - family.offset, jnp.nan)
 
 
 def squared_cosines(rows: Rows, good: Array, loc: Array) -> Array:

@@ -32,6 +32,7 @@ from numpyro_watson.search.progress import FitInterrupted, run_search
 from numpyro_watson.search.stages import Plan, Search, Trials, best_so_far, new_search
 from numpyro_watson.tables.blocks import BLOCK_ROWS, num_unknown_labels
 from numpyro_watson.tables.chunks import Stream
+from numpyro_watson.tables.repeats import merge_repeats
 from numpyro_watson.tables.sample import Sample
 from numpyro_watson.tables.sources import AnyBlocks, Source
 
@@ -79,6 +80,8 @@ class Engine:
         self, key: Array, source: Source, model: Model, start: Start, size: int, kinds: Any = None
     ) -> None:
         self._basis, num_axes = None, model.family.num_axes
+        if model.family.merges_repeats and kinds is None:
+            source = merge_repeats(source, start.labels, size)
         if model.family.fits_in_span:
             source, start, self._basis = _in_own_span(source, start)
         num_rows, width = source.shape

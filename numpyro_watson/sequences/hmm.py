@@ -20,7 +20,7 @@ from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.runtime.host import namespace, to_device
 from numpyro_watson.search.engine import Engine, Fitted
 from numpyro_watson.sequences.hmm_fit import HMMFit, chain_of
-from numpyro_watson.sequences.order import offering_gaps, step_kinds
+from numpyro_watson.sequences.order import as_powers, offering_gaps, step_kinds
 from numpyro_watson.tables.dense import DenseSource
 from numpyro_watson.tables.sources import Source, TableLike, open_table
 from numpyro_watson.tables.sparse import SparseSource
@@ -61,7 +61,8 @@ def fit_hmm(
         lengths: the number of rows in each sequence. By default there is one sequence.
         sample_weight: shape ``(n,)``. A row counts as this many observations at its one time. So a
             weight of zero marks a gap or an artefact: the chain takes its step there, but emits
-            nothing, and the row may be NaN.
+            nothing, and the row may be NaN. Weights that are not whole numbers, and whose mean is
+            not between 1/2 and 2, are first scaled to a mean of one, leaving out the zeros.
         family, rank, kind, method, shared_concentration: the states' laws, as for
             :func:`fit_mixture`.
         background: add a uniform state for scattered rows. It is not one of the K, and its label is
@@ -109,7 +110,7 @@ def _open(x: Any, sample_weight: Any, num_parts: int) -> Source:
             "fit_hmm takes no chunks or shards; join the rows in one array, and give each "
             "sequence's number of rows in lengths"
         )
-    return source
+    return source if source.weight is None else source._replace(weight=as_powers(source.weight))
 
 
 def _present(model: Model, lengths_are_valid: Any, fitted: Fitted) -> HMMFit:

@@ -37,10 +37,9 @@ class HMMFit(ManyLaws):
     The methods take rows `x`, `lengths` and `sample_weight` as :func:`fit_hmm` does.
 
     Attributes:
-        initial: the probabilities ``(K,)`` of a sequence's first state. Fitted to few sequences,
-            they are near zero for any state that began none. To label or score other sequences,
-            first take ``dataclasses.replace(fit, initial=fit.weights)``, with any background's
-            weight appended.
+        initial: the probabilities ``(K,)`` of a sequence's first state. After a fit to one
+            sequence they are the fractions of its time in each state. With more sequences they
+            approach the fractions that begin in each.
         transition: shape ``(K, K)``. Row j holds the probabilities of the state that follows j. A
             background is one more state in both, the last. No probability counts as less than
             4e-12 in float32, or 1e-92 in float64.

@@ -13,7 +13,10 @@ from numpyro_watson.fit.prediction import map_for_each, open_for
 from numpyro_watson.inputs.arrays import AnyArray, concrete, real_array
 from numpyro_watson.inputs.checks import is_traced, require
 from numpyro_watson.inputs.tables import NO_DIRECTION
-from numpyro_watson.runtime.host import namespace
+from numpyro_watson.inputs.weights import are_counts, evidence_of_counts
+from numpyro_watson.runtime.host import namespace, to_host
+
+_NEAR = 2  # a mean weight within this factor of one
 
 
 def step_kinds(lengths: Any, num_rows: int) -> tuple[AnyArray, Any]:
@@ -41,6 +44,20 @@ def count_each(values: Any, size: int) -> Any:
     if isinstance(values, np.ndarray):
         return np.bincount(values, minlength=size)[:size]
     return jnp.bincount(values, length=size)
+
+
+def as_powers(weight: Any) -> Any:
+    """Return the powers to which rows' densities are raised, given their checked weights.
+
+    The weights' scale sets each row's evidence against the chain's, or against a cost for a change.
+    Counts have a scale of their own, and so have weights near one. Any others, such as proportions
+    or a power in V², are scaled to a mean of one over the rows that count.
+    """
+    weight = to_host(weight)
+    xp, counted = namespace(weight), weight > 0
+    mean = xp.sum(weight * counted) / xp.maximum(xp.sum(counted, dtype=weight.dtype), 1)
+    has_scale = are_counts(evidence_of_counts(weight)) | ((mean > 1 / _NEAR) & (mean < _NEAR))
+    return weight / xp.where(has_scale | (mean == 0), 1, mean)
 
 
 @contextmanager
@@ -79,7 +96,7 @@ class Scored(NamedTuple):
             source = open_for(x, loc, sample_weight, needs_rows=True)
         kinds, are_valid = step_kinds(lengths, source.shape[0])
         scores = map_for_each(source, size, function, *arguments)
-        weight = np.ones(len(scores)) if source.weight is None else source.weight
+        weight = np.ones(len(scores)) if source.weight is None else as_powers(source.weight)
         return cls(scores, weight.astype(scores.dtype), kinds, are_valid)
 
     @property

@@ -43,8 +43,9 @@ def segment(
         switch_cost: the cost of a change of label, in the units of the score. Raise it for longer
             segments. For clusters, 0.5 smooths lightly and 2 heavily.
         lengths: the number of rows in each sequence. A change between two sequences is free.
-        sample_weight: shape ``(n,)``, by which each row's scores are multiplied. A weight of zero
-            marks a gap or an artefact. Such a row may be NaN, and its label is −1.
+        sample_weight: shape ``(n,)``, by which each row's scores are multiplied, after any
+            scaling as in :func:`fit_hmm`. A weight of zero marks a gap or an artefact. Such a row
+            may be NaN, and its label is −1.
 
     Returns:
         Labels ``(n,)``. They are also −1 for a background, and throughout if traced input is bad.

@@ -73,7 +73,7 @@ def test_the_likelihood_never_falls_and_a_collapse_is_flagged(case, rank, tol):
     fits = [run(number) for number in (*range(1, 30), 500)]
     scores = np.array([one.log_likelihood for one in fits])
     assert np.all(np.diff(scores) > -len(x) * tol(2e-3, 1e-8))
-    collapses = rank is None or case == "repeated rows"
+    collapses = rank is None
     assert fits[-1].degenerate == collapses
     assert collapses or fits[-1].concentration.max() < 1e4
 
@@ -88,6 +88,31 @@ def test_a_wide_table_is_fitted_without_collapse_and_predicts_new_rows(form):
     assert np.mean(found.predict(form(new)) == labels[1::2]) > 0.95
     resumed = fit(form(old), 3, rank=2, init=found, max_iter=0)
     assert_allclose(resumed.log_likelihood, found.log_likelihood, rtol=1e-5)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_the_guard_holds_under_weights_and_repeats(form):
+    x, labels = table(200, [2000, 500], (60, 50, 40))
+    x, labels, rng = x[::2], labels[::2], np.random.default_rng(0)
+
+    def kappa(x, weight=None, init=labels):
+        found = fit(form(x), 3, rank=2, init=init, sample_weight=weight)
+        assert not found.degenerate
+        assert found.concentration.max() < 2e4  # ten times the truth
+        return found.concentration
+
+    for scale in (4, 1e-6):
+        assert_allclose(kappa(x, np.full(75, scale)), kappa(x), rtol=0.01)
+    kappa(x, rng.lognormal(0, 1, 75))
+    drawn = np.r_[rng.integers(75, size=69), [0] * 6]
+    copies = x[drawn] * rng.normal(size=(75, 1))  # of any length and sign
+    counted = kappa(x, np.bincount(drawn, minlength=75))
+    assert_allclose(kappa(copies, init=labels[drawn]), counted, rtol=0.01)
+
+
+def test_fewer_distinct_rows_than_components_are_flagged():
+    x, _ = hard_table("small components")
+    assert fit(x[np.arange(len(x)) % 2], 3, rank=3, init=np.arange(len(x)) % 2).degenerate
 
 
 def test_bic_chooses_the_rank_and_another_rank_can_start_a_fit():

@@ -94,7 +94,8 @@ def test_an_iteration_over_many_blocks_is_baum_and_welchs(form, tol):
     )
     assert_allclose(scored.log_likelihood, sum(totals), rtol=tol(1e-5, 1e-12))
     atol = tol(2e-5, 1e-10)
-    assert_allclose(fit.initial, np.mean([part[0] for part in shares], axis=0), atol=atol)
+    firsts, overall = np.mean([part[0] for part in shares], 0), np.concatenate(shares).mean(axis=0)
+    assert_allclose(fit.initial, (firsts + overall) / 2, atol=atol)  # 4 − 1 draws, and 3 of prior
     assert_allclose(fit.transition, sum(pairs) / sum(pairs).sum(axis=1)[:, None], atol=atol)
     rows = np.nan_to_num(x)
     tops = [np.linalg.eigh((rows.T * share) @ rows)[1][:, -1] for share in np.concatenate(shares).T]
@@ -192,6 +193,54 @@ def test_a_change_that_was_never_seen_has_a_finite_score(dtype):
     x = fit.loc[np.arange(3000) % 3]
     assert np.isfinite(fit.score(x))
     assert_allclose(fit.responsibilities(x), np.eye(3)[np.arange(3000) % 3], atol=1e-6)
+
+
+def test_a_fit_to_one_recording_labels_the_first_rows_of_others():
+    truth = model(kappa=(20.0, 30.0, 15.0))
+    (x, _), (new, states) = simulate(truth, 300), simulate(truth, 300, seed=5)
+    one, many = (
+        nw.match_components(nw.fit_hmm(KEY, rows, 3, init=truth, lengths=lengths), truth)
+        for rows, lengths in [
+            (x, None),
+            (new[np.argsort(states).reshape(3, -1).T.ravel()], [3] * 100),
+        ]
+    )
+    assert_allclose(one.initial, one.weights, atol=1e-4)
+    assert_allclose(one.score(x), one.log_likelihood, atol=2e-3)
+    assert np.mean(one.predict(new, lengths=[1] * 300) == states) > 0.97
+    assert many.initial[0] > 0.95  # each of these sequences begins in that state
+
+
+@pytest.mark.parametrize("scale", [1 / 300, 1e-12, 1e3])
+def test_the_unit_of_weights_does_not_matter(scale):
+    truth = model()
+    x, weight = simulate(truth, 300)[0], np.random.default_rng(0).exponential(size=300)
+    weight[:100] = 0
+    weight /= weight[100:].mean()
+    usual, fit = (
+        nw.fit_hmm(KEY, x, 3, init=truth, sample_weight=w) for w in (weight, scale * weight)
+    )
+    assert_allclose(fit.transition, usual.transition, atol=2e-3)
+    score = jax.jit(truth.score)(x, sample_weight=scale * weight)
+    assert_allclose(score, in_logarithms(truth, log_emission(truth, x, weight))[0], rtol=1e-5)
+
+
+def test_the_gradient_of_the_score_ignores_gaps(x64):
+    fit, weight = model(), np.array([1, 1, 0, 0, 2, 1, 1, 0, 1, 1, 0.5])
+    x = np.where(weight[:, None] > 0, simulate(fit, 11)[0], np.nan)
+
+    def score(kappa, x):
+        return dataclasses.replace(fit, concentration=kappa).score(x, sample_weight=weight)
+
+    def exact(kappa):
+        moved = dataclasses.replace(fit, concentration=kappa)
+        return in_logarithms(moved, log_emission(moved, x, weight))[0]
+
+    by_kappa, by_rows = jax.jit(jax.grad(score, (0, 1)))(fit.concentration, x)
+    slopes = [exact(fit.concentration + h) - exact(fit.concentration - h) for h in 1e-5 * np.eye(3)]
+    assert_allclose(by_kappa, np.array(slopes) / 2e-5, atol=1e-7)
+    assert_array_equal(abs(by_rows).sum(axis=1) > 0, weight > 0)
+    assert np.isfinite(by_rows).all()
 
 
 X = samples.random_axes((9, 3))

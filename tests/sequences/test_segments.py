@@ -30,6 +30,9 @@ def test_the_labels_have_the_highest_total(fit, cost, dtype):
     expected = np.where((weight > 0) & (best < len(fit.loc)), best, -1)
     x, given = samples.changed(X, 3, np.nan), {"lengths": [5, 3], "sample_weight": weight}
     assert_array_equal(nw.segment(fit, x, switch_cost=cost, **given), expected)
+    unweighted = nw.segment(fit, x, switch_cost=cost, sample_weight=weight > 0)
+    proportions = (weight > 0) / 7
+    assert_array_equal(nw.segment(fit, x, switch_cost=cost, sample_weight=proportions), unweighted)
     assert_array_equal(
         jax.jit(nw.segment)(fit, x, switch_cost=cost, **given | {"lengths": np.array([5, 3])}),
         expected,

@@ -74,6 +74,10 @@ class AngularGaussianFamily(Family):
         return self.is_full
 
     @property
+    def merges_repeats(self) -> bool:
+        return not self.is_full
+
+    @property
     def priors(self) -> Priors:
         return FULL_RANK_PRIORS if self.is_full else LOW_RANK_PRIORS
 
@@ -104,8 +108,9 @@ class AngularGaussianFamily(Family):
         return logits, self.form(components, rows).total
 
     def statistics(self, components: Components, rows: Rows, odds: Array, scale: Array) -> Any:
-        form = self.form(components, rows)
-        return m_step.scatter(self, components, rows, form, odds * scale / form.total)
+        form, share = self.form(components, rows), odds * scale
+        found = m_step.scatter(self, components, rows, form, share / form.total)
+        return found, None if self.is_full else m_step.heaviness(share)
 
     def m_step(
         self, blocks: AnyBlocks, shares: Shares, sums: Sums, old: Mixture, stage: Stage

@@ -9,10 +9,10 @@ never above S, and equals S on those axes, so putting it in place of S gives ano
 Its eigenvectors maximise that bound. The step therefore never lowers the likelihood, and at full
 rank it is exactly Tyler's.
 
-The likelihood of a component with fewer rows than columns has no maximum: an axis can turn to one
-row, whose q then shrinks and whose weight 1 / q grows without end. So in a small component no row
-may determine more than a fraction of an axis. That guarded step is kept only if it too raises the
-likelihood.
+The likelihood has no maximum if one row holds over 1 / p of a component's weight, as any does in a
+component of under p rows: an axis can turn to that row, whose q then shrinks and whose weight 1 / q
+grows without end. So no heavy row may determine more than a fraction of an axis. That guarded step
+is kept only if it too raises the likelihood.
 """
 
 from typing import Any, NamedTuple
@@ -35,11 +35,13 @@ from numpyro_watson.tables.rows import Rows
 from numpyro_watson.tables.sources import AnyBlocks
 
 # A row's leverage is its part in determining the axes. At a maximum, a component's leverages total
-# its rank, and an axis collapses onto any identical rows whose leverages total more than one. This
-# bound therefore withstands a row that is repeated up to three times.
+# its rank, and an axis collapses onto any nearly identical rows whose leverages total more than
+# one. Exact copies have been merged, and this bound withstands three that are not exact.
 _MAX_LEVERAGE = 0.25
-# No leverage exceeds p / rows, so a component with this many rows per column needs no guard.
-_AMPLE_ROWS_PER_COLUMN = 2
+# No leverage exceeds p times the row's fraction of its component's weight. A row needs no guard if
+# that is below this, as in a component of 2p equal rows.
+_SAFE_LEVERAGE = 0.5
+_POWER = 4  # of the norm that bounds the largest share, since blocks can only be added up
 # Raising each diagonal entry of Uᴴ S U by this fraction keeps the matrix positive definite whatever
 # its rounding. The matrix is diagonal at a fixed point, so no fixed point moves.
 _DAMPING = {4: 1e-4, 8: 1e-12}  # by the bytes of a float
@@ -65,16 +67,22 @@ def scatter(family: Any, components: Components, rows: Rows, form: Form, weight:
     return Scatter(within, images.reshape(shape), across)
 
 
+def heaviness(share: Array) -> Array:
+    """Return a block's part of a sum (K,) whose root is a bound on each component's shares."""
+    return jnp.max(share, axis=1) ** _POWER
+
+
 def m_step(
     family: Any, blocks: AnyBlocks, shares: Shares, sums: Sums, old: Components, stage: Stage
 ) -> Update:
     """Take one step. Classes that the user has labelled are stepped until they are fitted."""
-    rows = sums.counted_rows(blocks.totals)
-    is_small = is_filled(sums.mass) & (rows < _AMPLE_ROWS_PER_COLUMN * family.columns)
-    # A row's leverage is its responsibility times (p / rows) · along / q. At full rank that is the
-    # same for all rows, so there is nothing to bound.
-    is_guarded = is_small & (not family.is_full)
-    guard = is_guarded * family.columns / _MAX_LEVERAGE / jnp.maximum(rows, 1)
+    # A row's leverage is its share times (p / mass) · along / q. At full rank the last factor is
+    # the same for all rows, so there is nothing to bound.
+    (unguarded, heaviest), per_share = sums.statistics, family.columns / sums.safe_mass
+    is_guarded = is_filled(sums.mass) & (
+        not family.is_full and heaviest ** (1 / _POWER) * per_share > _SAFE_LEVERAGE
+    )
+    guard = is_guarded * per_share
     # If iterations follow, a class needs only roughly the right axes, and at full rank has them.
     is_labelled = stage.exact & (stage.step == SEED_STEP) & (stage.is_last | (not family.is_full))
     most_passes = jnp.where(is_labelled, _MAX_PASSES, 1)
@@ -86,7 +94,7 @@ def m_step(
         is_seed = (passes == 0) & (stage.step == SEED_STEP)
         found, is_bound = blocks.cond(
             is_ready,
-            lambda: (sums.statistics, jnp.zeros_like(sums.mass)),
+            lambda: (unguarded, jnp.zeros_like(sums.mass)),
             lambda: blocks.sum(_guarded_scatter, family, shares, start, guard, is_seed),
         )
         new = _maximise(family, found, sums.mass, start)
@@ -111,13 +119,13 @@ def _guarded_scatter(
 ) -> tuple[Scatter, Array]:
     """Return a block's `Scatter` with its leverages bounded, and the shares (K,) that were cut.
 
-    `guard` (K,) is p / rows over the bound, or zero for no bound. A seed's axis passes through one
-    row, so the step from a seed gives all rows the same weight, and is always kept.
+    `guard` (K,) is p / mass, or zero for no bound. A seed's axis passes through one row, so the
+    step from a seed leaves out 1 / q, gives all heavy rows the same weight, and is always kept.
     """
     share, form = shares(block), family.form(components, block.rows)
-    responsibility = share / jnp.where(block.weight > 0, block.weight, 1)
-    least = form.along * responsibility * guard[:, None]
-    weight = share / jnp.where(is_seed, 1, jnp.maximum(form.total, least))
+    excess = jnp.maximum(block.weight * (guard[:, None] / _SAFE_LEVERAGE), 1)
+    least = form.along * share * (excess > 1) * (guard[:, None] / _MAX_LEVERAGE)
+    weight = share / jnp.where(is_seed, excess, jnp.maximum(form.total, least))
     was_cut = ~is_seed & (least > form.total)
     return scatter(family, components, block.rows, form, weight), jnp.sum(share * was_cut, axis=1)
 

@@ -160,7 +160,8 @@ def _estimate(
     """Shrink the eigenvalues, solve for the κ, and measure how far each component moved."""
     filled = is_filled(sums.mass)
     spreads = jnp.where(filled[:, None], spreads, 1 / family.dim)  # an empty component is uniform
-    spreads = _rounder(spreads, sums.counted_rows(totals), prior_rows)
+    rows = jnp.where(totals.are_counts, sums.mass * totals.weight, sums.rows)
+    spreads = _rounder(spreads, rows, prior_rows)
     if family.shared_concentration:
         spreads = jnp.broadcast_to(pooling_shares(sums.mass) @ spreads, spreads.shape)
     kappa, axes = solve(spreads), jnp.where(filled[:, None, None], axes, old.axes)
