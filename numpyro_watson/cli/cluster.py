@@ -9,9 +9,11 @@ import jax
 import numpy as np
 import pandas as pd
 
+from numpyro_watson.cli.gaps import fill_gaps
 from numpyro_watson.cli.profiles import Profiles
 from numpyro_watson.cli.saving import Writer, csv_writer, table_writer, with_columns
 from numpyro_watson.cli.terminal import printable, say
+from numpyro_watson.fit.mixture import fit_mixture
 from numpyro_watson.fit.results import MixtureFit
 from numpyro_watson.fit.selection import select_mixture
 
@@ -20,8 +22,8 @@ _NAMED = 3  # rows on each side of a group
 
 
 def report_groups(profiles: Profiles, arguments: Namespace) -> dict[Path, Writer]:
-    x, sizes = profiles.x, profiles.candidates
-    selection = select_mixture(jax.random.key(arguments.seed), x, sizes, kind="bipolar")
+    x, sizes, key = profiles.x, profiles.candidates, jax.random.key(arguments.seed)
+    selection = select_mixture(key, x, sizes, kind="bipolar")
     if len(sizes) > 1:
         scores = (
             f"{k}: {bic:.0f}" for k, bic in zip(sizes, selection.scores.tolist(), strict=True)
@@ -29,7 +31,13 @@ def report_groups(profiles: Profiles, arguments: Namespace) -> dict[Path, Writer
         say(f"BIC by number of groups, lower is better: {', '.join(scores)}")
     elif not arguments.groups:
         say("The number of groups is the default. To let BIC choose, pass, say, --groups 4 8 12.")
-    fit = jax.device_get(selection.best)
+    fit = selection.best
+    if profiles.gappy is not None:  # the gaps' expected values have made the groups too tight
+        groups_so_far, centre = np.asarray(fit.predict(x)), not arguments.no_centre
+        x, draws, weight = fill_gaps(profiles.gappy, groups_so_far, centre, arguments.seed)
+        fit = fit_mixture(key, draws, len(fit.loc), sample_weight=weight, kind="bipolar", init=fit)
+        profiles = profiles._replace(x=x)
+    fit = jax.device_get(fit)
     labels = np.asarray(fit.predict(x))
     cos = (x @ fit.loc.T)[np.arange(len(x)), labels]
     side = np.where(np.bincount(labels, np.sign(cos), len(fit.loc)) < 0, -1, 1)  # of most rows

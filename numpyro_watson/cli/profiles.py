@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from numpyro_watson.cli.gaps import fill_gaps, unit_profiles
 from numpyro_watson.cli.parser import DEFAULT_GROUPS
 from numpyro_watson.io import Matrix
 from numpyro_watson.io.messages import listed
@@ -22,6 +23,7 @@ class Profiles(NamedTuple):
     table: pd.DataFrame  # the file's own columns, for every row
     is_used: np.ndarray  # which of those rows are in x
     candidates: list[int]
+    gappy: np.ndarray | None  # the rows of x before their gaps were filled, if they had any
 
 
 def as_profiles(matrix: Matrix, arguments: Namespace) -> Profiles:
@@ -49,16 +51,13 @@ def as_profiles(matrix: Matrix, arguments: Namespace) -> Profiles:
     x = values[is_used]
     x /= np.maximum(high, -low)[is_used, None]  # so that no square overflows
     is_gap = np.isnan(x)
-    x[is_gap] = 0
-    if centre:
-        x -= x.sum(axis=1, keepdims=True) / (~is_gap).sum(axis=1, keepdims=True)
-        x[is_gap] = 0
-    x /= np.sqrt(np.einsum("ij,ij->i", x, x))[:, None]
-
     notes.append(f"Each row is {'centred and ' * centre}scaled to unit length.")
     if gaps := is_gap.sum():
-        filler = "their row's mean" if centre else "0"
-        notes.append(f"{gaps} empty cells in {is_gap.any(axis=1).sum()} rows were set to {filler}.")
+        rows_with_gaps = is_gap.any(axis=1).sum()
+        notes.append(f"{gaps} empty cells in {rows_with_gaps} rows were estimated from the others.")
+        gappy, x = x, fill_gaps(x, np.zeros(len(x), int), centre, arguments.seed).expected
+    else:
+        gappy, x = None, unit_profiles(x, centre)
     names = np.array(rows, object)
     if not is_used.all():
         unused = names[~is_used]
@@ -66,7 +65,7 @@ def as_profiles(matrix: Matrix, arguments: Namespace) -> Profiles:
     sizes = arguments.groups or [int(np.clip(len(x) // _ROWS_PER_GROUP, 1, DEFAULT_GROUPS))]
     if not 1 <= min(sizes) <= max(sizes) <= len(x):
         raise ValueError(f"--groups must be from 1 to the number of rows, {len(x)}")
-    return Profiles(x, names[is_used].tolist(), columns, notes, table, is_used, sizes)
+    return Profiles(x, names[is_used].tolist(), columns, notes, table, is_used, sizes, gappy)
 
 
 def _logarithms(

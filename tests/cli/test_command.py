@@ -8,11 +8,12 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import quickstart
 import samples
 from matplotlib.image import imread
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import numpyro_watson as nw
 from numpyro_watson.cli import main, saving
@@ -110,6 +111,19 @@ def test_a_file_that_cannot_be_replaced_is_named_and_the_others_are_put_back(mon
     }
 
 
+@pytest.mark.parametrize(("hidden", "rtol"), [(0.1, 0.05), (0.3, 0.2)])
+@pytest.mark.parametrize("option", ["", "--no-centre"])
+def test_gaps_leave_the_groups_as_tight_as_they_were(option, hidden, rtol):
+    x = samples.mixture(12, (60.0, 30.0), (120, 80))[0]
+    rng, found = np.random.default_rng(0), []
+    x = x * rng.lognormal(size=(200, 1)) + (not option) * rng.normal(0, 100, (200, 1))
+    for table in (x, np.where(rng.random(x.shape) < hidden, np.nan, x)):
+        pd.DataFrame(table).add_prefix("t").add_prefix("g", axis=0).to_csv("t.csv")
+        main(f"cluster t.csv --groups 2 --csv g.csv {option}".split())
+        found.append(pd.read_csv("g.csv").kappa)
+    assert_allclose(found[1], found[0], rtol=rtol)
+
+
 def test_cluster_finds_planted_groups_and_keeps_the_users_text(capsys):
     x, planted, _ = samples.mixture(8, [60.0, 60.0], (30, 20))
     x = np.array(x, float)
@@ -121,7 +135,7 @@ def test_cluster_finds_planted_groups_and_keeps_the_users_text(capsys):
     Path("$_^$.tsv").write_text("\n".join(lines))
     main(shlex.split("cluster $_^$.tsv --groups 2 --labels l.csv --csv g.csv --picture p.png"))
     output = capsys.readouterr().out
-    assert "2 empty cells in 2 rows were set to their row's mean" in output
+    assert "2 empty cells in 2 rows were estimated from the others" in output
     assert "1 empty or flat rows were left out: 'flat'" in output
     first, *labelled, flat = records("l.csv")
     assert first == ["gene", "Length", "'=a", *header[3:], "group", "cosine"]
