@@ -188,8 +188,8 @@ class Steps(ABC):
         return rows.scatter(odds * scale)
 
     @property
-    def merges_repeats(self) -> bool:
-        """Whether the M-step must see all the copies of a row as one row, with their weight."""
+    def pools_repeats(self) -> bool:
+        """Whether the M-step must take all the copies of a row for one row, with their weight."""
         return False
 
     @property

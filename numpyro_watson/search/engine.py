@@ -32,7 +32,7 @@ from numpyro_watson.search.progress import FitInterrupted, run_search
 from numpyro_watson.search.stages import Plan, Search, Trials, best_so_far, new_search
 from numpyro_watson.tables.blocks import BLOCK_ROWS, num_unknown_labels
 from numpyro_watson.tables.chunks import Stream
-from numpyro_watson.tables.repeats import merge_repeats
+from numpyro_watson.tables.repeats import count_copies, merge_repeats
 from numpyro_watson.tables.sample import Sample
 from numpyro_watson.tables.sources import AnyBlocks, Source
 
@@ -80,8 +80,11 @@ class Engine:
         self, key: Array, source: Source, model: Model, start: Start, size: int, kinds: Any = None
     ) -> None:
         self._basis, num_axes = None, model.family.num_axes
-        if model.family.merges_repeats and kinds is None:
+        copies = None
+        if model.family.pools_repeats and kinds is None:
             source = merge_repeats(source, start.labels, size)
+        elif model.family.pools_repeats:
+            copies = count_copies(source)
         if model.family.fits_in_span:
             source, start, self._basis = _in_own_span(source, start)
         num_rows, width = source.shape
@@ -96,8 +99,9 @@ class Engine:
         is_padded = start.trials and is_little and is_plain_call(source)
         self._room = (max(size, _FEW_COMPONENTS) if is_padded else size) + model.background
         self._key, self._model, self._start = key, model, start._replace(labels=None)
-        blocks: Any = source.blocks(sample, start.labels if kinds is None else kinds)
-        self._blocks: AnyBlocks = blocks if kinds is None else blocks.in_order()
+        labels = start.labels if kinds is None else np.arange(1, num_rows + 1, dtype=np.int32)
+        blocks: Any = source.blocks(sample, labels)
+        self._blocks: AnyBlocks = blocks if kinds is None else blocks.in_order(kinds, copies)
         rows_read = BLOCK_ROWS * -(-num_rows // BLOCK_ROWS)  # the last block's padding included
         self._table_size = None if sample is None else np.float32(rows_read / num_sampled)
         # Estimate the multiplications in one iteration of a trial. Each coordinate of an axis is

@@ -86,7 +86,9 @@ def arrange(
     stack, is_valid = stacked(None, share, labels, room, size)
     valid = (total(~is_valid) == 0) & (total_weight > 0) & (total_weight < np.inf)
     counts = np.True_ if weight is None else are_counts(total(evidence_of_counts(weight)))
-    totals = Totals(total_weight.astype(x.dtype), num_counted, valid, counts)
+    heaviest = xp.max(stack.weight)
+    heaviest = lax.pmax(heaviest, layout.axes) if layout.axes else heaviest
+    totals = Totals(total_weight.astype(x.dtype), num_counted, valid, counts, heaviest)
     stop = np.array([-(-len(x) // size)], np.int32) if xp is np else None
     if sample is None:
         return Blocks(stack, stop, totals, layout)

@@ -24,6 +24,7 @@ from jax.tree_util import Partial
 
 from numpyro_watson.geometry import full_precision
 from numpyro_watson.inputs.checks import is_traced
+from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.runtime.programs import Work, compiled
 from numpyro_watson.tables.rows import FEW_ROWS, Rows, SparseRows
 
@@ -55,6 +56,7 @@ class Block(NamedTuple):
     number: Any  # the block's index, which gives each block its own random draws
     # The weight that all the rows outside the padding have, or None or 0 if none is recorded.
     common_weight: Array | None = None
+    copies: Array | None = None  # (n,): from `count_copies`, if repeats matter and are not merged
 
     def weighted_log(self, values: Array) -> Array:
         """Return Σ weight · log(values), for values between 1 and the number of components."""
@@ -85,6 +87,7 @@ class Totals(NamedTuple):
     rows: Any  # the number of rows of positive weight
     valid: Any  # false if traced input has a fault for which concrete input would raise an error
     are_counts: Any  # whether the weights are taken to be frequencies
+    heaviest: Any  # the largest fraction of the weight that one row has
 
 
 @jax.tree_util.register_static
@@ -127,11 +130,20 @@ class Blocks(NamedTuple):
         """The rows on which EM's starting points are tried, as a table of their own."""
         return self if self.sampled is None else Blocks(*self.sampled, self.totals, self.layout)
 
-    def in_order(self) -> "Blocks":
-        """Take the integers that came as the rows' labels for their places in their sequences."""
+    def in_order(self, kinds: Any, copies: Any) -> "Blocks":
+        """Attach the rows' `kinds` and any `copies` (n,), given labels that number them from 1."""
+
+        def by_block(values: Any) -> Any:
+            numbers, values = to_host((self.stack.labels, values))
+            return to_device(namespace(numbers, values).pad(values, (1, 0))[numbers])
+
+        kinds, copies = jax.tree.map(by_block, (kinds, copies))
         sampled = self.sampled and (self.sampled[0]._replace(labels=None), self.sampled[1])
-        stack = self.stack._replace(labels=None)
-        return self._replace(stack=stack, sampled=sampled, kinds=self.stack.labels)
+        stack, totals = self.stack._replace(labels=None, copies=copies), self.totals
+        if copies is not None:
+            weight, copies = to_host((stack.weight, copies))
+            totals = totals._replace(heaviest=(weight * copies).max())
+        return self._replace(stack=stack, totals=totals, sampled=sampled, kinds=kinds)
 
     def reading(self, whole: Array) -> "Blocks":
         """Return a table whose sums cover all the rows if `whole` is true, or else the sample."""

@@ -217,7 +217,8 @@ class Stream:
             )
         weight = jnp.asarray(self._total_weight, source.dtype)
         rows = jnp.int32(min(source.num_counted, 2**31 - 1))
-        self.totals = Totals(weight, rows, jnp.bool(True), jnp.bool(counts))
+        heaviest = (1.0 if given is None else float(given.max())) / weight
+        self.totals = Totals(weight, rows, jnp.bool(True), jnp.bool(counts), heaviest)
         most = ROW_MULTIPLE * max(_BATCH_SIZE // (ROW_MULTIPLE * source.shape[1]), 1)
         self._block_rows = min(block_rows(capacity(*source.shape), sample is not None), most)
 

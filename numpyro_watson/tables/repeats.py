@@ -1,7 +1,6 @@
-"""Merges the rows of a table that repeat one axis, as those of a bootstrap sample do.
+"""Finds the rows of a table that repeat one axis, as those of a bootstrap sample do.
 
-The first copy takes the weight of all, and the others get none, which changes no likelihood. Rows
-are compared by their cosines to a few fixed directions, so that one sort finds the copies.
+Rows are compared by their cosines to a few fixed directions, so that one sort finds the copies.
 """
 
 from contextlib import nullcontext
@@ -22,42 +21,58 @@ from numpyro_watson.tables.sources import Source
 
 _NUM_DIRECTIONS = 4
 _SAME = 1e-5  # an angle, which is above float32's rounding and below the tightest law's width
+_UNCOUNTED = -2  # below every label
 _MAX_ROWS = 2**20  # a longer table may not fit in memory, and no few copies can rule a component
 
 
 def merge_repeats(source: Source, labels: Any, least: int) -> Source:
-    """Merge the copies that have the same `labels`, if at least `least` rows are then left."""
-    num_rows, dim = source.shape
-    if num_rows > _MAX_ROWS or (isinstance(source, ShardedSource) and not _is_at_hand(source)):
+    """Give each row's first copy the weight of all with its label, which changes no likelihood.
+
+    The table is unchanged if fewer than `least` rows would be left.
+    """
+    if source.shape[0] > _MAX_ROWS or (
+        isinstance(source, ShardedSource) and not _is_at_hand(source)
+    ):
         return source
-    directions = np.random.default_rng(0).normal(size=(_NUM_DIRECTIONS, dim)).astype(source.dtype)
-    takes_tracers = isinstance(source, DenseSource)
-    with nullcontext() if takes_tracers else jax.ensure_compile_time_eval():
-        keys = source.map(_cosines, directions)
-    labels = labels if takes_tracers or not is_traced(labels) else None
-    keys, given, labels = to_host((keys, source.weight, labels))
-    xp = namespace(keys, given, labels)
-    weight = xp.ones(num_rows, source.dtype) if given is None else given
-    counted = weight > 0  # any other row keeps its weight, which may be a fault
-    groups = xp.where(counted, 0 if labels is None else labels.astype(np.int32), -2)
-    order = xp.lexsort((keys[:, 0], groups))
-    keys, groups = keys[order], groups[order]
-    is_copy = (abs(xp.diff(keys, axis=0)) < _SAME).all(axis=1) & (xp.diff(groups) == 0)
-    is_first = xp.concatenate([np.ones(1, bool), ~(is_copy & counted[order][1:])])
-    owner = xp.cumsum(is_first) - 1
-    if xp is np:
-        if is_first.all():
-            return source
-        totals = np.bincount(owner, weight[order]).astype(source.dtype)
-    else:
-        totals = jax.ops.segment_sum(weight[order], owner, num_rows, indices_are_sorted=True)
-    merged: Any = xp.where(is_first, totals[owner], 0)[xp.argsort(order)]
-    merged = xp.where(xp.count_nonzero(merged) >= least, merged, weight)
+    weight, pooled, is_first = _pool(source, labels)
+    if not is_traced(is_first) and is_first.all():
+        return source
+    xp = namespace(pooled)
+    merged = xp.where(xp.count_nonzero(pooled * is_first) >= least, pooled * is_first, weight)
     if isinstance(source, ShardedSource):
         return ShardedSource.open(source.x, merged, None)._replace(num_parts=source.num_parts)
     if isinstance(source, ChunkedSource):
         return source._replace(weight=merged, num_counted=int(np.count_nonzero(merged)))
     return source._replace(weight=merged)
+
+
+def count_copies(source: Source) -> Any:
+    """Return the weight of all a row's copies over its own (n,), for rows that must stay apart."""
+    if source.shape[0] > _MAX_ROWS:
+        return None
+    weight, pooled, _ = _pool(source, None)
+    return pooled / namespace(weight).where(weight > 0, weight, 1)
+
+
+def _pool(source: Source, labels: Any) -> tuple[Any, Any, Any]:
+    """Return each row's weight, that of all its copies, and whether it is the first of them."""
+    (num_rows, dim), takes_tracers = source.shape, isinstance(source, DenseSource)
+    directions = np.random.default_rng(0).normal(size=(_NUM_DIRECTIONS, dim)).astype(source.dtype)
+    with nullcontext() if takes_tracers else jax.ensure_compile_time_eval():
+        keys = source.map(_cosines, directions)
+    labels = labels if takes_tracers or not is_traced(labels) else None
+    keys, given, labels = to_host((keys, source.weight, labels))
+    xp = namespace(keys, given, labels)
+    weight = xp.ones(num_rows, source.dtype) if given is None else xp.asarray(given, source.dtype)
+    # A row that does not count is no copy, and so keeps its weight, which may be a fault.
+    groups = xp.where(weight > 0, 0 if labels is None else labels.astype(np.int32), _UNCOUNTED)
+    order = xp.lexsort((keys[:, 0], groups))
+    keys, groups = keys[order], groups[order]
+    is_copy = (abs(xp.diff(keys, axis=0)) < _SAME).all(axis=1) & (xp.diff(groups) == 0)
+    is_first = xp.concatenate([np.ones(1, bool), ~is_copy]) | (groups == _UNCOUNTED)
+    owner, back = xp.cumsum(is_first) - 1, xp.argsort(order)
+    totals = xp.bincount(owner, weight[order], **({} if xp is np else {"length": num_rows}))
+    return weight, totals[owner[back]].astype(source.dtype), is_first[back]
 
 
 def _is_at_hand(source: ShardedSource) -> bool:

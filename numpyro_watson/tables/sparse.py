@@ -118,7 +118,8 @@ class SparseSource(NamedTuple):
         else:
             own, *sampled = (self._stacks([part], labels)[0] for part in parts)
         counts = np.True_ if self.weight is None else are_counts(evidence_of_counts(given))
-        totals = Totals(self.dtype.type(given.sum()), np.int32(self.num_counted), np.True_, counts)
+        total, heaviest = self.dtype.type(given.sum()), self.dtype.type(share.max())
+        totals = Totals(total, np.int32(self.num_counted), np.True_, counts, heaviest)
         blocks = Blocks(own, None, totals, Layout(self.shape[1]))
         if sample is not None:
             stop = np.array([len(sampled[0].weight)], np.int32)

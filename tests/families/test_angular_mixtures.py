@@ -110,6 +110,15 @@ def test_the_guard_holds_under_weights_and_repeats(form):
     assert_allclose(kappa(copies, init=labels[drawn]), counted, rtol=0.01)
 
 
+@pytest.mark.slow
+def test_the_guard_holds_for_repeats_in_a_sequence_and_under_jit():
+    x, labels = hard_table("repeated rows")
+    options = {"family": "angular_gaussian", "rank": 3, "init": labels}
+    for call in (nw.fit_hmm, nw.fit_mixture):
+        found = jax.jit(lambda x, call=call: call(jax.random.key(0), x, 3, **options))(x)
+        assert found.concentration.max() < 1e4
+
+
 def test_fewer_distinct_rows_than_components_are_flagged():
     x, _ = hard_table("small components")
     assert fit(x[np.arange(len(x)) % 2], 3, rank=3, init=np.arange(len(x)) % 2).degenerate

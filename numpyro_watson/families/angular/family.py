@@ -74,7 +74,7 @@ class AngularGaussianFamily(Family):
         return self.is_full
 
     @property
-    def merges_repeats(self) -> bool:
+    def pools_repeats(self) -> bool:
         return not self.is_full
 
     @property
@@ -108,9 +108,8 @@ class AngularGaussianFamily(Family):
         return logits, self.form(components, rows).total
 
     def statistics(self, components: Components, rows: Rows, odds: Array, scale: Array) -> Any:
-        form, share = self.form(components, rows), odds * scale
-        found = m_step.scatter(self, components, rows, form, share / form.total)
-        return found, None if self.is_full else m_step.heaviness(share)
+        form = self.form(components, rows)
+        return m_step.scatter(self, components, rows, form, odds * scale / form.total)
 
     def m_step(
         self, blocks: AnyBlocks, shares: Shares, sums: Sums, old: Mixture, stage: Stage

@@ -36,12 +36,11 @@ from numpyro_watson.tables.sources import AnyBlocks
 
 # A row's leverage is its part in determining the axes. At a maximum, a component's leverages total
 # its rank, and an axis collapses onto any nearly identical rows whose leverages total more than
-# one. Exact copies have been merged, and this bound withstands three that are not exact.
+# one. Exact copies count as one row, and this bound withstands three that are not exact.
 _MAX_LEVERAGE = 0.25
 # No leverage exceeds p times the row's fraction of its component's weight. A row needs no guard if
 # that is below this, as in a component of 2p equal rows.
 _SAFE_LEVERAGE = 0.5
-_POWER = 4  # of the norm that bounds the largest share, since blocks can only be added up
 # Raising each diagonal entry of Uᴴ S U by this fraction keeps the matrix positive definite whatever
 # its rounding. The matrix is diagonal at a fixed point, so no fixed point moves.
 _DAMPING = {4: 1e-4, 8: 1e-12}  # by the bytes of a float
@@ -67,21 +66,15 @@ def scatter(family: Any, components: Components, rows: Rows, form: Form, weight:
     return Scatter(within, images.reshape(shape), across)
 
 
-def heaviness(share: Array) -> Array:
-    """Return a block's part of a sum (K,) whose root is a bound on each component's shares."""
-    return jnp.max(share, axis=1) ** _POWER
-
-
 def m_step(
     family: Any, blocks: AnyBlocks, shares: Shares, sums: Sums, old: Components, stage: Stage
 ) -> Update:
     """Take one step. Classes that the user has labelled are stepped until they are fitted."""
     # A row's leverage is its share times (p / mass) · along / q. At full rank the last factor is
     # the same for all rows, so there is nothing to bound.
-    (unguarded, heaviest), per_share = sums.statistics, family.columns / sums.safe_mass
-    is_guarded = is_filled(sums.mass) & (
-        not family.is_full and heaviest ** (1 / _POWER) * per_share > _SAFE_LEVERAGE
-    )
+    per_share = family.columns / sums.safe_mass
+    has_heavy_row = blocks.totals.heaviest * per_share > _SAFE_LEVERAGE
+    is_guarded = is_filled(sums.mass) & has_heavy_row & (not family.is_full)
     guard = is_guarded * per_share
     # If iterations follow, a class needs only roughly the right axes, and at full rank has them.
     is_labelled = stage.exact & (stage.step == SEED_STEP) & (stage.is_last | (not family.is_full))
@@ -94,7 +87,7 @@ def m_step(
         is_seed = (passes == 0) & (stage.step == SEED_STEP)
         found, is_bound = blocks.cond(
             is_ready,
-            lambda: (unguarded, jnp.zeros_like(sums.mass)),
+            lambda: (sums.statistics, jnp.zeros_like(sums.mass)),
             lambda: blocks.sum(_guarded_scatter, family, shares, start, guard, is_seed),
         )
         new = _maximise(family, found, sums.mass, start)
@@ -123,8 +116,9 @@ def _guarded_scatter(
     step from a seed leaves out 1 / q, gives all heavy rows the same weight, and is always kept.
     """
     share, form = shares(block), family.form(components, block.rows)
-    excess = jnp.maximum(block.weight * (guard[:, None] / _SAFE_LEVERAGE), 1)
-    least = form.along * share * (excess > 1) * (guard[:, None] / _MAX_LEVERAGE)
+    per_share = guard[:, None] * (1 if block.copies is None else block.copies)
+    excess = jnp.maximum(block.weight * per_share / _SAFE_LEVERAGE, 1)
+    least = form.along * share * (excess > 1) * per_share / _MAX_LEVERAGE
     weight = share / jnp.where(is_seed, excess, jnp.maximum(form.total, least))
     was_cut = ~is_seed & (least > form.total)
     return scatter(family, components, block.rows, form, weight), jnp.sum(share * was_cut, axis=1)
