@@ -41,6 +41,21 @@ def test_swaps_reach_the_planted_likelihood_where_one_start_does_not():
     assert hits["one start"] < 16 <= hits["default"]
 
 
+def test_swaps_find_the_small_clusters_that_a_random_start_misses():
+    loc, sizes = nw.from_trend_plunge(np.arange(6) * 60, 35), [150, 120, 30, 30, 30, 30]
+    x = np.concatenate([samples.watson(samples.unit(loc[k]), 200.0, sizes[k], k) for k in range(6)])
+    planted = logsumexp(numpy_em.log_joint(x, np.divide(sizes, 390), loc, np.full(6, 200)), 1).sum()
+
+    def hits(**options):
+        options |= {"kind": "bipolar", "init": "random", "num_restarts": 1, "tol": 1e-4}
+        fits = (nw.fit_mixture(key, x, 6, **options) for key in jax.random.split(KEY, 20))
+        return sum(fit.log_likelihood > planted for fit in fits)
+
+    # At a hit rate of 0.95, fewer than 16 of 20 has probability 0.003.
+    assert hits(num_swaps=0) < 10
+    assert hits() >= 16
+
+
 @pytest.mark.slow
 def test_an_abandoned_run_is_never_the_result():
     # Both finalists often head for one optimum, where their float32 scores can tie exactly.
