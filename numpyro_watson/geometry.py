@@ -65,6 +65,18 @@ def renormalize(x: Array) -> Array:
     return x / jnp.where(is_moderate, length, jnp.nan)
 
 
+def excess_length(axes: Array) -> Array:
+    """Return |axis|² − 1 (...) for axes that are of unit length but for rounding.
+
+    That rounding moves every row's cos² the same way, and a density multiplies it by κ. The plain
+    sum would lose it, so each coordinate is split into a coarse part, whose squares add up exactly,
+    and a small remainder.
+    """
+    axes, grid = lax.stop_gradient(axes), 2.0 ** -(jnp.finfo(axes.dtype).nmant // 2)
+    coarse = jnp.round(axes / grid) * grid
+    return (dot(coarse, coarse) - 1) + dot(axes - coarse, axes + coarse)
+
+
 def orthonormalize(axes: Array, num_steps: int = 3) -> Array:
     """The orthonormal rows nearest to `axes` (..., k, p), if those are within 2% of being so."""
     for _ in range(num_steps):  # each of Newton and Schulz's steps squares the error

@@ -70,7 +70,7 @@ class IndependentLabels:
         sharing = _Sharing(self, family, labels, mixture, key, step == SEED_STEP)
         sums = blocks.sum(_block_sums, sharing)
         shares = blocks.remember(Partial(_Sharing.shares, sharing))
-        return sums._replace(score=sums.score / jnp.sum(sums.mass)), shares
+        return sums, shares
 
     def weights(self, old: Array, mass: Array, is_component: np.ndarray) -> Array:
         """Return the new mixing weights (K,), not yet normalised, from each slot's `mass`.

@@ -88,4 +88,4 @@ def too_light(model: Model, weights: Array, min_weight: Array) -> Array:
     ties = (weights == weights[:, None]) & (index <= index[:, None])
     stays = (weights > weights[:, None]) | ties | ~is_component
     remaining = jnp.sum(jnp.where(stays, weights, 0), axis=1)
-    return is_component & (weights > 0) & (weights < min_weight * remaining)
+    return (weights > 0) & (weights < min_weight * remaining) & is_component

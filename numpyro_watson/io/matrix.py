@@ -177,9 +177,10 @@ def _convert(
         for i, j in np.argwhere(np.isinf(values)).tolist():
             words.setdefault(j, {})[own[i]] = block[i].cells[places[j]]
         for j in (j for j in words if has_numbers[j]):
-            (line, cell), heading = next(iter(words[j].items())), headings[places[j]]
+            (line, cell), place = next(iter(words[j].items())), int(places[j])
+            heading = headings[place]
             raise TableError(
-                f"line {line}, column {_title(headings, places[j])}: {quoted(cell)} is not a "
+                f"line {line}, column {_title(headings, place)}: {quoted(cell)} is not a "
                 f"finite number; correct it, leave the cell empty, or pass {option(drop=[heading])}"
             )
         stored += values.tobytes()

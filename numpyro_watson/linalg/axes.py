@@ -9,7 +9,7 @@ Axes are stacked as (2, K, ...). First comes each component's top eigenvector, t
 rows' mean cos² to it, and s is 1 − t.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,16 @@ from jax.tree_util import Partial
 
 from numpyro_watson.geometry import FLOAT32_RESOLUTION, general_position, renormalize
 from numpyro_watson.linalg.eigenvectors import Shares, solve_directly, solve_without_matrices
-from numpyro_watson.linalg.scatter import Axis, extreme_axes
+from numpyro_watson.linalg.scatter import Axis, extreme_axes, inverse_cholesky
 from numpyro_watson.tables.blocks import Block
 from numpyro_watson.tables.rows import DenseRows
 from numpyro_watson.tables.sources import AnyBlocks
 
 _MAX_SCATTER_SIZE = 2**25  # the most entries that the K scatter matrices may have in all
+_MAX_WHITENED_DIM = 1024
+# Added to S's eigenvalues before each whitening. The first is above the rounding of S in float32,
+# and the second below the eigenvalue at which κ reaches its limit.
+_WHITENING_FLOORS = 1e-5, 1e-9
 
 
 class Extremes(NamedTuple):
@@ -107,6 +111,42 @@ def with_precise_spreads(
         return axes._replace(t=jnp.where(coarse, t, axes.t), s=jnp.where(coarse, s, axes.s))
 
     return blocks.cond(jnp.any(coarse), measure, lambda: axes)
+
+
+def with_precise_normals(
+    blocks: AnyBlocks, shares: Shares, mass: Array, axes: Axis, filled: Array, exact: Array
+) -> Axis:
+    """Recompute the bottom eigenvectors that float32 may have confused with their neighbours.
+
+    A girdle through a tight cluster has several eigenvalues below the rounding of S. They are told
+    apart by summing S again from whitened rows, which gives S⁻¹, and taking its top eigenvector.
+    """
+    size, dim = axes.loc.shape[1:]
+    if mass.dtype == jnp.float64 or dim > _MAX_WHITENED_DIM:
+        return axes
+    # The solver for sparse rows stops sooner, but never makes an axis worse.
+    least = exact * FLOAT32_RESOLUTION if blocks.is_sparse else _WHITENING_FLOORS[0]
+    is_blurred = filled & (axes.t[1] < least)
+
+    def refine() -> Axis:
+        root = jnp.broadcast_to(jnp.eye(dim, dtype=mass.dtype), (size, dim, dim))
+        for floor in _WHITENING_FLOORS:
+            scatter = blocks.sum(_whitened_scatter, shares, root) / mass[:, None, None]
+            root = inverse_cholesky(scatter + floor * root @ root.mT) @ root
+        normal = extreme_axes(root.mT @ root).loc[0]
+        is_found = is_blurred[:, None] & jnp.isfinite(normal).all(axis=1, keepdims=True)
+        return axes._replace(loc=axes.loc.at[1].set(jnp.where(is_found, normal, axes.loc[1])))
+
+    return blocks.cond(jnp.any(is_blurred), refine, lambda: axes)
+
+
+def _whitened_scatter(block: Block, shares: Shares, root: Array) -> Array:
+    """Return one block's part of mass × R S Rᵀ (K, p, p), for the matrices R in `root`."""
+
+    def one(own: tuple[Array, Array]) -> Any:
+        return sum((part * own[1]) @ part.T for part in block.rows.inner_products(own[0]))
+
+    return jax.lax.map(one, (root, shares(block)))
 
 
 def least_spread(blocks: AnyBlocks) -> Array:

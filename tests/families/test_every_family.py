@@ -243,14 +243,7 @@ def batches(trial):
     fits = jax.tree.map(lambda leaf: leaf[1], both), trial.fit()
     batched, plain = (np.log(trial.joint(fit).sum(axis=1)).sum() for fit in fits)  # in float64
     assert_allclose(batched, plain, atol=0.005)
-    slack = 0.02
-    if "rank" in trial.options:
-        # A low rank subtracts cos² from one. Rounding an axis's length then moves every row's
-        # log-density the same way, by up to p κ ε for each real part of a coordinate.
-        reals = trial.x.size * (1 + np.iscomplexobj(trial.x))
-        slack = reals * np.max(fits[1].concentration) * np.finfo(np.float32).eps
-    assert_allclose(both.log_likelihood[1], fits[1].log_likelihood, atol=slack)
-    assert_allclose(both.log_likelihood[1], plain, atol=slack)
+    assert_allclose(both.log_likelihood[1], fits[1].log_likelihood, atol=0.02)
 
 
 def fewer_rows_than_columns(trial):

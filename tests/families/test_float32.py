@@ -1,9 +1,10 @@
-"""Bingham fits in float32 against the same rows in float64, and faults that were once silent."""
+"""Fits in float32 against the same rows in float64, and faults that were once silent."""
 
 import jax
 import numpy as np
 import pytest
 import samples
+import scipy.sparse
 from numpy.testing import assert_allclose
 from samples import oval, sine
 
@@ -47,6 +48,38 @@ def test_clear_clusters_in_three_hundred_columns_converge_at_once():
         x, labels, _ = samples.mixture(300, [kappa] * 3, [2000] * 3)
         fit = nw.fit_mixture(KEY, x, 3, init=labels, max_iter=5, **OVAL)
         assert fit.converged
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    ("kappa", "options"),
+    [(1e4, {}), (3e3, {"family": "angular_gaussian", "rank": 1}), (1e4, OVAL)],
+    ids=["watson", "low rank", "bingham"],
+)
+def test_the_rows_share_no_rounding_of_their_log_density(kappa, options, x64):
+    for seed in range(4):
+        x, labels, _ = samples.mixture(30, [kappa] * 2, (1000, 1000), seed)
+        x = x.astype(np.float32)
+        fit = nw.fit_mixture(KEY, x, 2, init=labels, max_iter=3, tol=0, **options)
+        assert fit.log_likelihood.dtype == np.float32
+        wide = jax.tree.map(lambda a: a.astype(float) if a.dtype == np.float32 else a, fit)
+        exact = np.mean(wide.log_prob(x.astype(float)))
+        found = fit.log_likelihood / len(x), np.mean(np.asarray(fit.log_prob(x), float))
+        assert_allclose(found, exact, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "form", [np.asarray, pytest.param(scipy.sparse.csr_array, marks=pytest.mark.slow)]
+)
+def test_a_girdle_through_a_tight_cluster_is_resolved(form):
+    frame, noise = samples.frame(5), np.random.default_rng(0).normal(size=(300, 5))
+    for width in (0, 1.5e-4):
+        x = (np.eye(5)[0] + noise * [0, 3e-4, 3e-4, 3e-4, width]) @ frame
+        fit = nw.fit_mixture(KEY, form(x), 1, kind="girdle", init=np.zeros(300, int))
+        _, roots, axes = np.linalg.svd(samples.unit(x), full_matrices=False)
+        assert fit.degenerate == (width == 0)
+        assert_allclose(fit.concentration, -0.5 / max(roots[-1] ** 2 / 300, 5e-9), rtol=0.01)
+        assert sine(fit.loc[0], axes[-1]) < 0.01
 
 
 def test_a_component_with_fewer_rows_than_columns_is_flagged():

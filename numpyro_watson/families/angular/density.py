@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from numpyro_watson.families.components import Components
 from numpyro_watson.families.own_axes import coordinates
-from numpyro_watson.geometry import FLOAT32_RESOLUTION, times_i
+from numpyro_watson.geometry import FLOAT32_RESOLUTION, excess_length, times_i
 from numpyro_watson.special.bingham_path import add_up
 from numpyro_watson.tables.rows import Rows
 
@@ -35,11 +35,21 @@ def quadratic_form(components: Components, rows: Rows, num_parts: int, is_full: 
     """`is_full` says that the axes span all the dimensions."""
     axes, variances = real_axes(components.axes, num_parts), 1 + components.kappa
     cos = coordinates(axes, rows)
-    along = jnp.einsum("kj,kjn->kn", jnp.tile(1 / variances, num_parts), cos**2)
+    precisions = jnp.tile(1 / variances, num_parts)
+    is_rounded = not is_full and cos.dtype == jnp.float32
+    # `across` takes away too much if an axis is too long, so `along` puts that back.
+    along = _weighted(precisions + excess_length(axes) if is_rounded else precisions, cos)
     across = jnp.zeros_like(along) if is_full else jnp.maximum(1 - add_up(cos**2, 1), 0)
-    if not is_full and cos.dtype == jnp.float32:
+    if is_rounded:
         # A small q has few digits as a difference from one, and is then taken from the residuals.
-        is_coarse = jnp.min(along + across) < FLOAT32_RESOLUTION
-        across = lax.cond(is_coarse, lambda: rows.squared_distances(axes, cos), lambda: across)
+        along, across = lax.cond(
+            jnp.min(along + across) < FLOAT32_RESOLUTION,
+            lambda: (_weighted(precisions, cos), rows.squared_distances(axes, cos)),
+            lambda: (along, across),
+        )
     # No unit row has a q below 1 / (1 + κ). The floor is for the rows of zeros that pad a table.
     return Form(cos, along, across, jnp.maximum(along + across, 0.5 / variances[:, :1]))
+
+
+def _weighted(factors: Array, cos: Array) -> Array:
+    return jnp.einsum("kj,kjn->kn", factors, cos**2)

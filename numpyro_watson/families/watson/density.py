@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_watson.families.components import Components, Mixture, Parameters
-from numpyro_watson.geometry import FLOAT32_RESOLUTION, MAX_UNROLLED_DIM
+from numpyro_watson.geometry import FLOAT32_RESOLUTION, MAX_UNROLLED_DIM, excess_length
 from numpyro_watson.special.kummer import watson_moments
 from numpyro_watson.special.quadrature import tilt
 from numpyro_watson.tables.rows import FEW_ROWS, Rows, squared_modulus
@@ -37,9 +37,12 @@ def log_joint(dim: int, mixture: Mixture, rows: Rows, num_parts: int = 1) -> Arr
     products = rows.inner_products(loc)
 
     def by_products() -> Array:
-        # `where` is used instead of `maximum` so that the derivative at κ = 0 is taken from the
-        # same side as the log-normaliser's.
-        return kappa * squared_modulus(products) + (level - jnp.where(kappa > 0, kappa, 0))
+        # A cap's cos² is near its axis's squared length, which is subtracted first so that no
+        # rounding is shared by all rows. At κ = 0 the derivative is then a girdle's, as the
+        # log-normaliser's is.
+        is_cap = (kappa > 0).astype(loc.dtype)
+        start = level - is_cap * kappa * excess_length(loc)[:, None]
+        return kappa * (squared_modulus(products) - is_cap) + start
 
     def by_residuals() -> Array:
         return tilt(kappa, *rows.squared_cos_sin(loc)) + level

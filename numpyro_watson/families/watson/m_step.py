@@ -21,7 +21,7 @@ from numpyro_watson.families.components import MAX_CONCENTRATION, Components, Mi
 from numpyro_watson.families.steps import SEED_STEP, Stage, Sums, Update, is_filled, pooling_shares
 from numpyro_watson.families.watson.concentration import choose, girdle_penalty, solve
 from numpyro_watson.geometry import log_sphere_area, squared_cos_sin
-from numpyro_watson.linalg.axes import solve_where, with_precise_spreads
+from numpyro_watson.linalg.axes import solve_where, with_precise_normals, with_precise_spreads
 from numpyro_watson.linalg.eigenvectors import Shares, power_method
 from numpyro_watson.linalg.scatter import Axis, extreme_axes
 from numpyro_watson.special.kummer import axis_information
@@ -50,6 +50,8 @@ def m_step(
         axes, has_girdle, unsettled = _axes_by_passes(
             family, blocks, shares, sums, old.components, eligible, stage
         )
+    if family.kind == "girdle":  # a tight cluster is otherwise fitted by a cap
+        axes = with_precise_normals(blocks, shares, sums.safe_mass, axes, filled, stage.exact)
     in_use = jnp.stack([filled, has_girdle & (family.kind != "bipolar")])
     axes = with_precise_spreads(blocks, shares, sums.safe_mass, axes, in_use)
     return _estimate(family, sums, old, axes, unsettled, eligible & has_girdle, stage)
