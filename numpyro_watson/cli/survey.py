@@ -44,7 +44,7 @@ def kish(weight: np.ndarray) -> float:
 def analyse(found: Orientations, arguments: Namespace) -> Survey:
     x, weight, shape = found.x, found.sample_weight, arguments.shape
     if weight is not None and found.has_counts:
-        # Robust errors take weights as sampling weights, so counts become rows.
+        # `find_sets` takes weights as sampling weights, so counts become rows.
         if weight.sum() > _MAX_READINGS:
             raise ValueError(
                 f"the counts total over {_MAX_READINGS:,}; read them with --columns weight=HEADING"

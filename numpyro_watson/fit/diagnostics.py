@@ -49,7 +49,7 @@ def warn_of_mixture(fit: ManyLaws, options: dict[str, Any], num_rows: int) -> No
     if is_traced(fit):
         return
     warn_unless_converged(fit, options["max_iter"], options["tol"])
-    warn_of_centred_rows(family_of(fit), components_of(fit), options["kind"])
+    _warn_of_one_hyperplane(family_of(fit), components_of(fit))
     weights = np.asarray(fit.weights)
     if not weights.any():
         warn(
@@ -66,7 +66,7 @@ def warn_of_mixture(fit: ManyLaws, options: dict[str, Any], num_rows: int) -> No
         )
 
 
-def warn_of_centred_rows(family: Family, parts: Parameters, kind: str = "auto") -> None:
+def _warn_of_one_hyperplane(family: Family, parts: Parameters) -> None:
     """Warn when every component has found one linear constraint on the rows, not a cluster."""
     parts = to_host(parts)
     loc, kappa = (values[parts.weights > 0] for values in family.thinnest(parts))

@@ -37,6 +37,7 @@ from numpyro_watson.inputs.checks import (
 )
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.tables import check_enough_rows
+from numpyro_watson.inputs.weights import weights_as_rows
 from numpyro_watson.linalg.centring import is_along_ones
 from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.runtime.programs import LITTLE, compiled
@@ -128,7 +129,8 @@ def fit_mixture(
     options = dict(locals())  # every argument, by name
     size, key = check_count("num_components", num_components), check_key(key)
     source = open_table(x, sample_weight, num_parts=family_named(family).num_parts)
-    (fit,) = fit_each(key, source, "num_components", (size,), options)
+    num_rows = None if source.weight is None else weights_as_rows(source.weight, None, 0).sum()
+    (fit,) = fit_each(key, source, "num_components", (size,), options, num_rows)
     warn_of_mixture(fit, options, source.num_counted)
     return fit
 
@@ -142,12 +144,18 @@ def with_defaults(**options: Any) -> dict[str, Any]:
 
 
 def fit_each(
-    key: Array, source: Source, name: str, sizes: tuple[int, ...], options: dict[str, Any]
+    key: Array,
+    source: Source,
+    name: str,
+    sizes: tuple[int, ...],
+    options: dict[str, Any],
+    num_rows: Any = None,
 ) -> Iterator[MixtureFit]:
     """Check all of `fit_mixture`'s options, then fit each size on demand, in one program."""
     model, start, stopping, show = set_up(source, name, max(sizes), options)
     engine = Engine(key, source, model, start, max(sizes))
-    return (engine.fit(size, stopping, partial(present, model), show) for size in sizes)
+    result = partial(present, model, num_rows=num_rows)
+    return (engine.fit(size, stopping, result, show) for size in sizes)
 
 
 def set_up(
@@ -214,9 +222,13 @@ def by_weight(model: Model, weights: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def present(model: Model, fitted: Fitted) -> MixtureFit:
-    """The result, with its components in order of falling weight."""
-    xp, (solution, total_weight, valid) = namespace(fitted), fitted
+def present(model: Model, fitted: Fitted, num_rows: Any = None) -> MixtureFit:
+    """The result, with its components in order of falling weight.
+
+    AIC and BIC take the table for `num_rows` rows, which by default is the sum of the weights.
+    """
+    fitted, num_rows = to_host((fitted, fitted.total_weight if num_rows is None else num_rows))
+    xp, (solution, total_weight, valid) = namespace(fitted, num_rows), fitted
     family, (weights, components) = cast(Family, model.family), solution.mixture[:2]
     order = by_weight(model, weights)
     law = take(family.shown(weights, components), order)
@@ -225,22 +237,24 @@ def present(model: Model, fitted: Fitted) -> MixtureFit:
     has_too_few = solution.rows[order] < family.least_rows - 0.5
     fits_rounding = solution.mixture.form.is_centred & is_along_ones(family.thinnest(law)[0])
     is_degenerate = is_present & (family.is_degenerate(law.kappa) | has_too_few | fits_rounding)
-    log_likelihood = spoil_unless(valid, family.report(solution.score)[1]) * total_weight
+    mean = spoil_unless(valid, family.report(solution.score)[1])
+    num_rows = xp.asarray(num_rows, weights.dtype)
     num_parameters = xp.asarray(model.num_parameters(xp.sum(is_present)), weights.dtype)
     shares, loc, kappa, axes = jax.tree.map(partial(spoil_unless, valid), law)
     fit = MixtureFit(
         weights=shares,
         loc=loc,
         concentration=kappa,
-        log_likelihood=log_likelihood,
+        log_likelihood=mean * total_weight,
         num_iter=solution.num_iter,
         converged=valid & solution.converged,
         degenerate=valid & is_degenerate.any(),
-        aic=2 * num_parameters - 2 * log_likelihood,
-        bic=num_parameters * xp.log(total_weight) - 2 * log_likelihood,
+        aic=2 * num_parameters - 2 * mean * num_rows,
+        bic=num_parameters * xp.log(num_rows) - 2 * mean * num_rows,
         axes=axes,
         background_weight=spoil_unless(valid, weights[-1]) if model.background else None,
         family=family.name,
+        kind=getattr(family, "kind", "auto"),
     )
     return to_device(fit)
 

@@ -62,6 +62,7 @@ class WatsonFit(_SingleFit):
         converged: false, with NaN in the other fields, if traced input was bad. For a sparse
             table, also false if the axis was not found to full accuracy.
         family: ``"watson"`` or ``"complex_watson"``.
+        kind: the signs of κ that the fit could choose from.
         distribution: the fitted :class:`Watson` or :class:`ComplexWatson`.
 
     >>> from numpyro_watson import fit_watson
@@ -76,6 +77,7 @@ class WatsonFit(_SingleFit):
     degenerate: Array
     converged: Array
     family: str = dataclasses.field(default="", metadata={"static": True})
+    kind: str = dataclasses.field(default="auto", repr=False, metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -146,9 +148,10 @@ class MixtureFit(ManyLaws):
         degenerate: whether the likelihood is unbounded: some κ stands at its limit of ±1e8, or a
             component has fewer rows than it needs: p, or at a low rank one more than the rank.
             It is true too if a component fits the rounding of centred rows.
-        aic, bic: lower is better. They count components of positive weight, and take the sum of
-            the sample weights as the number of rows.
+        aic, bic: lower is better. They count components of positive weight. Sample weights that are
+            whole numbers count rows, and others are scaled as in :func:`select_mixture`.
         family: the name that :func:`fit_mixture` took.
+        kind: the signs of κ that Watson components could choose from.
         distribution: the fitted law, as NumPyro's ``MixtureSameFamily``. A background is its last
             component.
 
@@ -171,6 +174,7 @@ class MixtureFit(ManyLaws):
     axes: Array | None = None
     background_weight: Array | None = None
     family: str = dataclasses.field(default="", metadata={"static": True})
+    kind: str = dataclasses.field(default="auto", repr=False, metadata={"static": True})
 
     @property
     def distribution(self) -> MixtureSameFamily:

@@ -75,7 +75,7 @@ def fit_watson(
     else:
         one = to_host(fit_one(record, source))
         fields = one.loc[0], one.concentration[0], one.log_likelihood, one.degenerate, one.converged
-        fit = to_device(WatsonFit(*fields, family))
+        fit = to_device(WatsonFit(*fields, family, record.kind))
         if not is_traced(fit) and not fit.converged:
             warn(APPROXIMATE_AXIS, ConvergenceWarning)
     return fit
@@ -83,11 +83,13 @@ def fit_watson(
 
 def _fit_watson(x: Array, weight: Array | None, kind: str, method: str) -> WatsonFit:
     choose = partial(estimator, kind, method, x.shape[1], x.dtype)
-    return vmapped_in_pieces(lambda for_many: partial(_fit_dense, choose(for_many)))(x, weight)
+    return vmapped_in_pieces(lambda for_many: partial(_fit_dense, choose(for_many), kind))(
+        x, weight
+    )
 
 
 def _fit_dense(
-    estimate: Callable[[Array, Array], Estimate], x: Array, weight: Array | None
+    estimate: Callable[[Array, Array], Estimate], kind: str, x: Array, weight: Array | None
 ) -> WatsonFit:
     x, weight, total_weight, valid = prepare(x, weight)
     with jax.default_matmul_precision(full_precision()):
@@ -98,4 +100,5 @@ def _fit_dense(
         log_likelihood=spoil_unless(valid, mean_log_likelihood * total_weight),
         degenerate=valid & (is_at_limit(kappa) | (are_centred(x, weight) & is_along_ones(loc))),
         converged=valid,
+        kind=kind,
     )

@@ -146,7 +146,7 @@ def _narrowed(name: str, array: AnyArray, dtype: np.dtype) -> AnyArray:
     result = cast(array, dtype)
     if not is_traced(array) and array.dtype.itemsize > dtype.itemsize:
         advice = "; use float64, after numpyro.enable_x64()" * (dtype in (np.float32, np.complex64))
-        kept = np.isfinite(result) == np.isfinite(array)
+        kept = np.isfinite(np.asarray(result)) == np.isfinite(np.asarray(array))
         require(name, kept, f"is too large for {dtype}{advice}")
     return result
 

@@ -87,8 +87,8 @@ def rose(
     style = ({} if "color" in style else _PETAL_STYLE) | normalize_kwargs(style, Polygon)
     for petal, size in enumerate(np.tile(counts, 2)):
         arc = _bearing((petal + np.linspace(0, 1, 30)) * np.pi / bins, azimuth)
-        radius = np.pad(np.full(len(arc), np.sqrt(size / top)), 1)
-        ax.fill(*place(np.pad(arc, 1, mode="edge"), radius), **style)
+        outline = np.pad(np.full(len(arc), np.sqrt(size / top)), 1)
+        ax.fill(*place(np.pad(arc, 1, mode="edge"), outline), **style)
         style.pop("label", None)  # one entry in a legend
     if fit is not None:
         ax.plot(*place(CIRCLE, np.sqrt(np.minimum(expected / top, 1))), color="black", gid="fit")

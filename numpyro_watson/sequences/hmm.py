@@ -119,4 +119,5 @@ def _present(model: Model, lengths_are_valid: Any, fitted: Fitted) -> HMMFit:
     xp, order = namespace(fitted), by_weight(model, mixture.weights)
     order = xp.concatenate([order, np.arange(len(order), len(mixture.weights))])
     chain = jax.tree.map(partial(spoil_unless, fitted.valid), mixture.chain.take(order))
-    return HMMFit(*to_device(chain), **vars(present(model, fitted)))
+    states = {name: value for name, value in vars(present(model, fitted)).items() if name != "kind"}
+    return HMMFit(*to_device(chain), **states)

@@ -58,7 +58,7 @@ def test_first_calls_compile_few_programs_and_later_ones_none(dtype, compilation
         "diametrical_clustering": 3,  # the search's start, the search, and the labels
         "fit_mixture": 2,
         "select_mixture": 0,
-        "uncertainty": 1,
+        "uncertainty": 2,
         "predict": 1,
     }
     compilations.clear()

@@ -179,7 +179,7 @@ def test_angular_gaussian_fits_score_their_rows_as_they_did(third):
     assert_allclose(estimator.bic(third["x"]), estimator.result_.bic, atol=1e-2)
     assert_labels_alternate(third["complex_clusters"].predict(third["z"]))
     for name, rows in (("full", third["x"]), ("complex_low", third["z"])):
-        errors = nw.uncertainty(rows, third["fits"][name])
+        errors = nw.uncertainty(rows, third["fits"][name], robust=False)
         for part, before in zip(errors, third["uncertainty"][name], strict=True):
             assert_allclose(part, before, rtol=1e-2, atol=1e-3)
 
