@@ -83,9 +83,7 @@ def fit_watson(
 
 def _fit_watson(x: Array, weight: Array | None, kind: str, method: str) -> WatsonFit:
     choose = partial(estimator, kind, method, x.shape[1], x.dtype)
-    return vmapped_in_pieces(lambda for_many: partial(_fit_dense, choose(for_many), kind))(
-        x, weight
-    )
+    return vmapped_in_pieces(lambda many: partial(_fit_dense, choose(many), kind))(x, weight)
 
 
 def _fit_dense(

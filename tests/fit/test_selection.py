@@ -73,5 +73,7 @@ def test_weights_that_cannot_be_counts_are_taken_in_proportion():
         found = select(sample_weight=scale * weight)
         assert found.best_index == expected.best_index == 1
         assert_allclose(found.best.bic, expected.best.bic, rtol=1e-4)
+        alone = nw.fit_mixture(KEY, X, 3, sample_weight=scale * weight, tol=1e-5)
+        assert_allclose((alone.aic, alone.bic), (found.best.aic, found.best.bic), rtol=1e-4)
     errors = nw.uncertainty(X, found.best, sample_weight=scale * weight)
     assert np.isfinite(errors).all()
