@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from numpyro_watson.bayes.posterior import Posterior
-from numpyro_watson.bayes.tools.axis_summary import cones_and_ellipses
+from numpyro_watson.bayes.tools.axis_summary import cones_and_ellipses, pooled_draws
 from numpyro_watson.fit.results import DiametricalFit
 from numpyro_watson.fit.uncertainty import OtherTableError, uncertainty
 from numpyro_watson.geometry import normalize_on_host
@@ -269,7 +269,7 @@ def _outlines(
         if components.axes is None:
             return around(loc, fit.axes(prob=prob).cone_degrees)
         draws = np.where(is_girdle[:, None], fit.samples["axes"][..., -1, :], fit.samples["loc"])
-        summary = cones_and_ellipses(draws, prob)
+        summary = cones_and_ellipses(pooled_draws(draws), prob)
         return around(summary.loc, summary.ellipse_degrees, summary.ellipse_axes)
     if (errors := _errors(fit, x, sample_weight, prob, robust)) is None:
         return None

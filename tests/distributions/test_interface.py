@@ -42,7 +42,7 @@ def test_shapes_and_types(case, dtype):
     d, batch = case
     x = d.sample(KEY, (5,))
     assert (d.batch_shape, d.event_shape) == (batch, (3,))
-    assert d.has_rsample != isinstance(d, nw.Bingham)
+    assert d.has_rsample
     assert np.all(d.support(x))
     for value, shape in [
         (x, (5, *batch, 3)),
