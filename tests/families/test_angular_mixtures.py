@@ -161,7 +161,7 @@ def test_errors_are_those_of_the_likelihoods_hessian(rank, is_complex, x64):
     zero = np.zeros(1 + (1 + is_complex) * centre.size)
     covariance = np.linalg.pinv(-jax.jit(jax.hessian(log_likelihood))(zero), 1e-7, hermitian=True)
     by_kappa, by_mode = jax.jacfwd(kappa_and_mode)(zero)
-    errors, cone = nw.uncertainty(x, found)
+    errors, cone = nw.uncertainty(x, found, robust=False)
     expected = np.sqrt(np.diag(by_kappa @ covariance @ by_kappa.T))
     assert_allclose(errors[0, :rank], expected, rtol=1e-3)
     turn = np.einsum("ijz,j->iz", by_mode, found.loc[0])
