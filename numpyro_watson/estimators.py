@@ -89,7 +89,7 @@ class _AxialEstimator(base.BaseEstimator):
                 else check_count("n_swaps", self.n_swaps, 0),
                 max_iter=self.max_iter,
                 tol=self.tol,
-                progress_bar=bool(self.verbose),
+                progress_bar=True if self.verbose else None,
                 **options,
             )
         self.result_ = jax.tree.map(np.array, result)

@@ -128,6 +128,12 @@ def tol(dtype):
 
 
 @pytest.fixture
+def small_sample(monkeypatch):
+    """Make the search try its starts on a sample, even if the table has only thousands of rows."""
+    monkeypatch.setattr("numpyro_watson.search.effort._AMPLE_ROWS", 0)
+
+
+@pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles."""
     events = []

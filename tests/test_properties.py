@@ -118,7 +118,7 @@ def test_soft_em_never_falls(dtype, tol, table, seed):
     path = []
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(progress, "_STRETCH", 1)
-        patch.setattr(progress, "_show", lambda bar, plan, search: path.append(search.run.solution))
+        patch.setattr(progress.WatchedRunner, "note", lambda _, best: path.append(best))
         nw.fit_mixture(KEY, x, 2, init=start, max_iter=17, tol=0, progress_bar=True)
     path = [run for run in path if run.num_iter >= 0]
     assert len(path) == 18

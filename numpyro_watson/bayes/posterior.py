@@ -176,6 +176,6 @@ def _mean_responsibilities(rows: Rows, good: Array, family: Family, draws: Param
     def add(total: Array, components: Parameters) -> tuple[Array, None]:
         return total + responsibilities(rows, good, family, components), None
 
-    zeros = jnp.zeros((len(good), draws.weights.shape[1]), jnp.result_type(rows[0], draws.loc))
+    zeros = jnp.zeros((len(good), draws.weights.shape[1]), jnp.result_type(rows.dtype, draws.loc))
     total = lax.scan(add, zeros, draws)[0]
     return total / jnp.sum(total, axis=1, keepdims=True)

@@ -16,7 +16,7 @@ from numpyro_watson.tables.rows import FEW_ROWS
 Shared = tuple[Array, Array, Array]
 
 
-def soft(logits: Array, block: Block, key: Array) -> Shared:
+def soft(logits: Array, block: Block, key: Array | None) -> Shared:
     """Return the posterior responsibilities (4.3), with the log-likelihood (4.1) as the score."""
     top = column_max(logits)
     odds = jnp.exp(logits - top)

@@ -1,13 +1,12 @@
 """The distribution of the rows' latent labels, with its E-step and its mixing weights.
 
 A mixture's arrays have K slots: one for each component, and perhaps others for padding and for a
-uniform background. A slot's mass is the sum over rows of sample weight × responsibility. The table
-is read in blocks, which are batches of rows. `SEED_STEP` is the step before the first iteration,
-which turns starting guesses or the user's labels into fitted components.
+uniform background. A slot's mass is the sum over rows of sample weight × responsibility.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +18,13 @@ from numpyro_watson.em.assignment import RULES, Shared
 from numpyro_watson.families.components import Mixture
 from numpyro_watson.families.steps import SEED_STEP, Steps, Sums, is_filled
 from numpyro_watson.linalg.eigenvectors import Shares
+from numpyro_watson.runtime.host import namespace, to_host
 from numpyro_watson.tables.blocks import Block
 from numpyro_watson.tables.sources import AnyBlocks
 
 # The logit of every slot but the one that a row's given label names. A row of weight zero may have
 # no valid label, and would give NaN if all its logits were −∞, so the value is finite.
-_RULED_OUT = -1e30
+RULED_OUT = -1e30
 
 
 @jax.tree_util.register_static
@@ -35,10 +35,28 @@ class IndependentLabels:
     assignment: str = "soft"  # the name of a rule in em/assignment.py
     equal_weights: bool = False
 
-    @property
-    def unordered(self) -> "IndependentLabels":
-        """The law that stands in for this one on a sample, whose rows are not in order."""
+    keeps_order: ClassVar[bool] = False  # whether a component's number has a meaning
+
+    def for_trials(self, is_sampled: bool) -> "IndependentLabels":
+        """Return the law that stands in for this one while the search tries its starts."""
         return self
+
+    def order(self, call: Callable[..., Any], table: AnyBlocks, model: Any, trial: Mixture) -> Any:
+        """Return an order for a trial's slots, with the vacant ones after all the components."""
+        weights = to_host(trial.weights)
+        xp, is_component = namespace(weights), model.is_component(len(weights))
+        return xp.argsort(xp.where(is_component, weights == 0, 2), stable=True)
+
+    def final_starts(self, trial: Any) -> list[Any]:
+        """Return the solutions from which the search makes final runs, given its best trial."""
+        return [trial]
+
+    def share_out(self, logits: Array, block: Block, sharing: "Sharing") -> Shared:
+        """Return a block's unnormalised responsibilities, their column totals and its score."""
+        if block.extras.labels is not None:
+            allowed = ~sharing.is_seed | (block.extras.labels == sharing.labels[:, None])
+            logits = jnp.where(allowed, logits, RULED_OUT)
+        return RULES[self.assignment](logits, block, sharing.key)
 
     def first_chain(self, weights: Array) -> Any:
         """Return the Markov chain for a start with these `weights`, if the law has a chain."""
@@ -67,9 +85,9 @@ class IndependentLabels:
             for an M-step that must read the rows again.
         """
         key = jax.random.fold_in(key, step + 1) if self.assignment == "stochastic" else key
-        sharing = _Sharing(self, family, labels, mixture, key, step == SEED_STEP)
+        sharing = Sharing(self, family, labels, mixture, key, step == SEED_STEP)
         sums = blocks.sum(_block_sums, sharing)
-        shares = blocks.remember(Partial(_Sharing.shares, sharing))
+        shares = blocks.remember(Partial(Sharing.shares, sharing))
         return sums, shares
 
     def weights(self, old: Array, mass: Array, is_component: np.ndarray) -> Array:
@@ -90,7 +108,7 @@ class IndependentLabels:
         return (0 if self.equal_weights else num_components - 1) + background
 
 
-class _Sharing(NamedTuple):
+class Sharing(NamedTuple):
     """All that is needed to compute one E-step's responsibilities for any block.
 
     Later passes over the rows compute them again, so that no n × K array has to be stored.
@@ -101,15 +119,10 @@ class _Sharing(NamedTuple):
     labels: np.ndarray
     mixture: Mixture
     key: Array
-    by_labels: Array  # whether to assign rows by the user's labels, if the table has any
+    is_seed: Array  # whether this is `SEED_STEP`, at which any labels of the user's assign the rows
 
     def odds(self, block: Block) -> Shared:
-        """Return the block's unnormalised responsibilities, their column totals and its score."""
-        logits = self.family.log_joint(self.mixture, block.rows)
-        if block.labels is not None:
-            allowed = ~self.by_labels | (block.labels == self.labels[:, None])
-            logits = jnp.where(allowed, logits, _RULED_OUT)
-        return RULES[self.law.assignment](logits, block, self.key)
+        return self.law.share_out(self.family.log_joint(self.mixture, block.rows), block, self)
 
     def shares(self, block: Block) -> Array:
         """Return each row's sample weight times its responsibilities, (K, n)."""
@@ -117,7 +130,7 @@ class _Sharing(NamedTuple):
         return odds * (block.weight / total)
 
 
-def _block_sums(block: Block, sharing: _Sharing) -> Sums:
+def _block_sums(block: Block, sharing: Sharing) -> Sums:
     """Return one block's contribution to the E-step's sums."""
     return block_sums(block, sharing.family, sharing.mixture, *sharing.odds(block))
 

@@ -19,14 +19,16 @@ from numpyro_watson.em.model import Model, Stopping
 from numpyro_watson.em.stopping import has_settled
 from numpyro_watson.families.components import Mixture
 from numpyro_watson.families.steps import SEED_STEP, Stage, Sums
+from numpyro_watson.runtime.control import branch, repeat
+from numpyro_watson.runtime.host import namespace, to_host
 from numpyro_watson.tables.sources import AnyBlocks
 
 _PATIENCE = 20  # stochastic EM stops after this many iterations with no better likelihood
 # To save time, a run that scores below its rival, the best run so far, is abandoned unless _REACH
 # more gains the size of its last would put it ahead by _LEAST_LEAD. Without that margin, a run that
 # is converging to the rival's own optimum would never be abandoned.
-_REACH, _LEAST_LEAD = 30, 1e-4
-_MIN_PASSES = 5  # no run is abandoned before it has made this many
+_REACH, _LEAST_LEAD = 30, 1e-5
+_MIN_PASSES = 3  # no run is abandoned before it has made this many
 
 
 class Solution(NamedTuple):
@@ -47,6 +49,18 @@ class Solution(NamedTuple):
         score, no = zeros.dtype.type(-np.inf), np.False_
         fields: Any = score, zeros, zeros, np.int32(num_iter), no, no
         return cls(mixture, *fields)
+
+    @property
+    def is_scored(self) -> Any:
+        """Whether the mixture has been fitted, and has a finite score."""
+        return (abs(self.score) < np.inf) & (self.num_iter >= 0)
+
+    def take(self, slots: Any) -> "Solution":
+        """Select or reorder the components. NumPy does it, unless they are traced."""
+        whole, slots = to_host((self, slots))
+        xp, chain = namespace(whole, slots), whole.mixture.chain
+        taken = jax.tree.map(lambda leaf: xp.asarray(leaf)[slots] if leaf.ndim else leaf, whole)
+        return taken._replace(mixture=taken.mixture._replace(chain=chain and chain.take(slots)))
 
 
 class Run(NamedTuple):
@@ -72,10 +86,13 @@ class Run(NamedTuple):
     finished: Any = np.False_
 
 
-def new_run(key: Array, stopping: Stopping, start: Solution, is_final: Any, rival: Array) -> Run:
+def new_run(
+    key: Array, stopping: Stopping, start: Solution, is_final: bool, rival: Any = None
+) -> Run:
     """Return a run that begins at `start`, and continues from its count of iterations."""
-    distance = np.zeros((), start.mass.dtype)
-    return Run(key, stopping, is_final, rival, start, start.mixture, distance)
+    zero = start.mass.dtype.type(0)
+    rival = zero - np.inf if rival is None else rival
+    return Run(key, stopping, np.bool_(is_final), rival, start, start.mixture, zero)
 
 
 def run_em(blocks: AnyBlocks, model: Model, run: Run, pause: Array) -> Run:
@@ -92,7 +109,7 @@ def run_em(blocks: AnyBlocks, model: Model, run: Run, pause: Array) -> Run:
             blocks, model.family, labels, run.mixture, run.key, step
         )
         run, stage = _judge(model, run, sums, step)
-        mixture, approximate, distance = blocks.cond(
+        mixture, approximate, distance = branch(
             run.finished,
             lambda: (run.mixture, run.approximate, run.distance),
             lambda: m_step(blocks, model, run.mixture, shares, sums, stage, run.stopping),
@@ -103,7 +120,7 @@ def run_em(blocks: AnyBlocks, model: Model, run: Run, pause: Array) -> Run:
     def goes_on(run: Run) -> Array:
         return ~run.finished & (run.passes < pause)
 
-    return _with_form(blocks.loop(goes_on, iterate, _with_form(run, None)), form)
+    return _with_form(repeat(goes_on, iterate, _with_form(run, None)), form)
 
 
 def _with_form(run: Run, form: Any) -> Run:

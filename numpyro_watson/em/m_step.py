@@ -1,8 +1,7 @@
 """The M-step: update the components and the mixing weights, and drop components of low weight.
 
 The family, such as Watson or Bingham, updates the components. A mixture may also have a background,
-a uniform component of which only the weight is fitted. `SEED_STEP` is the step before the first
-iteration, which turns starting guesses or labels into fitted components.
+a uniform component of which only the weight is fitted.
 """
 
 from typing import Any

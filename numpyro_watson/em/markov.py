@@ -2,7 +2,6 @@
 
 It has the methods of `IndependentLabels`. The mixture's `chain` holds the initial and transition
 probabilities, and its `weights` are the fractions of the rows that each state is expected to hold.
-The table is read in blocks, which are batches of consecutive rows.
 """
 
 import dataclasses
@@ -27,9 +26,9 @@ from numpyro_watson.tables.blocks import Block
 class MarkovLabels(IndependentLabels):
     """The model in which each row's label depends on that of the row before it."""
 
-    @property
-    def unordered(self) -> IndependentLabels:
-        return IndependentLabels()
+    def for_trials(self, is_sampled: bool) -> IndependentLabels:
+        """A sample's rows have no order."""
+        return IndependentLabels() if is_sampled else self
 
     def first_chain(self, weights: Array) -> Chain:
         """Return the chain whose labels are independent, from which EM starts as a mixture."""
@@ -53,7 +52,7 @@ class MarkovLabels(IndependentLabels):
             return jnp.exp(relative), jnp.sum(rest)
 
         scaled, rest = lax.map(emissions, blocks.stack)
-        by_block, counts, log_likelihood = smooth(mixture.chain, scaled, blocks.kinds)
+        by_block, counts, log_likelihood = smooth(mixture.chain, scaled, blocks.stack.extras.kinds)
         sums = blocks.sum(_block_sums, family, mixture, by_block)
         score = (log_likelihood + jnp.sum(rest)) / blocks.totals.weight
         return sums._replace(score=score, counts=counts), Partial(_shares, by_block)

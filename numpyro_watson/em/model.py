@@ -1,8 +1,4 @@
-"""The model that EM fits, and the options that say when to stop.
-
-A mixture's arrays have one slot, called a place in the code, for each component. Further slots may
-hold padding, and the last may hold a uniform background.
-"""
+"""The model that EM fits, and the options that say when to stop."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -26,10 +22,9 @@ class Model:
     # fitted. Its label is −1, and it does not count among the components.
     background: bool = False
 
-    @property
-    def unordered(self) -> "Model":
-        """The model that stands in for this one on a sample of the rows."""
-        return dataclasses.replace(self, label_law=self.label_law.unordered)
+    def for_trials(self, is_sampled: bool) -> "Model":
+        """Return the model that stands in for this one while the search tries its starts."""
+        return dataclasses.replace(self, label_law=self.label_law.for_trials(is_sampled))
 
     def labels(self, num_places: int) -> np.ndarray:
         """Return the label of each slot: its index, or −1 for the background."""

@@ -16,6 +16,7 @@ from numpyro_watson.families.steps import Stage, Steps, Sums, Update, is_filled
 from numpyro_watson.geometry import renormalize
 from numpyro_watson.linalg.axes import solve_where
 from numpyro_watson.linalg.eigenvectors import Shares, power_method
+from numpyro_watson.runtime.control import branch
 from numpyro_watson.tables.rows import Rows
 from numpyro_watson.tables.sources import AnyBlocks
 
@@ -63,10 +64,15 @@ class Diametrical(Steps):
         """
         filled, mass, loc = is_filled(sums.mass), sums.safe_mass, old.components.loc
         axes, moving = power_method(blocks, shares, mass, loc, sums.means, stage.exact & filled)
-        wanted = jnp.stack([moving, jnp.zeros_like(moving)])
-        found = solve_where(blocks, shares, mass, axes, wanted, 0 * loc, stage.exact)
-        loc = jnp.where(filled[:, None], found.axes.loc[0], loc)
-        return Update(old.components._replace(loc=loc), jnp.any(found.unsettled[0]))
+
+        def solve() -> tuple[Array, Array]:
+            wanted = jnp.stack([moving, jnp.zeros_like(moving)])
+            found = solve_where(blocks, shares, mass, axes, wanted, 0 * loc, stage.exact)
+            return found.axes.loc[0], found.unsettled[0]
+
+        new, unsettled = branch(jnp.any(moving), solve, lambda: (axes.loc, moving))
+        loc = jnp.where(filled[:, None], new, loc)
+        return Update(old.components._replace(loc=loc), jnp.any(unsettled))
 
     def num_parameters(self, num_components: Any) -> Any:
         return num_components * (self.dim - self.num_parts)

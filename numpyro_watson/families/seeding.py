@@ -2,7 +2,7 @@
 
 A seed is a Watson cap (κ > 0) about a row, or a girdle (κ < 0) through two rows, and is the best of
 several candidates. The search makes trials, which are short runs of EM on a sample of the rows, and
-continues the best trials as final runs on all the rows.
+continues the best as a final run on all the rows.
 
 Girdles overfit more easily than caps, so the search restricts some runs to caps. A mixture's `form`
 records whether its run is restricted. A family whose M-step can turn a cap into a girdle may read
@@ -92,14 +92,14 @@ class Seeding:
     def candidates(
         self, first: Array, second: Array, direction: Array, coin: Array, form: Any
     ) -> Components:
-        """Make C candidates for one seed, each at several values of κ.
+        """Make C candidates for each of B seeds, each at several values of κ.
 
-        They are either caps about the rows `first` (C, p), or girdles through those rows and the
-        rows `second`. The uniform draw `coin` chooses between the two shapes, and the random vector
-        `direction` (p,) picks an axis among those orthogonal to a girdle's rows.
+        They are either caps about the rows `first` (C, B, p), or girdles through those rows and the
+        rows `second`. The uniform draws `coin` (B, 1) choose between the two shapes, and the random
+        vectors `direction` (B, p) pick an axis among those orthogonal to a girdle's rows.
 
         Returns:
-            Components whose arrays broadcast to (values of κ, C, ...).
+            Components whose arrays broadcast to (values of κ, C, B, ...).
         """
         is_girdle = (self.kind == "girdle") | (~form.now & (coin < _GIRDLE_CHANCE))
         if self.num_parts == 1:
@@ -107,11 +107,11 @@ class Seeding:
         else:
             normal = as_real(_normal_to(*map(as_complex, (first, second, direction))))
         loc = renormalize(jnp.where(is_girdle, normal, first))
-        kappa = self.dim * np.array(_KAPPA_PER_DIM)[:, None]
+        kappa = self.dim * np.array(_KAPPA_PER_DIM)[:, None, None]
         as_cap, as_girdle = (
             np.stack([k, self._log_normalizer(k)]).astype(loc.dtype) for k in (kappa, -kappa)
         )
-        return Components(loc[None], *jnp.where(is_girdle, as_girdle, as_cap))
+        return Components(loc[None], *jnp.where(is_girdle[:, 0], as_girdle, as_cap))
 
     def screen(self, seeds: Components, log_weight: Array, rows: Rows) -> tuple[Array, Array]:
         """Score the rows against the `seeds`.
@@ -152,7 +152,7 @@ class Seeding:
 def _normal_to(first: Array, second: Array, direction: Array) -> Array:
     """Return the part of `direction` orthogonal to the rows `first`, and to `second` if p > 2."""
     normal = _across(direction, first)
-    return _across(normal, _across(second, first)) if len(direction) > 2 else normal
+    return _across(normal, _across(second, first)) if direction.shape[-1] > 2 else normal
 
 
 def _across(vector: Array, other: Array) -> Array:

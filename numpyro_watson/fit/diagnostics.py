@@ -7,6 +7,7 @@ import numpy as np
 from numpyro_watson.families.components import Parameters
 from numpyro_watson.families.family import Family
 from numpyro_watson.families.steps import is_splinter
+from numpyro_watson.fit.options import Options
 from numpyro_watson.fit.results import ManyLaws, components_of, family_of
 from numpyro_watson.inputs.checks import is_traced, warn
 from numpyro_watson.runtime.host import to_host
@@ -44,11 +45,11 @@ def warn_unless_converged(
         warn(APPROXIMATE_AXIS if fit.num_iter < max_iter else cut_short, category)
 
 
-def warn_of_mixture(fit: ManyLaws, options: dict[str, Any], num_rows: int) -> None:
+def warn_of_mixture(fit: ManyLaws, options: Options, num_rows: int) -> None:
     """All the warnings about a fit with these `options` of `fit_mixture`."""
     if is_traced(fit):
         return
-    warn_unless_converged(fit, options["max_iter"], options["tol"])
+    warn_unless_converged(fit, options.max_iter, options.tol)
     _warn_of_one_hyperplane(family_of(fit), components_of(fit))
     weights = np.asarray(fit.weights)
     if not weights.any():
@@ -58,7 +59,7 @@ def warn_of_mixture(fit: ManyLaws, options: dict[str, Any], num_rows: int) -> No
         )
     # A search avoids such components, so it has found no fit without one.
     found = is_splinter(fit.loc.shape[1], weights, weights * num_rows)
-    if found.any() and isinstance(options["init"], str) and not fit.degenerate:
+    if found.any() and isinstance(options.init, str) and not fit.degenerate:
         warn(
             f"component {found.argmax()} has only {weights[found.argmax()]:.2%} of the weight, "
             "too few rows for so many columns, and may be a handful of near-duplicates; remove "

@@ -8,31 +8,21 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from numpyro_watson.em.labels import IndependentLabels
+from numpyro_watson.em.loop import Solution
 from numpyro_watson.em.model import Model
 from numpyro_watson.families.components import Parameters
 from numpyro_watson.families.diametrical import Diametrical
 from numpyro_watson.families.family import Family
 from numpyro_watson.families.registry import family_named, round_family
 from numpyro_watson.fit.diagnostics import warn_unless_converged
-from numpyro_watson.fit.options import (
-    check_earlier_fit,
-    check_start,
-    check_stopping,
-    check_template,
-)
+from numpyro_watson.fit.options import Options, check_earlier_fit, check_start, check_template
 from numpyro_watson.fit.prediction import nearest_axes, to_axes
 from numpyro_watson.fit.results import DiametricalFit, ManyLaws, MixtureFit
-from numpyro_watson.inputs.checks import (
-    check_count,
-    check_flag,
-    check_key,
-    check_option,
-    spoil_unless,
-)
+from numpyro_watson.inputs.checks import check_count, check_key, check_option, spoil_unless
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.tables import check_enough_rows
 from numpyro_watson.runtime.host import namespace, to_device
-from numpyro_watson.search.engine import Engine, Fitted
+from numpyro_watson.search.engine import Engine
 from numpyro_watson.tables.sources import Source, TableLike, num_parts_of_table, open_table
 
 
@@ -44,12 +34,12 @@ def diametrical_clustering(
     *,
     sample_weight: ArrayLike | None = None,
     family: str | None = None,
-    init: str | ArrayLike | DiametricalFit | MixtureFit = "spread",
-    num_restarts: int | None = None,
-    num_swaps: int | None = None,
-    max_iter: int = 1000,
+    init: str | ArrayLike | DiametricalFit | MixtureFit = Options.init,
+    num_restarts: int | None = Options.num_restarts,
+    num_swaps: int | None = Options.num_swaps,
+    max_iter: int = Options.max_iter,
     tol: float = 1e-12,
-    progress_bar: bool = False,
+    progress_bar: bool | None = Options.progress_bar,
 ) -> DiametricalFit:
     """Group rows that are correlated or anti-correlated, by maximising Σ (μ·x)².
 
@@ -58,12 +48,11 @@ def diametrical_clustering(
     weights and one positive κ.
 
     Args:
-        key, x, sample_weight, init, num_swaps, max_iter, progress_bar: as for :func:`fit_mixture`.
+        key, x, sample_weight, init, max_iter, progress_bar: as for :func:`fit_mixture`.
+        num_restarts, num_swaps: likewise.
         num_clusters: the number of clusters, K.
         family: ``"watson"`` for real rows, or ``"complex_watson"`` for complex ones, whose phase is
             ignored and whose score is |μᴴz|². By default, the type of `x` decides.
-        num_restarts: the number of random starts: 8 by default, or 64 for a table of up to 400,000
-            numbers.
         tol: stop when an iteration raises the mean of (μ·x)² by less. 0 runs `max_iter`.
 
     Returns:
@@ -81,21 +70,15 @@ def diametrical_clustering(
     source = open_table(x, sample_weight, num_parts=named.num_parts)
     limit_of = named(source.shape[1])
     check_enough_rows("num_clusters", num_clusters, source.shape[0], source.num_counted)
-    stopping = check_stopping(max_iter, tol, 0, source.dtype)
-    show = check_flag("progress_bar", progress_bar)
-    start = check_start(
-        _as_start(init, limit_of, num_clusters, source),
-        num_restarts,
-        num_swaps,
-        range(num_clusters),
-        source,
-        is_diametrical=True,
-    )
-    model = Model(
-        Diametrical(source.shape[1], source.num_parts), IndependentLabels("nearest", True)
-    )
+    effort: Any = {"num_restarts": num_restarts, "num_swaps": num_swaps}
+    options = Options(**effort, max_iter=max_iter, tol=tol, progress_bar=progress_bar)
+    init = _as_start(init, limit_of, num_clusters, source)
+    start = check_start(init, options, range(num_clusters), source)
+    clusters = Diametrical(source.shape[1], source.num_parts)
+    model = Model(clusters, IndependentLabels("nearest", equal_weights=True))
     engine = Engine(key, source, model, start, num_clusters)
-    fit = engine.fit(num_clusters, stopping, partial(_present, limit_of, source), show)
+    result = partial(_present, limit_of, source)
+    fit = engine.fit(num_clusters, options.stopping(source.dtype), result, progress_bar)
     warn_unless_converged(fit, max_iter, tol)
     return fit
 
@@ -109,9 +92,9 @@ def _as_start(init: Any, family: Family, size: int, source: Source) -> Any:
 
 
 @np.errstate(all="ignore")
-def _present(family: Family, source: Source, fitted: Fitted) -> DiametricalFit:
-    solution, _, valid = fitted
-    order = namespace(fitted).argsort(-solution.mass, stable=True)
+def _present(family: Family, source: Source, solution: Solution, _: Array) -> DiametricalFit:
+    valid = solution.is_scored
+    order = namespace(solution).argsort(-solution.mass, stable=True)
     loc = spoil_unless(valid, family.shown(*solution.mixture[:2]).loc[order])
     fit = DiametricalFit(
         loc=loc,

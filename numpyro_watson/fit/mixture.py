@@ -1,6 +1,5 @@
 """Mixtures of axial distributions, fitted by EM."""
 
-import inspect
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, cast
@@ -10,38 +9,28 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_watson.em.assignment import MIXTURE_ASSIGNMENTS
+from numpyro_watson.em.guided import GuidedLabels
 from numpyro_watson.em.labels import IndependentLabels
+from numpyro_watson.em.loop import Solution
 from numpyro_watson.em.m_step import first_background_weight
-from numpyro_watson.em.model import Model, Stopping
+from numpyro_watson.em.model import Model
 from numpyro_watson.families.components import Components, Parameters, take, with_uniform
 from numpyro_watson.families.family import Family
 from numpyro_watson.families.registry import family_named
 from numpyro_watson.fit.diagnostics import warn_of_mixture
-from numpyro_watson.fit.options import (
-    check_earlier_fit,
-    check_start,
-    check_stopping,
-    check_template,
-    family_options,
-)
+from numpyro_watson.fit.options import Options, check_earlier_fit, check_start, check_template
 from numpyro_watson.fit.prediction import farthest_axes, nearest_axes, to_axes
 from numpyro_watson.fit.results import DiametricalFit, LawFit, MixtureFit, components_of, family_of
 from numpyro_watson.geometry import normalize, num_parts_of
-from numpyro_watson.inputs.checks import (
-    check_count,
-    check_flag,
-    check_key,
-    check_option,
-    spoil_unless,
-)
+from numpyro_watson.inputs.checks import check_count, check_key, require, spoil_unless
+from numpyro_watson.inputs.labels import check_label_prior
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.tables import check_enough_rows
 from numpyro_watson.inputs.weights import weights_as_rows
 from numpyro_watson.linalg.centring import is_along_ones
 from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.runtime.programs import LITTLE, compiled
-from numpyro_watson.search.engine import Engine, Fitted, Start
+from numpyro_watson.search.engine import Engine, Start
 from numpyro_watson.tables.sources import Source, TableLike, open_table
 
 
@@ -52,21 +41,22 @@ def fit_mixture(
     num_components: int,
     *,
     sample_weight: ArrayLike | None = None,
-    family: str = "watson",
-    rank: int | None = None,
-    background: bool = False,
-    kind: str = "auto",
-    assignment: str = "soft",
-    method: str = "exact",
-    shared_concentration: bool = False,
-    equal_weights: bool = False,
-    init: str | ArrayLike | LawFit | DiametricalFit = "spread",
-    num_restarts: int | None = None,
-    num_swaps: int | None = None,
-    max_iter: int = 1000,
-    tol: float = 1e-7,
-    min_weight: float = 0.0,
-    progress_bar: bool = False,
+    label_prior: ArrayLike | None = None,
+    family: str = Options.family,
+    rank: int | None = Options.rank,
+    background: bool = Options.background,
+    kind: str = Options.kind,
+    assignment: str = Options.assignment,
+    method: str = Options.method,
+    shared_concentration: bool = Options.shared_concentration,
+    equal_weights: bool = Options.equal_weights,
+    init: str | ArrayLike | LawFit | DiametricalFit = Options.init,
+    num_restarts: int | None = Options.num_restarts,
+    num_swaps: int | None = Options.num_swaps,
+    max_iter: int = Options.max_iter,
+    tol: float = Options.tol,
+    min_weight: float = Options.min_weight,
+    progress_bar: bool | None = Options.progress_bar,
 ) -> MixtureFit:
     """Fit a mixture of Watson, Bingham or angular Gaussian distributions by compiled EM.
 
@@ -79,6 +69,10 @@ def fit_mixture(
             or other re-iterable of chunks, or a function that returns an iterator of chunks.
         num_components: the number of components, K.
         sample_weight: shape ``(n,)``, not negative. A row of weight zero is ignored.
+        label_prior: shape ``(n, K)``, or ``(n, K + 1)`` with a background, and not negative. It
+            multiplies the weights row by row, so a row of ones says nothing, and a single 1 fixes
+            the row's label. The likelihood is Σᵢ log Σₖ priorᵢₖ weightₖ fₖ(xᵢ), and the components
+            keep the order of its columns.
         family: ``"watson"`` for round components, or ``"bingham"`` or ``"angular_gaussian"`` for
             ones that may be oval. ``"complex_watson"`` and ``"complex_angular_gaussian"`` are for
             complex rows, whose phase is ignored. Only Watson components take `kind` and `method`.
@@ -105,16 +99,16 @@ def fit_mixture(
         init: ``"spread"`` seeds at rows far from one another, ``"random"`` at any rows. Integer
             labels ``(n,)``, template axes ``(K, p)`` or an earlier fit give a single start. A real
             fit can start any family. :func:`match_components` restores a template's order.
-        num_restarts: the number of random starts, each of which gets a short run: 8 by default, or
-            32 for a table of up to 100,000 numbers.
-        num_swaps: the best start is then run again with a component or two replaced, until this
-            many tries in a row bring nothing: by default, 4 for each component and any background.
-            The best runs are finished.
+        num_restarts: the number of random starts, each of which gets a short run. By default
+            there are up to 30, fewer if they agree, and only one from 20 components.
+        num_swaps: the best start is then run again with some components replaced, until this many
+            tries in a row bring nothing. By default that is 2 to 64, more after many restarts.
         max_iter: the most iterations for any one start. With 0, labelled classes are fitted as
             they are, and an earlier fit is only scored.
         tol: stop when an iteration changes the mean log-likelihood by less. 0 runs `max_iter`.
         min_weight: drop components lighter than this, the lightest first.
-        progress_bar: show the iterations and the score, except under tracing.
+        progress_bar: show the iterations and the score, except under tracing. By default, a
+            terminal shows them after three seconds.
 
     Returns:
         A :class:`MixtureFit`, with ``loc`` of shape ``(K, p)``.
@@ -126,21 +120,29 @@ def fit_mixture(
     >>> print(fit.weights.round(2), fit.converged)
     [0.5 0.5] True
     """
-    options = dict(locals())  # every argument, by name
+    options = Options(
+        family=family,
+        rank=rank,
+        background=background,
+        kind=kind,
+        assignment=assignment,
+        method=method,
+        shared_concentration=shared_concentration,
+        equal_weights=equal_weights,
+        init=init,
+        num_restarts=num_restarts,
+        num_swaps=num_swaps,
+        max_iter=max_iter,
+        tol=tol,
+        min_weight=min_weight,
+        progress_bar=progress_bar,
+    )
     size, key = check_count("num_components", num_components), check_key(key)
     source = open_table(x, sample_weight, num_parts=family_named(family).num_parts)
     num_rows = None if source.weight is None else weights_as_rows(source.weight, None, 0).sum()
-    (fit,) = fit_each(key, source, "num_components", (size,), options, num_rows)
+    (fit,) = fit_each(key, source, "num_components", (size,), options, label_prior, num_rows)
     warn_of_mixture(fit, options, source.num_counted)
     return fit
-
-
-def with_defaults(**options: Any) -> dict[str, Any]:
-    """All of `fit_mixture`'s options. Its signature is the one home of their defaults."""
-    defaults = inspect.unwrap(fit_mixture).__kwdefaults__
-    if unknown := options.keys() - defaults.keys():
-        raise TypeError(f"{min(unknown)!r} is no keyword argument of fit_mixture")
-    return defaults | options
 
 
 def fit_each(
@@ -148,47 +150,40 @@ def fit_each(
     source: Source,
     name: str,
     sizes: tuple[int, ...],
-    options: dict[str, Any],
+    options: Options,
+    label_prior: Any = None,
     num_rows: Any = None,
 ) -> Iterator[MixtureFit]:
-    """Check all of `fit_mixture`'s options, then fit each size on demand, in one program."""
-    model, start, stopping, show = set_up(source, name, max(sizes), options)
-    engine = Engine(key, source, model, start, max(sizes))
+    """Fit each of the `sizes` on demand, with one program. An error calls them `name`."""
+    largest, stopping = max(sizes), options.stopping(source.dtype)
+    law = IndependentLabels if label_prior is None else GuidedLabels
+    label_law = law(options.assignment, options.equal_weights)
+    model = model_for(source, name, largest, options, label_law)
+    start = start_at(options.init, source, model, largest, options)
+    if label_prior is not None:
+        require("min_weight", stopping.min_weight == 0, "could drop a label that label_prior needs")
+        shape = source.shape[0], largest + model.background
+        prior = check_label_prior(label_prior, shape, source.dtype, source.weight)
+        start = start._replace(extras=start.extras._replace(prior=prior))
+    engine = Engine(key, source, model, start, largest)
     result = partial(present, model, num_rows=num_rows)
-    return (engine.fit(size, stopping, result, show) for size in sizes)
+    return (engine.fit(size, stopping, result, options.progress_bar) for size in sizes)
 
 
-def set_up(
-    source: Source,
-    name: str,
-    size: int,
-    options: dict[str, Any],
-    label_law: IndependentLabels | None = None,
-) -> tuple[Model, Start, Stopping, bool]:
-    """Check all of `fit_mixture`'s options. The last result says whether to show progress.
-
-    By default the rows' labels are independent, and are assigned as the options say.
-    """
-    check_option("assignment", options["assignment"], MIXTURE_ASSIGNMENTS)
+def model_for(
+    source: Source, name: str, size: int, options: Options, label_law: IndependentLabels
+) -> Model:
+    """Return the model that the options name, or raise if the table cannot take it."""
     check_enough_rows(name, size, source.shape[0], source.num_counted)
-    family = family_named(options["family"]).for_table(source, size, **family_options(options))
-    equal_weights = check_flag("equal_weights", options["equal_weights"])
-    label_law = label_law or IndependentLabels(options["assignment"], equal_weights)
-    model = Model(family, label_law, check_flag("background", options["background"]))
-    stopping = check_stopping(
-        options["max_iter"], options["tol"], options["min_weight"], source.dtype
-    )
-    start = start_at(options["init"], source, model, size, options)
-    return model, start, stopping, check_flag("progress_bar", options["progress_bar"])
+    return Model(options.family_for(source, size), label_law, options.background)
 
 
-def start_at(init: Any, source: Source, model: Model, size: int, options: dict[str, Any]) -> Start:
+def start_at(init: Any, source: Source, model: Model, size: int, options: Options) -> Start:
     """Check any form of `fit_mixture`'s `init`, and return it as the search takes it."""
     if (axes := check_template(init, size, source)) is not None:
-        init = to_axes(source, farthest_axes if options["kind"] == "girdle" else nearest_axes, axes)
+        init = to_axes(source, farthest_axes if options.kind == "girdle" else nearest_axes, axes)
     init = _as_start(init, cast(Family, model.family), model.background, size, source)
-    labels = range(-model.background, size)
-    return check_start(init, options["num_restarts"], options["num_swaps"], labels, source)
+    return check_start(init, options, range(-model.background, size), source)
 
 
 def _as_start(init: Any, family: Family, background: bool, size: int, source: Source) -> Any:
@@ -216,21 +211,21 @@ def _from_round(family: Family, laws: Parameters) -> Parameters:
     return Parameters(laws.weights, loc, kappa, axes)
 
 
-def by_weight(model: Model, weights: Array) -> Array:
-    """Return the indices of the components, without any background, in order of falling weight."""
-    return namespace(weights).argsort(-weights[: len(weights) - model.background], stable=True)
+def shown_order(model: Model, weights: Array) -> Array:
+    """Return the components' indices, without any background: usually by falling weight."""
+    own = weights[: len(weights) - model.background]
+    return namespace(weights).argsort(-own * (not model.label_law.keeps_order), stable=True)
 
 
 @np.errstate(all="ignore")
-def present(model: Model, fitted: Fitted, num_rows: Any = None) -> MixtureFit:
-    """The result, with its components in order of falling weight.
-
-    AIC and BIC take the table for `num_rows` rows, which by default is the sum of the weights.
-    """
-    fitted, num_rows = to_host((fitted, fitted.total_weight if num_rows is None else num_rows))
-    xp, (solution, total_weight, valid) = namespace(fitted, num_rows), fitted
+def present(
+    model: Model, solution: Solution, total_weight: Array, num_rows: Any = None
+) -> MixtureFit:
+    """AIC and BIC take the table for `num_rows` rows, which by default is its total weight."""
+    solution, num_rows = to_host((solution, total_weight if num_rows is None else num_rows))
+    xp, valid = namespace(solution, num_rows), solution.is_scored
     family, (weights, components) = cast(Family, model.family), solution.mixture[:2]
-    order = by_weight(model, weights)
+    order = shown_order(model, weights)
     law = take(family.shown(weights, components), order)
     is_present = law.weights > 0
     law = law._replace(kappa=xp.where(is_present, law.kappa.T, 0).T)
@@ -262,9 +257,9 @@ def present(model: Model, fitted: Fitted, num_rows: Any = None) -> MixtureFit:
 def fit_one(family: Family, source: Source) -> MixtureFit:
     """A single law, by one M-step of a mixture of one. `converged` says if its axes are exact."""
 
-    def whole(fitted: Fitted) -> MixtureFit:
-        solution = fitted.solution._replace(converged=~fitted.solution.approximate)
-        return present(Model(family), fitted._replace(solution=solution))
+    def whole(solution: Solution, total_weight: Array) -> MixtureFit:
+        solution = solution._replace(converged=~solution.approximate)
+        return present(Model(family), solution, total_weight)
 
     engine = Engine(jax.random.key(0), source, Model(family), Start(), 1)
-    return engine.fit(1, check_stopping(0, 0, 0, source.dtype), whole)
+    return engine.fit(1, Options(max_iter=0, tol=0).stopping(source.dtype), whole)

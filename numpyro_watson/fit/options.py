@@ -1,6 +1,6 @@
-"""Checks of the options that the iterative fits share."""
+"""The options that the iterative fits share, and their checks."""
 
-import math
+import dataclasses
 from typing import Any
 
 import jax
@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_watson.distributions.concentration_prior import KINDS
+from numpyro_watson.em.assignment import MIXTURE_ASSIGNMENTS
 from numpyro_watson.em.model import Stopping
 from numpyro_watson.families.components import Parameters
-from numpyro_watson.families.family import USUAL_OPTIONS
+from numpyro_watson.families.family import USUAL_OPTIONS, Family
+from numpyro_watson.families.registry import family_named
 from numpyro_watson.geometry import normalize_on_host
 from numpyro_watson.inputs.arrays import (
     cast,
@@ -30,41 +32,64 @@ from numpyro_watson.inputs.checks import (
 )
 from numpyro_watson.inputs.tables import check_table
 from numpyro_watson.runtime.results import is_result, refuse_result
+from numpyro_watson.search.effort import Asked
 from numpyro_watson.search.engine import Start
-from numpyro_watson.search.seeds import STRATEGIES
-from numpyro_watson.search.stages import Trials
+from numpyro_watson.search.moves import STRATEGIES
 from numpyro_watson.special.inverse import METHODS
+from numpyro_watson.tables.blocks import Extras
 from numpyro_watson.tables.sources import Source
 
-
-def _default_restarts(source: Source, is_diametrical: bool) -> int:
-    """More for a small table, whose trials cost little and whose noise makes many optima."""
-    # Diametrical trials are cheaper still, and hard assignment has more optima.
-    most_numbers, restarts = (400_000, 64) if is_diametrical else (100_000, 32)
-    return restarts if math.prod(source.shape) <= most_numbers else 8
+_ONE_START = {"num_restarts": 1, "num_swaps": 0}
 
 
-def family_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Those among a fit's `options` that go to its family."""
-    check_option("kind", options["kind"], KINDS)
-    check_option("method", options["method"], METHODS)
-    shared = check_flag("shared_concentration", options.get("shared_concentration", False))
-    chosen = {name: options.get(name, usual) for name, usual in USUAL_OPTIONS.items()}
-    return chosen | {"shared_concentration": shared}
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The options of `fit_mixture`, which documents them, and the home of their defaults."""
 
+    family: str = "watson"
+    rank: int | None = USUAL_OPTIONS["rank"]
+    background: bool = False
+    kind: str = USUAL_OPTIONS["kind"]
+    assignment: str = "soft"
+    method: str = USUAL_OPTIONS["method"]
+    shared_concentration: bool = USUAL_OPTIONS["shared_concentration"]
+    equal_weights: bool = False
+    init: Any = "spread"
+    num_restarts: int | None = None
+    num_swaps: int | None = None
+    max_iter: Any = 1000
+    tol: Any = 1e-7
+    min_weight: Any = 0.0
+    progress_bar: bool | None = None
 
-def check_stopping(max_iter: Any, tol: Any, min_weight: Any, dtype: np.dtype) -> Stopping:
-    """Return the stopping rules as arrays, so that new values do not compile again."""
-    if is_traced(max_iter):
-        check_number("max_iter", max_iter, 0, np.inf)
-    else:
-        max_iter = np.asarray(min(check_count("max_iter", max_iter, minimum=0), 2**30))
-    tol = check_number("tol", tol, 0, np.inf)
-    if not is_traced(tol) and tol > 0:
-        tol = np.maximum(np.asarray(tol, float), jnp.finfo(dtype).tiny)  # must not round to zero
-    min_weight = check_number("min_weight", min_weight, 0, 1)
-    fields: Any = cast(max_iter, np.dtype(np.int32)), cast(tol, dtype), cast(min_weight, dtype)
-    return Stopping(*fields)
+    def __post_init__(self) -> None:
+        fields = vars(self)
+        check_option("kind", self.kind, KINDS)
+        check_option("assignment", self.assignment, MIXTURE_ASSIGNMENTS)
+        check_option("method", self.method, METHODS)
+        for name in ("background", "shared_concentration", "equal_weights"):
+            fields[name] = check_flag(name, fields[name])
+        if self.progress_bar is not None:
+            check_flag("progress_bar", self.progress_bar)
+        for name, least in _ONE_START.items():
+            fields[name] = None if fields[name] is None else check_count(name, fields[name], least)
+
+    def family_for(self, source: Source, size: int) -> Family:
+        own = {name: getattr(self, name) for name in USUAL_OPTIONS}
+        return family_named(self.family).for_table(source, size, **own)
+
+    def stopping(self, dtype: np.dtype) -> Stopping:
+        """Return the stopping rules as arrays, so that new values do not compile again."""
+        if is_traced(max_iter := self.max_iter):
+            check_number("max_iter", max_iter, 0, np.inf)
+        else:
+            max_iter = np.asarray(min(check_count("max_iter", max_iter, minimum=0), 2**30))
+        tol = check_number("tol", self.tol, 0, np.inf)
+        if not is_traced(tol) and tol > 0:
+            tol = np.maximum(np.asarray(tol, float), jnp.finfo(dtype).tiny)  # so that it stays so
+        least = check_number("min_weight", self.min_weight, 0, 1)
+        fields: Any = cast(max_iter, np.dtype(np.int32)), cast(tol, dtype), cast(least, dtype)
+        return Stopping(*fields)
 
 
 def check_earlier_fit(start: Parameters, size: int, source: Source) -> Parameters:
@@ -102,39 +127,21 @@ def check_axes(name: str, axes: Any) -> Any:
     return normalize_on_host(axes).astype(float_dtype(axes))
 
 
-def check_start(
-    init: Any,
-    num_restarts: Any,
-    num_swaps: Any,
-    labels: range,
-    source: Source,
-    is_diametrical: bool = False,
-) -> Start:
+def check_start(init: Any, options: Options, labels: range, source: Source) -> Start:
     """Return either how to search, or the given parameters or labels.
 
     `labels` are those of the mixture's places, with −1 for a background.
     """
-    given = {"num_restarts": (num_restarts, 1), "num_swaps": (num_swaps, 0)}
-    counts = {
-        name: check_count(name, value, least)
-        for name, (value, least) in given.items()
-        if value is not None
-    }
     if isinstance(init, str) or init is None:
         check_option("init", init, STRATEGIES)
-        numbers = (
-            counts.get("num_restarts", _default_restarts(source, is_diametrical)),
-            counts.get("num_swaps", -1),
-        )
-        restarts, swaps = (np.int32(min(number, 2**24)) for number in numbers)
-        return Start(trials=Trials(restarts, swaps, spread=np.bool_(init == "spread")))
-    for name, value in counts.items():
-        if value > given[name][1]:
+        return Start(Asked(options.num_restarts, options.num_swaps, init == "spread"))
+    for name, least in _ONE_START.items():
+        if (value := getattr(options, name) or 0) > least:
             warn(f"init gives one start, so {name}={value} is unused")
     if is_result(init):
         refuse_result("init must be labels, axes or an earlier fit of as many components", init)
     if not isinstance(init, Parameters):
-        return Start(labels=source.check_labels("init", init, labels))
+        return Start(extras=Extras(source.check_labels("init", init, labels)))
     start = jax.tree.map(lambda leaf: cast(real_array("init", leaf), source.dtype), init)
     if not is_traced(start):
         weights, loc, *_ = leaves = list(map(np.asarray, jax.tree.leaves(start)))

@@ -4,6 +4,7 @@ The functions of rows are for a source's map, and take axes that are held as the
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from numpyro_watson.families.family import Family
 from numpyro_watson.geometry import as_real, num_parts_of
 from numpyro_watson.inputs.arrays import AnyArray
 from numpyro_watson.inputs.checks import spoil_unless
+from numpyro_watson.inputs.labels import is_usable_prior
 from numpyro_watson.inputs.memory import place_of, require_memory
 from numpyro_watson.inputs.tables import check_table_shape
 from numpyro_watson.runtime.host import to_host
@@ -38,11 +40,9 @@ def map_for_each(
     source: Source, size: int, function: Callable[..., Array], *arguments: Any
 ) -> Array:
     """A source's map, for a result that has `size` values a row and so may not fit in memory."""
-    request, advice = (
-        f"a result for {source.shape[0]} rows and {size} components",
-        "pass fewer rows",
-    )
-    require_memory(request, source.shape[0] * size, source.dtype, advice, place_of(source))
+    request = f"a result for {source.shape[0]} rows and {size} components"
+    numbers = source.shape[0] * size
+    require_memory(request, numbers, source.dtype, "pass fewer rows", place_of(source))
     return source.map(function, *arguments)
 
 
@@ -68,17 +68,26 @@ def log_joint(rows: Rows, good: Array, family: Family, parameters: Parameters) -
     return jnp.where(good[:, None], _logits(rows, family, parameters).T - family.offset, jnp.nan)
 
 
+@partial(jax.jit, static_argnums=2)
+def under_prior(log_joints: Array, prior: Array, background: bool) -> tuple[Array, Array]:
+    """Responsibilities (n, K) and labels (n,) from `log_joint` and a `label_prior`."""
+    logits = spoil_unless(is_usable_prior(prior)[:, None], log_joints) + jnp.log(prior)
+    shares = jax.nn.softmax(logits, axis=1)
+    found = _highest(shares.T, jnp.bool(True))
+    return shares, jnp.where(background & (found == prior.shape[1] - 1), -1, found)
+
+
 def squared_cosines(rows: Rows, good: Array, loc: Array) -> Array:
     """(μ·x)² (n, K) for axes that may be complex, or NaN."""
     held = loc if num_parts_of(loc) == 1 else as_real(loc)
     return spoil_unless(
-        good[:, None], rows.squared_cos(held.astype(jnp.result_type(rows[0], held))).T
+        good[:, None], rows.squared_cos(held.astype(jnp.result_type(rows.dtype, held))).T
     )
 
 
 def angles(rows: Rows, good: Array, loc: Array) -> Array:
     """Radians (n, K) from each row to each axis, or NaN."""
-    t, s = rows.squared_cos_sin(loc.astype(jnp.result_type(rows[0], loc)))
+    t, s = rows.squared_cos_sin(loc.astype(jnp.result_type(rows.dtype, loc)))
     return spoil_unless(good[:, None], jnp.arctan2(jnp.sqrt(s), jnp.sqrt(t)).T)
 
 
@@ -110,6 +119,6 @@ def _highest(values: Array, good: Array) -> Array:
 
 
 def _logits(rows: Rows, family: Family, parameters: Parameters) -> Array:
-    dtype = jnp.result_type(rows[0], parameters.loc)
+    dtype = jnp.result_type(rows.dtype, parameters.loc)
     law = jax.tree.map(lambda leaf: leaf.astype(dtype), parameters)
     return family.log_joint(family.mixture(law), rows)

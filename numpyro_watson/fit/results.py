@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import CategoricalLogits, Distribution, MixtureSameFamily
 
 from numpyro_watson.families.components import Parameters, with_uniform
@@ -15,13 +16,16 @@ from numpyro_watson.families.registry import family_named, inferred_family
 from numpyro_watson.fit.prediction import (
     labels,
     labels_with_background,
+    log_joint,
     log_prob,
     map_for_each,
     nearest_axes,
     open_for,
     responsibilities,
     to_axes,
+    under_prior,
 )
+from numpyro_watson.inputs.labels import check_label_prior
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.runtime.host import namespace, to_host
 from numpyro_watson.runtime.results import Result, refuse_result
@@ -129,7 +133,8 @@ class ManyLaws(_Fit):
 class MixtureFit(ManyLaws):
     """The result of :func:`fit_mixture`, with its K components in order of falling weight.
 
-    A component that emptied or was dropped keeps its place at the end, with weight 0 and κ = 0.
+    Under a `label_prior` they are in the order of its columns. Otherwise a component that emptied
+    or was dropped keeps its place at the end, with weight 0 and κ = 0.
 
     Attributes:
         weights: shape ``(K,)``. With any `background_weight`, they sum to one.
@@ -183,23 +188,32 @@ class MixtureFit(ManyLaws):
         mixing = CategoricalLogits(jnp.log(parameters.weights), validate_args=False)
         return _MixtureLaw(mixing, family_of(self).law(parameters))
 
-    def responsibilities(self, x: TableLike) -> Array:
+    def responsibilities(self, x: TableLike, label_prior: ArrayLike | None = None) -> Array:
         """The probability ``(n, K)`` that each row of `x` belongs to each component.
 
-        A background's is in one more column, the last.
+        A background's is in one more column, the last. `label_prior` is as for :func:`fit_mixture`.
         """
-        return each_row(self, responsibilities, x)
+        if label_prior is None:
+            return each_row(self, responsibilities, x)
+        return self._under(x, label_prior)[0]
 
     def log_prob(self, x: TableLike) -> Array:
         """The log-density ``(n,)`` of each row's direction."""
         return each_row(self, log_prob, x)
 
-    def predict(self, x: TableLike) -> Array:
-        """The most probable component ``(n,)`` of each row.
+    def predict(self, x: TableLike, label_prior: ArrayLike | None = None) -> Array:
+        """The most probable component ``(n,)`` of each row, under any `label_prior`.
 
         It is −1 for the background, and for a bad row under tracing.
         """
-        return each_row(self, labeller(self), x)
+        if label_prior is None:
+            return each_row(self, labeller(self), x)
+        return self._under(x, label_prior)[1]
+
+    def _under(self, x: TableLike, label_prior: ArrayLike) -> tuple[Array, Array]:
+        logs = each_row(self, log_joint, x)
+        prior = check_label_prior(label_prior, logs.shape, logs.dtype)
+        return under_prior(logs, prior, has_background(self))
 
 
 LawFit = WatsonFit | BinghamFit | ManyLaws
@@ -252,7 +266,7 @@ def each_row(
 ) -> Array:
     """A function of fit/prediction.py, at the rows of `x`. One of weight zero may be a bad row."""
     source, family, law = open_for(x, fit.loc, sample_weight), family_of(fit), as_parameters(fit)
-    size = len(law.loc) if function is responsibilities else 1
+    size = len(law.loc) if function in (responsibilities, log_joint) else 1
     return map_for_each(source, size, function, family, family.held(law))
 
 

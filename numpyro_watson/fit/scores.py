@@ -10,14 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from numpyro_watson.em.assignment import one_hot
-from numpyro_watson.geometry import (
-    adjoint,
-    as_complex,
-    as_real,
-    num_parts_of,
-    product,
-    unit_rows,
-)
+from numpyro_watson.geometry import adjoint, as_complex, as_real, num_parts_of, product, unit_rows
 from numpyro_watson.inputs.arrays import AnyArray, concrete, number_array, real_array
 from numpyro_watson.inputs.checks import is_traced, require, spoil_unless
 from numpyro_watson.inputs.labels import check_labels
@@ -25,7 +18,7 @@ from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.tables import check_table, check_table_shape, check_weights
 from numpyro_watson.runtime.host import to_device, to_host
-from numpyro_watson.tables.blocks import BLOCK_ROWS, Block, num_unknown_labels
+from numpyro_watson.tables.blocks import BLOCK_ROWS, Block, Extras, num_bad_extras
 from numpyro_watson.tables.sources import AnyBlocks, TableLike, num_parts_of_table, open_table
 
 
@@ -48,7 +41,7 @@ def homogeneity(
     axes, num_parts = _check_axes(loc, num_parts_of_table(x))
     source = open_table(x, sample_weight, dim=axes.shape[1] // num_parts, num_parts=num_parts)
     check_table_shape("x", source.shape, None)
-    blocks = source.blocks(labels=source.check_labels("labels", labels, range(len(axes))))
+    blocks = source.blocks(extras=Extras(source.check_labels("labels", labels, range(len(axes)))))
     return to_device(to_host(blocks.run(_homogeneity, len(axes), axes)))
 
 
@@ -98,9 +91,8 @@ def _homogeneity(blocks: AnyBlocks, loc: Array) -> Array:
 
 
 def _own_squares(block: Block, loc: Array) -> tuple[Array, Array]:
-    assert block.labels is not None
-    own = jnp.sum(one_hot(block.labels, loc) * block.rows.squared_cos(loc), axis=0)
-    return own @ block.weight, num_unknown_labels(block, np.arange(len(loc)))
+    own = jnp.sum(one_hot(block.extras.labels, loc) * block.rows.squared_cos(loc), axis=0)
+    return own @ block.weight, num_bad_extras(block, np.arange(len(loc)))
 
 
 @partial(jax.jit, static_argnums=3)

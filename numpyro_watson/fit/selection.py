@@ -13,7 +13,8 @@ from jax import Array
 from numpyro_watson.families.components import with_uniform
 from numpyro_watson.families.registry import family_named
 from numpyro_watson.fit.diagnostics import warn_of_mixture
-from numpyro_watson.fit.mixture import fit_each, with_defaults
+from numpyro_watson.fit.mixture import fit_each
+from numpyro_watson.fit.options import Options
 from numpyro_watson.fit.results import MixtureFit, components_of
 from numpyro_watson.inputs.checks import check_count, check_key, check_option, is_traced, warn
 from numpyro_watson.inputs.promotion import usual_promotion
@@ -107,21 +108,24 @@ def select_mixture(
     """
     check_option("criterion", criterion, CRITERIA)
     sizes = _check_candidates(candidates)
-    options = with_defaults(**options)
-    if not isinstance(options["init"], str):
+    sample_weight = options.pop("sample_weight", None)
+    if options.pop("label_prior", None) is not None:
+        raise ValueError("label_prior has a column for each component, so call fit_mixture")
+    checked = Options(**options)
+    if not isinstance(checked.init, str):
         raise ValueError("init must name a strategy, since labels or a fit suit only one candidate")
 
-    key, num_parts = check_key(key), family_named(options["family"]).num_parts
-    source = open_table(x, options["sample_weight"], num_parts=num_parts)
+    key, num_parts = check_key(key), family_named(checked.family).num_parts
+    source = open_table(x, sample_weight, num_parts=num_parts)
     source = source._replace(
         weight=weights_as_rows(source.weight, sampling_weights, max(*sizes, 2))
     )
-    fits = tuple(fit_each(key, source, "the largest of candidates", sizes, options))
+    fits = tuple(fit_each(key, source, "the largest of candidates", sizes, checked))
     scores, best_index = to_device(compare(fits, criterion))
     selection = MixtureSelection(sizes, criterion, scores, best_index, fits)
     if not is_traced(best_index):
         best = selection.best
-        warn_of_mixture(best, options, source.num_counted)
+        warn_of_mixture(best, checked, source.num_counted)
         if np.count_nonzero(np.asarray(best.weights)) == max(sizes) > min(sizes):
             warn(
                 f"the best number of components, {max(sizes)}, is the largest that was tried; "

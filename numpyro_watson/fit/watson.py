@@ -13,7 +13,7 @@ from numpyro_watson.families.registry import family_named
 from numpyro_watson.families.watson.single import Estimate, estimator
 from numpyro_watson.fit.diagnostics import APPROXIMATE_AXIS, ConvergenceWarning
 from numpyro_watson.fit.mixture import fit_one
-from numpyro_watson.fit.options import family_options
+from numpyro_watson.fit.options import Options
 from numpyro_watson.fit.results import WatsonFit
 from numpyro_watson.geometry import canonical_sign, full_precision
 from numpyro_watson.inputs.checks import is_traced, spoil_unless, warn
@@ -66,9 +66,9 @@ def fit_watson(
         raise ValueError(
             f'fit_watson takes no family="{family}"; call {named.single_fit} for that law'
         )
-    options = family_options({"kind": kind, "method": method})
+    options = Options(family, kind=kind, method=method)
     source = open_table(x, sample_weight, num_parts=named.num_parts)
-    record: Any = named.for_table(source, 1, **options)
+    record: Any = options.family_for(source, 1)
     if isinstance(source, DenseSource) and source.num_parts == 1:
         x, weight, _ = source.padded()
         fit = compiled(_fit_watson, Work(*x.shape), 2, 3)(x, weight, record.kind, method)

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_watson.inputs.arrays import AnyArray, real_array, refuse_masked
+from numpyro_watson.inputs.arrays import AnyArray, cast, concrete, real_array, refuse_masked
 from numpyro_watson.inputs.checks import is_traced, require
 from numpyro_watson.inputs.tables import check_length
 
@@ -26,7 +26,7 @@ def check_labels(
     """Return one integer label a row, each among those `allowed` unless its row is ignored."""
     labels = check_label_form(name, labels, num_rows)
     if is_traced(labels):
-        return labels
+        return labels.astype(np.int32)
     labels = np.asarray(labels)
     known = (labels >= allowed.start) & (labels < allowed.stop)
     if not is_traced(weight):
@@ -42,6 +42,33 @@ def label_rule(allowed: range, is_unwanted_background: Any) -> str:
     if not is_traced(has_any := is_unwanted_background.any()) and has_any:
         rule += "; rows labelled −1 need the weight zero, or a mixture with background=True"
     return rule
+
+
+def check_label_prior(
+    prior: Any, shape: tuple[int, int], dtype: np.dtype, weight: Any = None
+) -> Any:
+    """Return a `label_prior` of this shape, which has a possible label for each row that counts."""
+    prior = real_array("label_prior", prior)
+    if prior.shape != shape:
+        raise ValueError(
+            f"label_prior must have shape {shape}, with a column for each component and then any "
+            f"background, got {prior.shape}"
+        )
+    with np.errstate(over="ignore"):
+        prior = cast(concrete(prior), dtype)
+    if not is_traced(prior, weight):
+        ignored = np.zeros(len(prior), bool) if weight is None else np.asarray(weight) == 0
+        is_finite = np.isfinite(prior) | ignored[:, None]
+        require("label_prior", is_finite, f"is NaN or infinite in {dtype}")
+        require("label_prior", (prior >= 0) | ignored[:, None], "is negative")
+        require("label_prior", is_usable_prior(prior) | ignored, "has a row of zeros")
+    return prior
+
+
+def is_usable_prior(prior: Any) -> Any:
+    """Flag the rows (n,) of a `label_prior` that are finite, not negative and not all zero."""
+    is_possible = prior >= np.finfo(prior.dtype).tiny
+    return ((prior >= 0) & (prior < np.inf)).all(axis=1) & is_possible.any(axis=1)
 
 
 def group_rows(labels: Any, num_rows: int, counted: Any = slice(None)) -> dict[Any, np.ndarray]:

@@ -19,8 +19,9 @@ from jax.tree_util import Partial
 from numpyro_watson.geometry import FLOAT32_RESOLUTION, general_position, renormalize
 from numpyro_watson.linalg.eigenvectors import Shares, solve_directly, solve_without_matrices
 from numpyro_watson.linalg.scatter import Axis, extreme_axes, inverse_cholesky
+from numpyro_watson.runtime.control import branch
 from numpyro_watson.tables.blocks import Block
-from numpyro_watson.tables.rows import DenseRows
+from numpyro_watson.tables.rows import DenseRows, squared_cos_sin_where
 from numpyro_watson.tables.sources import AnyBlocks
 
 _MAX_SCATTER_SIZE = 2**25  # the most entries that the K scatter matrices may have in all
@@ -55,7 +56,7 @@ def solve_where(
     eigenvector must ask for its top one too.
     """
     axes, no = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), caps), jnp.zeros_like(wanted)
-    return blocks.cond(
+    return branch(
         jnp.any(wanted),
         lambda: _solve(blocks, shares, mass, axes, wanted, girdles, exact),
         lambda: Extremes(axes, no, no),
@@ -88,9 +89,9 @@ def _solve(
     return Extremes(*solve_without_matrices(blocks, shares, mass, start, wanted, exact))
 
 
-def _spreads(block: Block, shares: Shares, loc: Array) -> Array:
+def _spreads(block: Block, shares: Shares, loc: Array, wanted: Array) -> Array:
     """Return one block's weighted sums of cos² and of sin² to the axes `loc` (2, K, p)."""
-    squares = jnp.stack(block.rows.squared_cos_sin(loc.reshape(-1, loc.shape[-1])))
+    squares = jnp.stack(squared_cos_sin_where(block.rows, jnp.concatenate(loc), wanted.ravel()))
     return jnp.sum(squares.reshape(2, *loc.shape[:2], -1) * shares(block), axis=-1)
 
 
@@ -107,10 +108,10 @@ def with_precise_spreads(
     coarse = in_use & (jnp.stack([axes.s[0], axes.t[1]]) < FLOAT32_RESOLUTION)
 
     def measure() -> Axis:
-        t, s = blocks.sum(_spreads, shares, renormalize(axes.loc)) / mass
+        t, s = blocks.sum(_spreads, shares, renormalize(axes.loc), coarse) / mass
         return axes._replace(t=jnp.where(coarse, t, axes.t), s=jnp.where(coarse, s, axes.s))
 
-    return blocks.cond(jnp.any(coarse), measure, lambda: axes)
+    return branch(jnp.any(coarse), measure, lambda: axes)
 
 
 def with_precise_normals(
@@ -137,7 +138,7 @@ def with_precise_normals(
         is_found = is_blurred[:, None] & jnp.isfinite(normal).all(axis=1, keepdims=True)
         return axes._replace(loc=axes.loc.at[1].set(jnp.where(is_found, normal, axes.loc[1])))
 
-    return blocks.cond(jnp.any(is_blurred), refine, lambda: axes)
+    return branch(jnp.any(is_blurred), refine, lambda: axes)
 
 
 def _whitened_scatter(block: Block, shares: Shares, root: Array) -> Array:

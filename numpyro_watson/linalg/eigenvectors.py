@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_watson.linalg.scatter import Axis, extreme_axes
+from numpyro_watson.runtime.control import branch, repeat
 from numpyro_watson.special.batching import in_turn
 from numpyro_watson.tables.blocks import Block
 from numpyro_watson.tables.rows import DenseRows
@@ -67,12 +68,12 @@ def power_method(
         pull = blocks.sum(_products, shares, state.axis.loc) / mass[:, None]
         return _power_step(state.axis.loc, pull, polish, state.passes)
 
-    axis, moving, _ = blocks.loop(
-        lambda state: jnp.any(state.moving) & (state.passes <= max_passes),
-        again,
-        _power_step(loc, pull, polish, jnp.int32(0)),
-    )
-    return axis, moving
+    def goes_on(state: _Power) -> Array:
+        return jnp.any(state.moving) & (state.passes <= max_passes)
+
+    # XLA would compute the shares ahead of the loop, even if that is never entered.
+    first = _power_step(loc, pull, polish, jnp.int32(0))
+    return branch(jnp.any(first.moving), lambda: repeat(goes_on, again, first), lambda: first)[:2]
 
 
 @jax.jit
@@ -157,7 +158,7 @@ def solve_without_matrices(
         return _descend(state, image, polish)
 
     zeros = jnp.zeros((3, *axes.loc.shape), axes.loc.dtype)
-    basis, images, moving, unknown, _ = blocks.loop(
+    basis, images, moving, unknown, _ = repeat(
         lambda state: jnp.any(state.moving) & (state.passes < _MAX_GRADIENT_PASSES),
         step,
         _Descent(zeros.at[2].set(axes.loc), zeros, wanted, wanted, jnp.int32(0)),

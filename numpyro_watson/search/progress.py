@@ -1,27 +1,24 @@
-"""Runs a search in short stretches, between which Python can show progress and notice Ctrl-C.
+"""Carries out a search's runs of EM. A plain call pauses, to show progress and notice Ctrl-C."""
 
-A stretch is one call of the compiled search, which returns after a set amount of work. Work is
-counted in passes, or iterations of EM. The search first makes trials, short runs on a sample of the
-rows, and then final runs on all the rows.
-"""
+from collections.abc import Callable
+from typing import Any, Self
 
-from typing import Any
-
-import jax
 import numpy as np
-from jax.custom_batching import sequential_vmap
 from tqdm.auto import tqdm
 
-from numpyro_watson.inputs.checks import is_traced
+from numpyro_watson.em.loop import Run, Solution, run_em
+from numpyro_watson.em.model import Model
 from numpyro_watson.runtime.host import to_host
-from numpyro_watson.search.stages import Plan, Search, advance, best_so_far
-from numpyro_watson.tables.chunks import Stream
+from numpyro_watson.search.ranking import Graded
+from numpyro_watson.tables.blocks import Blocks
 from numpyro_watson.tables.sources import AnyBlocks
 
-# Hosts that share a table must all pause at the same points, so a stretch is measured in
-# multiplications and not by the clock. This many take about half a second.
-_STRETCH = 1e9
+# Hosts that share a table must all pause at the same points, so the work between pauses is measured
+# in multiplications and not by the clock. This many take up to half a second.
+_STRETCH = 5e9
 _PASS_OVERHEAD = 2e5  # the fixed cost of a pass, in multiplications
+_NO_PAUSE = np.int32(2**31 - 1)
+_PATIENT_SECONDS = 3  # after which a terminal shows progress unasked
 
 
 class FitInterrupted(KeyboardInterrupt):
@@ -29,8 +26,9 @@ class FitInterrupted(KeyboardInterrupt):
 
     Attributes:
         fit: the best result so far, which can be passed as ``init``, or None if there is none yet.
-            If starts were still being tried, its scores are estimates from a sample of the rows.
+            If starts were still being tried, its scores may be estimates from a sample of the rows.
 
+    >>> import jax
     >>> from numpyro_watson import fit_mixture
     >>> x = [[1.0, 0.1], [-1.0, 0.1], [2.0, 0.0], [0.1, 1.0], [0.0, -3.0]]
     >>> try:
@@ -47,69 +45,72 @@ class FitInterrupted(KeyboardInterrupt):
         return type(self), (self.fit,)
 
 
-def run_search(
-    blocks: AnyBlocks,
-    plan: Plan,
-    search: Search,
-    pass_size: float,
-    progress_bar: bool,
-) -> tuple[Search, bool]:
-    """Run the search until it is done, or until the user presses Ctrl-C.
+class Runner:
+    """Runs a search inside one compiled program, which cannot pause."""
 
-    `pass_size` is the number of multiplications in one pass over the sample.
+    def call(self, table: Any, function: Callable[..., Any], size: int, *arguments: Any) -> Any:
+        return function(table, *arguments)
 
-    Returns:
-        The last state of the search, and whether it was interrupted.
-    """
-    if is_traced(search):
-        return _all_at_once(blocks, plan, search), False
-    allowance = _STRETCH / (pass_size + _PASS_OVERHEAD)
-    final_cost = 1 if plan.table_size is None else float(plan.table_size)
-    with tqdm(desc="compiling", unit=" iterations", disable=not progress_bar) as bar:
-        try:
-            while not search.done:
-                # A Stream is read in chunks from Python, so its final runs go one pass at a time.
-                # Its sample is in memory, so its trials run in compiled stretches.
-                if not isinstance(blocks, Stream):
-                    moved = _stretch(blocks, plan, search, allowance, final_cost)
-                elif search.run.is_final:
-                    moved = _stretch(blocks, plan, search, 1, 1)
-                else:
-                    moved = _stretch(blocks.sample, plan, search, allowance, 0)
-                search = jax.block_until_ready(moved)
-                if progress_bar:
-                    _show(bar, plan, search)
-        except KeyboardInterrupt:
-            return search, True
-    return search, False
+    def em(self, table: AnyBlocks, model: Model, run: Run) -> Graded:
+        """Take a final run to its end on the table, or a trial on the table's sample."""
+        run, *grade = _advance(table if run.is_final else table.sample, model, run, _NO_PAUSE)
+        return Graded(run.solution, *grade)
+
+    def note(self, best: Solution) -> None:
+        """Hear of the best solution so far."""
+
+    def arranged(self, table: AnyBlocks, model: Model, trial: Solution) -> Solution:
+        """Move a trial's components to the first slots, in any order that the model asks for."""
+        return trial.take(model.label_law.order(self.call, table, model, trial.mixture))
 
 
-def _stretch(
-    blocks: AnyBlocks, plan: Plan, search: Search, allowance: float = np.inf, final_cost: float = 1
-) -> Search:
-    """Advance the search by up to `allowance` passes over the sample; by default, to its end."""
-    costs = np.float32(allowance), np.float32(final_cost)
-    return blocks.run(advance, len(plan.active), plan, search, *costs, iterates=True)
+class WatchedRunner(Runner):
+    """Runs a search from Python. If `progress_bar` is None, only a terminal shows one."""
+
+    def __init__(self, progress_bar: bool | None) -> None:
+        self._best: Solution | None = None
+        hidden, delay = (None, _PATIENT_SECONDS) if progress_bar is None else (not progress_bar, 0)
+        self._bar = tqdm(desc="EM", unit=" iterations", disable=hidden, delay=delay)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._bar.close()
+
+    def call(self, table: Any, function: Callable[..., Any], size: int, *arguments: Any) -> Any:
+        return table.run(function, size, *arguments, iterates=True)
+
+    def em(self, table: AnyBlocks, model: Model, run: Run) -> Graded:
+        size, is_final, passes = len(run.mixture.weights), run.is_final, 0
+        rows, stretch = table if is_final else table.sample, 1
+        if isinstance(rows, Blocks):
+            work = rows.work(size * model.family.num_axes).multiplications + _PASS_OVERHEAD
+            stretch += int(_STRETCH / work)
+        while not run.finished:
+            pause = np.int32(passes + stretch)
+            run, *grade = self.call(table.reading(is_final), _advance, size, model, run, pause)
+            before, passes = passes, int(run.passes)
+            if is_final:
+                self.note(run.solution)
+            self._show(model, self._best or run.solution, passes - before)
+        return Graded(run.solution, *to_host(grade))
+
+    def note(self, best: Solution) -> None:
+        self._best = best
+
+    def best_so_far(self, table: AnyBlocks, model: Model) -> Solution | None:
+        if self._best is None or not self._best.is_scored:
+            return None
+        return self.arranged(table, model, self._best._replace(converged=np.False_))
+
+    def _show(self, model: Model, best: Solution, passes: int) -> None:
+        if not self._bar.disable:
+            name, score = model.family.report(float(best.score))
+            self._bar.set_postfix_str(f"{name} {score:.7g}", refresh=False)
+            self._bar.update(passes)
 
 
-def _all_at_once(blocks: AnyBlocks, plan: Plan, search: Search) -> Search:
-    """Run the whole search with no pauses, as is necessary under ``jit`` or ``vmap``.
-
-    If the searches of a ``vmap`` ran in lockstep, each would execute every branch that any of them
-    takes, and would run for as long as the slowest. On CPU they therefore run one after another,
-    unless the table is sharded.
-    """
-    if jax.default_backend() != "cpu" or blocks.layout.mesh is not None:
-        return _stretch(blocks, plan, search)
-    return sequential_vmap(lambda *state: _stretch(*state))(blocks, plan, search)
-
-
-def _show(bar: Any, plan: Plan, search: Search) -> None:
-    """Update the progress bar with the current run, its score and the passes made so far."""
-    is_final = search.run.is_final
-    bar.set_description("all rows" if is_final else f"trial {search.num_trials}", refresh=False)
-    solution = best_so_far(to_host(search.without_key)) if search.done else search.run.solution
-    name, score = plan.model.family.report(float(solution.score))
-    if np.isfinite(score):
-        bar.set_postfix_str(f"{name} {score:.7g}", refresh=False)
-    bar.update(int(search.passes) - bar.n)
+def _advance(table: AnyBlocks, model: Model, run: Run, pause: Any) -> tuple[Run, Any, Any]:
+    run = run_em(table, model, run, pause)
+    return run, *Graded.of(model, run.solution)[1:]

@@ -1,5 +1,6 @@
 """Hidden Markov models whose states emit axes, fitted by EM."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -8,19 +9,22 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from numpyro_watson.em.labels import IndependentLabels
+from numpyro_watson.em.loop import Solution
 from numpyro_watson.em.markov import MarkovLabels
 from numpyro_watson.em.model import Model
 from numpyro_watson.families.registry import family_named
 from numpyro_watson.fit.diagnostics import warn_of_mixture
-from numpyro_watson.fit.mixture import by_weight, present, set_up, start_at, with_defaults
-from numpyro_watson.fit.options import check_stopping
+from numpyro_watson.fit.mixture import model_for, present, shown_order, start_at
+from numpyro_watson.fit.options import Options
 from numpyro_watson.fit.results import DiametricalFit, LawFit, has_background
 from numpyro_watson.inputs.checks import check_count, check_key, is_traced, spoil_unless
 from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.runtime.host import namespace, to_device
-from numpyro_watson.search.engine import Engine, Fitted
+from numpyro_watson.search.engine import Engine
 from numpyro_watson.sequences.hmm_fit import HMMFit, chain_of
 from numpyro_watson.sequences.order import as_powers, offering_gaps, step_kinds
+from numpyro_watson.tables.blocks import Extras
 from numpyro_watson.tables.dense import DenseSource
 from numpyro_watson.tables.sources import Source, TableLike, open_table
 from numpyro_watson.tables.sparse import SparseSource
@@ -34,18 +38,18 @@ def fit_hmm(
     *,
     lengths: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
-    family: str = "watson",
-    rank: int | None = None,
-    background: bool = False,
-    kind: str = "auto",
-    method: str = "exact",
-    shared_concentration: bool = False,
-    init: str | ArrayLike | LawFit | DiametricalFit = "spread",
-    num_restarts: int | None = None,
-    num_swaps: int | None = None,
-    max_iter: int = 1000,
-    tol: float = 1e-7,
-    progress_bar: bool = False,
+    family: str = Options.family,
+    rank: int | None = Options.rank,
+    background: bool = Options.background,
+    kind: str = Options.kind,
+    method: str = Options.method,
+    shared_concentration: bool = Options.shared_concentration,
+    init: str | ArrayLike | LawFit | DiametricalFit = Options.init,
+    num_restarts: int | None = Options.num_restarts,
+    num_swaps: int | None = Options.num_swaps,
+    max_iter: int = Options.max_iter,
+    tol: float = Options.tol,
+    progress_bar: bool | None = Options.progress_bar,
 ) -> HMMFit:
     """Fit a hidden Markov model to rows in order, by Baum and Welch's EM algorithm.
 
@@ -81,20 +85,35 @@ def fit_hmm(
     >>> print(f"{fit.transition[0, 0]:.2f}")
     0.95
     """
-    options = with_defaults() | locals()  # every argument, by name
+    options = Options(
+        family=family,
+        rank=rank,
+        background=background,
+        kind=kind,
+        method=method,
+        shared_concentration=shared_concentration,
+        init=init,
+        num_restarts=num_restarts,
+        num_swaps=num_swaps,
+        max_iter=max_iter,
+        tol=tol,
+        progress_bar=progress_bar,
+    )
     size, key = check_count("num_states", num_states), check_key(key)
     source = _open(x, sample_weight, family_named(family).num_parts)
     kinds, are_valid = step_kinds(lengths, source.shape[0])
-    model, start, stopping, show = set_up(source, "num_states", size, options, MarkovLabels())
-    if start.labels is not None:  # the states begin as the laws of those classes
-        mixture, at_once = model.unordered, check_stopping(0, 0, 0, source.dtype)
+    model = model_for(source, "num_states", size, options, MarkovLabels())
+    start, stopping = start_at(init, source, model, size, options), options.stopping(source.dtype)
+    if start.extras.labels is not None:  # the states begin as the laws of those classes
+        mixture = dataclasses.replace(model, label_law=IndependentLabels())
+        at_once = Options(max_iter=0, tol=0)
         engine = Engine(key, source, mixture, start, size)
-        classes = engine.fit(size, at_once, partial(present, mixture))
-        start = start_at(classes, source, model, size, with_defaults())
+        classes = engine.fit(size, at_once.stopping(source.dtype), partial(present, mixture))
+        start = start_at(classes, source, model, size, at_once)
     if isinstance(init, HMMFit) and has_background(init) == model.background:
         start = start._replace(chain=chain_of(init, source.dtype))
-    engine = Engine(key, source, model, start, size, kinds)
-    fit = engine.fit(size, stopping, partial(_present, model, are_valid), show)
+    engine = Engine(key, source, model, start._replace(extras=Extras(kinds=kinds)), size)
+    fit = engine.fit(size, stopping, partial(_present, model, are_valid), progress_bar)
     warn_of_mixture(fit, options, source.num_counted)
     return fit
 
@@ -113,11 +132,12 @@ def _open(x: Any, sample_weight: Any, num_parts: int) -> Source:
     return source if source.weight is None else source._replace(weight=as_powers(source.weight))
 
 
-def _present(model: Model, lengths_are_valid: Any, fitted: Fitted) -> HMMFit:
-    fitted = fitted._replace(valid=fitted.valid & lengths_are_valid)
-    mixture = fitted.solution.mixture
-    xp, order = namespace(fitted), by_weight(model, mixture.weights)
+@np.errstate(invalid="ignore")
+def _present(model: Model, lengths_are_valid: Any, solution: Solution, weight: Array) -> HMMFit:
+    solution = solution._replace(score=spoil_unless(lengths_are_valid, solution.score))
+    mixture = solution.mixture
+    xp, order = namespace(solution), shown_order(model, mixture.weights)
     order = xp.concatenate([order, np.arange(len(order), len(mixture.weights))])
-    chain = jax.tree.map(partial(spoil_unless, fitted.valid), mixture.chain.take(order))
-    states = {name: value for name, value in vars(present(model, fitted)).items() if name != "kind"}
-    return HMMFit(*to_device(chain), **states)
+    chain = jax.tree.map(partial(spoil_unless, solution.is_scored), mixture.chain.take(order))
+    states = vars(present(model, solution, weight))
+    return HMMFit(*to_device(chain), **{name: v for name, v in states.items() if name != "kind"})

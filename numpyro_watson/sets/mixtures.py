@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from numpyro_watson.fit.mixture import fit_each, with_defaults
+from numpyro_watson.fit.mixture import fit_each
+from numpyro_watson.fit.options import Options
 from numpyro_watson.fit.results import MixtureFit
 from numpyro_watson.tables.sources import open_table
 
@@ -61,7 +62,8 @@ def _fits(
     **search: Any,
 ) -> Iterator[MixtureFit]:
     least = (MIN_ROWS_PER_SET - 0.5) / weight.sum()
-    options = with_defaults(background=background, min_weight=least, **SHAPES[shape], **search)
+    shared: Any = {"background": background, "min_weight": least, "progress_bar": False}
+    options = Options(**shared, **SHAPES[shape], **search)
     source = open_table(x, weight.astype(x.dtype))
     return map(jax.device_get, fit_each(key, source, "num_sets", tuple(sizes), options))
 

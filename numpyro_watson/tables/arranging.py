@@ -1,8 +1,5 @@
 """Prepares a dense table for the fits: unit rows, weights that sum to one, and blocks.
 
-A block is a group of consecutive rows that is small enough for the processor's cache. The sample,
-the subset of rows on which EM's starting points are tried, is cut into blocks too.
-
 Traced and sharded tables are arranged by JAX, on the devices that hold them. Otherwise NumPy runs
 the same code, which needs no compiling and saves a copy of the table. NumPy also pads the table to
 its capacity, the next of a few standard row counts, so that tables of similar length can share one
@@ -12,6 +9,7 @@ compiled program.
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,9 +20,11 @@ from numpyro_watson.runtime.host import namespace
 from numpyro_watson.runtime.padding import aligned_zeros, capacity, padded
 from numpyro_watson.tables.blocks import (
     BLOCK_ROWS,
+    NO_EXTRAS,
     ROW_MULTIPLE,
     Block,
     Blocks,
+    Extras,
     Layout,
     Totals,
     is_cut_into_blocks,
@@ -51,7 +51,7 @@ def block_rows(num_rows: int, has_sample: bool) -> int:
 
 
 def arrange(
-    x: Any, weight: Any, labels: Any, sample: Sample | None, layout: Layout, size: int | None = None
+    x: Any, weight: Any, extras: Extras, sample: Sample | None, layout: Layout, size: int = 0
 ) -> Blocks:
     """Normalise this device's rows and weights, and cut them and their sample into blocks.
 
@@ -59,34 +59,34 @@ def arrange(
     number of blocks.
     """
     xp, running = namespace(x), partial(running_total, axes=layout.axes)
-    room = capacity(*x.shape) if xp is np and size is None else len(x)
+    room = capacity(*x.shape) if xp is np and not size else len(x)
     size = size or block_rows(room, sample is not None)
 
     def total(values: Any) -> Any:
         return running(xp.sum(values))[2]
 
-    def stacked(index: Any, share: Any, labels: Any, room: int, size: int) -> tuple[Block, Any]:
+    def stacked(index: Any, share: Any, extras: Extras, room: int, size: int) -> tuple[Block, Any]:
         """Return the rows at `index` (all, if None) as blocks, and whether each row is usable."""
         num_blocks = -(-room // size)
 
-        def cut(values: Any, dtype: Any) -> Any:
-            return padded(values.astype(dtype), num_blocks * size).reshape(num_blocks, size)
+        def cut(values: Any) -> Any:
+            return padded(values, num_blocks * size).reshape(num_blocks, size, *values.shape[1:])
 
-        weights = cut(share, x.dtype)
+        weights = cut(share.astype(x.dtype))
         rows, is_valid = (_unit_blocks_on_host if xp is np else _unit_blocks)(x, index, weights)
         number = running(num_blocks)[0] + xp.arange(num_blocks, dtype=np.int32)
         common = weights.max(axis=1) * (weight is None) if size > FEW_ROWS else None
-        labels = None if labels is None else cut(labels, np.int32)
-        return Block(dense_rows(rows, layout.num_parts), weights, labels, number, common), is_valid
+        extras = jax.tree.map(cut, extras)
+        return Block(dense_rows(rows, layout.num_parts), weights, extras, number, common), is_valid
 
     precise = float if xp is np else x.dtype
     given = xp.ones(len(x), precise) if weight is None else weight.astype(precise)
     total_weight, num_counted = total(given), total(given > 0).astype(np.int32)
     share = given / total_weight
-    stack, is_valid = stacked(None, share, labels, room, size)
+    stack, is_valid = stacked(None, share, extras, room, size)
     valid = (total(~is_valid) == 0) & (total_weight > 0) & (total_weight < np.inf)
     counts = np.True_ if weight is None else are_counts(total(evidence_of_counts(weight)))
-    heaviest = xp.max(stack.weight)
+    heaviest = xp.max(stack.weight) * extras.most_copies
     heaviest = lax.pmax(heaviest, layout.axes) if layout.axes else heaviest
     totals = Totals(total_weight.astype(x.dtype), num_counted, valid, counts, heaviest)
     stop = np.array([-(-len(x) // size)], np.int32) if xp is np else None
@@ -99,7 +99,7 @@ def arrange(
     if layout.axes:  # move the sampled rows that this device holds to the front
         picked, relative = (jnp.roll(part, -jnp.argmax(is_here)) for part in (picked, relative))
     size = block_rows(len(picked), has_sample=True)
-    sampled, _ = stacked(picked, relative / total(relative), None, len(picked), size)
+    sampled, _ = stacked(picked, relative / total(relative), NO_EXTRAS, len(picked), size)
     sample_stop = (-(-xp.sum(is_here, keepdims=True) // size)).astype(np.int32)
     return Blocks(stack, stop, totals, layout, (sampled, sample_stop))
 

@@ -1,12 +1,11 @@
 """The form in which the fits read a table: blocks of rows, and sums over those blocks.
 
 A block is a group of rows that is small enough for the processor's cache. All the blocks of a table
-have one shape, and are padded with rows of weight zero. A long table may also carry a sample, a
-subset of its rows on which EM's starting points are tried. On an accelerator, the table is one
-block and its sample another.
+have one shape, and are padded with rows of weight zero. A long table may also carry a sample of its
+rows, for the search's trials. On an accelerator, the table is one block and its sample another.
 
-`Blocks`, for a table in memory, and `Stream`, for one read in chunks, both offer `sum`, `loop`,
-`cond` and `run`, so each fit is written once for every kind of table. Compiled programs are cached
+`Blocks`, for a table in memory, and `Stream`, for one read in chunks, both offer `sum` and
+`run`, so each fit is written once for every kind of table. Compiled programs are cached
 by function, so a function given to `sum` or `run` must be defined at module level and take all its
 values as arguments. Otherwise it would be compiled again at each call.
 """
@@ -24,7 +23,7 @@ from jax.tree_util import Partial
 
 from numpyro_watson.geometry import full_precision
 from numpyro_watson.inputs.checks import is_traced
-from numpyro_watson.runtime.host import namespace, to_device, to_host
+from numpyro_watson.inputs.labels import is_usable_prior
 from numpyro_watson.runtime.programs import Work, compiled
 from numpyro_watson.tables.rows import FEW_ROWS, Rows, SparseRows
 
@@ -47,16 +46,31 @@ def is_cut_into_blocks() -> bool:
     return jax.default_backend() == "cpu"
 
 
+class Extras(NamedTuple):
+    """What else is known of each of n rows. A block's padding holds zeros."""
+
+    labels: Any = None  # (n,): the user's
+    prior: Any = None  # (n, K): `label_prior`
+    kinds: Any = None  # (n,): whether the row starts or continues a sequence
+    copies: Any = None  # (n,): the weight of all its copies over its own, if they were not merged
+
+    @property
+    def most_copies(self) -> Any:
+        return 1 if self.copies is None else self.copies.max()
+
+
+NO_EXTRAS = Extras()
+
+
 class Block(NamedTuple):
-    """One block of n unit rows, with their weights and any labels."""
+    """One block of n unit rows."""
 
     rows: Rows
     weight: Array  # (n,): zero in the padding; sums to one over the table, or over the sample
-    labels: Array | None  # (n,)
+    extras: Extras
     number: Any  # the block's index, which gives each block its own random draws
     # The weight that all the rows outside the padding have, or None or 0 if none is recorded.
     common_weight: Array | None = None
-    copies: Array | None = None  # (n,): from `count_copies`, if repeats matter and are not merged
 
     def weighted_log(self, values: Array) -> Array:
         """Return Σ weight · log(values), for values between 1 and the number of components."""
@@ -87,7 +101,7 @@ class Totals(NamedTuple):
     rows: Any  # the number of rows of positive weight
     valid: Any  # false if traced input has a fault for which concrete input would raise an error
     are_counts: Any  # whether the weights are taken to be frequencies
-    heaviest: Any  # the largest fraction of the weight that one row has
+    heaviest: Any  # no row, with its copies, has a larger fraction of the weight
 
 
 @jax.tree_util.register_static
@@ -111,15 +125,6 @@ class Blocks(NamedTuple):
     # The sample's own `stack` and `stop`, or None if the whole table serves as the sample.
     sampled: tuple[Block, Any] | None = None
     whole: Array | None = None  # sums read the sample if this is false, and otherwise the table
-    kinds: Any = None  # (blocks, n): each row's place in its sequence, if the rows are in order
-
-    @staticmethod
-    def loop(goes_on: Callable[[Any], Array], step: Callable[[Any], Any], state: Any) -> Any:
-        return lax.while_loop(goes_on, step, state)
-
-    @staticmethod
-    def cond(holds: Array, if_so: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
-        return lax.cond(holds, if_so, otherwise)
 
     @property
     def is_sparse(self) -> bool:
@@ -130,24 +135,15 @@ class Blocks(NamedTuple):
         """The rows on which EM's starting points are tried, as a table of their own."""
         return self if self.sampled is None else Blocks(*self.sampled, self.totals, self.layout)
 
-    def in_order(self, kinds: Any, copies: Any) -> "Blocks":
-        """Attach the rows' `kinds` and any `copies` (n,), given labels that number them from 1."""
+    @property
+    def is_sampled(self) -> bool:
+        return self.sampled is not None
 
-        def by_block(values: Any) -> Any:
-            numbers, values = to_host((self.stack.labels, values))
-            return to_device(namespace(numbers, values).pad(values, (1, 0))[numbers])
-
-        kinds, copies = jax.tree.map(by_block, (kinds, copies))
-        sampled = self.sampled and (self.sampled[0]._replace(labels=None), self.sampled[1])
-        stack, totals = self.stack._replace(labels=None, copies=copies), self.totals
-        if copies is not None:
-            weight, copies = to_host((stack.weight, copies))
-            totals = totals._replace(heaviest=(weight * copies).max())
-        return self._replace(stack=stack, totals=totals, sampled=sampled, kinds=kinds)
-
-    def reading(self, whole: Array) -> "Blocks":
-        """Return a table whose sums cover all the rows if `whole` is true, or else the sample."""
-        return self._replace(whole=whole) if self.sampled else self
+    def reading(self, whole: Any) -> "Blocks":
+        """Return the whole table or its sample, in one form if possible, to share a program."""
+        if self.sampled and not jax.tree.leaves(self.stack.extras):
+            return self._replace(whole=whole)
+        return self if whole else self.sample
 
     def block(self, index: Array | int) -> Block:
         if self.whole is None:
@@ -158,13 +154,13 @@ class Blocks(NamedTuple):
         """Estimate the cost of one pass over the whole table with `num_axes` axes."""
         rows, num_rows = self.stack.rows, self.stack.weight.size
         if isinstance(rows, SparseRows):
-            return Work(num_rows, GATHER_COST * rows.values.size / num_rows, num_axes)
+            return Work(num_rows, GATHER_COST * rows.by_row.values.size / num_rows, num_axes)
         return Work(num_rows, self.layout.dim, num_axes)
 
     def sum(self, term: Callable[..., Any], *arguments: Any) -> Any:
         """Add up ``term(block, *arguments)`` over all devices' blocks."""
-        if self.whole is not None and len(self.stack.weight) == len(self.sample.stack.weight) == 1:
-            tables = self._replace(whole=None), self.sample  # whose blocks may differ in length
+        if self.whole is not None and (self.is_sparse or not is_cut_into_blocks()):
+            tables = self._replace(whole=None), self.sample  # whose blocks differ in shape
             return lax.cond(self.whole, *(partial(one.sum, term, *arguments) for one in tables))
         stop = len(self.stack.weight) if self.stop is None else self.stop[0]
         if self.whole is not None:
@@ -246,20 +242,21 @@ def _run(function: Callable[..., Any], blocks: Blocks, arguments: tuple) -> Any:
 def running_total(value: Any, axes: tuple[str, ...]) -> tuple[Any, Any, Any]:
     """Return the sums of `value` over the earlier devices, over those and this one, and over all.
 
-    Each device gives its own scalar `value`, and `axes` names the axes of the device mesh.
+    Each device gives its own `value`, and `axes` names the axes of the device mesh.
     """
     if not axes:
         return 0, value, value
     place = lax.axis_index(axes)
-    each = lax.psum(jnp.where(jnp.arange(lax.axis_size(axes) + 1) == place + 1, value, 0), axes)
-    totals = jnp.cumsum(each)
+    is_own = jnp.arange(lax.axis_size(axes) + 1) == place + 1
+    each = jnp.where(is_own.reshape(-1, *[1] * jnp.ndim(value)), value, 0)
+    totals = jnp.cumsum(lax.psum(each, axes), axis=0)
     return totals[place], totals[place + 1], totals[-1]
 
 
-def num_unknown_labels(block: Block, allowed: Any) -> Array:
-    """Count the block's rows that have positive weight and a label outside `allowed`.
-
-    The `allowed` labels must be consecutive integers.
-    """
-    labels = 0 if block.labels is None else block.labels
-    return jnp.sum((block.weight > 0) & ((labels < allowed.min()) | (labels > allowed.max())))
+def num_bad_extras(block: Block, allowed: Any) -> Array:
+    """Count the rows of positive weight with a bad prior, or with a label not `allowed`."""
+    labels, prior, *_ = block.extras
+    is_bad = labels is not None and (labels < allowed.min()) | (labels > allowed.max())
+    if prior is not None:
+        is_bad |= ~is_usable_prior(prior)
+    return jnp.sum((block.weight > 0) & is_bad)

@@ -1,9 +1,7 @@
 """Tables too large for memory, which are read again from the start for every sum over the rows.
 
 The user supplies the rows in chunks of any sizes. They are regrouped into batches of one size, so
-that a single compiled program serves them all, and each batch is cut into blocks, groups of rows
-that fit the processor's cache. Only the sample, the subset of rows on which EM's starting points
-are tried, stays in memory.
+that a single compiled program serves them all. Only the sample stays in memory.
 """
 
 import mmap
@@ -30,12 +28,14 @@ from numpyro_watson.inputs.tables import (
 )
 from numpyro_watson.inputs.weights import are_counts, evidence_of_counts
 from numpyro_watson.runtime.host import to_device
-from numpyro_watson.runtime.padding import capacity
+from numpyro_watson.runtime.padding import capacity, padded
 from numpyro_watson.tables.arranging import arrange, block_rows
 from numpyro_watson.tables.blocks import (
+    NO_EXTRAS,
     ROW_MULTIPLE,
     SUBTOTAL,
     Blocks,
+    Extras,
     Layout,
     Totals,
     add,
@@ -125,8 +125,10 @@ class ChunkedSource(NamedTuple):
             check_labels(name, labels[part], len(labels[part]), allowed, weight, start)
         return labels
 
-    def blocks(self, sample: Sample | None = None, labels: Any = None) -> "Stream":
-        return Stream(self, labels, sample)
+    def blocks(self, sample: Sample | None = None, extras: Extras = NO_EXTRAS) -> "Stream":
+        if is_traced(extras):
+            raise ValueError(_NOT_TRACEABLE)
+        return Stream(self, extras, sample)
 
     def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
         pieces = (x for _, x, _ in self.batches(self.batch_rows(1)))
@@ -204,8 +206,9 @@ class Stream:
 
     is_sparse = False
 
-    def __init__(self, source: ChunkedSource, labels: Any, sample: Sample | None) -> None:
-        self._source, self._labels, self._sample = source, labels, sample
+    def __init__(self, source: ChunkedSource, extras: Extras, sample: Sample | None) -> None:
+        self._source, self._extras, self._sample = source, extras, sample
+        self.is_sampled = sample is not None
         self.layout = Layout(source.shape[1], source.num_parts)
         self._total_weight, counts = float(source.shape[0]), True
         if (given := source.weight) is not None:
@@ -217,7 +220,7 @@ class Stream:
             )
         weight = jnp.asarray(self._total_weight, source.dtype)
         rows = jnp.int32(min(source.num_counted, 2**31 - 1))
-        heaviest = (1.0 if given is None else float(given.max())) / weight
+        heaviest = (1.0 if given is None else float(given.max())) * extras.most_copies / weight
         self.totals = Totals(weight, rows, jnp.bool(True), jnp.bool(counts), heaviest)
         most = ROW_MULTIPLE * max(_BATCH_SIZE // (ROW_MULTIPLE * source.shape[1]), 1)
         self._block_rows = min(block_rows(capacity(*source.shape), sample is not None), most)
@@ -244,7 +247,7 @@ class Stream:
         held = DenseSource(np.concatenate(rows), np.concatenate(weights), source.num_parts)
         return held.blocks()._replace(totals=self.totals)
 
-    def reading(self, whole: Array) -> Any:
+    def reading(self, whole: Any) -> Any:
         return self if whole else self.sample
 
     def sum(self, term: Callable[..., Any], *arguments: Any) -> Any:
@@ -257,31 +260,18 @@ class Stream:
         for start, x, weight in self._source.batches(self._source.batch_rows(self._block_rows)):
             if not weight.any():
                 continue
-            labels = self._labels
-            if labels is not None:
-                labels = labels[start : start + len(x)].astype(np.int32)
-                labels = np.pad(labels, (0, len(x) - len(labels)))
+            extras = jax.tree.map(partial(_part, start, len(x)), self._extras)
             first = start // self._block_rows % 2**31
             # JAX sums the previous batch while this one is read. Waiting for that sum here keeps
             # further batches from piling up in memory.
             jax.block_until_ready(part)
-            batch = x, weight, labels, first, self.totals.weight
+            batch = x, weight, extras, first, self.totals.weight
             part = _batch_sum(term, self._block_rows, self.layout, *batch, arguments)
             yield part
 
     @staticmethod
     def remember(function: Any) -> Any:
         return function
-
-    @staticmethod
-    def loop(goes_on: Callable[[Any], Array], step: Callable[[Any], Any], state: Any) -> Any:
-        while goes_on(state):
-            state = step(state)
-        return state
-
-    @staticmethod
-    def cond(holds: Array, if_so: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
-        return if_so() if holds else otherwise()
 
     def run(
         self, function: Callable[..., Any], num_axes: int, *arguments: Any, iterates: bool = False
@@ -293,6 +283,10 @@ class Stream:
             return function(self, *arguments)
 
 
+def _part(start: int, size: int, values: np.ndarray) -> np.ndarray:
+    return padded(np.asarray(values[start : start + size], values.dtype.type), size)
+
+
 @partial(jax.jit, static_argnums=(0, 1))
 def _batch_sum(
     term: Callable[..., Any],
@@ -300,7 +294,7 @@ def _batch_sum(
     layout: Layout,
     x: Array,
     weight: Array,
-    labels: Array | None,
+    extras: Extras,
     first: Array,
     total_weight: Array,
     arguments: tuple,
@@ -309,7 +303,7 @@ def _batch_sum(
 
     The weights are divided by the whole table's `total_weight`, so that the batches' sums add up.
     """
-    blocks = arrange(x, weight, labels, None, layout, size)
+    blocks = arrange(x, weight, extras, None, layout, size)
     stack = blocks.stack._replace(
         weight=weight.reshape(-1, size) / total_weight, number=first + blocks.stack.number
     )

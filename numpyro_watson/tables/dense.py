@@ -23,7 +23,7 @@ from numpyro_watson.runtime.padding import capacity, padded
 from numpyro_watson.runtime.programs import Work, compiled
 from numpyro_watson.special.batching import in_pieces
 from numpyro_watson.tables.arranging import arrange
-from numpyro_watson.tables.blocks import Blocks, Layout
+from numpyro_watson.tables.blocks import NO_EXTRAS, Blocks, Extras, Layout
 from numpyro_watson.tables.rows import dense_rows
 from numpyro_watson.tables.sample import Sample
 
@@ -66,12 +66,12 @@ class DenseSource(NamedTuple):
         x, weight = beside(self.x, (padded(self.x, size), padded(weight, size)))
         return self._replace(x=x, weight=weight)
 
-    def blocks(self, sample: Sample | None = None, labels: Any = None) -> Blocks:
-        parts, layout = (self.x, self.weight, labels, sample), Layout(self.shape[1], self.num_parts)
+    def blocks(self, sample: Sample | None = None, extras: Extras = NO_EXTRAS) -> Blocks:
+        parts, layout = (self.x, self.weight, extras, sample), Layout(self.shape[1], self.num_parts)
         if not is_plain_call(parts):
             return _arrange(*parts, layout)
-        x, weight, labels = to_host(parts[:3])
-        return beside(self.x, arrange(x, weight, labels, sample, layout))
+        x, weight, extras = to_host(parts[:3])
+        return beside(self.x, arrange(x, weight, extras, sample, layout))
 
     def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
         if not is_plain_call(self.x, arguments):

@@ -13,6 +13,7 @@ from jax import Array
 
 from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.runtime.host import namespace, to_host
+from numpyro_watson.tables.blocks import Extras
 from numpyro_watson.tables.chunks import ChunkedSource
 from numpyro_watson.tables.dense import DenseSource
 from numpyro_watson.tables.rows import Rows
@@ -25,33 +26,30 @@ _UNCOUNTED = -2  # below every label
 _MAX_ROWS = 2**20  # a longer table may not fit in memory, and no few copies can rule a component
 
 
-def merge_repeats(source: Source, labels: Any, least: int) -> Source:
+def pool_repeats(source: Source, extras: Extras, least: int) -> tuple[Source, Extras]:
     """Give each row's first copy the weight of all with its label, which changes no likelihood.
 
+    Rows in order, or with priors of their own, must stay apart, so their copies are only counted.
     The table is unchanged if fewer than `least` rows would be left.
     """
-    if source.shape[0] > _MAX_ROWS or (
-        isinstance(source, ShardedSource) and not _is_at_hand(source)
-    ):
-        return source
-    weight, pooled, is_first = _pool(source, labels)
-    if not is_traced(is_first) and is_first.all():
-        return source
+    is_elsewhere = isinstance(source, ShardedSource) and not _is_at_hand(source)
+    if source.shape[0] > _MAX_ROWS or is_elsewhere:
+        return source, extras
+    stay_apart = extras.kinds is not None or extras.prior is not None
+    weight, pooled, is_first = _pool(source, None if stay_apart else extras.labels)
     xp = namespace(pooled)
+    if stay_apart:
+        return source, extras._replace(copies=pooled / xp.where(weight > 0, weight, 1))
+    if not is_traced(is_first) and is_first.all():
+        return source, extras
     merged = xp.where(xp.count_nonzero(pooled * is_first) >= least, pooled * is_first, weight)
     if isinstance(source, ShardedSource):
-        return ShardedSource.open(source.x, merged, None)._replace(num_parts=source.num_parts)
-    if isinstance(source, ChunkedSource):
-        return source._replace(weight=merged, num_counted=int(np.count_nonzero(merged)))
-    return source._replace(weight=merged)
-
-
-def count_copies(source: Source) -> Any:
-    """Return the weight of all a row's copies over its own (n,), for rows that must stay apart."""
-    if source.shape[0] > _MAX_ROWS:
-        return None
-    weight, pooled, _ = _pool(source, None)
-    return pooled / namespace(weight).where(weight > 0, weight, 1)
+        source = ShardedSource.open(source.x, merged, None)._replace(num_parts=source.num_parts)
+    elif isinstance(source, ChunkedSource):
+        source = source._replace(weight=merged, num_counted=int(np.count_nonzero(merged)))
+    else:
+        source = source._replace(weight=merged)
+    return source, extras
 
 
 def _pool(source: Source, labels: Any) -> tuple[Any, Any, Any]:

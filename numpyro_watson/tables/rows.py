@@ -23,6 +23,10 @@ FEW_ROWS = 512
 class DenseRows(NamedTuple):
     x: Array  # (p, n): transposed, because XLA vectorises along the last dimension
 
+    @property
+    def dtype(self) -> np.dtype:
+        return self.x.dtype
+
     def cos(self, loc: Array) -> Array:
         return loc @ self.x
 
@@ -113,17 +117,40 @@ def dense_rows(x: Array, num_parts: int) -> DenseRows:
     return DenseRows(x) if num_parts == 1 else ComplexRows(x)
 
 
-class SparseRows(NamedTuple):
-    """Sparse unit rows, stored in strips so that the arrays have a fixed shape.
+class Strips(NamedTuple):
+    """A sparse matrix whose arrays have a fixed shape.
 
-    A strip holds a fixed number of one row's nonzero entries. Each row fills one or more strips,
-    and its last strip is padded with zeros.
+    A strip holds a fixed number of one line's nonzero entries, where a line is a row or a column. A
+    line's last strip is padded with zeros.
     """
 
     values: Array  # (width, strips)
-    columns: Array  # (width, strips)
-    owner: Array  # (strips,): the index of each strip's row, in increasing order
+    places: Array  # (width, strips): each entry's index along its line
+    owner: Array  # (strips,): the index of each strip's line, in increasing order
+
+    def sums(self, term: Callable[[Array, Array], Array], vectors: Array, num_lines: int) -> Array:
+        """Sum ``term(entry, the vectors' coordinates at its place)`` along each line."""
+        # Without the barriers, XLA fuses the transposition and the last sum with the gathers, and
+        # fails to share a product between the E-step and the M-step. That takes four times as long.
+        flat, (values, places, owner) = lax.optimization_barrier((vectors.T.ravel(), self))
+        table = flat.reshape(vectors.T.shape)
+        by_strip = sum(
+            term(value[:, None], table.at[place].get(mode="promise_in_bounds"))
+            for value, place in zip(values, places, strict=True)
+        )
+        return jax.ops.segment_sum(lax.optimization_barrier(by_strip), owner, num_lines, True).T
+
+
+class SparseRows(NamedTuple):
+    """Sparse unit rows. They are held twice, since XLA gathers far faster than it scatters."""
+
+    by_row: Strips
+    by_column: Strips
     present: Array  # (n,): false in the padding, and for a row that was zero or not finite
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.by_row.values.dtype
 
     def cos(self, loc: Array) -> Array:
         return self._row_sums(jnp.multiply, loc)
@@ -144,7 +171,7 @@ class SparseRows(NamedTuple):
         columns where the row has entries, and over the others, where the residual is −cos · μ.
         """
         cos = self.cos(loc)
-        own = cos.T[self.owner]
+        own = cos.T[self.by_row.owner]
         here = self._row_sums(lambda x, mu: (x != 0) * (x - own * mu) ** 2, loc)
         # Σ μ² over the other columns is the total minus the sum over the row's own columns, and
         # that difference can cancel badly. So each μ² is split into a multiple of `grid`, whose
@@ -164,24 +191,28 @@ class SparseRows(NamedTuple):
         return jnp.where(distance > 16 * jnp.finfo(cos.dtype).eps * from_first, distance, 0)
 
     def combine(self, coefficients: Array, dim: int) -> Array:
-        own = coefficients.T[self.owner]
-
-        def add(place: Array, total: Array) -> Array:
-            terms = self.values[place, :, None] * own
-            return total.at[self.columns[place]].add(terms, mode="promise_in_bounds")
-
-        return lax.fori_loop(0, len(self.values), add, jnp.zeros((dim, own.shape[1]), own.dtype)).T
+        return self.by_column.sums(jnp.multiply, coefficients, dim)
 
     def _row_sums(self, term: Callable[[Array, Array], Array], loc: Array) -> Array:
-        """Sum ``term(entry, the axes' coordinates in its column)`` over each row's entries."""
-        by_strip = sum(
-            term(values[:, None], loc.T.at[columns].get(mode="promise_in_bounds"))
-            for values, columns in zip(self.values, self.columns, strict=True)
-        )
-        return jax.ops.segment_sum(by_strip, self.owner, len(self.present), True).T
+        return self.by_row.sums(term, loc, len(self.present))
 
 
 Rows = DenseRows | SparseRows
+
+
+def squared_cos_sin_where(rows: Rows, loc: Array, wanted: Array) -> tuple[Array, Array]:
+    """As the rows' own method, which is slow on wide rows, but only for the axes `wanted` (K,)."""
+    if loc.shape[1] <= MAX_UNROLLED_DIM:
+        return rows.squared_cos_sin(loc)
+
+    def one(axis: Array, is_wanted: Array) -> Array:
+        def measure() -> Array:
+            return jnp.concatenate(rows.squared_cos_sin(axis[None]))
+
+        return lax.cond(is_wanted, measure, lambda: jnp.zeros_like(jax.eval_shape(measure)))
+
+    both = lax.map(lambda pair: one(*pair), (loc, wanted))
+    return both[:, 0], both[:, 1]
 
 
 def unpack(packed: Array, dim: int) -> Array:

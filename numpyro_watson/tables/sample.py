@@ -40,14 +40,8 @@ class Sample(NamedTuple):
         if num_rows <= 2 * size:
             return None
         with jax.ensure_compile_time_eval():
-            words = concrete(jax.random.key_data(key))
-        # A call of jax.random would need compiling, so each stratum takes its own multiplicative
-        # hash of the key instead.
-        shift, *factors = np.random.default_rng(0).integers(
-            2**32, size=(1 + len(words), size), dtype=np.uint32
-        )
-        bits = shift + sum(word * (f | 1) for word, f in zip(words, factors, strict=True))
-        return cls((bits >> 8).astype(float) * 2.0**-24)
+            jitter = jax.random.uniform(jax.random.fold_in(key, 1), (size,), np.float32)
+        return cls(concrete(jitter))
 
     def pick(
         self,

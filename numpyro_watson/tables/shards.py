@@ -20,7 +20,7 @@ from numpyro_watson.inputs.tables import (
     check_weight_scale,
 )
 from numpyro_watson.tables.arranging import arrange
-from numpyro_watson.tables.blocks import Blocks, Layout, running_total
+from numpyro_watson.tables.blocks import NO_EXTRAS, Blocks, Extras, Layout, running_total
 from numpyro_watson.tables.dense import map_rows
 from numpyro_watson.tables.sample import Sample
 
@@ -85,10 +85,11 @@ class ShardedSource(NamedTuple):
         if self.weight is not None:
             unknown &= self.weight > 0
         self._refuse(unknown, f"{name} {label_rule(allowed, unknown & (labels == -1))}")
-        return labels
+        return labels.astype(np.int32)
 
-    def blocks(self, sample: Sample | None = None, labels: Any = None) -> Blocks:
-        return _arrange(self.x, self.weight, labels, sample, self._layout)
+    def blocks(self, sample: Sample | None = None, extras: Extras = NO_EXTRAS) -> Blocks:
+        extras = jax.tree.map(self._spread, extras)
+        return _arrange(self.x, self.weight, extras, sample, self._layout)
 
     def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
         return _map(function, self._layout, self.x, arguments)
@@ -135,10 +136,10 @@ def _on_each(function: Callable[..., Any], mesh: Any, inputs: Any, outputs: Any)
 
 
 @jax.jit
-def _arrange(x: Array, weight: Any, labels: Any, sample: Sample | None, layout: Layout) -> Blocks:
+def _arrange(x: Array, weight: Any, extras: Extras, sample: Any, layout: Layout) -> Blocks:
     inputs = *[PartitionSpec(layout.axes)] * 3, PartitionSpec()
     each = _on_each(partial(arrange, layout=layout), layout.mesh, inputs, Blocks.partition(layout))
-    return each(x, weight, labels, sample)
+    return each(x, weight, extras, sample)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -1,14 +1,11 @@
 """SciPy sparse tables, which are never made dense.
 
-JAX needs arrays of fixed shape, so each row's nonzero entries are stored in one or more strips of a
-fixed width, padded with zeros. The rows are grouped into blocks with about equally many strips, and
-the fits read one block at a time. The sample, the subset of rows on which EM's starting points are
-tried, is stored in the same way.
+JAX needs arrays of fixed shape, so the nonzero entries are stored in strips of a fixed width. The
+rows are grouped into blocks with about equally many strips.
 """
 
 from collections.abc import Callable
 from functools import partial
-from itertools import pairwise
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -21,31 +18,28 @@ from numpyro_watson.inputs.arrays import AnyArray, float_dtype, real_array
 from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.inputs.labels import check_labels
 from numpyro_watson.inputs.memory import require_memory
-from numpyro_watson.inputs.tables import (
-    check_table_shape,
-    check_weights,
-    count_rows,
-    refuse_row,
-)
+from numpyro_watson.inputs.tables import check_table_shape, check_weights, count_rows, refuse_row
 from numpyro_watson.inputs.weights import are_counts, evidence_of_counts
-from numpyro_watson.runtime.host import to_device, to_host
+from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.runtime.padding import capacity
 from numpyro_watson.tables.blocks import (
     GATHER_COST,
+    NO_EXTRAS,
     Block,
     Blocks,
+    Extras,
     Layout,
     Totals,
     is_cut_into_blocks,
 )
-from numpyro_watson.tables.rows import SparseRows
+from numpyro_watson.tables.rows import SparseRows, Strips
 from numpyro_watson.tables.sample import Sample
 
 _STRIP_WIDTH = 8
 _NUMBERS_PER_ROW = 8  # a lower bound on the memory that a row needs, however few its entries
 # The target number of strips in a block. A very wide table has larger blocks, so that a block's
 # entries outnumber the columns.
-_BLOCK_STRIPS = 2**14
+_BLOCK_STRIPS = 2**17
 
 
 class SparseSource(NamedTuple):
@@ -104,43 +98,35 @@ class SparseSource(NamedTuple):
     def check_labels(self, name: str, labels: Any, allowed: range) -> AnyArray:
         return check_labels(name, labels, self.shape[0], allowed, self.weight)
 
-    def blocks(self, sample: Sample | None = None, labels: Any = None) -> Blocks:
+    def blocks(self, sample: Sample | None = None, extras: Extras = NO_EXTRAS) -> Blocks:
         given = np.ones(self.shape[0]) if self.weight is None else np.asarray(self.weight, float)
         share = given / given.sum()
-        parts = [(np.arange(len(share)), share)]
+        counts = np.True_ if self.weight is None else are_counts(evidence_of_counts(given))
+        total, heaviest = np.array([given.sum(), share.max()], self.dtype)
+        heaviest *= extras.most_copies
+        totals = Totals(total, np.int32(self.num_counted), np.True_, counts, heaviest)
+        own = self._weighted(np.arange(len(share)), share, extras)
+        blocks = Blocks(own, None, totals, Layout(self.shape[1]))
         if sample is not None:
             if is_traced(sample):  # NumPy picks the rows and cannot read a traced key, so fix one
                 sample = Sample(np.random.default_rng(0).random(len(sample.jitter)))
             picked, relative, _ = sample.pick(share, self.num_counted, self.weight is None)
-            parts.append((picked, relative / relative.sum()))
-        if is_cut_into_blocks():  # one loop reads the table or its sample, so they need one shape
-            own, *sampled = self._stacks(parts, labels)
-        else:
-            own, *sampled = (self._stacks([part], labels)[0] for part in parts)
-        counts = np.True_ if self.weight is None else are_counts(evidence_of_counts(given))
-        total, heaviest = self.dtype.type(given.sum()), self.dtype.type(share.max())
-        totals = Totals(total, np.int32(self.num_counted), np.True_, counts, heaviest)
-        blocks = Blocks(own, None, totals, Layout(self.shape[1]))
-        if sample is not None:
-            stop = np.array([len(sampled[0].weight)], np.int32)
-            blocks = blocks._replace(sampled=(sampled[0], stop))
+            sampled = self._weighted(picked, relative / relative.sum(), NO_EXTRAS)
+            blocks = blocks._replace(sampled=(sampled, None))
         return jax.device_put(blocks)
 
-    def _stacks(self, parts: list[tuple[np.ndarray, np.ndarray]], labels: Any) -> list[Block]:
-        """Turn each pair of row indices and weights into a stack of blocks, all of one shape."""
-        cuts = [self._cut(index) for index, _ in parts]
-        groups, weights = (
-            [piece for part, cut in zip(kind, cuts, strict=True) for piece in np.split(part, cut)]
-            for kind in zip(*parts, strict=True)
-        )
+    def _weighted(self, index: np.ndarray, share: np.ndarray, extras: Extras) -> Block:
+        """Return the rows at `index` as a stack of blocks."""
+        groups, weights = (np.split(part, self._cut(index)) for part in (index, share))
         rows = self._stack(groups)
         size, number = rows.present.shape[1], np.arange(len(groups), dtype=np.int32)
-        if labels is not None:  # zero in the padding, as in a dense table
-            is_row = np.arange(size) < np.array([len(group) for group in groups])[:, None]
-            labels = labels[_padded(groups, size, np.int32)] * is_row
-        stack = Block(rows, _padded(weights, size, self.dtype), labels, number)
-        ends = pairwise(np.cumsum([0, *(len(cut) + 1 for cut in cuts)]))
-        return [jax.tree.map(itemgetter(slice(*end)), stack) for end in ends]
+        place = _padded([group + 1 for group in groups], size, np.int32)
+
+        def cut(values: Any) -> Any:
+            xp = namespace(values)
+            return xp.concatenate([xp.zeros_like(values[:1]), values])[place]
+
+        return Block(rows, _padded(weights, size, self.dtype), jax.tree.map(cut, extras), number)
 
     def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
         index = np.arange(self.shape[0])
@@ -166,22 +152,25 @@ class SparseSource(NamedTuple):
     def _stack(self, groups: list[np.ndarray]) -> SparseRows:
         """Store each group of row indices as one block, and pad all the blocks to one shape."""
         num_rows = capacity(max(map(len, groups)), _STRIP_WIDTH)
-        num_strips = capacity(max(self._num_strips(group).sum() for group in groups), _STRIP_WIDTH)
-        values = np.zeros((len(groups), num_strips * _STRIP_WIDTH), self.dtype)
-        columns = np.zeros(values.shape, np.int32)
-        owner = np.full((len(groups), num_strips), num_rows - 1, np.int32)
-        present = np.zeros((len(groups), num_rows), bool)
-        for block, group in enumerate(groups):
-            part, strips = self.x[group], self._num_strips(group)
-            sizes = np.diff(part.indptr)
-            shift = (np.cumsum(strips) - strips) * _STRIP_WIDTH - part.indptr[:-1]
-            place = np.arange(part.nnz) + np.repeat(shift, sizes)
-            values[block, place], columns[block, place] = part.data, part.indices
-            owner[block, : strips.sum()] = np.repeat(np.arange(len(group)), strips)
-            present[block, : len(group)] = sizes > 0
-        shape = (len(groups), num_strips, _STRIP_WIDTH)
-        fields: Any = values.reshape(shape).mT, columns.reshape(shape).mT, owner, present
-        return SparseRows(*fields)
+        parts: list[Any] = [self.x[group] for group in groups]
+        present = _padded([np.diff(part.indptr) > 0 for part in parts], num_rows, bool)
+        by_column = _strips([part.tocsc() for part in parts], self.shape[1])
+        return SparseRows(_strips(parts, num_rows), by_column, present)
+
+
+def _strips(parts: list[Any], num_lines: int) -> Strips:
+    """Stack matrices in SciPy's CSR or CSC format, each with room for `num_lines` lines."""
+    counts = [-(-np.diff(part.indptr) // _STRIP_WIDTH) for part in parts]
+    shape = len(parts), capacity(max(map(np.sum, counts)), _STRIP_WIDTH), _STRIP_WIDTH
+    values, places = np.zeros(shape, parts[0].dtype), np.zeros(shape, np.uint32)
+    owner = np.full(shape[:2], num_lines - 1, np.uint32)
+    for block, (part, count) in enumerate(zip(parts, counts, strict=True)):
+        shift = (np.cumsum(count) - count) * _STRIP_WIDTH - part.indptr[:-1]
+        index = np.arange(part.nnz) + np.repeat(shift, np.diff(part.indptr))
+        values[block].ravel()[index], places[block].ravel()[index] = part.data, part.indices
+        owner[block, : count.sum()] = np.repeat(np.arange(len(count)), count)
+    fields: Any = values.mT, places.mT, owner
+    return Strips(*fields)
 
 
 def _padded(pieces: list[np.ndarray], size: int, dtype: Any) -> Any:

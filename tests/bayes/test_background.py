@@ -53,6 +53,7 @@ def exact_means():
 @pytest.mark.slow
 @pytest.mark.optimised
 @in_both_types("sampler", ["gibbs", "nuts"])
+@pytest.mark.release
 def test_one_cap_in_a_background_matches_quadrature(sampler, dtype):
     options = {"sampler": sampler, "concentration_prior": dist.Uniform(2.5, 60.5), "num_chains": 2}
     posterior = nw.sample_posterior(KEY, X, 1, background=True, **options)

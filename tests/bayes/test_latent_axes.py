@@ -58,6 +58,7 @@ def test_the_radius_has_a_normalised_density(dim, x64):
 
 @pytest.mark.slow
 @in_both_types("dim", [2, 3, 30, 300])
+@pytest.mark.release
 def test_the_prior_is_recovered_inside_a_plate(dim, dtype):
     loc, kappa = np.stack([random_axes(dim)] * 2 + [np.eye(dim)[0]]), dim * np.array([0, -5, 5.0])
 
@@ -81,6 +82,7 @@ def test_posteriors_match_grid_quadrature(axis, size, dtype):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dim", [30, 300])
+@pytest.mark.release
 def test_many_dimensions_in_float32(dim):
     axis = unit(np.r_[0, 0, random_axes(dim - 2)])
     x = watson(axis, 3.0 * dim, 100)
@@ -158,6 +160,7 @@ def watson_guide(x):
 
 @pytest.mark.slow
 @in_both_types("make", [autoguide.AutoDelta, autoguide.AutoNormal, lambda _: watson_guide])
+@pytest.mark.release
 def test_variational_guides_find_the_posterior(make, dtype):
     guide, (asinh_kappa, squares, frame) = make(model), exact_posterior(X)
     optimiser = numpyro.optim.Adam(lambda step: 0.05 * 0.998**step)
@@ -175,6 +178,7 @@ def test_variational_guides_find_the_posterior(make, dtype):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.release
 def test_as_the_emission_of_an_enumerated_model():
     x, _, _ = samples.mixture(3, (20.0, -40.0), (40, 30))
     kappa, weights = jnp.array([20.0, -40.0]), jnp.array([0.6, 0.4])

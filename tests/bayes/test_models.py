@@ -33,6 +33,7 @@ X, LABELS, LOC = samples.mixture(3, (30.0, 60.0), (600, 400))
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["auto", "bipolar", "girdle"])
+@pytest.mark.release
 def test_the_default_prior_is_the_stated_law_in_draws_density_and_under_nuts(kind, dtype):
     prior = nw.ConcentrationPrior(30, kind)
     law = stats.norm(0, 2.5) if kind == "auto" else stats.halfnorm(0, 2.5)
@@ -121,6 +122,7 @@ def test_auto_keeps_only_the_signs_that_are_in_doubt(x, kind):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_minibatch_svi_finds_the_mixture():
     model = partial(nw.mixture_model, kind="bipolar", subsample_size=100)
     start = {"loc": samples.unit(LOC + 0.2), "concentration": np.full(2, 5.0)}

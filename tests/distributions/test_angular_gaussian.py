@@ -73,6 +73,7 @@ def test_density_moments_and_draws_agree_with_quadrature(law, form, tol):
 @both_laws
 @both_forms
 @pytest.mark.parametrize("is_tied", [False, True])
+@pytest.mark.release
 def test_derivatives_are_right_even_at_ties(law, form, is_tied, tol):
     shape = FACTORS[law].shape
     factor = 2 * np.eye(*shape, dtype=FACTORS[law].dtype) if is_tied else FACTORS[law]
@@ -146,6 +147,7 @@ def test_divergences_agree_with_quadrature(law, tol):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("num_parts", [1, 2])
+@pytest.mark.release
 def test_the_logarithm_of_a_covariance_is_normal_under_its_prior(num_parts, x64):
     law = CovariancePrior((3, 3), num_parts)
     to, (first, second) = biject_to(law.support), np.triu_indices(3, 1)

@@ -155,6 +155,7 @@ def test_a_derivative_that_is_not_known_at_a_tie_is_nan(x64):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_as_a_guide_it_reaches_its_target_under_either_loss():
     def guide():
         numpyro.sample("axis", nw.Bingham(numpyro.param("matrix", jnp.zeros((3, 3)))))
@@ -181,6 +182,7 @@ def test_the_gradient_of_a_mean_over_draws_is_a_covariance_also_at_ties(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_draws_about_a_few_tight_axes_have_the_gradient_of_the_second_moment(dtype):
     form, axes = random_axes((6, 6)), jnp.asarray(frame(6)[:2])
 

@@ -62,6 +62,7 @@ def test_shapes_and_types(case, dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_expand_to_event_and_mask(case):
     d, batch = case
     expanded = d.expand((6, *batch))
@@ -119,6 +120,7 @@ def test_inside_mixture_same_family():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_in_a_model_with_plates_under_nuts(dtype):
     loc = random_axes(3)
     x = watson(loc, 12.0, 100)

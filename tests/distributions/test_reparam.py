@@ -62,6 +62,7 @@ def test_the_charts_law_has_all_the_priors_mass(dtype):
 
 @pytest.mark.slow
 @in_both_types("dim", [3, 30])
+@pytest.mark.release
 def test_nuts_recovers_the_prior_inside_a_plate(dim, dtype):
     loc, kappa = random_axes((3, dim), 1), dim * np.array([0, -1, 5.0])
 

@@ -79,6 +79,7 @@ def test_the_likelihood_never_falls_and_a_collapse_is_flagged(case, rank, tol):
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.release
 def test_a_wide_table_is_fitted_without_collapse_and_predicts_new_rows(form):
     x, labels = table(200, [2000, 500], (60, 50, 40))
     old, new = np.r_[x[::2], x[:1]], x[1::2]  # one row is repeated
@@ -124,6 +125,7 @@ def test_fewer_distinct_rows_than_components_are_flagged():
     assert fit(x[np.arange(len(x)) % 2], 3, rank=3, init=np.arange(len(x)) % 2).degenerate
 
 
+@pytest.mark.release
 def test_bic_chooses_the_rank_and_another_rank_can_start_a_fit():
     x, labels = table(8, [200, 20], (400, 300))
     fits = [fit(x, 2, rank=rank, init=labels) for rank in (1, 2, 3)]

@@ -47,6 +47,7 @@ def test_rounded_rows_get_the_caps_of_exact_ones(saved, dtype):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", [*FORMS, "jit", "complex", "sequence"])
+@pytest.mark.release
 def test_every_kind_of_table_gets_caps(form):
     x, weight, call = centred(12), np.arange(300) % 3, nw.fit_watson
     if form == "complex":

@@ -136,7 +136,7 @@ def test_a_mixtures_errors_match_the_hessian_of_its_likelihood(x64):
         return jax.nn.logsumexp(joint + jax.nn.log_softmax(jnp.log(fit.weights) + odds), 1).sum()
 
     covariance = np.linalg.inv(-jax.jit(jax.hessian(log_likelihood))(np.zeros(23)))
-    error = nw.uncertainty(Z, fit).concentration_error
+    error = nw.uncertainty(Z, fit, robust=False).concentration_error
     assert_allclose(error, np.diag(covariance)[18:21] ** 0.5, rtol=1e-6)
 
 

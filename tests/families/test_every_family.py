@@ -418,12 +418,12 @@ def test_the_table_has_every_family():
 
 
 def marks(family, cell):
-    """CI has time for all of one angular Gaussian case, and for the others' quick cells."""
+    """CI has time for two families' posteriors, and one angular Gaussian case's other cells."""
     if cell in QUICK:
         return [pytest.mark.slow] * family.startswith(("complex_angular", "complex_low"))
-    is_left_out = ("angular" in family or family == "complex_low_rank") and cell not in REFUSED[
-        family
-    ]
+    is_left_out = "angular" in family or family == "complex_low_rank"
+    is_left_out |= cell in (posterior, ready_model) and family not in ("watson", "bingham")
+    is_left_out &= cell not in REFUSED[family]
     return [pytest.mark.slow, *[pytest.mark.release] * is_left_out]
 
 

@@ -57,6 +57,7 @@ def log_joint(x, fit):
     ],
     ids=lambda value: getattr(value, "__name__", None),
 )
+@pytest.mark.release
 def test_em_ends_at_a_fixed_point_and_scores_every_row(family, dim, form):
     x = table(family, dim)
     fit = nw.fit_mixture(KEY, form(x), 3, family=family, init=samples.scrambled(LABELS))
@@ -74,6 +75,7 @@ def test_em_ends_at_a_fixed_point_and_scores_every_row(family, dim, form):
 
 
 @pytest.mark.parametrize("family", ["watson", "bingham", "complex_watson"])
+@pytest.mark.release
 def test_the_sandwich_adds_up_every_row(family):
     x = table(family, 3)[LABELS == 0]
     x = np.concatenate([x[:10_000], table(family, 3)[LABELS == 2][:500]])  # outliers, at the end

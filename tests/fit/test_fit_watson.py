@@ -116,6 +116,7 @@ def test_derivatives_match_finite_differences(shape, kappa, x64):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_second_derivatives_match_finite_differences(x64):
     x, direction = watson(random_axes(3), 9.0, 20), random_axes((20, 3), 1)
 
@@ -157,6 +158,7 @@ def test_missing_rank_is_seen_in_a_tight_cluster(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_batch_taken_in_pieces_has_the_plain_values_and_gradients(x64):
     x = np.random.default_rng(0).normal(size=(2100, 8, 3)) * [1, 2, 4]
     weight = np.arange(8.0)

@@ -134,6 +134,7 @@ def test_ten_million_rows_keep_their_digits_in_float32(dim):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dim", [3, 8])
+@pytest.mark.release
 def test_ten_million_uniform_rows_get_the_right_p_value_in_float32(dim):
     x = np.random.default_rng(0).standard_normal((10**7, dim), np.float32)
     scatter = unit(x).T @ unit(x) / len(x)

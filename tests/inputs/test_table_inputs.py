@@ -155,6 +155,7 @@ def test_ordinary_forms_give_one_answer_with_x64(name, tmp_path, x64):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TRACEABLE)
+@pytest.mark.release
 def test_traced_rows_of_any_length_give_one_answer(name):
     function = jax.jit(TRACEABLE[name])
     expected = function(np.float32(UNIT))

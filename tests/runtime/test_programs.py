@@ -55,8 +55,8 @@ def new_process():
 def test_first_calls_compile_few_programs_and_later_ones_none(dtype, compilations):
     assert count(frequentist_calls(KEY, outcrop(210)), compilations) == {
         "fit_watson": 1,
-        "diametrical_clustering": 3,  # the search's start, the search, and the labels
-        "fit_mixture": 2,
+        "diametrical_clustering": 4,  # the search's start, its moves, EM, and the labels
+        "fit_mixture": 3,
         "select_mixture": 0,
         "uncertainty": 2,
         "predict": 1,
@@ -70,6 +70,7 @@ def test_first_calls_compile_few_programs_and_later_ones_none(dtype, compilation
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("num_rows", "dim"), [(1000, 3), (20_000, 12)])
+@pytest.mark.release
 def test_larger_tables_of_about_one_size_share_their_programs(num_rows, dim, compilations):
     count(frequentist_calls(KEY, outcrop(num_rows, dim=dim)), compilations)
     for size in (num_rows * 96 // 100, num_rows * 104 // 100):
@@ -88,7 +89,7 @@ def test_a_second_posterior_compiles_nothing(sampler, compilations):
         return len(compilations)
 
     first, second = outcrop(210), outcrop(203, 1)
-    assert 0 < sample(KEY, first, False) <= 8
+    assert 0 < sample(KEY, first, False) <= 9
     assert sample(OTHER_KEY, second, True) == 0
 
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp
 
 import numpyro_watson as nw
-from numpyro_watson.search import progress, seeds
+from numpyro_watson.search import moves, progress
 from numpyro_watson.tables.sample import Sample
 
 pytestmark = pytest.mark.optimised
@@ -57,6 +57,7 @@ def test_swaps_find_the_small_clusters_that_a_random_start_misses():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_an_abandoned_run_is_never_the_result():
     # Both finalists often head for one optimum, where their float32 scores can tie exactly.
     for seed in (0, 10, 20):
@@ -66,19 +67,60 @@ def test_an_abandoned_run_is_never_the_result():
         )
 
 
-def test_a_swap_always_replaces_a_component_when_several_are_flawed():
-    flawed, loss = np.array([True, False, True, True, False]), np.arange(5.0)
-    family = SimpleNamespace(is_degenerate=lambda _: flawed, overfit=lambda *_: [False])
-    mixture = SimpleNamespace(components=SimpleNamespace(kappa=None), weights=np.full(5, 0.2))
-    best, sample = SimpleNamespace(mixture=mixture, rows=1), SimpleNamespace(sum=lambda _: loss)
-    for rank, expected in enumerate([[0, 2, 3]] * 3 + [[1], [4]]):
-        levels = np.array([((rank + 0.5) / 5) ** (1 / 3), 0, 1])
-        chosen = seeds._least_missed(levels, family, sample, best, among=True)
-        assert_array_equal(np.flatnonzero(chosen), expected)
+def test_pruning_takes_flawed_components_first_and_spares_an_heir():
+    flawed, cost = np.array([False, False, True, False, True]), np.array([1.0, 2, 9, 5, 9])
+    inherited = np.eye(5)[[1, 0, 3, 0, 3]]  # the first two share a cluster
+    family = SimpleNamespace(is_degenerate=lambda _: flawed, overfit=lambda *_: [False], dim=10)
+    old = SimpleNamespace(mixture=SimpleNamespace(components=SimpleNamespace(kappa=None)), rows=1)
+    sample = SimpleNamespace(sum=lambda _: (cost, inherited))
+    for left in [[0, 1, 3, 4], [0, 1, 3], [1, 3], [1]]:
+        move = moves.Move(len(left), *[np.False_] * 4, noise=0)
+        kept = moves._prune(sample, family, old, np.ones(5, bool), move, np.ones(5))
+        assert_array_equal(np.flatnonzero(kept), left)
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """A list that gains the number of passes in each stretch of EM."""
+    seen = []
+    monkeypatch.setattr(progress.WatchedRunner, "_show", lambda *given: seen.append(given[-1]))
+    return seen
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("call", [nw.diametrical_clustering, nw.fit_mixture])
+def test_many_components_reach_the_planted_optimum_in_few_passes(call, passes):
+    size = 100
+    x, labels, _ = samples.mixture(64, np.linspace(70, 120, size), 50 + np.arange(size))
+    name = "homogeneity" if call is nw.diametrical_clustering else "log_likelihood"
+    planted = getattr(call(KEY, x, size, init=labels), name)
+    passes.clear()
+    assert getattr(call(KEY, x, size), name) > planted * (1 - 1e-5)
+    assert sum(passes) < size
+
+
+def test_restarts_end_early_only_by_default(passes):
+    x = samples.mixture(3, (200.0, 300.0), (200, 150))[0]
+
+    def count(**options):
+        passes.clear()
+        nw.fit_mixture(KEY, x, 2, kind="bipolar", num_swaps=0, **options)
+        return len(passes) - 1  # each trial is one stretch, and so is the final run
+
+    assert (count(), count(num_restarts=1), count(num_restarts=20)) == (4, 1, 20)
+
+
+@pytest.mark.slow
+def test_a_tight_set_is_found_among_broad_ones_and_scatter():
+    loc, sizes = samples.unit([[0, 0, 1], [1, 0, 0], [1, 1, 1.4]]), (2450, 2450, 100)
+    x = np.vstack([samples.watson(loc[k], (5, 5, 2000)[k], sizes[k], k) for k in range(3)])
+    fits = [nw.fit_mixture(key, x, 3, background=True) for key in jax.random.split(KEY, 8)]
+    assert all(samples.sine(fit.loc[2], loc[2]) < 4.5 / np.sqrt(100 * 2000) for fit in fits)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("assignment", ["soft", "stochastic"])
+@pytest.mark.usefixtures("small_sample")
 def test_pauses_do_not_change_the_result(assignment, monkeypatch, capsys):
     whole = nw.fit_mixture(KEY, X, 3, assignment=assignment)
     assert not capsys.readouterr().err
@@ -87,6 +129,14 @@ def test_pauses_do_not_change_the_result(assignment, monkeypatch, capsys):
     jax.tree.map(assert_array_equal, paused, whole)
     shown = capsys.readouterr().err.rsplit("mean log-likelihood", 1)[1].strip(" ]\n")
     assert_allclose(float(shown), whole.log_likelihood / len(X), rtol=1e-5)
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_only_a_terminal_shows_progress_unasked(is_terminal, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_PATIENT_SECONDS", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: is_terminal)
+    nw.fit_mixture(KEY, X[::20], 2, kind="bipolar")
+    assert ("mean log-likelihood" in capsys.readouterr().err) == is_terminal
 
 
 @pytest.mark.slow
@@ -174,6 +224,7 @@ def test_a_real_small_cluster_is_found():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("small_sample")
 def test_rival_optima_that_a_sample_cannot_rank_are_ranked_on_all_rows():
     # Three clusters must share two components. Joining the first pair is better than joining the
     # last, by a fraction of the standard error of that difference in the sample's 2,048 rows.

@@ -174,6 +174,7 @@ def test_simulated_sequences_follow_the_chain_and_its_laws():
 @pytest.mark.slow
 @pytest.mark.default_compiler
 @pytest.mark.parametrize("length", [10**5, pytest.param(10**7, marks=pytest.mark.release)])
+@pytest.mark.release
 def test_float32_holds_on_a_long_tight_sequence(length):
     truth = model(kappa=(1e6,) * 3)
     x, states = map(np.asarray, truth.sample(KEY, length))

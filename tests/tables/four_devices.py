@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import numpyro_watson as nw
 from numpyro_watson.tables.sources import open_table
 
+pytestmark = pytest.mark.usefixtures("small_sample")
+
 KEY = jax.random.key(0)
 
 
@@ -73,7 +75,7 @@ def test_only_small_sums_cross_between_devices():
     assert not re.search(r"all-gather|all-to-all|collective-permute|reduce-scatter", program)
     results = re.findall(r"= (.*?) all-reduce(?:-start)?\(", program)
     sizes = [np.prod(eval(shape)) for result in results for shape in re.findall(r"\[.*?\]", result)]
-    assert max(sizes) == 3 * 12 * 12  # the scatter matrices
+    assert max(sizes) == (3 + 2) * 12 * 12  # the scatter matrices, with two to spare
 
 
 def test_faults_are_named_by_their_place_in_the_whole_table():

@@ -13,6 +13,8 @@ from samples import scrambled
 import numpyro_watson as nw
 from numpyro_watson.tables import chunks
 
+pytestmark = pytest.mark.usefixtures("small_sample")
+
 KEY = jax.random.key(0)
 CUTS = [1, 1, 700, 5000]  # uneven, and one chunk is empty
 

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import numpyro_watson as nw
 from numpyro_watson.tables import blocks, sparse
 
+pytestmark = pytest.mark.usefixtures("small_sample")
+
 KEY = jax.random.key(0)
 
 

@@ -64,7 +64,7 @@ def is_worth_a_scatter(source: UnitSource) -> bool:
 def mixture_log_density(family: Family, laws: Parameters, rows: Rows) -> Array:
     """The log-density (..., n) of unit rows, under one mixture or a batch of them."""
     shape, laws = laws.weights.shape, family.held(laws)
-    dtype = jnp.result_type(rows[0], laws.loc)
+    dtype = jnp.result_type(rows.dtype, laws.loc)
     every = jax.tree.map(lambda leaf: lax.collapse(leaf.astype(dtype), 0, len(shape)), laws)
     every = every._replace(weights=jnp.maximum(every.weights, jnp.finfo(dtype).tiny))
     with jax.default_matmul_precision(full_precision()):

@@ -34,7 +34,7 @@ class Gibbs:
     table = staticmethod(Observations.of)
 
     def begin(self, table: Observations, key: Array, start: Parameters) -> GibbsState:
-        start = jax.tree.map(lambda leaf: leaf.astype(table.rows[0].dtype), start)
+        start = jax.tree.map(lambda leaf: leaf.astype(table.rows.dtype), start)
         no_labels = Classes(jnp.zeros(0, jnp.int32))  # no caller reads them
         return GibbsState(sites_of(start, self.model.value.background), no_labels, key)
 

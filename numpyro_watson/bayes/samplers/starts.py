@@ -11,7 +11,8 @@ from scipy.optimize import linear_sum_assignment
 from numpyro_watson.bayes.models.problem import Problem
 from numpyro_watson.distributions.draws import as_normal, uniforms
 from numpyro_watson.families.components import Parameters, take, with_uniform
-from numpyro_watson.fit.mixture import fit_each, with_defaults
+from numpyro_watson.fit.mixture import fit_each
+from numpyro_watson.fit.options import Options
 from numpyro_watson.fit.results import as_parameters
 from numpyro_watson.fit.selection import compare, padded_fit
 from numpyro_watson.geometry import full_precision, log_sphere_area
@@ -43,9 +44,9 @@ def chain_starts(key: Array, problem: Problem, num_chains: int) -> Parameters:
 
 def rules_out_girdles(key: Array, problem: Problem) -> bool:
     """Whether a fit that may have either sign has only caps, and clear ones."""
-    size, options = problem.num_components, with_defaults(**problem.options, tol=1e-6)
+    size, options = problem.num_components, Options(progress_bar=False, **problem.options, tol=1e-6)
     (fit,) = to_host(list(fit_each(key, problem.source, "num_components", (size,), options)))
-    if not fit.converged and fit.num_iter < options["max_iter"]:
+    if not fit.converged and fit.num_iter < options.max_iter:
         raise ValueError(
             "the sparse x may hold a girdle, but its axis could not be found; pass "
             'kind="bipolar" if there are only caps, or else x.toarray()'
@@ -72,7 +73,7 @@ def _search(key: Array, problem: Problem) -> tuple[Parameters, Any]:
     alpha = getattr(problem.weights_prior, "concentration", 1)
     is_sparse = not is_traced(alpha) and np.max(np.atleast_1d(alpha)[:size]) < 1
     sizes = tuple(range(1, size + 1)) if is_sparse else (size,)
-    options = with_defaults(**problem.options, tol=1e-6)
+    options = Options(progress_bar=False, **problem.options, tol=1e-6)
     fits = to_host(list(fit_each(key, problem.source, "num_components", sizes, options)))
     _, best = compare(fits, "bic")
     fit = jax.tree.map(lambda leaf: leaf[best], _stacked([padded_fit(f, size) for f in fits]))

@@ -28,6 +28,7 @@ from numpyro_watson.families.own_axes import scatter_of
 from numpyro_watson.families.steps import SEED_STEP, Stage, Sums, Update, is_filled
 from numpyro_watson.geometry import adjoint, as_complex, square
 from numpyro_watson.linalg.eigenvectors import Shares
+from numpyro_watson.runtime.control import branch, repeat
 from numpyro_watson.special.batching import in_turn
 from numpyro_watson.special.spectral import singular_axes
 from numpyro_watson.tables.blocks import Block
@@ -85,14 +86,14 @@ def m_step(
         start, passes = state[0].components, state[1]
         is_ready = (passes == 0) & ~jnp.any(is_guarded)
         is_seed = (passes == 0) & (stage.step == SEED_STEP)
-        found, is_bound = blocks.cond(
+        found, is_bound = branch(
             is_ready,
             lambda: (sums.statistics, jnp.zeros_like(sums.mass)),
             lambda: blocks.sum(_guarded_scatter, family, shares, start, guard, is_seed),
         )
         new = _maximise(family, found, sums.mass, start)
         if not family.is_full:
-            gain = blocks.cond(
+            gain = branch(
                 jnp.any(is_bound > 0),
                 lambda: blocks.sum(_gain, family, shares, start, new),
                 lambda: jnp.zeros_like(sums.mass),
@@ -104,7 +105,7 @@ def m_step(
         return jnp.any(state[0].distance > cutoff) & (state[1] < most_passes)
 
     first = Update(old, jnp.bool(False), jnp.ones_like(sums.mass)), jnp.int32(0)
-    return blocks.loop(goes_on, again, first)[0]
+    return repeat(goes_on, again, first)[0]
 
 
 def _guarded_scatter(
@@ -116,7 +117,7 @@ def _guarded_scatter(
     step from a seed leaves out 1 / q, gives all heavy rows the same weight, and is always kept.
     """
     share, form = shares(block), family.form(components, block.rows)
-    per_share = guard[:, None] * (1 if block.copies is None else block.copies)
+    per_share = guard[:, None] * (1 if block.extras.copies is None else block.extras.copies)
     excess = jnp.maximum(block.weight * per_share / _SAFE_LEVERAGE, 1)
     least = form.along * share * (excess > 1) * per_share / _MAX_LEVERAGE
     weight = share / jnp.where(is_seed, excess, jnp.maximum(form.total, least))

@@ -23,6 +23,7 @@ from numpyro_watson.families.steps import (
 )
 from numpyro_watson.geometry import FLOAT32_RESOLUTION, orthonormalize
 from numpyro_watson.linalg.eigenvectors import Shares
+from numpyro_watson.runtime.control import branch
 from numpyro_watson.special.bingham_inverse import invert_moments
 from numpyro_watson.special.spectral import Decomposition, by_lapack, principal_axes
 from numpyro_watson.tables.blocks import Block, Totals
@@ -71,7 +72,7 @@ def m_step(
         is_coarse = stage.exact & jnp.any(
             is_filled(sums.mass) & (spreads[:, -1] < FLOAT32_RESOLUTION)
         )
-        turn, axes, spreads = blocks.cond(is_coarse, along_new_axes, lambda: (turn, axes, spreads))
+        turn, axes, spreads = branch(is_coarse, along_new_axes, lambda: (turn, axes, spreads))
     return _estimate(family, sums, blocks.totals, old, turn, axes, spreads, prior_rows)
 
 

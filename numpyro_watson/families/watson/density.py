@@ -7,7 +7,7 @@ from numpyro_watson.families.components import Components, Mixture, Parameters
 from numpyro_watson.geometry import FLOAT32_RESOLUTION, MAX_UNROLLED_DIM, excess_length
 from numpyro_watson.special.kummer import watson_moments
 from numpyro_watson.special.quadrature import tilt
-from numpyro_watson.tables.rows import FEW_ROWS, Rows, squared_modulus
+from numpyro_watson.tables.rows import FEW_ROWS, Rows, squared_cos_sin_where, squared_modulus
 
 
 def watsons(loc: Array, kappa: Array) -> Components:
@@ -44,12 +44,15 @@ def log_joint(dim: int, mixture: Mixture, rows: Rows, num_parts: int = 1) -> Arr
         start = level - is_cap * kappa * excess_length(loc)[:, None]
         return kappa * (squared_modulus(products) - is_cap) + start
 
-    def by_residuals() -> Array:
-        return tilt(kappa, *rows.squared_cos_sin(loc)) + level
-
     if loc.dtype == jnp.float64:
         return by_products()
-    if products[0].shape[1] <= FEW_ROWS and loc.shape[1] <= MAX_UNROLLED_DIM:
+    is_narrow = loc.shape[1] <= MAX_UNROLLED_DIM
+    is_sharp = jnp.abs(kappa) * FLOAT32_RESOLUTION > (dim - num_parts) / 2
+
+    def by_residuals() -> Array:
+        precise = tilt(kappa, *squared_cos_sin_where(rows, loc, is_sharp[:, 0])) + level
+        return precise if is_narrow else jnp.where(is_sharp, precise, by_products())
+
+    if is_narrow and products[0].shape[1] <= FEW_ROWS:
         return by_residuals()
-    is_sharp = jnp.max(jnp.abs(kappa)) * FLOAT32_RESOLUTION > (dim - num_parts) / 2
-    return lax.cond(is_sharp, by_residuals, by_products)
+    return lax.cond(jnp.any(is_sharp), by_residuals, by_products)

@@ -13,6 +13,7 @@ from jax import Array
 
 from numpyro_watson.families.information import Request
 from numpyro_watson.geometry import times_i
+from numpyro_watson.runtime.control import repeat
 from numpyro_watson.tables.blocks import Block
 from numpyro_watson.tables.sources import AnyBlocks
 
@@ -62,7 +63,7 @@ def probe_axis(blocks: AnyBlocks, loc: Array, t: Array, request: Request) -> Axi
 
     pulls = across(blocks.sum(_signed_pulls, loc, request))
     start = _Solver(0 * pulls, pulls, pulls, jnp.int32(0))
-    end = blocks.loop(lambda state: is_unsolved(state) & (state.steps < _MAX_STEPS), step, start)
+    end = repeat(lambda state: is_unsolved(state) & (state.steps < _MAX_STEPS), step, start)
     products = end.solution @ end.solution.T
     trace = jnp.where(is_unsolved(end), 1, jnp.trace(products) / _NUM_PROBES)
     square = jnp.sum(jnp.triu(products, 1) ** 2) / (_NUM_PROBES * (_NUM_PROBES - 1) / 2)

@@ -134,6 +134,7 @@ def test_one_component_matches_grid_quadrature_across_both_signs(dim, size, dtyp
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kappa", [-1e6, 1e6])
+@pytest.mark.release
 def test_a_very_tight_component_has_its_gamma_posterior(kappa, dtype):
     x = watson(random_axes(3), kappa, 2000)
     values = np.linalg.svd(x, compute_uv=False) ** 2

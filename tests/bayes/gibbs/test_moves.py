@@ -116,6 +116,7 @@ def features(law, x, size):
 
 
 @in_both_types("case", CASES)
+@pytest.mark.release
 def test_the_joint_law_of_parameters_and_rows_is_kept(case, dtype):
     # Geweke's test: a move that keeps each posterior keeps this law, whether or not it mixes.
     step, dim, size, options = CASES[case]

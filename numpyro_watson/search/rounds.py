@@ -1,0 +1,171 @@
+"""The search for a good optimum of EM: rounds of growing and pruning, and then a final run.
+
+A round adds components until there are a few too many, and refits. It then removes those that are
+missed least, and refits again, as in Fritzke's breathing k-means. A restart is a round that grows
+from nothing, and a swap is one that grows from the best mixture so far. Their runs of EM are
+trials, which may stop early, and read only a sample of a long table.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.custom_batching import sequential_vmap
+
+from numpyro_watson.em.loop import Solution, new_run
+from numpyro_watson.em.model import Model, Stopping
+from numpyro_watson.families.steps import SEED_STEP
+from numpyro_watson.inputs.checks import is_plain_call
+from numpyro_watson.runtime.control import branch, repeat
+from numpyro_watson.runtime.host import namespace
+from numpyro_watson.search.effort import Effort
+from numpyro_watson.search.moves import Move, resize
+from numpyro_watson.search.progress import Runner
+from numpyro_watson.search.ranking import Graded, best_two, better
+from numpyro_watson.tables.sources import AnyBlocks
+
+_ROUGH_STEPS, _ROUGH_TOL = 30, 1e-3  # for a trial with too many components, which is never ranked
+_SAMPLING_DOUBT = 0.05  # in log-likelihood for each row: a lead on a sample that may be chance
+
+
+class Plan(NamedTuple):
+    """What stays fixed during a search."""
+
+    model: Model
+    stopping: Stopping
+    size: Any  # the number of components wanted
+    effort: Effort | None  # None if the user gave a start
+    valid: Any  # false if traced input is bad, and nothing is to be run
+
+
+class _Rounds(NamedTuple):
+    key: Array
+    best: Graded
+    second: Graded  # the best trial at another optimum
+    restarts: Any = np.int32(0)
+    ties: Any = np.int32(0)  # restarts that have reached the best one's optimum again
+    swaps: Any = np.int32(0)
+    failures: Any = np.int32(0)  # of swaps, in a row
+
+    def is_restarting(self, effort: Effort) -> Any:
+        return (self.restarts < effort.num_restarts) & (self.ties < effort.num_ties)
+
+
+def search(table: AnyBlocks, plan: Plan, key: Array, start: Solution, runner: Runner) -> Solution:
+    """Return the best fit found. If the plan has an effort, `start` only gives the shapes."""
+    if is_plain_call(plan, key, start):
+        return _search(table, plan, key, start, runner)
+    return table.run(_in_one_program, len(start.mass), plan, key, start)
+
+
+def _search(table: AnyBlocks, plan: Plan, key: Array, start: Solution, runner: Runner) -> Solution:
+    if plan.effort is None:
+        return runner.em(table, plan.model, new_run(key, plan.stopping, start, True)).solution
+    key, first, second, *_ = _try_starts(table, plan, plan.effort, key, start, runner)
+    best = _finish(table, plan, key, first, Graded.absent(start), runner)
+    doubt = _SAMPLING_DOUBT * plan.model.family.score_unit
+    is_close = table.is_sampled and second.beats(first, -doubt)
+    finish_second = partial(_finish, table, plan, key, second, best, runner)
+    return branch(is_close, finish_second, lambda: best).solution
+
+
+def _try_starts(
+    table: AnyBlocks, plan: Plan, effort: Effort, key: Array, start: Solution, runner: Runner
+) -> _Rounds:
+    """Make the restarts, and then swaps until too many have failed in a row."""
+    margin = effort.least_gain * plan.model.family.score_unit
+
+    def goes_on(state: _Rounds) -> Any:
+        patience = effort.num_swaps + effort.swaps_per_restart * state.restarts
+        is_swapping = (state.failures + 1 <= patience) & (state.swaps < 4 * patience)
+        return state.is_restarting(effort) | is_swapping
+
+    def one_round(state: _Rounds) -> _Rounds:
+        key, found = _grow_and_prune(table, plan, effort, state, runner)
+        is_restart, has_failed = state.is_restarting(effort), ~found.beats(state.best, margin)
+        ties = (state.ties + found.beats(state.best, -margin)) * has_failed
+        best, second = best_two(plan.model, state.best, state.second, found)
+        runner.note(best.solution)
+        state = state._replace(key=key, best=best, second=second)
+        restarted = state._replace(restarts=state.restarts + 1, ties=ties)
+        swapped = state._replace(swaps=state.swaps + 1, failures=(state.failures + 1) * has_failed)
+        return branch(is_restart, lambda: restarted, lambda: swapped)
+
+    return repeat(goes_on, one_round, _Rounds(key, Graded.absent(start), Graded.absent(start)))
+
+
+def _overshoot(effort: Effort, state: _Rounds, size: Any) -> Any:
+    """Return the number of components that a round adds before it prunes."""
+    xp, failures = namespace(effort, state.failures), state.failures
+    # Near an optimum, a large change nearly always does some harm, so it shrinks after a failure.
+    added = xp.maximum(effort.overshoot // (1 + failures % 16), xp.minimum(effort.overshoot, 2))
+    added *= ~state.is_restarting(effort) | (state.restarts % 4 == 0)
+    # Pruning tends to undo the growth, so after failures every second swap prunes first.
+    removed = xp.minimum(1 + state.swaps % 3, size)
+    return xp.where((failures >= 2) & (failures % 2 == 0), -removed, added)
+
+
+def _grow_and_prune(
+    table: AnyBlocks, plan: Plan, effort: Effort, state: _Rounds, runner: Runner
+) -> tuple[Array, Graded]:
+    """Make one round. With no overshoot, that is one plain run."""
+    (max_iter, tol, min_weight), overshoot = plan.stopping, _overshoot(effort, state, plan.size)
+    model, xp = plan.model.for_trials(table.is_sampled), namespace(overshoot)
+    is_restart, room = state.is_restarting(effort), len(state.best.solution.mass)
+    is_simple = is_restart & (state.restarts % 2 == 0)
+
+    def resize_and_refit(half: tuple[Array, Graded, Any]) -> tuple[Array, Graded, Any]:
+        key, (solution, *_), halves_left = half
+        extra = overshoot * (halves_left == 2)
+        kinds = is_restart & (extra == overshoot), is_simple, overshoot < 0
+        move = Move(plan.size + extra, *kinds, effort.spread, effort.noise)
+        key, mixture = runner.call(table.sample, resize, room, model, key, solution, move)
+        steps = xp.minimum(effort.most_steps, max_iter // 2)
+        steps = xp.where(extra > 0, xp.minimum(steps, _ROUGH_STEPS), steps)
+        loose = xp.where(extra > 0, xp.maximum(3 * effort.tol, _ROUGH_TOL), effort.tol)
+        loose = xp.maximum(tol, loose * model.family.score_unit).astype(tol.dtype)
+        stopping = Stopping(xp.where(extra < 0, SEED_STEP, steps), loose, min_weight)
+        rival = xp.where(extra == 0, state.best.bar, -np.inf).astype(tol.dtype)
+        run = new_run(key, stopping, Solution.unscored(mixture, SEED_STEP), False, rival)
+        return key, runner.em(table, model, run), halves_left - 1
+
+    # Written out, the two halves would compile EM twice under ``jit``.
+    first = state.key, state.best, abs(xp.sign(overshoot)) + 1
+    return repeat(lambda half: half[2] > 0, resize_and_refit, first)[:2]
+
+
+def _finish(
+    table: AnyBlocks, plan: Plan, key: Array, trial: Graded, best: Graded, runner: Runner
+) -> Graded:
+    """Run a trial to convergence on all the rows, and return the better of that and `best`.
+
+    Every shape of component is allowed. If that makes a flaw, the trial's own shapes are tried too.
+    """
+    model = plan.model
+
+    def attempt(start: Solution, best: Graded, attempts: Any) -> tuple[Solution, Graded, Any]:
+        form = model.family.seeding.final_form(start.mixture.form, attempts == 0)
+        begun = start._replace(mixture=start.mixture._replace(form=form))
+        found = runner.em(table, model, new_run(key, plan.stopping, begun, True, best.bar))
+        return start, better(best, found), attempts + 1
+
+    for start in model.label_law.final_starts(runner.arranged(table, model, trial.solution)):
+        first = start, best, np.int32(0)
+        best = repeat(lambda s: s[2] <= (s[1].flaw > trial.flaw), lambda s: attempt(*s), first)[1]
+    return best
+
+
+def _in_one_program(table: Any, *arguments: Any) -> Solution:
+    """Search under ``jit`` or ``vmap``.
+
+    In lockstep, the searches of a ``vmap`` would each take every branch that any of them takes. So
+    on a CPU they run one after another, unless the table is sharded.
+    """
+
+    def alone(table: Any, plan: Plan, key: Array, start: Solution) -> Solution:
+        return branch(plan.valid, lambda: _search(table, plan, key, start, Runner()), lambda: start)
+
+    in_turn = jax.default_backend() == "cpu" and table.layout.mesh is None
+    return (sequential_vmap(alone) if in_turn else alone)(table, *arguments)
