@@ -38,8 +38,8 @@ class Solution(NamedTuple):
     score: Array
     mass: Array  # (K,): each component's sum of sample weight × responsibility; they total one
     rows: Array  # (K,): each component's sum of responsibilities, ignoring the sample weights
-    num_iter: Array
-    converged: Array
+    num_iter: Any
+    converged: Any
     approximate: Array  # an iterative solver left an axis short of full accuracy
 
     @classmethod

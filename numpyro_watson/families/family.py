@@ -28,7 +28,12 @@ from numpyro_watson.tables.sparse import SparseSource
 
 # The fitting options that are passed to a family, and their defaults. A family that does not take
 # an option still accepts its default.
-USUAL_OPTIONS = {"kind": "auto", "method": "exact", "shared_concentration": False, "rank": None}
+USUAL_OPTIONS: dict[str, Any] = {
+    "kind": "auto",
+    "method": "exact",
+    "shared_concentration": False,
+    "rank": None,
+}
 _PARTS = {"errors": "standard errors", "priors": "prior for Bayesian inference"}
 # For the memory check: the p × p matrices that the search and the M-step hold for each component.
 _COPIES_OF_MATRICES = 24

@@ -45,7 +45,7 @@ def label_rule(allowed: range, is_unwanted_background: Any) -> str:
 
 
 def check_label_prior(
-    prior: Any, shape: tuple[int, int], dtype: np.dtype, weight: Any = None
+    prior: Any, shape: tuple[int, ...], dtype: np.dtype, weight: Any = None
 ) -> Any:
     """Return a `label_prior` of this shape, which has a possible label for each row that counts."""
     prior = real_array("label_prior", prior)

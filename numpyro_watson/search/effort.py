@@ -54,9 +54,9 @@ class Asked(NamedTuple):
         steps, overshoot = max(200 * few**3, 10), num_spare(size) * (swaps > 0)
         counts = restarts, self.num_restarts or 3, swaps, steps, overshoot
         tol = _FINE_TOL ** (few**3) * (_COARSE_TOL * dim) ** (1 - few**3)
-        levels = np.float32([further, tol, max(tol / 10, _SAME_OPTIMUM), few**2])
-        fields: Any = *np.int32([min(count, 2**24) for count in counts]), *levels
-        return Effort(*fields, np.bool_(self.spread))
+        levels = further, tol, max(tol / 10, _SAME_OPTIMUM), few**2
+        numbers = [*(np.int32(min(count, 2**24)) for count in counts), *map(np.float32, levels)]
+        return Effort._make([*numbers, np.bool_(self.spread)])
 
 
 def num_spare(size: int) -> int:

@@ -161,7 +161,7 @@ class SparseSource(NamedTuple):
 def _strips(parts: list[Any], num_lines: int) -> Strips:
     """Stack matrices in SciPy's CSR or CSC format, each with room for `num_lines` lines."""
     counts = [-(-np.diff(part.indptr) // _STRIP_WIDTH) for part in parts]
-    shape = len(parts), capacity(max(map(np.sum, counts)), _STRIP_WIDTH), _STRIP_WIDTH
+    shape = len(parts), capacity(int(max(map(np.sum, counts))), _STRIP_WIDTH), _STRIP_WIDTH
     values, places = np.zeros(shape, parts[0].dtype), np.zeros(shape, np.uint32)
     owner = np.full(shape[:2], num_lines - 1, np.uint32)
     for block, (part, count) in enumerate(zip(parts, counts, strict=True)):

@@ -53,7 +53,8 @@ class Observations(NamedTuple):
         first, second = np.triu_indices(problem.dim)
         if len(weight) * len(first) > _MAX_PACKED_SIZE:
             return table
-        return table._replace(outer=np.ascontiguousarray((rows[0][first] * rows[0][second]).T))
+        x = np.asarray(rows[0])
+        return table._replace(outer=np.ascontiguousarray((x[first] * x[second]).T))
 
     @property
     def has_cheap_spectra(self) -> bool:
