@@ -45,11 +45,8 @@ def stochastic(logits: Array, block: Block, key: Array) -> Shared:
 def nearest(logits: Array, block: Block, key: Array | None = None) -> Shared:
     """Assign each row to its highest logit, as in k-means, and take that logit as its score."""
     top = column_max(logits)
-    return (
-        one_hot(jnp.argmax(logits >= top, axis=0), logits),
-        jnp.ones_like(top),
-        block.weight @ top,
-    )
+    labels = jnp.argmax(logits >= top, axis=0)
+    return one_hot(labels, logits), jnp.ones_like(top), block.weight @ top
 
 
 RULES = {rule.__name__: rule for rule in (soft, hard, stochastic, nearest)}

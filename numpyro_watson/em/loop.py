@@ -99,15 +99,12 @@ def run_em(blocks: AnyBlocks, model: Model, run: Run, pause: Array) -> Run:
     """Iterate until the run is finished, or its total number of passes reaches `pause`."""
     # The form never changes within a run, so it is kept out of the loop's state. XLA would copy it
     # in each iteration, which slows a small table's fit by up to a third.
-    form = run.mixture.form
+    form, family, labels = run.mixture.form, model.family, model.labels(len(run.mixture.weights))
 
     def iterate(run: Run) -> Run:
         run = _with_form(run, form)
         step = run.solution.num_iter + (run.passes > 0)
-        labels = model.labels(len(run.mixture.weights))
-        sums, shares = model.label_law.e_step(
-            blocks, model.family, labels, run.mixture, run.key, step
-        )
+        sums, shares = model.label_law.e_step(blocks, family, labels, run.mixture, run.key, step)
         run, stage = _judge(model, run, sums, step)
         mixture, approximate, distance = branch(
             run.finished,
@@ -137,9 +134,7 @@ def is_degenerate(model: Model, mixture: Mixture) -> Array:
 def _judge(model: Model, run: Run, sums: Sums, step: Array) -> tuple[Run, Stage]:
     """Record an E-step, and decide whether the run is over and whether its next M-step is exact."""
     old, (max_iter, tol, min_weight) = run.solution, run.stopping
-    new = Solution(
-        run.mixture, sums.score, sums.mass, sums.rows, step, old.converged, run.approximate
-    )
+    new = Solution(run.mixture, *sums[:3], step, old.converged, run.approximate)
     # An iterate is admissible as the result if one of this run's M-steps made it, and none of its
     # components is still to be dropped for low weight.
     is_admissible = (run.passes > 0) & ~jnp.any(too_light(model, run.mixture.weights, min_weight))

@@ -15,7 +15,6 @@ from numpyro_watson.runtime.host import to_host
 _SAME_AXIS = 0.999  # cos² between axes, an angle of under 2°
 _FLAT_GIRDLE_PER_DIM = -10.0  # κ/p of rows with a twentieth of the usual variance along the axis
 
-
 APPROXIMATE_AXIS = (
     "the fit is approximate, or has passed over a better girdle, since a scatter matrix has "
     'eigenvalues too close to tell apart; pass a dense x, or kind="bipolar" if girdles are allowed'
@@ -39,9 +38,7 @@ def warn_unless_converged(
 ) -> None:
     """Warn of a fit cut short, unless a fixed number of iterations was asked for."""
     if not is_traced(fit) and not fit.converged and tol > 0 and max_iter > 0:
-        cut_short = (
-            f"the fit did not converge in max_iter={max_iter} iterations; raise max_iter or tol"
-        )
+        cut_short = f"the fit did not converge in {max_iter=!s} iterations; raise max_iter or tol"
         warn(APPROXIMATE_AXIS if fit.num_iter < max_iter else cut_short, category)
 
 

@@ -213,9 +213,8 @@ def _members(labels: Any, x: AnyArray, least: int) -> np.ndarray:
     width = max(map(len, groups.values()))
     request = f"labels, whose {len(groups)} groups are each padded to {width} rows,"
     require_memory(request, 2 * len(groups) * width * x.shape[1], x.dtype, "test fewer groups")
-    return np.stack(
-        [np.pad(rows, (0, width - len(rows)), constant_values=-1) for rows in groups.values()]
-    )
+    padded = [np.pad(rows, (0, width - len(rows)), constant_values=-1) for rows in groups.values()]
+    return np.stack(padded)
 
 
 @partial(jax.jit, static_argnums=(3, 4, 5))

@@ -80,9 +80,8 @@ def under_prior(log_joints: Array, prior: Array, background: bool) -> tuple[Arra
 def squared_cosines(rows: Rows, good: Array, loc: Array) -> Array:
     """(μ·x)² (n, K) for axes that may be complex, or NaN."""
     held = loc if num_parts_of(loc) == 1 else as_real(loc)
-    return spoil_unless(
-        good[:, None], rows.squared_cos(held.astype(jnp.result_type(rows.dtype, held))).T
-    )
+    held = held.astype(jnp.result_type(rows.dtype, held))
+    return spoil_unless(good[:, None], rows.squared_cos(held).T)
 
 
 def angles(rows: Rows, good: Array, loc: Array) -> Array:

@@ -66,9 +66,8 @@ def separation(
     require_memory(f"the pairs of loc's {len(axes)} axes", len(axes) ** 2, axes.dtype, "pass fewer")
     size = real_array("labels", labels).size
     require("labels", size > 0, "has no rows")
-    weight = check_weights(
-        np.ones(size) if sample_weight is None else sample_weight, size, axes.dtype
-    )
+    given = np.ones(size) if sample_weight is None else sample_weight
+    weight = check_weights(given, size, axes.dtype)
     checked = check_labels("labels", labels, size, range(len(axes)), weight)
     if not is_traced(checked, weight):
         counted = np.asarray(checked)[np.asarray(weight) > 0]
@@ -106,7 +105,6 @@ def _separation(labels: Array, weight: Array, loc: Array, num_parts: int) -> Arr
     pairs = jnp.where(jnp.eye(len(loc), dtype=bool), 0, jnp.outer(sizes, sizes))
     axes = loc if num_parts == 1 else as_complex(loc)
     cos = product(axes, adjoint(axes))
-    valid = jnp.all(good) & jnp.all(
-        (weight == 0) | ((weight > 0) & (labels >= 0) & (labels < len(loc)))
-    )
+    is_known = (labels >= 0) & (labels < len(loc))
+    valid = jnp.all(good) & jnp.all((weight == 0) | ((weight > 0) & is_known))
     return spoil_unless(valid, -jnp.sum(pairs * jnp.abs(cos)) / jnp.sum(pairs))

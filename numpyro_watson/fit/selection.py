@@ -117,9 +117,8 @@ def select_mixture(
 
     key, num_parts = check_key(key), family_named(checked.family).num_parts
     source = open_table(x, sample_weight, num_parts=num_parts)
-    source = source._replace(
-        weight=weights_as_rows(source.weight, sampling_weights, max(*sizes, 2))
-    )
+    counts = weights_as_rows(source.weight, sampling_weights, max(*sizes, 2))
+    source = source._replace(weight=counts)
     fits = tuple(fit_each(key, source, "the largest of candidates", sizes, checked))
     scores, best_index = to_device(compare(fits, criterion))
     selection = MixtureSelection(sizes, criterion, scores, best_index, fits)

@@ -157,8 +157,7 @@ def _as_asked(found: Solution, valid: Any, active: np.ndarray, basis: AnyArray |
         if basis is not None:
             loc, axes = jax.tree.map(lambda axes: axes @ basis, (components.loc, components.axes))
             components = components._replace(loc=loc, axes=axes)
-        return found._replace(
-            mixture=found.mixture._replace(components=components),
-            score=spoil_unless(valid, found.score),
-            converged=valid & found.converged & ~found.approximate,
-        )
+        score = spoil_unless(valid, found.score)
+    mixture = found.mixture._replace(components=components)
+    converged = valid & found.converged & ~found.approximate
+    return found._replace(mixture=mixture, score=score, converged=converged)

@@ -137,12 +137,9 @@ def _grow(
         new = where_each(is_twin, twins, family.from_round(seeds))
         new = jax.tree.map(lambda leaf: leaf[jnp.minimum(rank, batch - 1)], new)
         top, distance = _cover(sample, seeding, seeds, jnp.where(is_twin, -jnp.inf, log_share))
-        return _Growth(
-            where_each(is_filled, new, state.components),
-            state.wanted & ~is_filled,
-            jnp.maximum(state.top, top),
-            jnp.minimum(state.distance, distance),
-        )
+        top, distance = jnp.maximum(state.top, top), jnp.minimum(state.distance, distance)
+        components = where_each(is_filled, new, state.components)
+        return _Growth(components, state.wanted & ~is_filled, top, distance)
 
     top, distance = _cover(sample, family, base.components, log_weights)
     top = jnp.maximum(top, seeding.least_log_joint(log_share))

@@ -215,9 +215,8 @@ class Stream:
             # The weights may be a memory map, so they are read in parts.
             parts = np.array_split(given, -(-len(given) // _BATCH_SIZE))
             self._total_weight = sum(part.sum(dtype=float) for part in parts)
-            counts = are_counts(
-                sum(evidence_of_counts(part.astype(source.dtype)) for part in parts)
-            )
+            typed = (part.astype(source.dtype) for part in parts)
+            counts = are_counts(sum(map(evidence_of_counts, typed)))
         weight = jnp.asarray(self._total_weight, source.dtype)
         rows = jnp.int32(min(source.num_counted, 2**31 - 1))
         heaviest = (1.0 if given is None else float(given.max())) * extras.most_copies / weight
@@ -238,9 +237,8 @@ class Stream:
             x, weight = x[: source.shape[0] - start], weight[: source.shape[0] - start]
             if self._sample is not None:
                 share, is_even = weight.astype(float) / self._total_weight, source.weight is None
-                picked, weight, is_here = self._sample.pick(
-                    share, source.num_counted, is_even, running_total
-                )
+                found = self._sample.pick(share, source.num_counted, is_even, running_total)
+                picked, weight, is_here = found
                 x, weight = x[picked[is_here]], weight[is_here]
             rows.append(x)
             weights.append(weight.astype(source.dtype))
@@ -304,7 +302,6 @@ def _batch_sum(
     The weights are divided by the whole table's `total_weight`, so that the batches' sums add up.
     """
     blocks = arrange(x, weight, extras, None, layout, size)
-    stack = blocks.stack._replace(
-        weight=weight.reshape(-1, size) / total_weight, number=first + blocks.stack.number
-    )
+    share, number = weight.reshape(-1, size) / total_weight, first + blocks.stack.number
+    stack = blocks.stack._replace(weight=share, number=number)
     return blocks._replace(stack=stack).sum(term, *arguments)

@@ -1,4 +1,4 @@
-"""Chooses the sample, the subset of a long table's rows on which EM's starting points are tried.
+"""Chooses the sample, the rows of a long table on which EM's starting points are tried.
 
 The sample is stratified: the rows are divided, in order, into strata of equal probability, and one
 row is drawn from each. The choice depends only on the random key and on the rows' order and

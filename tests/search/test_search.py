@@ -59,7 +59,7 @@ def test_swaps_find_the_small_clusters_that_a_random_start_misses():
 @pytest.mark.slow
 @pytest.mark.release
 def test_an_abandoned_run_is_never_the_result():
-    # Both finalists often head for one optimum, where their float32 scores can tie exactly.
+    # Runs often head for one optimum, where their float32 scores can tie exactly.
     for seed in (0, 10, 20):
         x = samples.mixture(3, (40.0, 30.0, 15.0), (15, 15, 10), seed)[0].astype(np.float32)
         assert all(
