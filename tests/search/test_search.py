@@ -69,7 +69,7 @@ def test_an_abandoned_run_is_never_the_result():
 
 def test_pruning_takes_flawed_components_first_and_spares_an_heir():
     flawed, cost = np.array([False, False, True, False, True]), np.array([1.0, 2, 9, 5, 9])
-    inherited = np.eye(5)[[1, 0, 3, 0, 3]]  # the first two share a cluster
+    inherited = np.eye(5)[[1, 0, 4, 0, 2]]  # the first two share a cluster
     family = SimpleNamespace(is_degenerate=lambda _: flawed, overfit=lambda *_: [False], dim=10)
     old = SimpleNamespace(mixture=SimpleNamespace(components=SimpleNamespace(kappa=None)), rows=1)
     sample = SimpleNamespace(sum=lambda _: (cost, inherited))
