@@ -64,8 +64,10 @@ def test_the_rows_share_no_rounding_of_their_log_density(kappa, options, x64):
         assert fit.log_likelihood.dtype == np.float32
         wide = jax.tree.map(lambda a: a.astype(float) if a.dtype == np.float32 else a, fit)
         exact = np.mean(wide.log_prob(x.astype(float)))
-        found = fit.log_likelihood / len(x), np.mean(np.asarray(fit.log_prob(x), float))
-        assert_allclose(found, exact, rtol=1e-6)
+        assert_allclose(fit.log_likelihood / len(x), exact, rtol=1e-6)
+        # Scaling rows in float32 can leave their squared lengths short by a fraction of a rounding.
+        bias = kappa * np.finfo(np.float32).eps / 4
+        assert_allclose(np.mean(np.asarray(fit.log_prob(x), float)), exact, rtol=0, atol=bias)
 
 
 @pytest.mark.parametrize(
