@@ -74,6 +74,7 @@ def test_the_prior_is_recovered_inside_a_plate(dim, dtype):
 
 @pytest.mark.slow
 @in_both_types("axis, size", [([1, 2], 5), ([1, 2], 300), ([3, 0, 4], 300), ([3, 0, 4], 5)])
+@pytest.mark.release
 def test_posteriors_match_grid_quadrature(axis, size, dtype):
     x = watson(unit(axis), 10.0, size)
     exact = exact_posterior(x) if size == 5 else exact_posterior(x, 0.2, np.linspace(5, 17, 400))

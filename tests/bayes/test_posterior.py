@@ -32,6 +32,7 @@ def posterior():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_default_call_can_be_read(posterior):
     assert (posterior.sampler, posterior.converged) == ("gibbs", True)
     assert posterior.samples["loc"].shape == (4, 1000, 3, 3)

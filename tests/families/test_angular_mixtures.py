@@ -48,6 +48,7 @@ def tyler(x, rank):
     ("dim", "rank", "kappas", "is_complex"),
     [(30, None, [1e7, 1e3, 9], False), (30, 3, [1e7, 1e3, 9], False), (5, 2, [1e6, 9], True)],
 )
+@pytest.mark.release
 def test_labelled_classes_get_tylers_estimate_however_tight(dim, rank, kappas, is_complex, tol):
     x, labels = table(dim, kappas, (300, 200), is_complex)
     found = fit(x, 2, rank=rank, init=labels, max_iter=0)
@@ -140,6 +141,7 @@ def test_bic_chooses_the_rank_and_another_rank_can_start_a_fit():
 
 
 @pytest.mark.parametrize(("rank", "is_complex"), [(2, False), (3, False), (2, True)])
+@pytest.mark.release
 def test_errors_are_those_of_the_likelihoods_hessian(rank, is_complex, x64):
     x, labels = table(4, [40, 6], (1500, 1000), is_complex)
     found = fit(x, 2, rank=rank, init=labels, tol=1e-13)

@@ -418,10 +418,10 @@ def test_the_table_has_every_family():
 
 
 def marks(family, cell):
-    """CI has time for two families' posteriors, and one angular Gaussian case's other cells."""
+    """CI has time for two families' posteriors, and for the other slow cells of four cases."""
     if cell in QUICK:
         return [pytest.mark.slow] * family.startswith(("complex_angular", "complex_low"))
-    is_left_out = "angular" in family or family == "complex_low_rank"
+    is_left_out = "angular" in family or family.startswith("complex")
     is_left_out |= cell in (posterior, ready_model) and family not in ("watson", "bingham")
     is_left_out &= cell not in REFUSED[family]
     return [pytest.mark.slow, *[pytest.mark.release] * is_left_out]
