@@ -91,7 +91,7 @@ class WatchedRunner(Runner):
             pause = np.int32(passes + stretch)
             run, *grade = self.call(table.reading(is_final), _advance, size, model, run, pause)
             before, passes = passes, int(run.passes)
-            if is_final and not run.solution.score < run.rival:
+            if is_final and not float(run.solution.score) < float(run.rival):
                 self.note(run.solution)
             self._show(model, self._best or run.solution, passes - before)
         return Graded(run.solution, *to_host(grade))
