@@ -45,8 +45,10 @@ def stochastic(logits: Array, block: Block, key: Array) -> Shared:
 def nearest(logits: Array, block: Block, key: Array | None = None) -> Shared:
     """Assign each row to its highest logit, as in k-means, and take that logit as its score."""
     top = column_max(logits)
-    labels = jnp.argmax(logits >= top, axis=0)
-    return one_hot(labels, logits), jnp.ones_like(top), block.weight @ top
+    # The first of any that tie, found as a maximum since ``argmax`` is slow.
+    ranks = -jnp.arange(len(logits), dtype=logits.dtype)[:, None]
+    is_first = ranks == column_max(jnp.where(logits >= top, ranks, -jnp.inf))
+    return is_first.astype(logits.dtype), jnp.ones_like(top), block.weight @ top
 
 
 RULES = {rule.__name__: rule for rule in (soft, hard, stochastic, nearest)}
@@ -62,12 +64,8 @@ def column_max(logits: Array) -> Array:
     if logits.shape[-1] <= FEW_ROWS:
         return jnp.max(logits, axis=0)
     lowest = jnp.array(-jnp.inf, logits.dtype)
-    top = lax.reduce(logits, lowest, _larger, (0,))
+    top = lax.reduce(logits, lowest, lambda a, b: jnp.where(a > b, a, b), (0,))
     return lax.optimization_barrier(top)
-
-
-def _larger(a: Array, b: Array) -> Array:
-    return jnp.where(a > b, a, b)
 
 
 def one_hot(labels: Array, like: Array) -> Array:

@@ -29,6 +29,7 @@ _PATIENCE = 20  # stochastic EM stops after this many iterations with no better 
 # is converging to the rival's own optimum would never be abandoned.
 _REACH, _LEAST_LEAD = 30, 1e-5
 _MIN_PASSES = 3  # no run is abandoned before it has made this many
+UNGRADED = np.int32(3)
 
 
 class Solution(NamedTuple):
@@ -41,13 +42,16 @@ class Solution(NamedTuple):
     num_iter: Any
     converged: Any
     approximate: Array  # an iterative solver left an axis short of full accuracy
+    # How search/ranking.py grades it, once its run has paused or ended
+    flaw: Any
+    merit: Any
 
     @classmethod
     def unscored(cls, mixture: Mixture, num_iter: int) -> "Solution":
         """Wrap a mixture that has had no E-step yet, giving it a score of −∞."""
         zeros = np.zeros(mixture.weights.shape, mixture.weights.dtype)
         score, no = zeros.dtype.type(-np.inf), np.False_
-        fields: Any = score, zeros, zeros, np.int32(num_iter), no, no
+        fields: Any = score, zeros, zeros, np.int32(num_iter), no, no, UNGRADED, score
         return cls(mixture, *fields)
 
     @property
@@ -134,7 +138,7 @@ def is_degenerate(model: Model, mixture: Mixture) -> Array:
 def _judge(model: Model, run: Run, sums: Sums, step: Array) -> tuple[Run, Stage]:
     """Record an E-step, and decide whether the run is over and whether its next M-step is exact."""
     old, (max_iter, tol, min_weight) = run.solution, run.stopping
-    new = Solution(run.mixture, *sums[:3], step, old.converged, run.approximate)
+    new = Solution(run.mixture, *sums[:3], step, old.converged, run.approximate, *old[-2:])
     # An iterate is admissible as the result if one of this run's M-steps made it, and none of its
     # components is still to be dropped for low weight.
     is_admissible = (run.passes > 0) & ~jnp.any(too_light(model, run.mixture.weights, min_weight))

@@ -20,6 +20,7 @@ _AMPLE_ROWS, _AMPLE_WORK = 24_576, 2**21
 # many, whose gains grow with the columns.
 _FINE_TOL, _COARSE_TOL = 1e-6, 3e-4
 _SAME_OPTIMUM = 1e-4  # in the same unit
+_NEAR_OPTIMUM = 0.05  # likewise, times √p. To lose a whole cluster costs more
 
 
 class Effort(NamedTuple):
@@ -30,7 +31,8 @@ class Effort(NamedTuple):
     num_swaps: Any  # that may fail in a row
     most_steps: Any  # in a trial
     overshoot: Any  # the most components that a round adds and then removes
-    swaps_per_restart: Any  # added to `num_swaps`, since a table that took many restarts is hard
+    swaps_per_miss: Any  # added to `num_swaps` for each restart that ends at another, near optimum
+    nearness: Any
     tol: Any  # a trial's
     least_gain: Any  # a round fails if it gains less
     noise: Any  # from 0 to 1, in the choice of components to remove
@@ -48,13 +50,20 @@ class Asked(NamedTuple):
         few = min(_FEW_COMPONENTS / size, 1)
         restarts = self.num_restarts or max(np.clip(3 * size, 16, 30) * few**4, 1)
         # With many columns a row holds on to its component, so runs are short and optima many.
-        swaps, further = max(4 * few**4, np.log2(dim) / 2 - 2, 2), 2 * few**4
+        swaps, further = max(6 * few**4, np.log2(dim) / 2 - 2, 2), 3 * few**4
         if self.num_swaps is not None or size + background == 1:
             swaps, further = self.num_swaps or 0, 0
-        steps, overshoot = max(200 * few**3, 10), num_spare(size) * (swaps > 0)
+        care = np.clip(swaps / 8, 1, 12)  # a long search ends among optima that differ by little
+        steps, overshoot = max(200 * few**3, 9 + care), num_spare(size) * (swaps > 0)
         counts = restarts, self.num_restarts or 3, swaps, steps, overshoot
-        tol = _FINE_TOL ** (few**3) * (_COARSE_TOL * dim) ** (1 - few**3)
-        levels = further, tol, max(tol / 10, _SAME_OPTIMUM), few**2
+        tol = _FINE_TOL ** (few**3) * (_COARSE_TOL * dim / care) ** (1 - few**3)
+        levels = (
+            further,
+            _NEAR_OPTIMUM * dim**0.5,
+            tol,
+            max(tol / 10, _SAME_OPTIMUM),
+            max(few**2, 0.1),
+        )
         numbers = [*(np.int32(min(count, 2**24)) for count in counts), *map(np.float32, levels)]
         return Effort._make([*numbers, np.bool_(self.spread)])
 

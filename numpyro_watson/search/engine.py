@@ -5,6 +5,7 @@ uniform background.
 """
 
 from collections.abc import Callable
+from contextlib import closing
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -97,7 +98,8 @@ class Engine:
         """
         table, model, (asked, parameters, chain, _) = self._table, self._model, self._start
         active = self._labels < size
-        first, valid = table.run(_begin, len(active), model, active, stopping, parameters, chain)
+        mixture, valid = table.run(_begin, len(active), model, active, stopping, parameters, chain)
+        first = Solution.unscored(mixture, SEED_STEP if parameters is None else 0)
         effort = asked and asked.effort(size, model.background, model.family.dim)
         plan = Plan(model, stopping, np.int32(size), effort, valid)
 
@@ -105,7 +107,7 @@ class Engine:
             found, total_weight, is_valid = to_host((found, table.totals.weight, valid))
             return present(_as_asked(found, is_valid, active, self._basis), total_weight)
 
-        with WatchedRunner(progress_bar) as runner:
+        with closing(WatchedRunner(progress_bar)) as runner:
             try:
                 found = search(table, plan, self._key, first, runner)
             except KeyboardInterrupt:
@@ -128,7 +130,7 @@ def _in_own_span(source: Source, start: Start) -> tuple[Source, Start, AnyArray 
 
 def _begin(
     table: AnyBlocks, model: Model, active: Array, stopping: Stopping, given: Any, chain: Any
-) -> tuple[Solution, Array]:
+) -> tuple[Mixture, Array]:
     """Return the first mixture, and whether the input is valid, as traced input may not be."""
     family, (max_iter, tol, min_weight) = model.family, stopping
     valid = table.totals.valid & (jnp.sum(active) - model.background <= table.totals.rows)
@@ -137,16 +139,15 @@ def _begin(
         valid &= table.sum(num_bad_extras, model.labels(len(active))) == 0
     if given is not None:
         weights = given.weights / jnp.abs(jnp.sum(given.weights))
-        mixture, step = family.mixture(given._replace(weights=weights, loc=normalize(given.loc))), 0
+        mixture = family.mixture(given._replace(weights=weights, loc=normalize(given.loc)))
         valid &= jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(mixture)]).all()
         valid &= jnp.all(weights >= 0)
     else:
         weights = jnp.asarray(active, tol.dtype)
         loc = general_position(len(active), table.layout.dim, tol.dtype)
-        mixture, step = Mixture(weights, family.uniform(loc)), SEED_STEP
+        mixture = Mixture(weights, family.uniform(loc))
     chain = chain or model.label_law.first_chain(weights)
-    mixture = mixture._replace(form=family.seeding.first_form(table), chain=chain)
-    return Solution.unscored(mixture, step), valid
+    return mixture._replace(form=family.seeding.first_form(table), chain=chain), valid
 
 
 def _as_asked(found: Solution, valid: Any, active: np.ndarray, basis: AnyArray | None) -> Solution:

@@ -1,7 +1,7 @@
 """Carries out a search's runs of EM. A plain call pauses, to show progress and notice Ctrl-C."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -9,7 +9,7 @@ from tqdm.auto import tqdm
 from numpyro_watson.em.loop import Run, Solution, run_em
 from numpyro_watson.em.model import Model
 from numpyro_watson.runtime.host import to_host
-from numpyro_watson.search.ranking import Graded
+from numpyro_watson.search.ranking import graded
 from numpyro_watson.tables.blocks import Blocks
 from numpyro_watson.tables.sources import AnyBlocks
 
@@ -51,10 +51,9 @@ class Runner:
     def call(self, table: Any, function: Callable[..., Any], size: int, *arguments: Any) -> Any:
         return function(table, *arguments)
 
-    def em(self, table: AnyBlocks, model: Model, run: Run) -> Graded:
+    def em(self, table: AnyBlocks, model: Model, run: Run) -> Solution:
         """Take a final run to its end on the table, or a trial on the table's sample."""
-        run, *grade = _advance(table if run.is_final else table.sample, model, run, _NO_PAUSE)
-        return Graded(run.solution, *grade)
+        return _advance(table if run.is_final else table.sample, model, run, _NO_PAUSE).solution
 
     def note(self, best: Solution) -> None:
         """Hear of the best solution so far."""
@@ -72,16 +71,13 @@ class WatchedRunner(Runner):
         hidden, delay = (None, _PATIENT_SECONDS) if progress_bar is None else (not progress_bar, 0)
         self._bar = tqdm(desc="EM", unit=" iterations", disable=hidden, delay=delay)
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: Any) -> None:
+    def close(self) -> None:
         self._bar.close()
 
     def call(self, table: Any, function: Callable[..., Any], size: int, *arguments: Any) -> Any:
         return table.run(function, size, *arguments, iterates=True)
 
-    def em(self, table: AnyBlocks, model: Model, run: Run) -> Graded:
+    def em(self, table: AnyBlocks, model: Model, run: Run) -> Solution:
         size, is_final, passes = len(run.mixture.weights), run.is_final, 0
         rows, stretch = table if is_final else table.sample, 1
         if isinstance(rows, Blocks):
@@ -89,12 +85,13 @@ class WatchedRunner(Runner):
             stretch += int(_STRETCH / work)
         while not run.finished:
             pause = np.int32(passes + stretch)
-            run, *grade = self.call(table.reading(is_final), _advance, size, model, run, pause)
+            run = self.call(table.reading(is_final), _advance, size, model, run, pause)
             before, passes = passes, int(run.passes)
             if is_final and not float(run.solution.score) < float(run.rival):
                 self.note(run.solution)
             self._show(model, self._best or run.solution, passes - before)
-        return Graded(run.solution, *to_host(grade))
+        flaw, merit = to_host((run.solution.flaw, run.solution.merit))
+        return run.solution._replace(flaw=flaw, merit=merit)
 
     def note(self, best: Solution) -> None:
         self._best = best
@@ -111,6 +108,6 @@ class WatchedRunner(Runner):
             self._bar.update(passes)
 
 
-def _advance(table: AnyBlocks, model: Model, run: Run, pause: Any) -> tuple[Run, Any, Any]:
+def _advance(table: AnyBlocks, model: Model, run: Run, pause: Any) -> Run:
     run = run_em(table, model, run, pause)
-    return run, *Graded.of(model, run.solution)[1:]
+    return run._replace(solution=graded(model, run.solution))

@@ -23,7 +23,7 @@ from numpyro_watson.runtime.host import namespace
 from numpyro_watson.search.effort import Effort
 from numpyro_watson.search.moves import Move, resize
 from numpyro_watson.search.progress import Runner
-from numpyro_watson.search.ranking import Graded, best_two, better
+from numpyro_watson.search.ranking import beats, better, runner_up, score_to_beat
 from numpyro_watson.tables.sources import AnyBlocks
 
 _ROUGH_STEPS, _ROUGH_TOL = 30, 1e-3  # for a trial with too many components, which is never ranked
@@ -42,10 +42,11 @@ class Plan(NamedTuple):
 
 class _Rounds(NamedTuple):
     key: Array
-    best: Graded
-    second: Graded  # the best trial at another optimum
+    best: Solution
+    second: Solution  # the best trial at another optimum
     restarts: Any = np.int32(0)
     ties: Any = np.int32(0)  # restarts that have reached the best one's optimum again
+    misses: Any = np.int32(0)  # restarts that have reached another optimum, nearly as good
     swaps: Any = np.int32(0)
     failures: Any = np.int32(0)  # of swaps, in a row
 
@@ -62,38 +63,41 @@ def search(table: AnyBlocks, plan: Plan, key: Array, start: Solution, runner: Ru
 
 def _search(table: AnyBlocks, plan: Plan, key: Array, start: Solution, runner: Runner) -> Solution:
     if plan.effort is None:
-        return runner.em(table, plan.model, new_run(key, plan.stopping, start, True)).solution
+        return runner.em(table, plan.model, new_run(key, plan.stopping, start, True))
     key, first, second, *_ = _try_starts(table, plan, plan.effort, key, start, runner)
-    best = _finish(table, plan, key, first, Graded.absent(start), runner)
+    best = _finish(table, plan, key, first, start, runner)
     doubt = _SAMPLING_DOUBT * plan.model.family.score_unit
-    is_close = table.is_sampled and second.beats(first, -doubt)
     finish_second = partial(_finish, table, plan, key, second, best, runner)
-    return branch(is_close, finish_second, lambda: best).solution
+    return branch(table.is_sampled and beats(second, first, -doubt), finish_second, lambda: best)
 
 
 def _try_starts(
     table: AnyBlocks, plan: Plan, effort: Effort, key: Array, start: Solution, runner: Runner
 ) -> _Rounds:
     """Make the restarts, and then swaps until too many have failed in a row."""
-    margin = effort.least_gain * plan.model.family.score_unit
+    model, unit = plan.model, plan.model.family.score_unit
+    margin, nearness = effort.least_gain * unit, effort.nearness * unit
 
     def goes_on(state: _Rounds) -> Any:
-        patience = effort.num_swaps + effort.swaps_per_restart * state.restarts
+        patience = effort.num_swaps + effort.swaps_per_miss * state.misses
         is_swapping = (state.failures + 1 <= patience) & (state.swaps < 4 * patience)
         return state.is_restarting(effort) | is_swapping
 
     def one_round(state: _Rounds) -> _Rounds:
-        key, found = _grow_and_prune(table, plan, effort, state, runner)
-        is_restart, has_failed = state.is_restarting(effort), ~found.beats(state.best, margin)
-        ties = (state.ties + found.beats(state.best, -margin)) * has_failed
-        best, second = best_two(plan.model, state.best, state.second, found)
-        runner.note(best.solution)
-        state = state._replace(key=key, best=best, second=second)
-        restarted = state._replace(restarts=state.restarts + 1, ties=ties)
+        (key, found), best = _grow_and_prune(table, plan, effort, state, runner), state.best
+        if table.is_sampled:
+            state = state._replace(second=runner_up(model, best, state.second, found))
+        state = state._replace(key=key, best=better(best, found))
+        runner.note(state.best)
+        has_failed = ~beats(found, best, margin)
+        is_tie = has_failed & beats(found, best, -margin)
+        is_near = (found.merit < best.merit + nearness) & (best.merit < found.merit + nearness)
+        ties, misses = (state.ties + is_tie) * has_failed, state.misses + (is_near & ~is_tie)
+        restarted = state._replace(restarts=state.restarts + 1, ties=ties, misses=misses)
         swapped = state._replace(swaps=state.swaps + 1, failures=(state.failures + 1) * has_failed)
-        return branch(is_restart, lambda: restarted, lambda: swapped)
+        return branch(state.is_restarting(effort), lambda: restarted, lambda: swapped)
 
-    return repeat(goes_on, one_round, _Rounds(key, Graded.absent(start), Graded.absent(start)))
+    return repeat(goes_on, one_round, _Rounds(key, start, start))
 
 
 def _overshoot(effort: Effort, state: _Rounds, size: Any) -> Any:
@@ -101,7 +105,7 @@ def _overshoot(effort: Effort, state: _Rounds, size: Any) -> Any:
     xp, failures = namespace(effort, state.failures), state.failures
     # Near an optimum, a large change nearly always does some harm, so it shrinks after a failure.
     added = xp.maximum(effort.overshoot // (1 + failures % 16), xp.minimum(effort.overshoot, 2))
-    added *= ~state.is_restarting(effort) | (state.restarts % 4 == 0)
+    added *= ~state.is_restarting(effort) | (state.restarts % 3 == 0)
     # Pruning tends to undo the growth, so after failures every second swap prunes first.
     removed = xp.minimum(1 + state.swaps % 3, size)
     return xp.where((failures >= 2) & (failures % 2 == 0), -removed, added)
@@ -109,15 +113,15 @@ def _overshoot(effort: Effort, state: _Rounds, size: Any) -> Any:
 
 def _grow_and_prune(
     table: AnyBlocks, plan: Plan, effort: Effort, state: _Rounds, runner: Runner
-) -> tuple[Array, Graded]:
+) -> tuple[Array, Solution]:
     """Make one round. With no overshoot, that is one plain run."""
     (max_iter, tol, min_weight), overshoot = plan.stopping, _overshoot(effort, state, plan.size)
     model, xp = plan.model.for_trials(table.is_sampled), namespace(overshoot)
-    is_restart, room = state.is_restarting(effort), len(state.best.solution.mass)
+    is_restart, room = state.is_restarting(effort), len(state.best.mass)
     is_simple = is_restart & (state.restarts % 2 == 0)
 
-    def resize_and_refit(half: tuple[Array, Graded, Any]) -> tuple[Array, Graded, Any]:
-        key, (solution, *_), halves_left = half
+    def resize_and_refit(half: tuple[Array, Solution, Any]) -> tuple[Array, Solution, Any]:
+        key, solution, halves_left = half
         extra = overshoot * (halves_left == 2)
         kinds = is_restart & (extra == overshoot), is_simple, overshoot < 0
         move = Move(plan.size + extra, *kinds, effort.spread, effort.noise)
@@ -127,7 +131,7 @@ def _grow_and_prune(
         loose = xp.where(extra > 0, xp.maximum(3 * effort.tol, _ROUGH_TOL), effort.tol)
         loose = xp.maximum(tol, loose * model.family.score_unit).astype(tol.dtype)
         stopping = Stopping(xp.where(extra < 0, SEED_STEP, steps), loose, min_weight)
-        rival = xp.where(extra == 0, state.best.bar, -np.inf).astype(tol.dtype)
+        rival = xp.where(extra == 0, score_to_beat(state.best), -np.inf).astype(tol.dtype)
         run = new_run(key, stopping, Solution.unscored(mixture, SEED_STEP), False, rival)
         return key, runner.em(table, model, run), halves_left - 1
 
@@ -137,21 +141,21 @@ def _grow_and_prune(
 
 
 def _finish(
-    table: AnyBlocks, plan: Plan, key: Array, trial: Graded, best: Graded, runner: Runner
-) -> Graded:
+    table: AnyBlocks, plan: Plan, key: Array, trial: Solution, best: Solution, runner: Runner
+) -> Solution:
     """Run a trial to convergence on all the rows, and return the better of that and `best`.
 
     Every shape of component is allowed. If that makes a flaw, the trial's own shapes are tried too.
     """
     model = plan.model
 
-    def attempt(start: Solution, best: Graded, attempts: Any) -> tuple[Solution, Graded, Any]:
+    def attempt(start: Solution, best: Solution, attempts: Any) -> tuple[Solution, Solution, Any]:
         form = model.family.seeding.final_form(start.mixture.form, attempts == 0)
         begun = start._replace(mixture=start.mixture._replace(form=form))
-        found = runner.em(table, model, new_run(key, plan.stopping, begun, True, best.bar))
-        return start, better(best, found), attempts + 1
+        run = new_run(key, plan.stopping, begun, True, score_to_beat(best))
+        return start, better(best, runner.em(table, model, run)), attempts + 1
 
-    for start in model.label_law.final_starts(runner.arranged(table, model, trial.solution)):
+    for start in model.label_law.final_starts(runner.arranged(table, model, trial)):
         first = start, best, np.int32(0)
         best = repeat(lambda s: s[2] <= (s[1].flaw > trial.flaw), lambda s: attempt(*s), first)[1]
     return best

@@ -271,10 +271,7 @@ class Stream:
     def remember(function: Any) -> Any:
         return function
 
-    def run(
-        self, function: Callable[..., Any], num_axes: int, *arguments: Any, iterates: bool = False
-    ) -> Any:
-        del num_axes, iterates
+    def run(self, function: Callable[..., Any], num_axes: int, *arguments: Any, **_: bool) -> Any:
         if is_traced(arguments):
             raise ValueError(_NOT_TRACEABLE)
         with jax.default_matmul_precision(full_precision()):
