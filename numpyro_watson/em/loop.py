@@ -7,6 +7,7 @@ maximises its objective, whereas a cheaper one may only increase it. `SEED_STEP`
 the first iteration, which turns starting guesses or labels into fitted components.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -80,10 +81,12 @@ class Run(NamedTuple):
     # The mixture for the next E-step, and what the M-step that made it reported
     mixture: Mixture
     distance: Any  # squared, from the previous mixture, in the Fisher metric
+    plain: Any  # that mixture's axes, before momentum was added
     approximate: Any = np.False_
     exact: Any = np.False_
     # The run's progress
     passes: Any = np.int32(0)  # E-steps so far
+    rises: Any = np.int32(0)  # of the score, in a row
     # Iterations since stochastic EM's best score last rose by more than tol, or −1 until some
     # iterate is admissible as the result.
     stale: Any = np.int32(-1)
@@ -94,15 +97,15 @@ def new_run(
     key: Array, stopping: Stopping, start: Solution, is_final: bool, rival: Any = None
 ) -> Run:
     """Return a run that begins at `start`, and continues from its count of iterations."""
-    zero = start.mass.dtype.type(0)
+    zero, loc = start.mass.dtype.type(0), start.mixture.components.loc
     rival = zero - np.inf if rival is None else rival
-    return Run(key, stopping, np.bool_(is_final), rival, start, start.mixture, zero)
+    return Run(key, stopping, np.bool_(is_final), rival, start, start.mixture, zero, loc)
 
 
 def run_em(blocks: AnyBlocks, model: Model, run: Run, pause: Array) -> Run:
     """Iterate until the run is finished, or its total number of passes reaches `pause`."""
     # The form never changes within a run, so it is kept out of the loop's state. XLA would copy it
-    # in each iteration, which slows a small table's fit by up to a third.
+    # in each iteration, and on another thread, which slows a small table's fit by a quarter.
     form, family, labels = run.mixture.form, model.family, model.labels(len(run.mixture.weights))
 
     def iterate(run: Run) -> Run:
@@ -113,10 +116,12 @@ def run_em(blocks: AnyBlocks, model: Model, run: Run, pause: Array) -> Run:
         mixture, approximate, distance = branch(
             run.finished,
             lambda: (run.mixture, run.approximate, run.distance),
-            lambda: m_step(blocks, model, run.mixture, shares, sums, stage, run.stopping),
+            lambda: m_step(blocks, model, run.mixture, shares, sums, stage),
         )
-        run = run._replace(mixture=mixture, approximate=approximate, distance=distance)
-        return _with_form(run, None)
+        # Momentum halves a slow trial's passes. It can lower the score, so a final run has none.
+        ahead = partial(family.with_momentum, mixture, run.plain, run.rises)
+        run = run._replace(plain=mixture.components.loc, approximate=approximate, distance=distance)
+        return _with_form(run._replace(mixture=branch(run.is_final, lambda: mixture, ahead)), None)
 
     def goes_on(run: Run) -> Array:
         return ~run.finished & (run.passes < pause)
@@ -162,9 +167,10 @@ def _judge(model: Model, run: Run, sums: Sums, step: Array) -> tuple[Run, Stage]
         solution=new._replace(num_iter=step, converged=converged),
         exact=exact,
         passes=run.passes + 1,
+        rises=(run.rises + 1) * (sums.score > old.score),
         stale=stale,
         finished=converged | is_hopeless | (step >= max_iter),
-    ), Stage(step, exact, is_last)
+    ), Stage(step, exact, is_last, min_weight)
 
 
 def _better(model: Model, run: Run, new: Solution, is_admissible: Array) -> tuple[Solution, Array]:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_watson.em.model import Model, Stopping
+from numpyro_watson.em.model import Model
 from numpyro_watson.families.components import Mixture, where_each
 from numpyro_watson.families.steps import SEED_STEP, Stage, Sums, Update
 from numpyro_watson.linalg.eigenvectors import Shares
@@ -26,13 +26,7 @@ def first_background_weight(weight: Any) -> Any:
 
 
 def m_step(
-    blocks: AnyBlocks,
-    model: Model,
-    old: Mixture,
-    shares: Shares,
-    sums: Sums,
-    stage: Stage,
-    stopping: Stopping,
+    blocks: AnyBlocks, model: Model, old: Mixture, shares: Shares, sums: Sums, stage: Stage
 ) -> tuple[Mixture, Array, Array]:
     """Update the `old` mixture from the `sums` that its E-step found.
 
@@ -47,12 +41,12 @@ def m_step(
     is_component = model.is_component(len(old.weights))
     own = sums._replace(mass=sums.mass * is_component, rows=sums.rows * is_component)
     update = model.family.m_step(blocks, shares, own, old, stage)
-    return _weigh(model, old, sums, update, stage, stopping)
+    return _weigh(model, old, sums, update, stage)
 
 
 @jax.jit
 def _weigh(
-    model: Model, old: Mixture, sums: Sums, update: Update, stage: Stage, stopping: Stopping
+    model: Model, old: Mixture, sums: Sums, update: Update, stage: Stage
 ) -> tuple[Mixture, Array, Array]:
     """Complete the family's `update` with new mixing weights, and return what `m_step` does.
 
@@ -65,7 +59,7 @@ def _weigh(
     weights = jnp.where(is_unnamed, first_background_weight(weights), weights)
     # The rows of a dropped component may lift the others above min_weight, so only the lightest is
     # dropped at each iteration. The last iteration drops all that are too light.
-    light = too_light(model, weights, stopping.min_weight)
+    light = too_light(model, weights, stage.min_weight)
     is_lightest = jnp.arange(len(light)) == jnp.argmin(jnp.where(light, weights, jnp.inf))
     weights = jnp.where(light & (is_last | is_lightest), 0, weights)
     weights /= jnp.sum(weights)

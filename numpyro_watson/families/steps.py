@@ -71,6 +71,7 @@ class Stage(NamedTuple):
     # Whether the step must maximise its objective and not merely raise it, as it may be the last.
     exact: Array
     is_last: Array  # whether the run has no iterations left after this one
+    min_weight: Array  # the run drops lighter components
 
 
 class Update(NamedTuple):
@@ -186,6 +187,19 @@ class Steps(ABC):
         """
         assert isinstance(rows, DenseRows)
         return rows.scatter(odds * scale)
+
+    def with_momentum(self, new: Mixture, old_loc: Array, rises: Array) -> Mixture:
+        """Carry on each axis's last move, by Nesterov's rule, after `rises` of the score in a row.
+
+        A component with several axes is left as it is, since they must stay orthogonal.
+        """
+        if new.components.axes is not None:
+            return new
+        loc, old = self.as_given(new.components.loc), self.as_given(old_loc)
+        cos = jnp.sum(loc * old.conj(), axis=1, keepdims=True)  # which undoes any sign or phase
+        pace = 1 - 1 / jnp.maximum(rises - 1, 1).astype(old_loc.dtype)
+        ahead = renormalize(self.as_stored(loc + pace * cos * (cos.conj() * loc - old)))
+        return new._replace(components=new.components._replace(loc=ahead))
 
     @property
     def pools_repeats(self) -> bool:

@@ -20,7 +20,6 @@ import numpy as np
 from jax import Array
 
 _PACKAGE = __name__.partition(".")[0] + "."
-_probe = jax.jit(lambda: jax.device_put(np.False_))  # ten times quicker than without ``jit``
 
 
 def is_traced(*trees: Any) -> bool:
@@ -30,7 +29,7 @@ def is_traced(*trees: Any) -> bool:
 
 def is_tracing() -> bool:
     """Whether the caller is inside ``jit`` or the like, even if all its arrays are constants."""
-    return is_traced(_probe())
+    return is_traced(jax.device_put(np.False_))
 
 
 def is_plain_call(*arguments: Any) -> bool:

@@ -20,7 +20,6 @@ _AMPLE_ROWS, _AMPLE_WORK = 24_576, 2**21
 # many, whose gains grow with the columns.
 _FINE_TOL, _COARSE_TOL = 1e-6, 3e-4
 _SAME_OPTIMUM = 1e-4  # in the same unit
-_NEAR_OPTIMUM = 0.05  # likewise, times √p. To lose a whole cluster costs more
 
 
 class Effort(NamedTuple):
@@ -32,7 +31,6 @@ class Effort(NamedTuple):
     most_steps: Any  # in a trial
     overshoot: Any  # the most components that a round adds and then removes
     swaps_per_miss: Any  # added to `num_swaps` for each restart that ends at another, near optimum
-    nearness: Any
     tol: Any  # a trial's
     least_gain: Any  # a round fails if it gains less
     noise: Any  # from 0 to 1, in the choice of components to remove
@@ -57,13 +55,7 @@ class Asked(NamedTuple):
         steps, overshoot = max(200 * few**3, 9 + care), num_spare(size) * (swaps > 0)
         counts = restarts, self.num_restarts or 3, swaps, steps, overshoot
         tol = _FINE_TOL ** (few**3) * (_COARSE_TOL * dim / care) ** (1 - few**3)
-        levels = (
-            further,
-            _NEAR_OPTIMUM * dim**0.5,
-            tol,
-            max(tol / 10, _SAME_OPTIMUM),
-            max(few**2, 0.1),
-        )
+        levels = further, tol, max(tol / 10, _SAME_OPTIMUM), max(few**2, 0.1)
         numbers = [*(np.int32(min(count, 2**24)) for count in counts), *map(np.float32, levels)]
         return Effort._make([*numbers, np.bool_(self.spread)])
 

@@ -28,6 +28,7 @@ from numpyro_watson.tables.sources import AnyBlocks
 
 _ROUGH_STEPS, _ROUGH_TOL = 30, 1e-3  # for a trial with too many components, which is never ranked
 _SAMPLING_DOUBT = 0.05  # in log-likelihood for each row: a lead on a sample that may be chance
+_NEAR_OPTIMUM = 0.05  # in the same unit, times √p. To lose a whole cluster costs more
 
 
 class Plan(NamedTuple):
@@ -76,7 +77,7 @@ def _try_starts(
 ) -> _Rounds:
     """Make the restarts, and then swaps until too many have failed in a row."""
     model, unit = plan.model, plan.model.family.score_unit
-    margin, nearness = effort.least_gain * unit, effort.nearness * unit
+    margin, nearness = effort.least_gain * unit, _NEAR_OPTIMUM * model.family.dim**0.5 * unit
 
     def goes_on(state: _Rounds) -> Any:
         patience = effort.num_swaps + effort.swaps_per_miss * state.misses

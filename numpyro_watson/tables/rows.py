@@ -59,7 +59,7 @@ class DenseRows(NamedTuple):
     def combine(self, coefficients: Array, dim: int) -> Array:
         """Return the linear combinations (K, p) of the rows with these `coefficients` (K, n)."""
         del dim
-        return coefficients @ self.x.T
+        return lax.optimization_barrier(self.x @ coefficients.T).T  # quicker than c @ xᵀ
 
     def scatter_times(self, shares: Array, vectors: Array) -> Array:
         """Return Σ share · x xᵀ v for each v in `vectors` (K, p), forming no p × p matrix."""

@@ -14,6 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp
 
 import numpyro_watson as nw
+from numpyro_watson.families.components import Components, Mixture
+from numpyro_watson.families.diametrical import Diametrical
 from numpyro_watson.search import moves, progress
 from numpyro_watson.tables.sample import Sample
 
@@ -108,6 +110,31 @@ def test_restarts_end_early_only_by_default(passes):
         return len(passes) - 1  # each trial is one stretch, and so is the final run
 
     assert (count(), count(num_restarts=1), count(num_restarts=20)) == (4, 1, 20)
+
+
+def test_swaps_go_on_longer_where_restarts_end_at_close_optima(passes):
+    def stretches(x, **options):
+        passes.clear()
+        nw.fit_mixture(KEY, x, 2, kind="bipolar", num_restarts=12, **options)
+        return len(passes)
+
+    plain = samples.mixture(3, (200.0, 300.0), (200, 150))[0]
+    assert stretches(plain) == stretches(plain, num_swaps=6)
+    # Two components can divide three equal clusters in three ways.
+    rivals = np.vstack([samples.watson(np.eye(3)[k], 30.0, 120 - k, k) for k in range(3)])
+    assert stretches(rivals) > stretches(rivals, num_swaps=6) + 10
+
+
+@pytest.mark.parametrize("phase", [1, -1, np.exp(2j)])
+@pytest.mark.usefixtures("x64")
+def test_momentum_carries_an_axis_on_whatever_its_sign_or_phase(phase):
+    family = Diametrical(4, 2) if np.iscomplex(phase) else Diametrical(2)
+    old, new = (np.array([[np.cos(turn), np.sin(turn)]]) for turn in (0.30, 0.31))
+    old, new = family.as_stored(old * phase), family.as_stored(new + 0 * phase)
+    for rises, turn in [(0, 0.31), (2, 0.31), (3, 0.315), (11, 0.319)]:
+        moved = family.with_momentum(Mixture(None, Components(new)), old, np.int32(rises))
+        expected = [[np.cos(turn), np.sin(turn)]]
+        assert_allclose(family.as_given(moved.components.loc), expected, atol=2e-6)
 
 
 @pytest.mark.slow

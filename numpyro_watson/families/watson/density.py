@@ -41,8 +41,8 @@ def log_joint(dim: int, mixture: Mixture, rows: Rows, num_parts: int = 1) -> Arr
         # rounding is shared by all rows. At κ = 0 the derivative is then a girdle's, as the
         # log-normaliser's is.
         is_cap = (kappa > 0).astype(loc.dtype)
-        start = level - is_cap * kappa * excess_length(loc)[:, None]
-        return kappa * (squared_modulus(products) - is_cap) + start
+        excess = excess_length(loc)[:, None] if loc.dtype == jnp.float32 else 0
+        return kappa * (squared_modulus(products) - is_cap) + (level - is_cap * kappa * excess)
 
     if loc.dtype == jnp.float64:
         return by_products()
