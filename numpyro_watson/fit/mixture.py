@@ -102,7 +102,7 @@ def fit_mixture(
         num_restarts: the number of random starts, each of which gets a short run. By default
             there are up to 30, fewer if they agree, and only one from 20 components.
         num_swaps: the best start is then run again with some components replaced, until this many
-            tries in a row bring nothing. By default that is 2 to 93, more where restarts end close.
+            tries in a row bring nothing. By default that is 2 to 99, and more if restarts disagree.
         max_iter: the most iterations for any one start. With 0, labelled classes are fitted as
             they are, and an earlier fit is only scored.
         tol: stop when an iteration changes the mean log-likelihood by less. 0 runs `max_iter`.

@@ -30,7 +30,7 @@ class Effort(NamedTuple):
     num_swaps: Any  # that may fail in a row
     most_steps: Any  # in a trial
     overshoot: Any  # the most components that a round adds and then removes
-    swaps_per_miss: Any  # added to `num_swaps` for each restart that ends at another, near optimum
+    swaps_per_miss: Any  # added to `num_swaps` for each sign that the table has rival optima
     tol: Any  # a trial's
     least_gain: Any  # a round fails if it gains less
     noise: Any  # from 0 to 1, in the choice of components to remove

@@ -23,7 +23,7 @@ from numpyro_watson.runtime.host import namespace
 from numpyro_watson.search.effort import Effort
 from numpyro_watson.search.moves import Move, resize
 from numpyro_watson.search.progress import Runner
-from numpyro_watson.search.ranking import beats, better, runner_up, score_to_beat
+from numpyro_watson.search.ranking import DEGENERATE, beats, better, runner_up, score_to_beat
 from numpyro_watson.tables.sources import AnyBlocks
 
 _ROUGH_STEPS, _ROUGH_TOL = 30, 1e-3  # for a trial with too many components, which is never ranked
@@ -47,7 +47,7 @@ class _Rounds(NamedTuple):
     second: Solution  # the best trial at another optimum
     restarts: Any = np.int32(0)
     ties: Any = np.int32(0)  # restarts that have reached the best one's optimum again
-    misses: Any = np.int32(0)  # restarts that have reached another optimum, nearly as good
+    misses: Any = np.int32(0)  # restarts at another optimum nearly as good, and collapsed rounds
     swaps: Any = np.int32(0)
     failures: Any = np.int32(0)  # of swaps, in a row
 
@@ -93,8 +93,10 @@ def _try_starts(
         has_failed = ~beats(found, best, margin)
         is_tie = has_failed & beats(found, best, -margin)
         is_near = (found.merit < best.merit + nearness) & (best.merit < found.merit + nearness)
-        ties, misses = (state.ties + is_tie) * has_failed, state.misses + (is_near & ~is_tie)
-        restarted = state._replace(restarts=state.restarts + 1, ties=ties, misses=misses)
+        is_miss = state.is_restarting(effort) & is_near & ~is_tie | (found.flaw == DEGENERATE)
+        state = state._replace(misses=state.misses + (is_miss & (state.misses <= state.restarts)))
+        ties = (state.ties + is_tie) * has_failed
+        restarted = state._replace(restarts=state.restarts + 1, ties=ties)
         swapped = state._replace(swaps=state.swaps + 1, failures=(state.failures + 1) * has_failed)
         return branch(state.is_restarting(effort), lambda: restarted, lambda: swapped)
 

@@ -34,10 +34,10 @@ class Sample(NamedTuple):
     def draw(cls, key: Array, num_rows: int, wanted: int) -> "Sample | None":
         """Draw a sample of `wanted` rows, rounded up to a multiple of `BLOCK_ROWS`.
 
-        Sampling saves little on a table of up to 1.5 times that size, so the result is then None.
+        Sampling would save little on a table of up to twice that size, so the result is then None.
         """
         size = BLOCK_ROWS * -(-wanted // BLOCK_ROWS)
-        if num_rows <= 1.5 * size:
+        if num_rows <= 2 * size:
             return None
         with jax.ensure_compile_time_eval():
             jitter = jax.random.uniform(jax.random.fold_in(key, 1), (size,), np.float32)
