@@ -55,7 +55,7 @@ class Asked(NamedTuple):
         steps, overshoot = max(200 * few**3, 9 + care), num_spare(size) * (swaps > 0)
         counts = restarts, self.num_restarts or 3, swaps, steps, overshoot
         tol = _FINE_TOL ** (few**3) * (_COARSE_TOL * dim / care) ** (1 - few**3)
-        levels = further, tol, max(tol / 10, _SAME_OPTIMUM), max(few**2, 0.1)
+        levels = further, tol, max(tol / 10, _SAME_OPTIMUM), max(few**2, (care - 1) / 110)
         numbers = [*(np.int32(min(count, 2**24)) for count in counts), *map(np.float32, levels)]
         return Effort._make([*numbers, np.bool_(self.spread)])
 
