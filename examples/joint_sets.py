@@ -1,7 +1,6 @@
 """Find the sets in a field table: `numpyro-watson sets`, with a table of its own.
 
-With no TABLE, this reads simulated_joints.csv. Its --labels file has the columns line, the two
-angles, set and probability.
+With no TABLE, this reads simulated_joints.csv.
 """
 
 from pathlib import Path
@@ -15,7 +14,7 @@ def main(command_line: list[str] | None = None) -> None:
     simulated = Path(__file__).with_name("simulated_joints.csv")
     parser.add_argument("table", nargs="?", type=Path, default=simulated, metavar="TABLE")
     add_sets_options(parser)
-    parser.set_defaults(picture=Path("joint_sets.png"), is_example=True)
+    parser.set_defaults(picture=Path("joint_sets.png"))
     run(parser.parse_args(command_line))
 
 

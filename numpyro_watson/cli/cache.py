@@ -2,12 +2,8 @@
 
 import os
 import re
-import zlib
-from pathlib import Path
 
 from numpyro_watson.cli.terminal import say
-
-_FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'")
 
 
 def set_cache(is_on: bool) -> None:
@@ -21,32 +17,14 @@ def set_cache(is_on: bool) -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def mend_cache(warning: str) -> bool:
-    """If JAX warns of a faulty entry, remove it, and return whether no more need be said.
-
-    JAX writes over no entry, so one that a full disk cut short would fail in every later run. JAX
-    warns before it compiles, and then writes the entry afresh. Its warning names the function but
-    not the entry. If none of that function's entries is seen to be cut short, they all go.
-    """
-    if not (fault := _FAULT.match(warning)):
-        return False
+def advice_on_cache(warning: str) -> str | None:
+    """JAX writes over no entry, so it would warn in every run of one that a full disk cut short."""
+    if not re.match(r"Error (reading|writing) persistent compilation cache entry", warning):
+        return None
     import jax
 
-    try:
-        paths = list(Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{fault[2]}-*"))
-        for path in [path for path in paths if not _is_whole(path)] or paths:
-            path.unlink(missing_ok=True)
-    except OSError:
-        return False
-    return fault[1] == "reading"
-
-
-def _is_whole(entry: Path) -> bool:
-    """Whether it unpacks by zlib, with which JAX packs an entry unless it finds Zstandard."""
-    try:
-        return bool(zlib.decompress(entry.read_bytes()))
-    except zlib.error:
-        return False
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    return f"the cache is damaged or its disk is full, which only costs time. Delete {folder}"
 
 
 def _private_folder() -> str | None:

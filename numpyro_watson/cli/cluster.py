@@ -55,7 +55,7 @@ def report_groups(profiles: Profiles, arguments: Namespace) -> dict[Path, Writer
     if arguments.csv:
         writers[arguments.csv] = csv_writer(_HEADINGS, groups)
     if arguments.labels:
-        writers[arguments.labels] = table_writer(_labelled(profiles, labels, cos, arguments))
+        writers[arguments.labels] = table_writer(_labelled(profiles, labels, cos))
     if arguments.picture:
         title = arguments.table.name if arguments.table else arguments.title
         writers[arguments.picture] = _picture_writer(profiles, fit, title)
@@ -77,12 +77,8 @@ def _table_of_groups(
     return groups
 
 
-def _labelled(
-    profiles: Profiles, labels: np.ndarray, cos: np.ndarray, arguments: Namespace
-) -> pd.DataFrame:
+def _labelled(profiles: Profiles, labels: np.ndarray, cos: np.ndarray) -> pd.DataFrame:
     """A row that is empty or flat has no group."""
-    if arguments.is_example:  # whose file was released with these columns
-        return pd.DataFrame({"name": profiles.rows, "group": labels + 1, "cosine": cos.round(4)})
     index = profiles.table.index[profiles.is_used]
     group, cosine = pd.Series(labels + 1, index, object), pd.Series(cos.round(4), index)
     return with_columns(profiles.table, group=group, cosine=cosine)

@@ -102,6 +102,8 @@ def add_cluster_options(parser: argparse.ArgumentParser) -> None:
     names: dict = {"nargs": "+", "action": "extend", "default": [], "metavar": "NAME"}
     add("--drop", help="columns or rows to leave out", **names)
     add("--keep", help="columns that are data, though they look like annotations", **names)
+    add("--select", help="keep only the columns that match, as in 'TPM *'", **names)
+    add("--missing-codes", action=argparse.BooleanOptionalAction, help="read -999 as missing")
     add("--header", action=argparse.BooleanOptionalAction, help="the first line is headings")
 
 
@@ -109,7 +111,6 @@ def _add_shared_options(
     parser: argparse.ArgumentParser, cluster: str, picture: str
 ) -> argparse._ArgumentGroup:
     """Returns the group for options of reading."""
-    parser.set_defaults(is_example=False)
     add = parser.add_argument_group("files to write").add_argument
     add("--picture", type=Path, metavar="FILE", help=f"{picture}, as PNG, SVG or PDF")
     add("--csv", type=Path, metavar="FILE", help=f"the table of {cluster}s")

@@ -8,10 +8,11 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
-from numpyro_watson.cli.cache import mend_cache, set_cache
+from numpyro_watson.cli.cache import advice_on_cache, set_cache
 from numpyro_watson.cli.saving import check_paths, save_all
 from numpyro_watson.cli.terminal import (
     as_flags,
@@ -34,7 +35,8 @@ def run(arguments: Namespace, matrix: Any = None) -> None:
         _check_extra(arguments)
         check_paths(arguments)
         with warnings.catch_warnings(), _seldom_collecting():
-            warnings.showwarning, is_sets = _show_warning, arguments.command == "sets"
+            warnings.showwarning = partial(_show_warning, set())
+            is_sets = arguments.command == "sets"
             save_all(_sets(arguments) if is_sets else _cluster(arguments, matrix))
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -62,9 +64,11 @@ def _seldom_collecting() -> Iterator[None]:
         gc.set_threshold(*usual)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    if not mend_cache(str(message)):
-        say(f"Warning: {message}")
+def _show_warning(said: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    advice = advice_on_cache(str(message))
+    if advice not in said:
+        say(f"Warning: {advice or message}")
+    said.update(filter(None, [advice]))
 
 
 def _check_extra(arguments: Namespace) -> None:
@@ -106,8 +110,9 @@ def _cluster(arguments: Namespace, matrix: Any) -> Any:
     from numpyro_watson.io import read_matrix
 
     if matrix is None:
-        names = {name: [*map(unescaped, getattr(arguments, name))] for name in ("drop", "keep")}
-        matrix = _read(read_matrix, arguments, header=arguments.header, **names)
+        names = {n: [*map(unescaped, getattr(arguments, n))] for n in ("drop", "keep", "select")}
+        answers = {name: getattr(arguments, name) for name in ("header", "missing_codes")}
+        matrix = _read(read_matrix, arguments, **names, **answers)
     profiles = as_profiles(matrix, arguments)
     say("{} rows x {} columns".format(*profiles.x.shape), *map(as_flags, profiles.notes))
     set_cache(not arguments.no_cache)
@@ -119,15 +124,4 @@ def _cluster(arguments: Namespace, matrix: Any) -> Any:
 def _read(reader: Callable[..., Any], arguments: Namespace, **options: Any) -> Any:
     options |= {n: getattr(arguments, n) for n in ("sheet", "separator", "decimal", "encoding")}
     options["sheet"] = options["sheet"] and unescaped(options["sheet"])
-    for _ in range(2 * arguments.is_example):
-        # The example scripts were released taking the commoner of two readings, and still do.
-        try:
-            return reader(arguments.table, **options)
-        except ValueError as error:
-            if not (usual := getattr(error, "usual", None)):
-                raise
-            say(f"Warning: the commoner of two readings is taken, since {as_flags(str(error))}.")
-            for name, value in usual.items():
-                is_more = isinstance(options[name], dict)
-                options[name] = options[name] | value if is_more else value
     return reader(arguments.table, **options)

@@ -15,7 +15,12 @@ from numpyro_watson.cli.parser import PICTURE_FORMATS
 from numpyro_watson.cli.terminal import say
 
 Writer = Callable[[Path], None]
-_SIGNED_NUMBER = re.compile(r"[+-]([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?|[+-]")
+_SIGNED_NUMBER = r"[+-](([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?)?(;|\Z)"
+# A spreadsheet runs a cell that starts so as a formula, unless an apostrophe marks it as text. One
+# that splits at semicolons or tabs sees no quotation marks, and starts a cell after each of those.
+_FORMULA = re.compile(
+    rf"""(?<![^;\t\r\n])(?=(?:"|[^\S\t\r\n])*+[=+@＝＋－＠-])(?!{_SIGNED_NUMBER})|\A(?=[\t\r])"""
+)
 
 
 def check_paths(arguments: Namespace) -> None:
@@ -117,7 +122,4 @@ def with_columns(table: Any, **added: Any) -> Any:
 def _as_cell(value: Any) -> str:
     if isinstance(value, float):
         return "" if value != value else repr(float(value)).removesuffix(".0")
-    text = "" if value is None else str(value)
-    # A spreadsheet runs a cell that starts so as a formula, unless an apostrophe marks it as text.
-    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
-    return "'" + text if is_formula and not _SIGNED_NUMBER.fullmatch(text) else text
+    return "" if value is None else _FORMULA.sub("'", str(value))

@@ -40,9 +40,7 @@ def report_sets(groups: Mapping[str, Any], arguments: Namespace) -> dict[Path, W
     if arguments.csv:
         writers[arguments.csv] = table_writer(_joined(tables, arguments.by))
     if arguments.labels:
-        writers[arguments.labels] = table_writer(
-            _labelled([*surveys.values()], arguments.is_example)
-        )
+        writers[arguments.labels] = table_writer(_labelled([*surveys.values()]))
     if arguments.picture:
         from numpyro_watson.cli.set_picture import picture_writer
 
@@ -188,14 +186,11 @@ def _remarks(survey: Survey, table: pd.DataFrame) -> list[str]:
     ]
 
 
-def _labelled(surveys: list[Survey], is_example: bool) -> pd.DataFrame:
+def _labelled(surveys: list[Survey]) -> pd.DataFrame:
     """Set 0 is the background. A row that was left out has no set."""
     labels, chances = [], []
     for found, *_, sets in surveys:
         labels.append(pd.Series(sets.predict(found.x) + 1, found.table.index, object))
         chances.append(pd.Series(sets.responsibilities(found.x).max(axis=1), found.table.index))
     added = {"set": pd.concat(labels), "probability": pd.concat(chances).round(3)}
-    if is_example:  # whose file was released with these columns
-        angles = pd.concat([survey.found.angles for survey in surveys]).sort_index()
-        return with_columns(angles, **added).reset_index()
     return with_columns(pd.concat([found.table, found.left_out]).sort_index(), **added)

@@ -8,6 +8,10 @@ from typing import Any
 # characters have a meaning to one or the other. So advice writes each as its code, as in {U+24}.
 _UNSAFE = re.compile(r"""["$%!`\\^]|^-(?=.)|\{(?=U\+)""")
 _ESCAPE = re.compile(r"\{U\+([0-9A-F]{1,5})\}")
+_OPTIONS = (
+    "columns|where|skip_bad_rows|unit|drop|keep|select|missing_codes|header|decimal|separator"
+    "|encoding|sheet"
+)
 
 
 def say(*lines: str) -> None:
@@ -28,14 +32,13 @@ def as_flags(message: str) -> str:
         except (ValueError, SyntaxError):  # the backticks were in the user's own text
             return match[0]
 
-    names = "columns|where|skip_bad_rows|unit|drop|keep|header|decimal|separator|encoding|sheet"
-    return re.sub(rf"`({names})=([^`]*)`", rewrite, message)
+    return re.sub(rf"`({_OPTIONS})=([^`]*)`", rewrite, message)
 
 
 def _flag(name: str, value: Any) -> str:
     flag = "--" + name.replace("_", "-")
     if isinstance(value, bool):
-        return flag if value else f"--no-{name}"
+        return flag if value else f"--no-{flag[2:]}"
     if name == "where":
         pairs = (
             (h, v) for h, own in value.items() for v in ([own] if isinstance(own, str) else own)

@@ -1,11 +1,13 @@
 """Tells the measurements of a matrix from the columns and rows that only describe them."""
 
+import glob
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 
-from numpyro_watson.io.messages import listed, option
+from numpyro_watson.io.messages import TableError, either, listed, option
 
 _IDENTIFIER = re.compile(
     r"#|unnamed:_0(_1)?|otu|feature|hgnc|id_ref|(.*_)?(index|(gene|entrez|probe|probeset)+s?"
@@ -32,6 +34,16 @@ ANNOTATION_ROW = re.compile(
     r"(?i)eweight|eorder|__(no_feature|ambiguous|too_low_aqual|not_aligned|alignment_not_unique)"
     r"|N_(unmapped|multimapping|noFeature|ambiguous)"
 )
+# Names such as "WT_1" and "KO_1" form a grid too, so only a known word shows kinds of value.
+_KIND = (
+    r"[fr]pkm|tpm|cpm|counts?|reads|intensity|ibaq|peptides|abundances?|signal|ratio"
+    r"|norm(ali[sz]ed)?|sd|sem?|std(ev|err)?|p.?val(ue)?"
+)
+_KIND_BESIDE_SAMPLE = [
+    re.compile(rf"(?i)(?P<before>(lfq.|unique.)?({_KIND})[\W_]+)(?P<sample>.+)(?P<after>)"),
+    re.compile(rf"(?i)(?P<before>)(?P<sample>.+?)(?P<after>[\W_]+({_KIND})[)\]]?)"),
+]
+_MISSING_CODE = re.compile(r"-?9{2,}(\.(9+|25))?|-?1e\+(2|3)\d|-32768")
 _ROWS_TO_JUDGE, _LEAST_ROWS = 2000, 5
 _OTHER_SCALE = 30  # times the usual column's size
 
@@ -42,6 +54,41 @@ def is_identifier(heading: str) -> bool:
 
 def is_annotation(heading: str) -> bool:
     return is_identifier(heading) or bool(_ANNOTATION.fullmatch(_plain(heading)))
+
+
+def check_one_kind(columns: list[str]) -> None:
+    """Refuse columns that give each sample several kinds of value, such as a mean and its error."""
+    samples, headings = defaultdict(list), set(columns)
+    for found in (form.fullmatch(c[:200]) for form in _KIND_BESIDE_SAMPLE for c in columns):
+        if found:
+            samples[found["before"], found["after"]].append(found["sample"])
+    for (before, _), names in ((kind, own) for kind, own in samples.items() if len(set(own)) > 1):
+        parts = (c.rpartition(names[0]) if before else c.partition(names[0]) for c in columns)
+        kinds = [(a, b) for a, own, b in parts if own and not (b if before else a)]
+        kinds = [(a, b) for a, b in kinds if all(a + name + b in headings for name in names)]
+        if len(kinds := list(dict.fromkeys(kinds))) > 1:
+            patterns = [f"{glob.escape(a)}*{glob.escape(b)}" for a, b in kinds]
+            offers = [[*map(glob.escape, names)] if own == "*" else own for own in patterns]
+            raise TableError(
+                f"each sample has {len(kinds)} kinds of value, which cannot be clustered together; "
+                f"choose with {either('select', offers)}, or take all with {option(select='*')}"
+            )
+
+
+def missing_codes_in(x: np.ndarray) -> np.ndarray:
+    """Return the values, such as −999, that seem to stand for a missing one.
+
+    A code lies at one end of a column, and either recurs or is far from the other values. One that
+    could well be a count or a percentage must do both.
+    """
+    codes = []
+    for ends in (np.fmin.reduce(x), np.fmax.reduce(x)):
+        for end in (e for e in np.unique(ends) if _MISSING_CODE.fullmatch(f"{e:.12g}")):
+            own = x[:, ends == end]
+            others = own[own != end]
+            signs = np.sum(own == end) > 1, not (others / end > 1 / 3).any()
+            codes += [end] * (any(signs) if end < -100 or end > 1e19 else all(signs))
+    return np.unique(codes)
 
 
 def note_doubtful_columns(

@@ -1,6 +1,7 @@
 """What a cell holds: nothing, a number or text."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -22,6 +23,19 @@ MEASURE = re.compile(rf"(?i)(?![NS]\d\d?$)(?:{NUMBER.pattern[4:]}|{_ANGLE}(?: ?/
 
 _BOTH_MARKS = re.compile(r"(?m)^[+-]?\d{1,3}([.,])\d{3}(?:\1\d{3})*+[.,]\d++$")
 _DOUBTFUL = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}\{mark}\d{{3}}") for mark in ",."}
+_WIDE = re.compile("[０-９．－]")
+_WIDE_MEASURE = re.compile(r"(?<!\w)[\d.+/NSEW．＋－／ＮＳＥＷ°-]++(?!\w)")
+
+
+class Typed(str):
+    """A number that a workbook holds as such, and so has no separators to interpret."""
+
+
+def narrowed(text: str) -> str:
+    """Rewrite the numbers and angles that an East Asian keyboard typed at full width."""
+    if text.isascii() or not _WIDE.search(text):
+        return text
+    return _WIDE_MEASURE.sub(lambda match: unicodedata.normalize("NFKC", match[0]), text)
 
 
 def is_number(cell: str) -> bool:
@@ -45,6 +59,10 @@ class Numbers:
 
     def convert(self, cells: Sequence[str], lines: Sequence[int]) -> np.ndarray:
         """Values (lines, columns) of cells in row order: NaN if empty, and infinite if text."""
+        if not self._separator and (typed := [i for i, c in enumerate(cells) if type(c) is Typed]):
+            values = self.convert(["" if type(cell) is Typed else cell for cell in cells], lines)
+            values.flat[typed] = [float(cells[i]) for i in typed]
+            return values
         text = "\t".join(cells)
         is_tidy = text.isascii() and "," not in text and "_" not in text and self._decimal != ","
         text = text.replace("−", "-").replace("\n", "?")

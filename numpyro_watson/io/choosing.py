@@ -9,7 +9,7 @@ import pandas as pd
 from numpyro_watson.io.cells import MISSING
 from numpyro_watson.io.field_table import FieldTable
 from numpyro_watson.io.headings import dual_meanings, hint_in
-from numpyro_watson.io.messages import TableError, either, listed, quoted
+from numpyro_watson.io.messages import TableError, either, listed, note, on_lines, quoted
 
 Where = Mapping[str, Any] | None
 _TYPE = re.compile(
@@ -44,7 +44,37 @@ def chosen(table: FieldTable, where: Where, notes: list[str]) -> FieldTable:
         notes.append(
             f"{len(table.cells)} of {len(cells)} rows have {listed(values)} in {heading!r}."
         )
-    return table
+    return _magic_results(table, where, notes) if "dir_dec" in table.headings else table
+
+
+def _magic_results(table: FieldTable, where: Where, notes: list[str]) -> FieldTable:
+    """Keep each good direction of a MagIC table once, and leave out any planes among lines."""
+    cells = table.cells
+
+    def under(heading: str) -> pd.Series:
+        is_there = heading in table.headings
+        return cells[table.headings.index(heading)].map(_key) if is_there else cells[0].str[:0]
+
+    def without(cause: str, is_out: pd.Series) -> pd.DataFrame:
+        note(notes, f"Left out, as {cause}", on_lines(cells.index[is_out]))
+        return cells[~is_out]
+
+    if "result_quality" not in map(str.casefold, where or ()):
+        cells = without("their result_quality is bad", under("result_quality") == "b")
+    is_result, codes = ~under("dir_dec").isin(MISSING), under("method_codes")
+    # A mean of lines and planes has their codes too, and is itself a line.
+    is_plane = is_result & codes.str.contains("de-bfp") & ~codes.str.contains("de-bfl|de-fm")
+    if (is_plane != is_result).any():
+        cells = without("they are best-fit planes (DE-BFP) among lines", is_plane)
+    elif is_plane.any():
+        notes.append("The rows are best-fit planes (DE-BFP), and the directions are their poles.")
+    if name := next((h for h in ("specimen", "sample", "site") if h in table.headings), None):
+        results = pd.concat(map(under, (name, "dir_dec", "dir_inc")), axis=1)
+        is_whole = ~results.isin(MISSING).any(axis=1)
+        cells = without("they repeat a result", results.duplicated() & is_whole)
+    if cells.empty and not table.cells.empty:
+        raise TableError(f"every row is bad; pass {either('where', [{'result_quality': 'b'}])}")
+    return table._replace(cells=cells)
 
 
 def kind_of_rows(table: FieldTable, where: Where) -> str | None:

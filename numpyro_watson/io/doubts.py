@@ -76,7 +76,7 @@ def _check_no_histogram(table: FieldTable, angle: str, place: int, unused: list[
             f"{quoted(title)} rises in even steps, so another column may be a histogram's height"
         )
         doubt += " (an angle runs anticlockwise from x, and an azimuth clockwise from north)"
-        raise table.ask(doubt, *readings, {"weight": None}, usual={"weight": None})
+        raise table.ask(doubt, *readings, {"weight": None})
 
 
 def _check_no_slope(table: FieldTable, angle: str, place: int, unused: list[int]) -> None:
@@ -95,11 +95,15 @@ def _check_unread_planes(table: FieldTable, read: dict[str, int], unused: list[i
     """Lines or vectors may only say where a borehole ran, or a plane was measured."""
     dips = [table.title(j) for j in unused if "dip" in words_of(table.headings[j][:100])]
     is_long = any((abs(numbers_in(table.cells[j])) > 1.01).any() for j in read.values())
-    readings = pair_guesses(table, unused) if dips or (is_long and len(read) == 3) else []
+    readings = guesses.vector_guesses(table, unused) if is_long and len(read) == 3 else []
+    if dips or (is_long and len(read) == 3 and not readings):
+        readings += pair_guesses(table, unused)
     if dips or readings:
         own = {meaning: table.title(j) for meaning, j in read.items()}
-        doubt = f"{listed(dips or readings[0].values())} may give planes, which are passed over"
-        raise table.ask(doubt, *readings, own, usual=own)
+        doubt = (
+            f"{listed(dips or readings[0].values())} may give the orientations, yet are passed over"
+        )
+        raise table.ask(doubt, *readings, own)
 
 
 def _check_uncounted(table: FieldTable, unused: list[int]) -> None:
@@ -113,4 +117,4 @@ def _check_uncounted(table: FieldTable, unused: list[int]) -> None:
             titles.append(table.title(j))
     if titles:  # one question for all, since the answer "none" rules out every one
         doubt = f"column {listed(titles)} may count the readings in each row"
-        raise table.ask(doubt, *({"count": t} for t in [*titles, None]), usual={"count": None})
+        raise table.ask(doubt, *({"count": t} for t in [*titles, None]))

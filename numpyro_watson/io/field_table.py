@@ -10,7 +10,15 @@ import pandas as pd
 from numpyro_watson.io.cells import MISSING
 from numpyro_watson.io.field_header import Columns, find_header, holds_angle, is_units, rejoined
 from numpyro_watson.io.headings import PAIRS, SLOPES, WEIGHTS, meaning_of
-from numpyro_watson.io.messages import TableError, check_limit, either, listed, note, on_lines
+from numpyro_watson.io.messages import (
+    DoubtError,
+    TableError,
+    check_limit,
+    either,
+    listed,
+    note,
+    on_lines,
+)
 from numpyro_watson.io.notation import read_letters
 from numpyro_watson.io.rows import MARKED, SKIPPED, Row, Rows, are_summaries, misfit, padded
 
@@ -49,13 +57,14 @@ class FieldTable(NamedTuple):
                 return found[0]
         raise TableError(f"{argument} names {heading!r:.60}, but the columns are {listed(titles)}")
 
-    def ask(self, doubt: str, *readings: Meanings, usual: Meanings | None = None) -> TableError:
-        """A refusal that offers each reading. `usual` is the commonest, if one is."""
-        advice = f"; say what the columns are, as with {self.answers(*readings)}"
-        advice = advice if readings else ", and no reading fits the values"
-        return TableError(doubt + advice, (usual and {"columns": usual}) or None)
+    def ask(self, doubt: str, *readings: Meanings) -> DoubtError:
+        """A refusal that offers each reading."""
+        return DoubtError(doubt, self._as_columns(readings))
 
     def answers(self, *readings: Meanings) -> str:
+        return either("columns", self._as_columns(readings))
+
+    def _as_columns(self, readings: Sequence[Meanings]) -> list[Columns]:
         """A value of `columns` for each reading. Each keeps the user's earlier answers."""
         given, is_list = self.columns or {}, isinstance(self.columns, Sequence)
         if isinstance(given, Sequence):
@@ -68,7 +77,7 @@ class FieldTable(NamedTuple):
             meanings = {heading: meaning for meaning, heading in {**own, **new}.items()}
             in_order = tuple(meanings.get(self.title(j)) for j in self.cells)
             answers.append({**own, **new} if self.is_headed and not is_list else in_order)
-        return either("columns", answers)
+        return answers
 
 
 def read_field_table(rows: Rows, columns: Columns, notes: list[str]) -> FieldTable:

@@ -91,13 +91,24 @@ def cell_guesses(table: FieldTable, place: int) -> list[Guess]:
     return [{"/".join(pair[::step]): table.title(place)} for step in steps for pair in _USUAL_PAIRS]
 
 
+def vector_guesses(table: FieldTable, places: Iterable[int]) -> list[Guess]:
+    """Three columns in a row that have unit length, or are headed like "gx", "gy" and "gz"."""
+    free, found = set(places), {}
+    for own in (range(j, j + 3) for j in sorted(free) if {j + 1, j + 2} <= free):
+        lengths = np.hypot.reduce([numbers_in(table.cells[j]).clip(-2, 2) for j in own])
+        named = zip("xyz", (table.headings[j].lower() for j in own), strict=True)
+        stems = {heading.replace(axis, "x") if axis in heading else axis for axis, heading in named}
+        is_named = len(stems) == 1 and stems != {"x"}  # a bare x, y and z may be a place
+        if (is_unit := np.mean(abs(lengths - 1) < 0.02) > 0.8) or is_named:
+            found[not is_unit, own[0]] = dict(zip("xyz", map(table.title, own), strict=True))
+    return [found[rank] for rank in sorted(found)]
+
+
 def guesses(table: FieldTable) -> list[Guess]:
     """Of vectors, two angles in a cell, two in two columns, and one angle, the first that fits."""
     cells, title = table.cells, table.title
-    for j in cells.columns[:-2]:
-        lengths = np.hypot.reduce([numbers_in(cells[i]).clip(-2, 2) for i in range(j, j + 3)])
-        if np.mean(abs(lengths - 1) < 0.02) > 0.8:
-            return [{axis: title(j + i) for i, axis in enumerate("xyz")}]
+    if vectors := vector_guesses(table, cells):
+        return vectors
     found = [guess for j in cells for guess in cell_guesses(table, j)]
     alone = [j for j in cells if may_hold_angles(table, j) and mostly(cells[j], is_bearing)]
     singles = [{meaning: title(j)} for j in alone[:2] for meaning in ("azimuth", "angle")]

@@ -3,6 +3,7 @@
 import dataclasses
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from fnmatch import fnmatchcase
 from itertools import chain, compress, islice
 from operator import itemgetter
 from typing import Any
@@ -10,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from numpyro_watson.io.annotations import is_annotation, is_identifier, note_doubtful_columns
+from numpyro_watson.io import annotations
 from numpyro_watson.io.cells import MISSING, Numbers, is_number
 from numpyro_watson.io.files import PathOrFile
 from numpyro_watson.io.matrix_body import MOST_NAMED, Body
 from numpyro_watson.io.matrix_layout import Layout, find_layout
-from numpyro_watson.io.messages import TableError, check_limit, listed, note, option, quoted
+from numpyro_watson.io.messages import TableError, check_limit, either, listed, note, option, quoted
 from numpyro_watson.io.rows import SEPARATOR_ADVICE, Row, open_rows
 from numpyro_watson.unpacking import Unpacks
 
@@ -55,6 +56,8 @@ def read_matrix(
     *,
     drop: Iterable[str] = (),
     keep: Iterable[str] = (),
+    select: Iterable[str] = (),
+    missing_codes: bool | None = None,
     header: bool | None = None,
     decimal: str | None = None,
     separator: str | None = None,
@@ -71,6 +74,8 @@ def read_matrix(
         drop: the headings of further columns to leave out, or the names of rows.
         keep: the headings of columns, or the names of first rows, that are data, though they
             look like annotations.
+        select: a shell pattern for the headings of the data, such as ``"TPM *"``, or several.
+        missing_codes: whether a value such as −999, far from the others, stands for a missing one.
         header: whether the table's first line holds headings. It matters only if they are numbers.
         decimal: ``"."`` or ``","``. The other then separates thousands.
         separator: the character between cells; a space stands for any run of them.
@@ -90,12 +95,15 @@ def read_matrix(
            [ 3.,  9.]])
     """
     dropped, kept, notes = _names("drop", drop), _names("keep", keep), list[str]()
-    if header not in (None, True, False):
-        raise TableError(f"header must be True, False or None, got {header!r}")
+    for name, answer in {"header": header, "missing_codes": missing_codes}.items():
+        if answer not in (None, True, False):
+            raise TableError(f"{name} must be True, False or None, got {answer!r}")
     with open_rows(path, notes, encoding, separator, sheet) as rows:
         layout = find_layout(rows, header, notes)
         body = Body(rows, layout, dropped, kept)
         is_data, name_place = _data_columns(layout, body.first, dropped, kept)
+        unselected = _unselected([*compress(layout.headings, is_data)], _names("select", select))
+        is_data &= ~np.isin(layout.headings, unselected)
         body.name_place, numbers = name_place, Numbers(rows.separator, decimal)
         x, is_data, others = _convert(body, layout, is_data, numbers)
     numbers.finish(notes)
@@ -109,14 +117,23 @@ def read_matrix(
         raise TableError(f"drop names {listed(sorted(unknown))}, which is no column or row")
 
     columns = [heading or f"column {j + 1}" for j, heading in enumerate(layout.headings)]
+    while missing_codes is not False and (codes := annotations.missing_codes_in(x)).size:
+        i, j = divmod(int(np.argmax(is_code := np.isin(x, codes))), x.shape[1])
+        if missing_codes is None:
+            raise TableError(
+                f"line {others.index[i]} has {x[i, j]:g}, which may stand for a missing value; "
+                f"say if it does, with {either('missing_codes', [True, False])}"
+            )
+        x[is_code] = np.nan
+        note(notes, "Read as codes for a missing value", ", ".join(f"{c:g}" for c in codes))
     values = pd.DataFrame(x, others.index, np.flatnonzero(is_data), copy=False)
     table = _side_by_side(others, values).set_axis(layout.headings, axis=1)
     is_filled = dict(zip(others, (others.to_numpy() != "").any(axis=0), strict=True))
     unused = [j for j in others if j != name_place and (layout.headings[j] or is_filled[j])]
-    _note_columns([columns[j] for j in unused], dropped, notes)
+    _note_columns([columns[j] for j in unused], {*dropped, *unselected}, notes)
     columns = list(compress(columns, is_data))
     _note_values(x, list(names), columns, notes)
-    note_doubtful_columns(x, columns, kept, notes)
+    annotations.note_doubtful_columns(x, columns, kept, notes)
     return Matrix(x, list(names), columns, notes, table)
 
 
@@ -142,15 +159,23 @@ def _data_columns(
     is_worded = [_is_mostly_text(column) for column in columns]
     counts = (tuple(map(str, range(start, start + len(first)))) for start in (0, 1))
     is_index = not headings[0] or (len(first) > 2 and columns[0] in counts)
-    is_data = ~(np.array(is_worded) | [is_annotation(heading) for heading in headings])
+    is_data = ~(np.array(is_worded) | [annotations.is_annotation(heading) for heading in headings])
     is_data |= layout.is_declared
     is_data[: max(layout.num_annotations, is_index)] = False
     is_data = (is_data | np.isin(headings, kept)) & ~np.isin(headings, dropped)
     place = int(headings[0].upper() == "GID" and len(headings) > 1)  # a CDT's leaves come first
     if is_index and not layout.is_declared and is_worded[:2] == [False, True]:
         place = 1  # pandas and R number the rows, and keep their names beside the numbers
-    names_rows = is_worded[place] or is_index or is_identifier(headings[place])
+    names_rows = is_worded[place] or is_index or annotations.is_identifier(headings[place])
     return is_data, place if (names_rows or layout.num_annotations) and not is_data[place] else None
+
+
+def _unselected(columns: list[str], patterns: list[str]) -> list[str]:
+    if not patterns:
+        annotations.check_one_kind(columns)
+    for pattern in (own for own in patterns if not any(fnmatchcase(c, own) for c in columns)):
+        raise TableError(f"select has {quoted(pattern)}, which matches none of {listed(columns)}")
+    return [c for c in columns if patterns and not any(fnmatchcase(c, own) for own in patterns)]
 
 
 def _is_mostly_text(column: tuple[str, ...]) -> bool:
@@ -212,7 +237,7 @@ def _side_by_side(*frames: pd.DataFrame) -> pd.DataFrame:
     return pd.concat(filled, axis=1).sort_index(axis=1)
 
 
-def _note_columns(unused: list[str], dropped: list[str], notes: list[str]) -> None:
+def _note_columns(unused: list[str], dropped: set[str], notes: list[str]) -> None:
     note(
         notes, "Columns left out, as asked", listed((n for n in unused if n in dropped), MOST_NAMED)
     )

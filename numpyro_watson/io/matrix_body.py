@@ -26,7 +26,8 @@ class Body:
         self._marked, self._short = list[int](), list[int]()
         self._is_unfinished = any(row.cells[0] == GEO_BEGIN for row in rows.head)
         self._rest = self._without_asides(chain(rows.head[layout.start :], rows.rest))
-        first, count = list(islice(self._rest, len(rows.head))), layout.num_annotation_rows
+        count = layout.num_annotation_rows
+        first = list(islice(self._rest, count + len(rows.head)))
         while layout.is_headed and not layout.is_declared and count + 1 < len(first):
             if first[count].cells[0] in keep or not _describes(first[count], first[-1]):
                 break

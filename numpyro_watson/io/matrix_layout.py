@@ -166,7 +166,7 @@ def _is_header(first: Row, below: list[Row], width: int, notes: list[str]) -> bo
         notes.append(f"Line {first.line} is read as the header; {_IF_DATA}.")
         return True
     doubt = f"line {first.line} may be data, or headings that are numbers; {_IF_DATA}"
-    raise TableError(f"{doubt}, and otherwise {option(header=True)}", usual={"header": has_names})
+    raise TableError(f"{doubt}, and otherwise {option(header=True)}")
 
 
 def _is_in_order(first: Row, below: list[Row]) -> bool:

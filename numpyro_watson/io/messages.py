@@ -8,14 +8,7 @@ _LONGEST_QUOTED = 60
 
 
 class TableError(ValueError):
-    """The file cannot be read without guessing.
-
-    `usual` holds options for the commoner of two readings, if there is one.
-    """
-
-    def __init__(self, message: str, usual: dict[str, Any] | None = None) -> None:
-        super().__init__(message)
-        self.usual = usual
+    """The file cannot be read without guessing."""
 
 
 class BadRowsError(TableError):
@@ -24,6 +17,15 @@ class BadRowsError(TableError):
     def __init__(self, message: str, lines: Sequence[int] = ()) -> None:
         super().__init__(message)
         self.lines = lines
+
+
+class DoubtError(TableError):
+    """The table has several readings, and each of the `answers` is a value of ``columns``."""
+
+    def __init__(self, doubt: str, answers: Sequence[Any] = ()) -> None:
+        advice = f"; say what the columns are, as with {either('columns', answers)}"
+        super().__init__(doubt + (advice if answers else ", and no reading fits the values"))
+        self.doubt, self.answers = doubt, answers[:_MOST_LISTED]
 
 
 def option(**given: Any) -> str:

@@ -13,12 +13,21 @@ from numpyro_watson.io.choosing import Where, check_pooling, chosen, kind_of_row
 from numpyro_watson.io.doubts import check_roles
 from numpyro_watson.io.field_table import FieldTable, read_field_table
 from numpyro_watson.io.files import PathOrFile
-from numpyro_watson.io.messages import BadRowsError, TableError, listed, note, on_lines, option
+from numpyro_watson.io.messages import (
+    BadRowsError,
+    DoubtError,
+    TableError,
+    listed,
+    note,
+    on_lines,
+    option,
+)
 from numpyro_watson.io.readings import read_axes, read_weights
 from numpyro_watson.io.roles import check_columns, find_roles
 from numpyro_watson.io.rows import open_rows
 from numpyro_watson.unpacking import Unpacks
 
+_ROWS_TO_TRY = 300
 _KINDS = {
     "dip direction": "planes, by dip direction and dip",
     "strike": "planes, by strike and dip",
@@ -130,13 +139,30 @@ def orientations_in(
         raise TableError(f"skip_bad_rows must be True or False, got {skip!r:.60}")
     table, found = chosen(whole, where, notes := notes.copy()), None
     num_chosen, kind = len(table.cells), kind_of_rows(table, where)
+
+    def reader(table: FieldTable) -> AngleReader:
+        check_roles(table, roles := find_roles(table, kind))
+        return AngleReader(table, roles, unit, Numbers(table.separator, decimal), notes.copy())
+
+    def can_work(answer: Any) -> bool:
+        """Whether it reads most of the first rows, or leads to a question with its own offers."""
+        first = table._replace(cells=table.cells[:_ROWS_TO_TRY], columns=answer)
+        try:
+            read_axes(reader(first))
+        except BadRowsError as error:
+            return 2 * len(error.lines) <= len(first.cells) or "`" in str(error)
+        except TableError as error:
+            return "`" in str(error)
+        return True
+
     while found is None:
         try:
             if misfits := list(table.misfits):  # chosen or not, since their cells may have moved
                 raise BadRowsError(table.misfits[misfits[0]], misfits)
-            roles, numbers = find_roles(table, kind), Numbers(table.separator, decimal)
-            check_roles(table, roles)
-            found = _read(whole, AngleReader(table, roles, unit, numbers, notes.copy()))
+            found = _read(whole, reader(table))
+        except DoubtError as error:
+            working = [answer for answer in error.answers if can_work(answer)]
+            raise TableError(*DoubtError(error.doubt, working).args) from None
         except BadRowsError as error:
             table = table._replace(cells=table.cells.drop(error.lines, errors="ignore"), misfits={})
             if not skip or table.cells.empty:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from numpyro_watson.io.angles import AngleReader, along, cos, wrapped
+from numpyro_watson.io.annotations import missing_codes_in
 from numpyro_watson.io.cells import Numbers
 from numpyro_watson.io.headings import WEIGHTS
 from numpyro_watson.io.messages import TableError, listed, quoted
@@ -32,7 +33,7 @@ def read_axes(reader: AngleReader) -> Reading:
         if differs.any():
             own, its = (listed(reading.titles.values()) for reading in (first, other))
             doubt = f"line {reader.lines[differs.argmax()]}: {own} and {its} give different axes"
-            raise reader.table.ask(doubt, _choice(first), _choice(other), usual=_choice(first))
+            raise reader.table.ask(doubt, _choice(first), _choice(other))
         reader.note(f"Columns {listed(other.titles.values())} agree with those read.")
     return first
 
@@ -92,6 +93,8 @@ def _are_unit_vectors(reader: AngleReader, form: tuple[str, ...]) -> bool:
 def _read_vectors(reader: AngleReader, form: tuple[str, ...]) -> Reading:
     x = np.stack([_values(reader, meaning) for meaning in form], axis=1)
     titles = {meaning: reader.table.title(reader.roles.places[meaning]) for meaning in form}
+    has_code = np.isin(x, missing_codes_in(x)).any(axis=1)
+    reader.refuse(has_code, "the vector has a code for a missing value")
     if form[2] == "down":
         x = x[:, [1, 0, 2]] * [1, 1, -1]
     elif form[2] == "z":

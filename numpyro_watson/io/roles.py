@@ -8,7 +8,7 @@ from typing import NamedTuple
 from numpyro_watson.io.field_header import Columns
 from numpyro_watson.io.field_table import FieldTable
 from numpyro_watson.io.formats import MAGIC
-from numpyro_watson.io.guesses import mostly, numbers_in
+from numpyro_watson.io.guesses import mostly, numbers_in, vector_guesses
 from numpyro_watson.io.headings import (
     AS_LINES,
     MEANINGS,
@@ -74,7 +74,8 @@ def find_roles(table: FieldTable, kind: str | None) -> Roles:
         if places.setdefault(part, j) != j and _matters(part, {*chain(*parts.values())}):
             rivals = {table.title(i): "/".join(own) for i, own in parts.items() if part in own}
             doubt = f"two columns or more, {listed(rivals)}, may be the {part}"
-            raise table.ask(doubt, *({meaning: title} for title, meaning in rivals.items()))
+            vectors = vector_guesses(table, meanings) if part in VECTORS[0] else []
+            raise table.ask(doubt, *vectors or ({m: title} for title, m in rivals.items()))
     if "azimuth" in places and "plunge" in places and "trend" not in places:
         places["trend"] = places.pop("azimuth")
     paired = {j: own[0] not in SLOPES for j, own in parts.items() if len(own) > 1}

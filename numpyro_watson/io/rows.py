@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 from itertools import chain, islice
 from typing import NamedTuple, TypeVar
 
-from numpyro_watson.io.cells import MEASURE
+from numpyro_watson.io.cells import MEASURE, narrowed
 from numpyro_watson.io.files import WORKBOOK, PathOrFile, open_bytes, start_of, text_lines
 from numpyro_watson.io.formats import MAGIC, declared_format, declared_rows
 from numpyro_watson.io.messages import TableError, option
@@ -90,7 +90,8 @@ def open_rows(
 
             cut, separator, declared = sheet_rows(file, sheet, notes), SHEET, None
         else:
-            lines = stack.enter_context(text_lines(file, encoding, notes))
+            as_saved = stack.enter_context(text_lines(file, encoding, notes))
+            lines = ((number, narrowed(text)) for number, text in as_saved)
             first = _head(lines, lambda n: len(n[1].strip()) * (n[1][:1] not in "#!"), _HEAD_TEXT)
             if (declared := declared_format(first)) != MAGIC and sheet is not None:
                 raise TableError(f"the file is no workbook, so leave out {option(sheet=sheet)}")

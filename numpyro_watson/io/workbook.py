@@ -13,7 +13,7 @@ from typing import IO, Any
 import openpyxl
 from openpyxl.utils import column_index_from_string
 
-from numpyro_watson.io.cells import MEASURE
+from numpyro_watson.io.cells import MEASURE, Typed, narrowed
 from numpyro_watson.io.files import MAX_LINES, check_size
 from numpyro_watson.io.messages import TableError, check_limit, either, listed, note, on_lines
 
@@ -126,4 +126,6 @@ def _as_text(value: Any) -> str:
         return ""
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
-    return str(getattr(value, "text", value)).strip()  # an array formula keeps its own in `text`
+    if type(value) in (int, float):
+        return Typed(value)
+    return narrowed(str(getattr(value, "text", value)).strip())  # an array formula has a `text`

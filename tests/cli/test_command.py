@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -149,7 +150,7 @@ def test_cluster_finds_planted_groups_and_keeps_the_users_text(capsys):
 
 @pytest.mark.slow
 @pytest.mark.release
-def test_the_cache_serves_a_second_run_is_mended_and_can_be_turned_off(tmp_path):
+def test_the_cache_serves_a_second_run_names_its_damage_and_can_be_turned_off(tmp_path):
     home = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "HOME": str(tmp_path / "cache")}
     arguments = ["sets", "five.csv", "--columns", "dd,dip", "--shape", "round", "--no-background"]
 
@@ -161,15 +162,42 @@ def test_the_cache_serves_a_second_run_is_mended_and_can_be_turned_off(tmp_path)
     assert not kept("--no-cache")
     entries = kept()
     assert set() != entries == kept()
-    # A full disk cuts the largest entry short.
-    size = (largest := max(entries, key=lambda path: path.stat().st_size)).stat().st_size
-    os.truncate(largest, size // 2)
-    assert kept() == entries
-    assert largest.stat().st_size > 0.9 * size
+    # A full disk cuts entries short.
+    for entry in entries:
+        os.truncate(entry, entry.stat().st_size // 2)
+    result = in_new_process(*arguments, **home)
+    assert (result.returncode, result.stdout.count("Warning"), result.stderr) == (0, 1, "")
+    assert f"Delete {entry.parent}\n" in result.stdout
+
+
+def test_no_name_starts_a_formula_however_a_spreadsheet_splits_the_file():
+    names = ["x;=1+1;", "＝1+1", 'a; "@b', "a\t-b", "a\n+b", "\u3000＋1", "\t1"]
+    harmless = ["+;-;+", "-1.5;-2e3", "a=b;c"]
+    saving.csv_writer(harmless, [names])(path := Path("out.csv"))
+    with path.open(encoding="utf-8", newline="") as file:
+        unchanged, guarded = csv.reader(file)
+    assert (unchanged, [name.replace("'", "") for name in guarded]) == (harmless, names)
+    for name in guarded:
+        assert not any(re.match(r'[\s"]*[=+@＝＋-]', part) for part in re.split("[;\t\n]", name))
+
+
+def test_the_command_chooses_a_kind_of_value_and_reads_codes_as_missing():
+    rows = [["gene", *(f"{kind} {s}" for kind in ("TPM", "reads") for s in "abc")]]
+    rows += [[f"g{i}", 1.5 + i, -999 if i == 2 else 2, i * i, 4, 5, 6] for i in range(5)]
+    Path("t.csv").write_text("\n".join(",".join(map(str, row)) for row in rows))
+    arguments = ["cluster", "t.csv", "--no-cache", "--groups", "9"]  # too many, so it never fits
+    for message, answer in [
+        ('--select "TPM \\*"', ["--select", "TPM *"]),
+        ("--missing-codes or --no-missing-codes", ["--missing-codes"]),
+        ("from 1 to the number of rows, 5", []),
+    ]:
+        with pytest.raises(SystemExit, match=message):
+            main(arguments)
+        arguments += answer
 
 
 @pytest.mark.slow
-def test_the_quickstart_finds_opposed_genes_and_keeps_its_columns(capsys):
+def test_the_quickstart_finds_opposed_genes(capsys):
     quickstart.main(["--labels", "groups.csv"])
     assert "500 rows x 189 columns" in capsys.readouterr().out
     assert imread("quickstart.png").std() > 0.1

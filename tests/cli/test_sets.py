@@ -180,7 +180,7 @@ def test_an_axis_is_given_back_in_the_files_convention(content, short):
 
 
 @pytest.mark.slow
-def test_the_example_keeps_its_flags_and_columns():
+def test_the_example_takes_the_commands_flags():
     joint_sets.main(
         shlex.split("--sets 2 3 4 --seed 1 --encoding ascii --labels l.csv --csv s.csv")
     )
@@ -188,13 +188,12 @@ def test_the_example_keeps_its_flags_and_columns():
     sets, labels = pd.read_csv("s.csv"), pd.read_csv("l.csv")
     truth = poles_of(np.array([130.0, 225.0, 20.0]), np.array([87.0, 62.0, 18.0]))  # as in the file
     assert_modes(sets.assign(**{"dip direction": sets["strike"] + 90}), truth)
-    assert list(labels) == ["line", "strike", "dip", "set", "probability"]
-    assert list(labels.iloc[0, :3]) == [3, 301, 14]
+    assert list(labels)[-2:] == ["set", "probability"]
     assert list(labels["set"].value_counts()) == list(sets["count"])
 
 
-def test_the_example_still_takes_planes_before_lines(capsys):
+def test_the_example_refuses_what_the_command_does():
     rows = "".join(f"{40 + i},{60 + i * i},100,{i}\n" for i in range(5))
     Path("faults.csv").write_text("strike,dip,trend,plunge\n" + rows)
-    joint_sets.main(["faults.csv", *PLAIN.split()])
-    assert "the commoner of two readings is taken" in capsys.readouterr().out
+    with pytest.raises(SystemExit, match="give different axes"):
+        joint_sets.main(["faults.csv", *PLAIN.split()])

@@ -33,6 +33,49 @@ def test_a_gct_file_is_what_its_second_line_declares(version):
     assert (genes, samples) == (GENES, SAMPLES)
 
 
+def test_a_wide_gct_file_may_have_many_rows_of_annotations():
+    samples, values = [f"s{j}" for j in range(5000)], np.arange(10_000).reshape(2, -1)
+    above = [[f"trait{i}", *["a"] * 5000] for i in range(45)]
+    rows = ([name, *row] for name, row in zip("AB", values, strict=True))
+    content = tabbed(["#1.3"], [2, 5000, 0, 45], ["id", *samples], *above, *rows)
+    assert_array_equal(read_matrix(io.StringIO(content)).x, values)
+
+
+def magic(*rows):
+    headings = ["specimen", "dir_dec", "dir_inc", "result_quality", "method_codes", "vgp_lat"]
+    return tabbed(["tab", "specimens"], headings, *rows)
+
+
+def test_a_magic_table_gives_each_good_line_once():
+    first, second = ["a", 310, 30, "g", "LP-DIR-T:DE-BFL"], ["b", 110, 65, "", "DE-BFP:DE-FM"]
+    bad, plane = ["c", 5, 5, "b", "DE-BFL"], ["d", 7, 7, "g", "LP-DIR-AF:DE-BFP"]
+    content = magic(first, ["a", "310.0", *first[2:], 44], bad, plane, second, ["e", *first[1:]])
+    found = read_text(content)
+    assert_same_axes(found.x, POLES[[0, 1, 0]])
+    assert list(found.left_out.index) == [4, 5, 6]
+    assert sum(note.startswith("Left out, as") for note in found.notes) == 3
+    assert list(read_text(content, where={"result_quality": "b"}).table["specimen"]) == ["c"]
+    assert "their poles" in " ".join(read_text(magic(plane)).notes)
+    with pytest.raises(ValueError, match="every row is bad"):
+        read_text(magic(bad))
+
+
+@pytest.mark.parametrize("decimal", [None, ","])
+def test_a_number_typed_in_a_workbook_has_no_separator(decimal):
+    content = workbook([["gene", "a", "b"], ["x", 1.234, "2,5"], ["y", 0.5, 1234]])
+    x = read_matrix(io.BytesIO(content), decimal=decimal).x
+    assert_array_equal(x, [[1.234, 2.5], [0.5, 1234]])
+
+
+def test_full_width_numbers_are_read_and_names_are_left():
+    assert_same_axes(read_text("strike,dip\nＮ４０Ｅ,６０．０ ＳＥ\n２００,25．0 W").x, POLES)
+    rows = [["gene", "試料１", "b"], ["遺伝子２", "－１．５", "２"], ["y", "3", "4"]]
+    for content in (tabbed(*rows).encode(), workbook(rows)):
+        x, genes, samples, _ = read_matrix(io.BytesIO(content))
+        assert_array_equal(x, [[-1.5, 2], [3, 4]])
+        assert (genes[0], samples[0]) == ("遺伝子２", "試料１")
+
+
 def test_a_geo_matrix_may_begin_with_null_probes():
     probes = [[f"p{i}", "null", "null"] for i in range(1200)] + [["Rep", 1, 2]]
     marks = [[f"!series_matrix_table_{end}"] for end in ("begin", "end")]

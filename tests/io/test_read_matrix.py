@@ -194,3 +194,52 @@ def test_a_file_past_a_limit_is_refused_unread(tmp_path, monkeypatch, limit, pac
         assert tracemalloc.get_traced_memory()[1] < 10**7  # a quarter of the file
     finally:
         tracemalloc.stop()
+
+
+def grid(headings, values):
+    rows = ([f"g{i}", *row] for i, row in enumerate(values))
+    return "\n".join("\t".join(map(str, row)) for row in [["gene", *headings], *rows])
+
+
+@pytest.mark.parametrize(
+    ("forms", "offer"),
+    [
+        (["{}_conf_lo", "{}_FPKM", "{}_conf_hi"], "*_FPKM"),
+        (["Intensity {}", "LFQ intensity {}", "Peptides {}"], "LFQ intensity *"),
+        (["{} [raw]", "{} [TPM]"], "* [[]TPM]"),
+        (["{}.sd", "{}"], ["s1", "s11", "s2"]),
+    ],
+)
+def test_several_kinds_of_value_for_each_sample_are_not_pooled(forms, offer):
+    values = np.random.default_rng(0).uniform(1, 9, (4, 3 * len(forms)))
+    content = grid([form.format(s) for s in ("s1", "s11", "s2") for form in forms], values)
+    with pytest.raises(ValueError, match="kinds of value") as caught:
+        read(content)
+    assert f"`select={offer!r}`" in str(caught.value)
+    assert_array_equal(read(content, select=offer).x, values[:, 1 :: len(forms)])
+    assert_array_equal(read(content, select="*").x, values)
+    with pytest.raises(ValueError, match="'x\\*', which matches none"):
+        read(content, select="x*")
+
+
+@pytest.mark.parametrize("form", ["{}_{}", "{}_{}_TPM", "counts {} {}", "{}_counts_{}"])
+def test_replicates_of_conditions_are_one_kind_of_value(form):
+    headings = [form.format(name, i) for name in ("WT", "KO") for i in (1, 2)]
+    assert read(grid(headings, [[1.5, 2, 3, 1], [4, 1, 0, 2]])).columns == headings
+
+
+@pytest.mark.parametrize("codes", [[-999], [-9999.0, -999.25], [9999, 9999], [-99, -99], [1e30]])
+def test_a_code_for_a_missing_value_is_never_read_as_a_number_unasked(codes):
+    values = np.random.default_rng(0).normal(size=(5, 3))
+    values[1 : 1 + len(codes), 1] = codes
+    with pytest.raises(ValueError, match=r"line 3 has .* `missing_codes=True`"):
+        read(content := grid("abc", values))
+    assert_array_equal(read(content, missing_codes=False).x, values)
+    found = read(content, missing_codes=True)
+    assert_array_equal(found.x, np.where(abs(values) > 50, np.nan, values))
+    assert found.table["b"].isna().sum() == len(codes)
+
+
+def test_nines_among_like_values_are_numbers():
+    values = [[999, 99, -999], [2, 99, -700], [5, 80, 350]]
+    assert_array_equal(read(grid("abc", values)).x, values)

@@ -124,7 +124,7 @@ def test_every_notation_gives_the_same_axes(content):
         ),
         (
             "x,y,z,a,b\n8,47,400,130,60\n8,46,9,290,25",
-            "may give planes",
+            "may give the orientations",
             {"columns": ["", "", "", "dd", "dip"]},
         ),
         ("Z-4,depth,dip,dd\n3,60,130\n4,25,290", "the header", {"columns": (None, "dip", "dd")}),
@@ -240,3 +240,28 @@ def test_a_histogram_keeps_its_heights(heading):
 
 def test_a_frequency_in_hertz_is_no_count():
     assert read_text("Freq,dec,inc\n976,310,30\n3904,110,65").sample_weight is None
+
+
+@pytest.mark.parametrize(("stem", "length"), [("g", 1), ("g", 7), ("n", 1)])
+def test_vectors_beside_their_places_are_the_first_offer(stem, length):
+    rng = np.random.default_rng(0)
+    places, x = rng.integers(10, 900, (8, 3)), rng.normal(size=(8, 3))
+    x /= np.linalg.norm(x, axis=1, keepdims=True)
+    rows = [[*"XYZ", *(stem + axis for axis in "xyz")], *np.c_[places, length * x]]
+    content = "\n".join(",".join(map(str, row)) for row in rows)
+    wanted = {axis: stem + axis for axis in "xyz"}
+    with pytest.raises(ValueError, match=f"as with `columns={wanted}`"):
+        read_text(content)
+    assert_same_axes(read_text(content, columns=wanted).x, x)
+
+
+def test_a_vector_with_a_code_for_a_missing_value_is_a_bad_row():
+    content = "x,y,z\n1,0,0\n-999,-999,-999\n0,1,0"
+    with pytest.raises(ValueError, match=r"line 3: .* missing value.* `skip_bad_rows=True`"):
+        read_text(content)
+    assert_same_axes(read_text(content, skip_bad_rows=True).x, np.eye(3)[:2])
+
+
+def test_a_reading_that_the_letters_contradict_is_not_offered():
+    with pytest.raises(ValueError, match=r"as with `columns=\('strike', 'dip'\)`$"):
+        read_text("N38E  61 SE\nN44E  58 SE\nN52W  70 NE")
