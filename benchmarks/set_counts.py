@@ -1,6 +1,7 @@
 """How often `find_sets` counts the sets of a simulated survey rightly, and its cones cover.
 
-Every survey has its own orientation, and a number of rows that is log-uniform from 100 to 3,000.
+Every survey has its own orientation. Unless its kind says otherwise, its number of rows is
+log-uniform from 100 to 3,000, or from 500 if it has a rare set.
 """
 
 import argparse
@@ -20,7 +21,7 @@ Shape = Callable[[Rng, int], np.ndarray]  # offsets (n, 2) on the tangent plane,
 
 class Survey(NamedTuple):
     x: np.ndarray
-    modes: np.ndarray  # (K, 3)
+    modes: np.ndarray  # (K, 3), of the sets that are no girdle
     fold_axis: np.ndarray | None = None
 
 
@@ -80,7 +81,7 @@ def fold(has_limbs: bool, rng: Rng, size: int) -> Survey:
     x = np.c_[np.cos(turn), np.sin(turn)] @ frame[:2] + rng.normal(
         0, rng.uniform(0.07, 0.17), (size, 3)
     )
-    return Survey(x, np.empty((1, 0)), frame[2])
+    return Survey(x, np.empty((0, 3)), frame[2])
 
 
 def pair_in_haze(rng: Rng, size: int) -> Survey:
@@ -89,6 +90,60 @@ def pair_in_haze(rng: Rng, size: int) -> Survey:
     *sizes, rest = rng.multinomial(size, [0.3, 0.3, 0.4])
     haze = about(rng, modes[2:], [rest], normal(0.8, 0.8))
     return Survey(np.r_[about(rng, modes[:2], sizes, normal(0.1, 0.1)), haze], modes[:2])
+
+
+def poles(direction: np.ndarray, dip: np.ndarray) -> np.ndarray:
+    turn, tilt = np.radians(direction), np.radians(dip)
+    return np.c_[np.sin(tilt) * np.sin(turn), np.sin(tilt) * np.cos(turn), np.cos(tilt)]
+
+
+def angles(x: np.ndarray) -> np.ndarray:
+    """The dip directions and dips."""
+    east, north, up = (x * np.copysign(1, x[:, 2:])).T
+    return np.degrees([np.arctan2(east, north), np.arctan2(np.hypot(east, north), up)])
+
+
+def logged_as(dip: float, rng: Rng, size: int) -> Survey:
+    """Two steep sets and a gentle one. All rows of the steep sets, or of the other, get one dip."""
+    directions = rng.uniform(0, 360) + np.array([0, rng.uniform(60, 90), rng.uniform(0, 360)])
+    modes = poles(directions, np.array([90, 90, 15] if dip else [78, 82, 0]))
+    sizes = rng.multinomial(size, [0.4, 0.35, 0.25])
+    direction, own = angles(about(rng, modes, sizes, normal(0.14, 0.14)))
+    is_logged = (np.arange(size) < sizes[:2].sum()) == bool(dip)
+    return Survey(poles(direction, np.where(is_logged, dip, own)), modes)
+
+
+def read_thrice(rng: Rng, size: int) -> Survey:
+    faces, modes, _ = sets(normal(0.16, 0.16), 0, rng, size // 3)
+    noise = rng.normal(0, np.radians(rng.uniform(1, 2)), (3 * len(faces), 3))
+    return Survey(rng.permutation(np.repeat(faces, 3, axis=0) + noise), modes)
+
+
+def few_orthogonal(rng: Rng, size: int) -> Survey:
+    modes = Rotation.random(random_state=rng).as_matrix()
+    return Survey(about(rng, modes, [18, 15, 11], normal(0.23, 0.23)), modes)
+
+
+def conjugate(rng: Rng, size: int) -> Survey:
+    modes = poles(rng.uniform(0, 360) + np.array([0, 180]), np.full(2, 62))
+    return Survey(about(rng, modes, [22, 11], normal(0.17, 0.17)), modes)
+
+
+def broad_third(rng: Rng, size: int) -> Survey:
+    modes = Rotation.random(random_state=rng).as_matrix()
+    *sizes, rest = rng.multinomial(size, [1 / 3] * 3)
+    broad = about(rng, modes[2:], [rest], normal(0.4, 0.4))
+    return Survey(np.r_[about(rng, modes[:2], sizes, normal(0.1, 0.1)), broad], modes)
+
+
+def with_rare_set(rng: Rng, survey: Survey) -> Survey:
+    """A tight set of 2% of the rows, at least 45° from the others and from any girdle."""
+    while True:
+        mode = Rotation.random(1, rng).apply([0, 0, 1])
+        is_off = survey.fold_axis is None or degrees_between(mode, survey.fold_axis) < 45
+        if is_off and np.all(degrees_between(mode, survey.modes) > 45):
+            rare = about(rng, mode, [round(len(survey.x) / 49)], normal(0.07, 0.07))
+            return survey._replace(x=np.r_[survey.x, rare], modes=np.r_[survey.modes, mode])
 
 
 SURVEYS: dict[str, Callable[[Rng, int], Survey]] = {
@@ -103,13 +158,25 @@ SURVEYS: dict[str, Callable[[Rng, int], Survey]] = {
     "uniform rows": lambda rng, size: Survey(rng.normal(size=(size, 3)), np.empty((0, 3))),
     "an even girdle": partial(fold, False),
     "a girdle with two limbs": partial(fold, True),
+    "steep sets logged as 90": partial(logged_as, 90),
+    "level beds logged as 0": partial(logged_as, 0),
+    "each face read three times": read_thrice,
+    "44 rows of orthogonal sets": few_orthogonal,
+    "22 and 11 conjugate faults": conjugate,
+    "a broad set, two tight ones": broad_third,
 }
+TOO_SHORT_FOR_A_RARE_SET = small_set, few_orthogonal, conjugate
+# The step to which angles are rounded, and whether there is a rare set.
+FORMS = {"exact": (0, False), "to 1°": (1, False), "to 5°": (5, False), "rare": (1, True)}
 
 
-def draw(name: str, seed: int, size: int | None = None) -> Survey:
-    rng = np.random.default_rng([seed, list(SURVEYS).index(name)])
-    survey = SURVEYS[name](rng, size or int(100 * 30 ** rng.random()))
-    return survey._replace(x=survey.x / np.linalg.norm(survey.x, axis=1, keepdims=True))
+def draw(name: str, seed: int, size: int | None = None, form: str = "exact") -> Survey:
+    rng, (step, is_rare) = np.random.default_rng([seed, list(SURVEYS).index(name)]), FORMS[form]
+    least = 500 if is_rare else 100
+    survey = SURVEYS[name](rng, size or int(least * (3000 / least) ** rng.random()))
+    survey = with_rare_set(rng, survey) if is_rare else survey
+    x = poles(*np.round(angles(survey.x) / step) * step) if step else survey.x
+    return survey._replace(x=x / np.linalg.norm(x, axis=1, keepdims=True))
 
 
 def degrees_between(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -119,32 +186,38 @@ def degrees_between(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def judge(survey: Survey, found: nw.Sets) -> tuple[bool, list[bool]]:
     """Whether the count and any fold are right, and if so, whether each cone holds its axis."""
     is_fold = survey.fold_axis is not None
-    if len(found.loc) != len(survey.modes) or (found.fold_axis is not None) != is_fold:
+    if (len(found.loc), found.is_girdle.sum()) != (len(survey.modes) + is_fold, is_fold):
         return False, []
-    if is_fold:
-        off = degrees_between(found.fold_axis, survey.fold_axis)
-        return off < 10, [off < found.errors.normal_cone_degrees[0]]
     off = degrees_between(found.loc, survey.modes).min(axis=1, initial=90)
-    return bool(np.all(off < 15)), list(off < found.cone_degrees)
+    cones = found.cone_degrees
+    if is_fold:
+        off[found.is_girdle] = degrees_between(found.fold_axis, survey.fold_axis)
+        cones = np.where(found.is_girdle, found.errors.normal_cone_degrees, cones)
+    return bool(np.all(off < np.where(found.is_girdle, 10, 15))), list(off < cones)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--surveys", type=int, default=100)
     parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--forms", nargs="+", choices=FORMS, default=list(FORMS))
     arguments = parser.parse_args()
-    print("survey                       right  covered")
-    for name in SURVEYS:
-        seeds = range(arguments.first_seed, arguments.first_seed + arguments.surveys)
-        drawn = ((seed, draw(name, seed)) for seed in seeds)
-        right, covered = zip(
-            *(judge(s, nw.find_sets(jax.random.key(i), s.x)) for i, s in drawn), strict=True
-        )
-        covered = np.concatenate(covered)
-        print(
-            f"{name:28} {np.mean(right):5.0%} {covered.sum() / max(len(covered), 1):8.0%}",
-            flush=True,
-        )
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.surveys)
+    print(f"{'% right, and % covered':28}", *(f"{form:>9}" for form in arguments.forms))
+    for name, kind in SURVEYS.items():
+        cells = []
+        for form in arguments.forms:
+            if FORMS[form][1] and kind in TOO_SHORT_FOR_A_RARE_SET:
+                cells.append(" " * 9)
+                continue
+            drawn = ((seed, draw(name, seed, form=form)) for seed in seeds)
+            right, covered = zip(
+                *(judge(s, nw.find_sets(jax.random.key(i), s.x)) for i, s in drawn), strict=True
+            )
+            covered = np.concatenate(covered)
+            share = covered.sum() / max(len(covered), 1)
+            cells.append(f"{100 * np.mean(right):5.0f}{100 * share:4.0f}")
+        print(f"{name:28}", *cells, flush=True)
 
 
 if __name__ == "__main__":
