@@ -75,7 +75,7 @@ class WatchedRunner(Runner):
         self._bar.close()
 
     def call(self, table: Any, function: Callable[..., Any], size: int, *arguments: Any) -> Any:
-        return table.run(function, size, *arguments, iterates=function is _advance)
+        return table.run(function, size, *arguments, iterates=True)
 
     def em(self, table: AnyBlocks, model: Model, run: Run) -> Solution:
         size, is_final, passes = len(run.mixture.weights), run.is_final, 0
