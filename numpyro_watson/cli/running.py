@@ -72,8 +72,8 @@ def _show_warning(said: set[str], message: Warning | str, *_: Any, **__: Any) ->
 
 
 def _check_extra(arguments: Namespace) -> None:
-    needed = ["pandas", "openpyxl", *["platformdirs"] * (not arguments.no_cache)]
-    needed += ["matplotlib"] * bool(arguments.picture)
+    needed = ["pandas", "openpyxl", "charset_normalizer"]
+    needed += ["platformdirs"] * (not arguments.no_cache) + ["matplotlib"] * bool(arguments.picture)
     if missing := " ".join(name for name in needed if find_spec(name) is None):
         raise ValueError(
             f'the command needs the extra "io"; run: pip install "path/to/numpyro-watson[io]", '

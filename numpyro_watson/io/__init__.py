@@ -6,10 +6,10 @@ that names the line or the column, and shows the option that settles it.
 
 from importlib.util import find_spec
 
-if not (find_spec("openpyxl") and find_spec("pandas")):
+if not all(map(find_spec, ("charset_normalizer", "openpyxl", "pandas"))):
     raise ImportError(
         'reading tables needs the extra "io"; run: pip install "path/to/numpyro-watson[io]", '
-        "or pip install pandas openpyxl"
+        "or pip install pandas openpyxl charset-normalizer"
     )
 
 from numpyro_watson.io.matrix import Matrix, read_matrix

@@ -1,16 +1,17 @@
 """From a path to its bytes or its lines of text, within the limits on size."""
 
-import codecs
 import gzip
 import io
+import math
 import os
 import re
 import tempfile
 import zlib
-from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
+
+import charset_normalizer
 
 from numpyro_watson.io.messages import TableError, check_limit, either
 
@@ -38,14 +39,9 @@ _UNREADABLE = {  # by a pattern for the first bytes
     rb"%PDF-": "a PDF; save its table as CSV",
     _GZIP: "packed twice; unpack it",
 }
-_OTHER_ENCODINGS = "mac_roman", "cp850", "cp1250"  # an old Mac's, DOS's and central Europe's
-_MARKS = {  # UTF-32's begins as UTF-16's does
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+_NARROW, _WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+# An old Mac's, DOS's and central Europe's
+_ADVICE = f"give the file's encoding, as in {either('encoding', ['mac_roman', 'cp850', 'cp1250'])}"
 
 
 @contextmanager
@@ -67,8 +63,8 @@ def open_bytes(path: PathOrFile) -> Iterator[IO[bytes]]:
             for signature, kind in _UNREADABLE.items():
                 if re.match(signature, start_of(file)):
                     raise TableError(f"the file is {kind}")
-            if isinstance(file, gzip.GzipFile):  # only unpacking it tells its size
-                deque(_pieces(file), maxlen=0)
+            if isinstance(file, gzip.GzipFile) or not start_of(file).startswith(WORKBOOK):
+                _check_limits(file)
             yield file
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise TableError(f"the gzipped file is damaged or cut short: {error}") from None
@@ -89,61 +85,49 @@ def check_size(size: int) -> None:
 def text_lines(
     file: IO[bytes], encoding: str | None, notes: list[str]
 ) -> Iterator[Iterator[tuple[int, str]]]:
-    """Each line's number and text. The whole file is checked first, a piece at a time."""
-    encoding = _evident_encoding(start_of(file)) if encoding is None else encoding
-    fault = _survey(file, encoding or "utf-8")
-    advice = f"give the file's encoding, as in {either('encoding', _OTHER_ENCODINGS)}"
-    if is_guessed := bool(fault) and encoding is None:
-        encoding, fault = "cp1252", _survey(file, "cp1252")
-        notes.append(f"The file is read as Windows-1252, not UTF-8. If names look wrong, {advice}.")
-    if fault:
-        raise TableError(f"{fault}; {advice}")
+    """Each line's number and text."""
+    if is_guessed := encoding is None:
+        # The library ranks encodings by a text's words, and takes "23°;22°" for Chinese. So it is
+        # offered wide encodings only if it sees their zero bytes, and valid UTF-8 comes first.
+        offered = _WIDE if b"\0" in start_of(file) else _NARROW
+        valid = charset_normalizer.from_bytes(file.read(), threshold=math.inf, cp_isolation=offered)
+        encoding = max((own.encoding for own in valid), key="utf_8".__eq__, default=offered[-1])
+        del valid
+    if is_doubtful := is_guessed and encoding == "cp1252":
+        notes.append(f"The file is read as Windows-1252. If names look wrong, {_ADVICE}.")
     file.seek(0)
-    with io.TextIOWrapper(file, encoding or "utf-8") as text:
-        try:
-            # Files that were joined keep each one's byte-order mark, and DOS ended one with Ctrl-Z.
-            yield enumerate((line.strip("\n\ufeff\x1a") for line in text), 1)
-        except TableError as error:
-            if is_guessed and not str(error).isascii():
-                error.args = (f"{error}. If that text looks wrong, {advice}",)
-            raise
-
-
-def _evident_encoding(start: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    # In UTF-16, every other byte of digits and Latin letters is zero.
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if abs(even - odd) > len(start) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
-
-
-def _survey(file: IO[bytes], encoding: str) -> str | None:
-    """Check the limits, and say where the file is not text in this encoding, if anywhere."""
     try:
-        io.TextIOWrapper(io.BytesIO(), encoding)  # refuses codecs that are not for text
-        decode = codecs.getincrementaldecoder(encoding)().decode
+        text = io.TextIOWrapper(file, encoding)
     except (LookupError, TypeError):
         raise TableError(f"{encoding!r} is no known encoding") from None
-    file.seek(0)
-    lines = length = 0
     try:
-        for piece in _pieces(file):
-            text = decode(piece)
-            if "\0" in text:
-                raise TableError("the file is not text or .xlsx: it holds null characters")
-            end = "\n" if "\n" in text else "\r"
-            lines += text.count(end)
-            length = len(text) - text.rfind(end) if end in text else length + len(text)
-            check_limit("the file", lines, MAX_LINES, "lines")
-            check_limit(f"line {lines + 1}", length, MAX_LINE_LENGTH, "characters")
-        decode(b"", True)
-    except UnicodeError as error:
-        before = getattr(error, "object", b"")[: getattr(error, "start", 0)].count(b"\n")
-        return f"line {lines + before + 1} is not {encoding} text"
-    return None
+        yield map(_checked, enumerate(text, 1))
+    except UnicodeError:
+        raise TableError(f"the file is not text, or not in {encoding}; {_ADVICE}") from None
+    except TableError as error:
+        if is_doubtful and not str(error).isascii():
+            error.args = (f"{error}. If that text looks wrong, {_ADVICE}",)
+        raise
+    finally:
+        text.close()
+
+
+def _checked(line: tuple[int, str]) -> tuple[int, str]:
+    if "\0" in line[1]:
+        raise TableError(f"the file is not text or .xlsx: line {line[0]} holds null characters")
+    # Files that were joined keep each one's byte-order mark, and DOS ended one with Ctrl-Z.
+    return line[0], line[1].strip("\n\ufeff\x1a")
+
+
+def _check_limits(file: IO[bytes]) -> None:
+    """Count the bytes and lines a piece at a time, before anything is kept in memory."""
+    lines = length = 0
+    for piece in _pieces(file):
+        end = b"\n" if b"\n" in piece else b"\r"
+        lines += piece.count(end)
+        length = len(piece) - piece.rfind(end) if end in piece else length + len(piece)
+        check_limit("the file", lines, MAX_LINES, "lines")
+        check_limit(f"line {lines + 1}", length, MAX_LINE_LENGTH, "bytes")
 
 
 def _pieces(file: Any) -> Iterator[bytes]:

@@ -38,8 +38,8 @@ def find_layout(rows: Rows, header: bool | None, notes: list[str]) -> Layout:
             raise TableError("the series matrix has no values; GEO keeps RNA-seq's in other files")
         (line, cells), lines = head[place + 1], [row.line for row in head[: place + 1]]
         return Layout(cells, line, place + 2, lines, num_annotations=1, is_declared=True)
-    unmarked = [row for row in head if not row.is_marked] or head
-    width = usual_width([row for row in unmarked if any(map(is_number, row.cells))])
+    numeric = [row for row in head if any(map(is_number, row.cells))]
+    width = usual_width(row for row in numeric if not row.is_marked) or usual_width(numeric)
     if not width:
         raise TableError(f"no cell holds a number; give {SEPARATOR_ADVICE}")
     place = _first_of_table(rows, width, header)

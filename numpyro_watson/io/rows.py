@@ -1,22 +1,18 @@
-"""A file's rows of cells, each with its line number.
-
-pandas's parser gives no line numbers, and cannot tell a short line from one with empty cells. So
-lines are split here, and by the csv module where they have quotation marks.
-"""
+"""A file's rows of cells, each with its line number."""
 
 import csv
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import chain, islice
+from itertools import chain, islice, tee
 from typing import NamedTuple, TypeVar
 
+from numpyro_watson.io import files
 from numpyro_watson.io.cells import MEASURE, narrowed
-from numpyro_watson.io.files import WORKBOOK, PathOrFile, open_bytes, start_of, text_lines
 from numpyro_watson.io.formats import MAGIC, declared_format, declared_rows
 from numpyro_watson.io.messages import TableError, option
-from numpyro_watson.io.separators import SPACES, WIDE_SPACES, find_separator, split_plain
+from numpyro_watson.io.separators import SPACES, WIDE_SPACES, cells_of, find_separator
 
 SHEET = ""  # in place of a separator
 SKIPPED = "Skipped as titles, remarks or summaries"
@@ -25,6 +21,7 @@ SEPARATOR_ADVICE = f"the character between cells, as in {option(separator=';')}"
 _Item = TypeVar("_Item")
 _HEAD_ROWS, _HEAD_CELLS, _HEAD_TEXT, _LEAST_HEAD_ROWS = 1000, 200_000, 300_000, 20
 _MOST_HEAD_REMARKS = 100_000
+_REMARK = re.compile(r"[#!](?!\d)")  # "#1" may name a row
 _SURE_REMARK = re.compile(r"#(\s|#)|![A-Za-z]+_")
 _SUMMARY = re.compile(
     r"(?i)((grand )?totals?|sum|median|(mean|average)( (plane|pole|line|vector|value))?):?"
@@ -75,7 +72,7 @@ class Rows(NamedTuple):
 
 @contextmanager
 def open_rows(
-    path: PathOrFile,
+    path: files.PathOrFile,
     notes: list[str],
     encoding: str | None,
     separator: str | None,
@@ -84,13 +81,14 @@ def open_rows(
     is_character = isinstance(separator, str) and len(separator) == 1
     if separator is not None and (not is_character or separator in '"\r\n\0'):
         raise TableError(f"separator must be one character, such as ';', got {separator!r}")
-    with open_bytes(path) as file, ExitStack() as stack:
-        if start_of(file).startswith(WORKBOOK):
+    with files.open_bytes(path) as file, ExitStack() as stack:
+        if files.start_of(file).startswith(files.WORKBOOK):
             from numpyro_watson.io.workbook import sheet_rows  # openpyxl is slow to import
 
             cut, separator, declared = sheet_rows(file, sheet, notes), SHEET, None
         else:
-            as_saved = stack.enter_context(text_lines(file, encoding, notes))
+            stack.callback(csv.field_size_limit, csv.field_size_limit(files.MAX_LINE_LENGTH))
+            as_saved = stack.enter_context(files.text_lines(file, encoding, notes))
             lines = ((number, narrowed(text)) for number, text in as_saved)
             first = _head(lines, lambda n: len(n[1].strip()) * (n[1][:1] not in "#!"), _HEAD_TEXT)
             if (declared := declared_format(first)) != MAGIC and sheet is not None:
@@ -166,26 +164,23 @@ def _head(items: Iterator[_Item], size_of: Callable[[_Item], int], enough: int) 
 
 def _split(lines: Iterator[tuple[int, str]], separator: str) -> Iterator[tuple[int, list[str]]]:
     for number, text in lines:
-        if '"' not in text:
-            yield number, split_plain(text, separator)
-        else:
-            # A quoted cell may go on in later lines, unless it is in a remark.
-            later = () if text[0] in "#!" else (text for _, text in lines)
-            yield number, _split_quoted(number, chain([text], later), separator)
+        # A quoted cell may go on in later lines, unless it is in a remark.
+        later = () if _REMARK.match(text) else (own for _, own in lines)
+        record, copy = tee(chain([text], later))
+        try:
+            cells, count = cells_of(record, separator)
+            if count > 1 and _swallows_rows(list(islice(copy, count)), separator):
+                raise csv.Error
+        except csv.Error:
+            fault = "a quotation mark that takes in later lines, as a ditto mark does"
+            raise TableError(f"line {number} has {fault}; write each cell out") from None
+        yield number, cells
 
 
-def _split_quoted(number: int, lines: Iterator[str], separator: str) -> list[str]:
-    if separator in (SPACES, WIDE_SPACES):
-        lines, separator = (text.replace("\t", " ").strip() for text in lines), " "
-    reader = csv.reader((text + "\n" for text in lines), delimiter=separator, skipinitialspace=True)
-    try:
-        cells = next(reader)
-    except csv.Error:
-        raise TableError(f"line {number} has an unclosed quotation mark, or a huge cell") from None
-    # A ditto mark opens a quoted cell, which runs on to the next one and swallows whole rows.
-    for cell in cells if reader.line_num > 1 else ():
-        pieces = cell.replace("\n", separator).split(separator)
-        is_row = cell.count(separator) >= len(cells) - 1 and "\n" in cell
-        if is_row and any(MEASURE.fullmatch(piece.strip()) for piece in pieces):
-            raise TableError(f"line {number} has a quotation mark that takes in later lines")
-    return [cell.strip() for cell in cells]
+def _swallows_rows(lines: list[str], separator: str) -> bool:
+    """Whether a record's lines are rows of their own, which a ditto or a stray mark has joined."""
+    cells_of(lines, separator, strict=True)  # raises if no mark closes the cell properly
+    rows = [cells_of([text.replace('"', "〃")], separator)[0] for text in lines if text.strip()]
+    shapes = {tuple(bool(MEASURE.fullmatch(cell.strip("〃"))) for cell in row) for row in rows}
+    is_ditto = "〃" in rows[0] and len(rows[0]) == len(rows[1])
+    return is_ditto or (len(shapes) == 1 and any(*shapes))

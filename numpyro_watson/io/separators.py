@@ -1,7 +1,12 @@
-"""Finds what separates the cells of a text file."""
+"""Finds what separates the cells of a text file, and cuts its lines there.
 
+General detectors of dialects split "42,5°;87°" at its comma, and know nothing of runs of spaces.
+"""
+
+import csv
 import re
 from collections import Counter
+from collections.abc import Iterable
 
 from numpyro_watson.io.cells import MEASURE
 
@@ -10,22 +15,28 @@ WIDE_SPACES = "  "  # a tab or at least two spaces, so that a cell may hold one
 _MARKS = "\t;|,"  # commas come last, since they may be decimal marks
 _REGULAR = 0.75  # the share of lines that have one width; titles and faults make up the rest
 _LINES_TO_JUDGE = 200
+_QUOTED = re.compile(r'(?<![^\s;|,])"((?:[^"]|"")*+)(?:"(?![^\s;|,])|\Z)')
 
 
-def split_plain(text: str, separator: str) -> list[str]:
-    """The cells of a line that has no quotation marks."""
+def cells_of(lines: Iterable[str], separator: str, strict: bool = False) -> tuple[list[str], int]:
+    """The cells of the first record, and the number of lines that it takes."""
     if separator == SPACES:
-        return text.split()
-    if separator == WIDE_SPACES:
-        return re.split(r"\s{2,}|\t", text.strip())
-    return list(map(str.strip, text.split(separator)))
+        lines = (" ".join(text.split()) for text in lines)
+    elif separator == WIDE_SPACES:
+        lines, separator = (re.sub(r"\s{2,}", "\t", text.strip()) for text in lines), "\t"
+    ended = (text + "\n" for text in lines)
+    reader = csv.reader(ended, delimiter=separator, skipinitialspace=True, strict=strict)
+    return list(map(str.strip, next(reader))), reader.line_num
 
 
 def find_separator(first_lines: list[str]) -> str:
     if first_lines and (stated := re.fullmatch(r'"?sep=([^"\w])"?', first_lines[0])):  # Excel's
         return stated[1]
-    lines = [_without_quoted(text) for text in first_lines if text.strip()]
-    lines = [text for text in lines if text[0] not in "#!"] or lines or [""]
+    # Marked lines are remarks, unless they hold all the numbers, as rows named "#1" do.
+    lines = [text for text in first_lines if not text.startswith(("#", "!"))]
+    lines = lines if any(map(_holds_measure, lines)) else first_lines
+    whole = _QUOTED.sub(lambda cell: "0" if MEASURE.fullmatch(cell[1]) else "a", "\n".join(lines))
+    lines = [text.replace('"', "") for text in whole.split("\n") if text.strip()] or [""]
     places = [i for i, text in enumerate(lines) if _holds_measure(text)][:_LINES_TO_JUDGE]
     data = [lines[i] for i in places] or lines
     marks = [mark for mark in _MARKS if 2 * sum(mark in text for text in data) > len(data)]
@@ -41,29 +52,29 @@ def find_separator(first_lines: list[str]) -> str:
 
 def _has_wide_gaps(lines: list[str], data: list[str]) -> bool:
     """Whether single spaces lie within cells, as in "dip direction" or "N 38 E"."""
-    cells = split_plain(data[-1], WIDE_SPACES)
+    cells = _cut(data[-1], WIDE_SPACES)
     lead = _alike(lines, WIDE_SPACES) - _alike(lines, SPACES)
     are_whole = all(MEASURE.fullmatch(cell) or " " not in cell for cell in cells)
     is_needed = any(" " in cell for cell in cells)
     return len(cells) > 1 and (lead > 0 or (lead == 0 and are_whole and is_needed))
 
 
-def _without_quoted(text: str) -> str:
-    return re.sub(r'"([^"]*+)"', lambda cell: "0" if MEASURE.fullmatch(cell[1]) else "a", text)
+def _cut(text: str, separator: str) -> list[str]:
+    return cells_of([text], separator)[0] or [""]
 
 
 def _holds_measure(text: str) -> bool:
-    return any(map(MEASURE.fullmatch, re.split(r"[\s;|,]+", text)))
+    return any(map(MEASURE.fullmatch, re.split(r'[\s;|,"]+', text)))
 
 
 def _merit(lines: list[str], separator: str) -> tuple[bool, bool]:
     """Whether most lines get a cell that is a number, and whether they get one width."""
-    numeric = sum(any(map(MEASURE.fullmatch, split_plain(text, separator))) for text in lines)
+    numeric = sum(any(map(MEASURE.fullmatch, _cut(text, separator))) for text in lines)
     return 2 * numeric > len(lines), _alike(lines, separator) >= _REGULAR * len(lines)
 
 
 def _alike(lines: list[str], separator: str) -> int:
-    return max(Counter(len(split_plain(text, separator)) for text in lines).values(), default=0)
+    return max(Counter(len(_cut(text, separator)) for text in lines).values(), default=0)
 
 
 def _are_decimal_commas(lines: list[str], places: list[int]) -> bool:

@@ -61,6 +61,9 @@ def beside(headings, cells, above=""):
             ["'GID', 'GWEIGHT'", "'AID', 'EWEIGHT'"],
         ),
         (GEO, ["lines 1 to 2, 6"]),
+        (beside("note", '"seen twice:\n1\t2.5\t3\t4\t5\n""ok"", 7"'), ["'note'"]),
+        (beside("note", f'"{"a" * 200_000}"').replace("\t", ","), ["'note'"]),
+        (beside("note", '"' + "one; two; 3\n" * 20_000 + '"'), ["'note'"]),
         (workbook([["Title"], ["gene", *"abc"], ["zoë", 1.5, -2], ["x2", 0.25, 4, 1e-3]]), []),
     ],
     ids=short_name,
@@ -70,6 +73,13 @@ def test_each_format_gives_the_values_and_names_what_is_left_out(content, named)
     assert_array_equal(x, VALUES)
     assert (rows, columns) == (["zoë", "x2"], ["a", "b", "c"])
     assert [name for name in named if name not in " ".join(notes)] == []
+
+
+@pytest.mark.parametrize("separator", ",;\t ")
+def test_rows_may_be_named_with_a_hash(separator):
+    found = read("# runs\ngene,a,b\n#1,1.5,2\n#2,3,4\n#3,5,6\n".replace(",", separator))
+    assert_array_equal(found.x, [[1.5, 2], [3, 4], [5, 6]])
+    assert (found.rows, found.columns) == (["#1", "#2", "#3"], ["a", "b"])
 
 
 def test_names_and_headings_may_be_numbers():
@@ -120,7 +130,7 @@ def test_a_column_like_an_annotation_is_named(heading, values):
         ("0,1,2,3\n7,2,9,1\n3,4,1,1", "line 1 may be data", {"header": True}, 7),
         ("g,a,b\nx,ND,ND\ny,1,2", "'ND' is not", {"drop": ["x"]}, 1),
         ("g:a:b\nx:1:2", "separator=", {"separator": ":"}, 1),
-        ("g,a,b\nŤ,1,2".encode("cp1250"), "line 2 is not cp1252", {"encoding": "cp1250"}, 1),
+        ("g,a,b\nŤ,1,2".encode("cp1250"), "not in cp1252", {"encoding": "cp1250"}, 1),
     ],
 )
 def test_two_readings_are_refused_until_an_option_settles_them(content, message, options, first):
@@ -147,7 +157,8 @@ def test_thousands_that_can_be_nothing_else_are_read():
         (workbook([["g", "a", "b"], ["x", 1, 2], ["y", 3, "=1+1"]]), "'=1\\+1' is not a finite"),
         (workbook([["g"]])[:-30], "damaged workbook"),
         (b"\xd0\xcf\x11\xe0", "save it as .xlsx"),
-        (bytes(range(128)), "not text"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not text"),
+        (bytes(range(256)), "not text"),
     ],
     ids=short_name,
 )
