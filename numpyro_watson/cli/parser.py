@@ -26,11 +26,7 @@ def command_parser() -> Parser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, add_options, summary in [
         ("sets", add_sets_options, "find the sets and folds among planes or lines"),
-        (
-            "cluster",
-            add_cluster_options,
-            "group correlated and anti-correlated rows, such as genes",
-        ),
+        ("cluster", add_cluster_options, "group rows, such as genes, by correlation of any sign"),
     ]:
         command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
         command.add_argument("table", type=Path, metavar="TABLE")
@@ -38,58 +34,30 @@ def command_parser() -> Parser:
     return parser
 
 
-def add_sets_options(parser: argparse.ArgumentParser) -> None:
+def add_sets_options(parser: Parser) -> None:
     parser.set_defaults(command="sets")
-    add = parser.add_argument_group(
-        "the model; the rows make each choice that is not given"
-    ).add_argument
-    add(
-        "--sets",
-        type=int,
-        nargs="+",
-        metavar="K",
-        help="numbers to try; by default, one for each peak",
-    )
+    add = parser.add_argument_group("the model; the rows make any choice not given").add_argument
+    add("--sets", type=int, nargs="+", metavar="K", help="numbers to try; by default, the peaks'")
     add("--shape", choices=("round", "oval"), help="Watson or Bingham sets; a fold is oval")
     add("--background", action=argparse.BooleanOptionalAction, help="allow rows of no set")
     add = parser.add_argument_group("Terzaghi's correction").add_argument
-    add(
-        "--scanline",
-        "--borehole",
-        type=float,
-        nargs=2,
-        metavar=("TREND", "PLUNGE"),
-        help="the line along which the planes were sampled",
-    )
-    add(
-        "--blind-zone",
-        type=float,
-        metavar="DEGREES",
-        help=f"a plane nearer to that line is weighted as if at this angle; default {BLIND_ZONE:g}",
-    )
-    reading = _add_shared_options(parser, "set", "the net")
-    reading.add_argument(
-        "--columns",
-        nargs="+",
-        metavar="MEANING",
-        help="what each column is, in order, with - for one to pass over, as in: - dip 'dip "
-        "direction'. Or by heading, as in: 'dip direction=azimuth' count=",
-    )
-    reading.add_argument("--unit", choices=("degrees", "radians", "gons"), help="of the angles")
-    reading.add_argument(
-        "--skip-bad-rows", action="store_true", help="leave out and name rows that cannot be read"
-    )
+    line = "the line along which the planes were sampled"
+    add("--scanline", "--borehole", type=float, nargs=2, metavar=("TREND", "PLUNGE"), help=line)
+    zone = f"a plane nearer to that line is weighted as if at this angle; default {BLIND_ZONE:g}"
+    add("--blind-zone", type=float, metavar="DEGREES", help=zone)
+    add = _add_shared_options(parser, "set", "the net").add_argument
+    columns = "what each column is, in order, with - for one to pass over, as in: - dip 'dip "
+    columns += "direction'. Or by heading, as in: 'dip direction=azimuth' count="
+    add("--columns", nargs="+", metavar="MEANING", help=columns)
+    add("--unit", choices=("degrees", "radians", "gons"), help="of the angles")
+    add("--skip-bad-rows", action="store_true", help="leave out and name rows that cannot be read")
     add = parser.add_argument_group("choosing rows").add_argument
-    add(
-        "--where",
-        action="append",
-        metavar="HEADING=VALUE",
-        help="read only such rows; repeat it for more headings, or for more values of one",
-    )
+    where = "read only such rows; repeat it for more headings, or for more values of one"
+    add("--where", action="append", metavar="HEADING=VALUE", help=where)
     add("--by", metavar="HEADING", help="give a result and a net for each value in this column")
 
 
-def add_cluster_options(parser: argparse.ArgumentParser) -> None:
+def add_cluster_options(parser: Parser) -> None:
     parser.set_defaults(command="cluster")
     add = parser.add_argument_group("the model").add_argument
     choice = f"default {DEFAULT_GROUPS}; BIC chooses among several"
@@ -107,9 +75,7 @@ def add_cluster_options(parser: argparse.ArgumentParser) -> None:
     add("--header", action=argparse.BooleanOptionalAction, help="the first line is headings")
 
 
-def _add_shared_options(
-    parser: argparse.ArgumentParser, cluster: str, picture: str
-) -> argparse._ArgumentGroup:
+def _add_shared_options(parser: Parser, cluster: str, picture: str) -> argparse._ArgumentGroup:
     """Returns the group for options of reading."""
     add = parser.add_argument_group("files to write").add_argument
     add("--picture", type=Path, metavar="FILE", help=f"{picture}, as PNG, SVG or PDF")
@@ -121,10 +87,9 @@ def _add_shared_options(
     add("--separator", type=_separator, metavar="MARK", help="between cells; or tab, or space")
     add("--decimal", choices=(".", ","), metavar="MARK", help=". or ,")
     add("--encoding", metavar="NAME", help="if not UTF-8, UTF-16 or Windows-1252")
-    parser.add_argument("--seed", type=_seed, default=0, help="for the random starts")
-    parser.add_argument(
-        "--no-cache", action="store_true", help="keep no compiled programs in the user's cache"
-    )
+    add = parser.add_argument
+    add("--seed", type=_seed, default=0, help="for the random starts")
+    add("--no-cache", action="store_true", help="keep no compiled programs in the user's cache")
     return reading
 
 

@@ -6,22 +6,14 @@ import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
+from numpyro_watson.cli import terminal
 from numpyro_watson.cli.cache import advice_on_cache, set_cache
 from numpyro_watson.cli.saving import check_paths, save_all
-from numpyro_watson.cli.terminal import (
-    as_flags,
-    columns_from_flag,
-    printable,
-    say,
-    unescaped,
-    where_from_flag,
-)
+from numpyro_watson.cli.terminal import as_flags, printable, say, unescaped
 
 _INTERRUPTED = 130  # the status that shells give to Ctrl-C
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000
@@ -31,10 +23,14 @@ def run(arguments: Namespace, matrix: Any = None) -> None:
     """A `matrix` that was read already stands in for the table of `cluster`."""
     if hasattr(sys.stdout, "reconfigure"):  # for names that the terminal cannot show
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Importing and tracing make many objects that stay alive, and Python's search for garbage among
+    # them, also at exit, would take a sixth of a cached run.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     try:
         _check_extra(arguments)
         check_paths(arguments)
-        with warnings.catch_warnings(), _seldom_collecting():
+        with warnings.catch_warnings():
             warnings.showwarning = partial(_show_warning, set())
             is_sets = arguments.command == "sets"
             save_all(_sets(arguments) if is_sets else _cluster(arguments, matrix))
@@ -49,19 +45,6 @@ def run(arguments: Namespace, matrix: Any = None) -> None:
     except KeyboardInterrupt:
         print("error: interrupted", file=sys.stderr)
         sys.exit(_INTERRUPTED)
-
-
-@contextmanager
-def _seldom_collecting() -> Iterator[None]:
-    """Importing and tracing make many objects that stay alive, and Python's search for garbage
-    among them, also at exit, would take a sixth of a cached run."""
-    usual = gc.get_threshold()
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    atexit.register(gc.freeze)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*usual)
 
 
 def _show_warning(said: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
@@ -86,15 +69,14 @@ def _check_extra(arguments: Namespace) -> None:
 
 def read_surveys(arguments: Namespace) -> dict[str, Any]:
     """The orientations of each group of ``--by``, or of the whole table under an empty name."""
-    from numpyro_watson.cli.groups import read_groups
-    from numpyro_watson.io import read_orientations
+    from numpyro_watson.io.orientations import groups_in, open_table, orientations_in
 
-    options = {name: getattr(arguments, name) for name in ("unit", "skip_bad_rows")}
-    options |= {"columns": columns_from_flag(arguments.columns)}
-    options |= {"where": where_from_flag(arguments.where)}
-    if arguments.by:
-        return _read(read_groups, arguments, by=unescaped(arguments.by), **options)
-    return {"": _read(read_orientations, arguments, **options)}
+    columns, where = terminal.columns_from_flag(arguments.columns), arguments.where
+    options = terminal.where_from_flag(where), arguments.skip_bad_rows, arguments.unit
+    with open_table(arguments.table, columns, **_file_options(arguments)) as opened:
+        if arguments.by:
+            return groups_in(*opened, unescaped(arguments.by), *options, arguments.decimal)
+        return {"": orientations_in(*opened, *options, arguments.decimal)}
 
 
 def _sets(arguments: Namespace) -> Any:
@@ -111,8 +93,8 @@ def _cluster(arguments: Namespace, matrix: Any) -> Any:
 
     if matrix is None:
         names = {n: [*map(unescaped, getattr(arguments, n))] for n in ("drop", "keep", "select")}
-        answers = {name: getattr(arguments, name) for name in ("header", "missing_codes")}
-        matrix = _read(read_matrix, arguments, **names, **answers)
+        answers = {n: getattr(arguments, n) for n in ("header", "missing_codes", "decimal")}
+        matrix = read_matrix(arguments.table, **names, **answers, **_file_options(arguments))
     profiles = as_profiles(matrix, arguments)
     say("{} rows x {} columns".format(*profiles.x.shape), *map(as_flags, profiles.notes))
     set_cache(not arguments.no_cache)
@@ -121,7 +103,6 @@ def _cluster(arguments: Namespace, matrix: Any) -> Any:
     return report_groups(profiles, arguments)
 
 
-def _read(reader: Callable[..., Any], arguments: Namespace, **options: Any) -> Any:
-    options |= {n: getattr(arguments, n) for n in ("sheet", "separator", "decimal", "encoding")}
-    options["sheet"] = options["sheet"] and unescaped(options["sheet"])
-    return reader(arguments.table, **options)
+def _file_options(arguments: Namespace) -> dict[str, Any]:
+    sheet = arguments.sheet and unescaped(arguments.sheet)
+    return {"encoding": arguments.encoding, "separator": arguments.separator, "sheet": sheet}

@@ -79,9 +79,7 @@ def _draw_key(ax: Axes, labels: np.ndarray, size: int, has_mean_plane: bool) -> 
 def _draw_rose(ax: Axes, survey: Survey) -> str:
     """Vertical planes are drawn by their strikes, which lie across their poles."""
     (found, x, weight, sets), labels = survey, []
-    onto = (np.array([[0, -1], [1, 0], [0, 0]]) if survey.has_planes else np.eye(3, 2))[
-        : x.shape[1]
-    ]
+    onto = np.array([[0, -1], [1, 0], [0, 0]]) if survey.has_planes else np.eye(x.shape[1], 2)
     flat = dataclasses.replace(sets, loc=sets.loc @ onto) if len(sets.loc) else None
     plot.rose(x @ onto, flat, azimuth=found.convention != "angle", sample_weight=weight, ax=ax)
     for k, axis in enumerate(sets.loc.astype(float)):

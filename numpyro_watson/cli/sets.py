@@ -88,11 +88,8 @@ def _whole_table(survey: Survey) -> list[str]:
 
 
 def _table_of_sets(survey: Survey) -> pd.DataFrame:
-    x, sets, records = survey.x, survey.sets, []
-    weight, is_oval = (
-        np.ones(len(x)) if survey.weight is None else survey.weight,
-        sets.axes is not None,
-    )
+    x, sets, is_oval, records = survey.x, survey.sets, survey.sets.axes is not None, []
+    weight = np.ones(len(x)) if survey.weight is None else survey.weight
     errors: Any = sets.errors
     for k, (axis, is_girdle) in enumerate(zip(sets.loc.astype(float), sets.is_girdle, strict=True)):
         own = sets.labels == k
@@ -111,10 +108,8 @@ def _table_of_sets(survey: Survey) -> pd.DataFrame:
         for name, value, se in zip(names, abs(kappa), error, strict=True):
             record |= {name: _rounded(value), f"{name} error": _rounded(se)}
         if x.shape[1] == 3:
-            has_none = is_girdle or survey.is_flat
-            record["Fisher K"] = (
-                np.nan if has_none else _rounded(fisher_k(x[own], weight[own], axis))
-            )
+            own &= not (is_girdle or survey.is_flat)
+            record["Fisher K"] = _rounded(fisher_k(x[own], weight[own], axis))
         if is_girdle and sets.axes is not None:
             trend, plunge = trend_and_plunge(sets.axes[k, -1])
             trend = _rounded(_rounded(trend) % (360 if _rounded(plunge) else 180))
@@ -180,10 +175,8 @@ def _remarks(survey: Survey, table: pd.DataFrame) -> list[str]:
         lines.append(f"The two sets meet in the line {meeting} (trend/plunge).")
     if survey.weight is not None:
         lines.append("Shares are weighted, and counts are not.")
-    return [
-        *lines,
-        "Cones are half-angles in degrees. They and the errors of kappa are sandwich estimates.",
-    ]
+    units = "Cones are half-angles in degrees. They and the errors of kappa are sandwich estimates."
+    return [*lines, units]
 
 
 def _labelled(surveys: list[Survey]) -> pd.DataFrame:

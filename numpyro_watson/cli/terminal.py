@@ -40,18 +40,17 @@ def _flag(name: str, value: Any) -> str:
     if isinstance(value, bool):
         return flag if value else f"--no-{flag[2:]}"
     if name == "where":
-        pairs = (
-            (h, v) for h, own in value.items() for v in ([own] if isinstance(own, str) else own)
-        )
+        pairs = ((h, v) for h, own in value.items() for v in _as_list(own))
         return " ".join(f"{flag} {_quoted(f'{_escaped(h)}={_escaped(v)}')}" for h, v in pairs)
     if isinstance(value, dict):
         words = [f"{meaning}={_escaped(heading or '')}" for meaning, heading in value.items()]
     else:
-        words = [
-            _escaped(word or "-")
-            for word in (value if isinstance(value, list | tuple) else [value])
-        ]
+        words = [_escaped(word or "-") for word in _as_list(value)]
     return " ".join([flag, *map(_quoted, words)])
+
+
+def _as_list(value: Any) -> list:
+    return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def _escaped(text: str) -> str:

@@ -14,8 +14,7 @@ import pandas as pd
 from numpyro_watson.io import annotations
 from numpyro_watson.io.cells import MISSING, Numbers, is_number
 from numpyro_watson.io.files import PathOrFile
-from numpyro_watson.io.matrix_body import MOST_NAMED, Body
-from numpyro_watson.io.matrix_layout import Layout, find_layout
+from numpyro_watson.io.matrix_layout import MOST_NAMED, Body, Layout, find_layout
 from numpyro_watson.io.messages import TableError, check_limit, either, listed, note, option, quoted
 from numpyro_watson.io.rows import SEPARATOR_ADVICE, Row, open_rows
 from numpyro_watson.unpacking import Unpacks
@@ -238,9 +237,8 @@ def _side_by_side(*frames: pd.DataFrame) -> pd.DataFrame:
 
 
 def _note_columns(unused: list[str], dropped: set[str], notes: list[str]) -> None:
-    note(
-        notes, "Columns left out, as asked", listed((n for n in unused if n in dropped), MOST_NAMED)
-    )
+    asked = (name for name in unused if name in dropped)
+    note(notes, "Columns left out, as asked", listed(asked, MOST_NAMED))
     if found := [name for name in unused if name not in dropped]:
         notes.append(
             f"Columns left out as text, annotations or empty: {listed(found, MOST_NAMED)}. If one "

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from numpyro_watson.io.angles import AngleReader
 from numpyro_watson.io.cells import Numbers
-from numpyro_watson.io.choosing import Where, check_pooling, chosen, kind_of_rows
+from numpyro_watson.io.choosing import Where, check_pooling, chosen, kind_of_rows, values_in
 from numpyro_watson.io.doubts import check_roles
 from numpyro_watson.io.field_table import FieldTable, read_field_table
 from numpyro_watson.io.files import PathOrFile
@@ -21,13 +22,14 @@ from numpyro_watson.io.messages import (
     note,
     on_lines,
     option,
+    quoted,
 )
 from numpyro_watson.io.readings import read_axes, read_weights
 from numpyro_watson.io.roles import check_columns, find_roles
 from numpyro_watson.io.rows import open_rows
 from numpyro_watson.unpacking import Unpacks
 
-_ROWS_TO_TRY = 300
+_ROWS_TO_TRY, _MOST_GROUPS = 300, 100
 _KINDS = {
     "dip direction": "planes, by dip direction and dip",
     "strike": "planes, by strike and dip",
@@ -124,11 +126,36 @@ def read_orientations(
     >>> x.round(2) + 0
     array([[ 0.  , -0.5 , -0.87]])
     """
+    with open_table(path, columns, encoding=encoding, separator=separator, sheet=sheet) as own:
+        return orientations_in(*own, where, skip_bad_rows, unit, decimal)
+
+
+@contextmanager
+def open_table(path: PathOrFile, columns: Any, **file: Any) -> Iterator[tuple[FieldTable, list]]:
     check_columns(columns)
-    notes: list[str] = []
-    with open_rows(path, notes, encoding, separator, sheet) as rows:
-        table = read_field_table(rows, columns, notes)
-        return orientations_in(table, notes, where, skip_bad_rows, unit, decimal)
+    with open_rows(path, notes := list[str](), **file) as rows:
+        yield read_field_table(rows, columns, notes), notes
+
+
+def groups_in(
+    table: FieldTable, notes: list[str], by: str, where: Where, *options: Any
+) -> dict[str, Orientations | TableError]:
+    """By the value under the heading `by`. A group with a fault that no option mends has that."""
+    cells = chosen(table, where, []).cells[table.place_of(by, "--by")]
+    if len(values := values_in(cells, with_missing=True)) > _MOST_GROUPS:
+        fault = f"--by makes {len(values)} groups, over the limit of {_MOST_GROUPS}"
+        raise TableError(f"{fault}; choose some with --where")
+    groups = dict[str, Orientations | TableError]()
+    for value in values.values():
+        try:
+            groups[value] = orientations_in(table, notes, {**(where or {}), by: value}, *options)
+        except TableError as error:
+            error.args, groups[value] = (f"where {by} is {quoted(value)}, {error}",), error
+            if "`" in str(error):  # it offers an option
+                raise
+    if not any(isinstance(group, Orientations) for group in groups.values()):
+        raise next(error for error in groups.values() if isinstance(error, TableError))
+    return groups
 
 
 def orientations_in(
@@ -185,9 +212,8 @@ def _read(whole: FieldTable, reader: AngleReader) -> Orientations:
     reader.numbers.finish(notes)
 
     convention = "vector" if "z" in reading.angles else next(iter(reading.angles))
-    notes.insert(
-        0, f"Read as {_KINDS[convention]}: {listed(dict.fromkeys(reading.titles.values()))}."
-    )
+    titles = listed(dict.fromkeys(reading.titles.values()))
+    notes.insert(0, f"Read as {_KINDS[convention]}: {titles}.")
     note(notes, "Columns not used", listed(map(table.title, table.filled(reader.used))))
     own, lines = whole.cells.set_axis(table.headings, axis=1), table.cells.index[is_whole]
     return Orientations(

@@ -5,21 +5,19 @@ from collections.abc import Mapping, Sequence
 from itertools import chain
 from typing import NamedTuple
 
+from numpyro_watson.io import headings
 from numpyro_watson.io.field_header import Columns
 from numpyro_watson.io.field_table import FieldTable
 from numpyro_watson.io.formats import MAGIC
 from numpyro_watson.io.guesses import mostly, numbers_in, vector_guesses
 from numpyro_watson.io.headings import (
-    AS_LINES,
     MEANINGS,
     PAIRS,
     SLOPES,
     STRIKES,
     VECTORS,
     WEIGHTS,
-    dual_meanings,
     meaning_of,
-    words_of,
 )
 from numpyro_watson.io.messages import TableError, listed, quoted
 from numpyro_watson.io.notation import read_letters
@@ -68,7 +66,7 @@ def find_roles(table: FieldTable, kind: str | None) -> Roles:
         taken |= set(MEANINGS) - {"dip quadrant", *WEIGHTS}
     found = {j: meaning for j, meaning in found.items() if not taken & set(meaning.split("/"))}
     meanings = {j: _by_content(table, j, meaning) for j, meaning in (given | found).items()}
-    renamed, places = AS_LINES if kind == "lines" else {}, dict[str, int]()
+    renamed, places = headings.AS_LINES if kind == "lines" else {}, dict[str, int]()
     parts = {j: [renamed.get(part, part) for part in m.split("/")] for j, m in meanings.items()}
     for j, part in ((i, part) for i, own in parts.items() for part in own):
         if places.setdefault(part, j) != j and _matters(part, {*chain(*parts.values())}):
@@ -97,7 +95,7 @@ def _given(table: FieldTable) -> tuple[dict[int, str], set[str]]:
 def _by_heading(table: FieldTable, kind: str | None) -> dict[int, str]:
     # A row of units may say "left-hand rule", or that a dip is in per cent.
     meanings = {
-        j: dual_meanings(table.headings[j]).get(str(kind))
+        j: headings.dual_meanings(table.headings[j]).get(str(kind))
         or meaning_of(
             table.headings[j] + f" {table.units[j]}" * bool(_TELLING.search(table.units[j]))
         )
@@ -111,7 +109,7 @@ def _by_heading(table: FieldTable, kind: str | None) -> dict[int, str]:
     # In Spanish and French, a plane's "direction" is its strike.
     is_romance = any(map(_ROMANCE_DIP.match, names)) and "strike" not in meanings.values()
     for j, meaning in meanings.items():
-        if is_romance and meaning == "azimuth" and "direction" in words_of(names[j]):
+        if is_romance and meaning == "azimuth" and "direction" in headings.words_of(names[j]):
             meanings[j] = "strike"
         if meaning == "count" and "freq" in names[j]:
             meanings[j] = meaning if (numbers_in(table.cells[j]) < _LEAST_HERTZ).any() else None

@@ -40,13 +40,13 @@ def sheet_rows(
         name = _choose_sheet(book, name, notes)
         width, hidden, merged = _outline(book[name])
         results, count, spans, shown_anyway = None, 0, dict[int, tuple[int, str]](), []
-        rows = _sheet(book, name).iter_rows(max_col=width, values_only=True)
+        rows = book[name].iter_rows(max_col=width, values_only=True)
         for line, values in enumerate(rows, 1):
             check_limit("the sheet", line, MAX_LINES, "lines")
             check_limit("the sheet", count := count + len(values), _MAX_CELLS, "cells")
             cells = [_as_text(value) for value in values]
             if results is None and any(cell.startswith("=") for cell in cells):
-                results = _sheet(_open(file, results=True), name).iter_rows(line, max_col=width)
+                results = _open(file, results=True)[name].iter_rows(line, max_col=width)
             if results is not None:
                 # A formula that no spreadsheet has worked out stays text, and is not empty.
                 for j, cell in enumerate(next(results, ())):
@@ -93,13 +93,10 @@ def _as_refusals() -> Iterator[None]:
 
 def _open(file: IO[bytes], results: bool) -> Any:
     with warnings.catch_warnings(action="ignore"):  # of styles and charts that it passes over
-        return openpyxl.load_workbook(file, read_only=True, data_only=results, keep_links=False)
-
-
-def _sheet(book: Any, name: str) -> Any:
-    sheet = book[name]
-    sheet.reset_dimensions()  # some programs record too few, and rows would be lost
-    return sheet
+        book = openpyxl.load_workbook(file, read_only=True, data_only=results, keep_links=False)
+    for sheet in book.worksheets:
+        sheet.reset_dimensions()  # some programs record too few, and rows would be lost
+    return book
 
 
 def _choose_sheet(book: Any, name: str | None, notes: list[str]) -> str:
@@ -109,7 +106,7 @@ def _choose_sheet(book: Any, name: str | None, notes: list[str]) -> str:
     if name is not None or len(names) == 1:
         return names[0] if name is None else name
     names = [name for name in names if book[name].sheet_state == "visible"] or names
-    tables = [name for name in names if _has_numbers(_sheet(book, name))] or names[:1]
+    tables = [name for name in names if _has_numbers(book[name])] or names[:1]
     if len(tables) > 1:
         raise TableError(f"{len(tables)} sheets hold numbers; pass {either('sheet', tables)}")
     notes.append(f"The sheet {tables[0]!r} is read, since no other visible one has a table.")
