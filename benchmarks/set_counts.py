@@ -165,7 +165,8 @@ SURVEYS: dict[str, Callable[[Rng, int], Survey]] = {
     "22 and 11 conjugate faults": conjugate,
     "a broad set, two tight ones": broad_third,
 }
-TOO_SHORT_FOR_A_RARE_SET = small_set, few_orthogonal, conjugate
+# Among so few rows 2% is under five, and among uniform ones it can hardly be told from chance.
+WITH_NO_RARE_SET = small_set, few_orthogonal, conjugate, SURVEYS["uniform rows"]
 # The step to which angles are rounded, and whether there is a rare set.
 FORMS = {"exact": (0, False), "to 1°": (1, False), "to 5°": (5, False), "rare": (1, True)}
 
@@ -207,7 +208,7 @@ def main() -> None:
     for name, kind in SURVEYS.items():
         cells = []
         for form in arguments.forms:
-            if FORMS[form][1] and kind in TOO_SHORT_FOR_A_RARE_SET:
+            if FORMS[form][1] and kind in WITH_NO_RARE_SET:
                 cells.append(" " * 9)
                 continue
             drawn = ((seed, draw(name, seed, form=form)) for seed in seeds)

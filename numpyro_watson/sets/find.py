@@ -30,6 +30,7 @@ from numpyro_watson.sets.mixtures import (
     most_sets,
 )
 from numpyro_watson.sets.peaks import Grouping, group_caps, log_area
+from numpyro_watson.sets.rounding import spread, unpiled
 
 _LEVEL = 1e-6  # a row that rises by less is horizontal, as the pole of a plane that dips 90° is
 
@@ -151,7 +152,9 @@ def find_sets(
     rows = rows[:, :2] if is_level(rows) else rows
     sizes, shapes, backgrounds = _check_choices(num_sets, shape, background, weight, rows.shape[1])
 
-    mixture, grouping = _peaks(key, rows, weight, "oval" in shapes, True in backgrounds)
+    moved = spread(rows)
+    mixture, grouping = _peaks(key, moved, weight, "oval" in shapes, True in backgrounds)
+    rows = unpiled(rows, moved, weight[:, None] * _memberships(mixture, grouping, rows))
     are_peaks = sizes is None or len(grouping.tops) in sizes
     if not are_peaks:
         mixture = best_of_sizes(key, rows, weight, sizes or (), list(product(shapes, backgrounds)))
@@ -203,17 +206,15 @@ def _peaks(
         grouping = group_caps(mixture, x.astype(float), weight, allows_girdles)
         if mixture.bic > 2 * own.sum() * log_area(x.shape[1]):  # that of the uniform law
             grouping = Grouping(np.full_like(grouping.top, -1), np.zeros_like(grouping.in_girdle))
-        if own is weight or min(_sizes(mixture, grouping, x, weight).values(), default=0) >= 1:
+        if own is weight or np.all(weight @ _memberships(mixture, grouping, x) >= 1):
             found.append((mixture, grouping))
     return max(found, key=lambda pair: len(pair[1].tops))
 
 
-def _sizes(
-    mixture: MixtureFit, grouping: Grouping, x: np.ndarray, weight: np.ndarray
-) -> dict[int, float]:
-    """Return each set's total weight, by its highest cap."""
-    of_caps = (weight @ np.asarray(mixture.responsibilities(x), float))[: len(grouping.top)]
-    return {top: of_caps[grouping.top == top].sum() for top in grouping.tops}
+def _memberships(mixture: MixtureFit, grouping: Grouping, x: np.ndarray) -> np.ndarray:
+    """Return each row's probability (n, K) of being in each set, in the order of their tops."""
+    of_caps = np.asarray(mixture.responsibilities(x), float)[:, : len(grouping.top)]
+    return of_caps @ (grouping.top[:, None] == grouping.tops)
 
 
 def _each_alone(mixture: MixtureFit) -> Grouping:
@@ -232,15 +233,14 @@ def _describe(
     background: bool | None,
     are_peaks: bool,
 ) -> Sets:
-    sizes = _sizes(mixture, grouping, x, weight)
-    tops = sorted(sizes, key=lambda top: -sizes[top])
+    tops = list(grouping.tops[np.argsort(-weight @ _memberships(mixture, grouping, x))])
     set_of = np.array(
         [tops.index(k) if k >= 0 else -1 for k in grouping.top] + [-1] * has_background(mixture)
     )
     is_girdle, size = grouping.in_girdle[tops], len(tops)
     chance, has_scatter = _chances(mixture, set_of, x, True), has_background(mixture) or not size
-    has_scattered_cap = np.any((grouping.top < 0) & (mixture.weights > 0))
-    if size and has_scatter and are_peaks and background is None and not has_scattered_cap:
+    has_cloud = bool(np.any((grouping.top < 0) & (mixture.weights > 0)))
+    if size and has_scatter and are_peaks and background is None and not has_cloud:
         has_scatter = bool((_labels(chance) < 0).any()) and has_strays(x, weight, chance[:, :-1])
         chance = _chances(mixture, set_of, x, has_scatter)
 
@@ -253,7 +253,8 @@ def _describe(
         )
     elif size:
         is_oval = shapes == ["oval"] or any(is_girdle) or are_oval(x, weight, chance[:, :-1])
-        law, errors = fit_laws(x, weight, chance[:, :-1], is_oval and "oval" in shapes)
+        is_oval = is_oval and "oval" in shapes
+        law, errors = fit_laws(x, weight, chance[:, :-1], is_oval, has_cloud)
     shares = (weight @ chance / weight.sum()).astype(x.dtype)
     peaks = [
         girdle_peaks(x, weight * chance[:, k], law.axes[k]) if is_girdle[k] else mixture.loc[[top]]

@@ -46,9 +46,13 @@ def are_oval(x: np.ndarray, weight: np.ndarray, chance: np.ndarray) -> bool:
 
 
 def fit_laws(
-    x: np.ndarray, weight: np.ndarray, chance: np.ndarray, is_oval: bool
+    x: np.ndarray, weight: np.ndarray, chance: np.ndarray, is_oval: bool, has_cloud: bool
 ) -> tuple[Parameters, Errors]:
-    """Return each set's Watson or Bingham law, with no weights, and its robust errors."""
+    """Return each set's Watson or Bingham law, with no weights, and its robust errors.
+
+    A cloud's slope under a set is fitted as well, and moves the set as much as the doubt about its
+    rows does. So that doubt then counts twice.
+    """
     parts = []
     for own in chance.T:
         shares = (weight * own).astype(x.dtype)
@@ -60,12 +64,12 @@ def fit_laws(
         errors = jax.device_get(uncertainty(x, fit, sample_weight=shares, robust=True))
         law = jax.tree.map(lambda leaf: np.asarray(leaf)[0], components_of(fit))
         squares = (x @ (law.axes if is_oval else law.loc[None]).T).astype(float) ** 2
-        parts.append((law, _widened(errors, law.kappa, squares, weight, own)))
+        parts.append((law, _widened(errors, law.kappa, squares, weight, own, 1 + has_cloud)))
     return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
 
 
 def _widened(
-    errors: Any, kappa: Any, squares: np.ndarray, weight: np.ndarray, own: np.ndarray
+    errors: Any, kappa: Any, squares: np.ndarray, weight: np.ndarray, own: np.ndarray, times: int
 ) -> Errors:
     """Allow for the doubt about which rows belong to the set, whose probabilities are `own` (n,).
 
@@ -76,7 +80,7 @@ def _widened(
 
     def ratio(squared_score: np.ndarray) -> np.ndarray:
         complete, observed = ((weight * own**power) @ squared_score + 1e-300 for power in (1, 2))
-        return (complete / observed).astype(errors.cone_degrees.dtype)
+        return ((complete / observed) ** times).astype(errors.cone_degrees.dtype)
 
     of_axis = ratio(squares * (1 - squares).clip(min=0))
     of_kappa = ratio((squares - np.average(squares, axis=0, weights=weight * own)) ** 2)

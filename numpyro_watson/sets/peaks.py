@@ -12,13 +12,15 @@ from scipy.special import gammaln
 
 from numpyro_watson.fit.results import MixtureFit, has_background
 from numpyro_watson.geometry import normalize_on_host
-from numpyro_watson.sets.valleys import Arc, middle_share, valley_score
+from numpyro_watson.sets.valleys import Arc, Peak, are_two_sets, middle_share
 
-_MIN_SCORE = 2.2  # a valley parts two sets if it is this many standard errors deep
 _STEPS = 21  # the points of an arc at which the density is evaluated
 
 # A cap is only scatter if it is broad, and low beside both the uniform density and the highest cap.
 _BROAD_KAPPA, _LOW_BESIDE_UNIFORM, _LOW_BESIDE_HIGHEST = 10.0, 4.0, 0.25
+# Such caps are still a set if together they rise well above the uniform density, and no high cap
+# stands on them, which is where they have over this share of their summit.
+_CLEAR_OF_UNIFORM, _FOOT = 1.8, 0.04
 _DIFFUSE = 1 / 3  # of the way from uniform rows to a single axis, by the largest eigenvalue
 # Two peaks belong to one band if this share of the rows near them lies in the middle third of the
 # way between. Two round sets have as much there if they are 4.2 standard deviations apart.
@@ -28,18 +30,20 @@ _GAP = 0.02  # a band is also broken wherever the density falls to this share of
 # 90° by a standard error, and is this many times the least.
 _LONG, _THIN = 0.18, 3.0
 _OFF_GIRDLE = np.sin(np.radians(15))  # the most that a peak may lie from the great circle
+# A band that holds less of the sets' rows is no fold if it has several peaks, or a set at its pole.
+_FOLD_SHARE = 0.9
 _FAN_REACH = np.cos(np.radians(25))  # the most that a cap of a fan may lie from its set's peak
 
 
 class Grouping(NamedTuple):
     """Each field has an entry for each cap."""
 
-    top: np.ndarray  # the index of the highest cap of its set, or −1 if it is scatter
+    top: np.ndarray  # the index of the cap at its set's peak, or −1 if it is scatter
     in_girdle: np.ndarray
 
     @property
-    def tops(self) -> set[int]:
-        return set(self.top) - {-1}
+    def tops(self) -> np.ndarray:
+        return np.unique(self.top[self.top >= 0])
 
 
 def group_caps(
@@ -48,16 +52,25 @@ def group_caps(
     """Group the caps fitted to the unit rows `x`. Without a background, none is scatter."""
     shares = np.asarray(fit.responsibilities(x), float)[:, : len(fit.loc)] * weight[:, None]
     is_broad = (np.asarray(fit.concentration) < _BROAD_KAPPA) & has_background(fit)
-    is_kept = (np.asarray(fit.weights) > 0) & ~(is_broad & _is_low(fit))
+    is_used, heights = np.asarray(fit.weights) > 0, _heights(fit)
+    own = np.diagonal(heights)
+    is_minor = own < _LOW_BESIDE_HIGHEST * own.max()
+    is_low = is_minor & (own < _LOW_BESIDE_UNIFORM)
+    is_faint, of_minor = is_used & is_broad & is_low, heights @ is_minor
+    summit = of_minor[is_faint].max(initial=0)
+    is_cloud = summit < _CLEAR_OF_UNIFORM or np.any(of_minor[~is_minor] > _FOOT * summit)
+    is_kept = is_used & ~(is_faint & is_cloud)
     grouping = _group(fit, is_kept, x, weight, shares, allows_girdles)
     # Broad caps can link far peaks into a set that covers most of the sphere. They are scatter too.
     is_link = np.zeros_like(is_kept)
     for members in (grouping.top == top for top in grouping.tops if not grouping.in_girdle[top]):
         if np.any(members & ~is_broad) and _is_diffuse(x, shares[:, members].sum(axis=1)):
             is_link |= members & is_broad
-    if not is_link.any():
-        return grouping
-    return _group(fit, is_kept & ~is_link, x, weight, shares, allows_girdles)
+    if is_link.any():
+        grouping = _group(fit, is_kept & ~is_link, x, weight, shares, allows_girdles)
+    # A cloud takes several caps, and one that is joined to a set would draw the set's axis aside.
+    is_fringe = is_low & ~is_low[grouping.top] & ~grouping.in_girdle & is_cloud & is_faint.any()
+    return grouping._replace(top=np.where(is_fringe, -1, grouping.top))
 
 
 def _group(
@@ -71,6 +84,7 @@ def _group(
     """Join the caps that are kept. `shares` (n, K) parts each row's weight among the caps."""
     loc, every = np.asarray(fit.loc, float), np.arange(len(fit.loc))
     log_height = np.asarray(fit.log_prob(fit.loc), float)
+    purity = np.diagonal(np.asarray(fit.responsibilities(fit.loc)))
     # Each cap's label at three levels: its set, its band, and all that it has met so far.
     top, band, met = (every.copy() for _ in range(3))
     # From the highest saddle down, as the contours would meet. Of equal ones, the shortest leads.
@@ -79,23 +93,29 @@ def _group(
     ):
         if met[arc.ends[0]] == met[arc.ends[1]]:
             continue
-        lower, higher = sorted(top[[*arc.ends]], key=lambda k: log_height[k])
-        own, other = (shares[:, top == k].sum(axis=1) for k in (lower, higher))
-        others = shares[:, is_kept].sum(axis=1) - own - other
-        score = valley_score(x, weight - others, own, arc.saddle, loc[lower])
-        _join(met, higher, lower)
-        if score < _MIN_SCORE:
-            _join(top, higher, lower)
-        is_filled = middle_share(x, own + other, loc[lower], loc[higher]) > _MIN_MIDDLE_SHARE
-        if score < _MIN_SCORE or (is_filled and arc.lowest > log_height[lower] + np.log(_GAP)):
-            _join(band, higher, lower)
+        pair = top[[*arc.ends]]
+        rows = [shares[:, top == k].sum(axis=1) for k in pair]
+        peaks = [
+            *map(Peak, loc[pair], log_height[pair], fit.concentration[pair], purity[pair], rows)
+        ]
+        are_two, weaker = are_two_sets(x, weight, shares[:, is_kept].sum(axis=1), peaks, arc)
+        kept, other = pair[1 - weaker], pair[weaker]
+        _join(met, kept, other)
+        if not are_two:
+            _join(top, kept, other)
+        is_filled = middle_share(x, sum(rows), *loc[pair]) > _MIN_MIDDLE_SHARE
+        if not are_two or (is_filled and arc.lowest > log_height[pair].min() + np.log(_GAP)):
+            _join(band, kept, other)
 
     top, in_girdle = np.where(is_kept, top, -1), np.zeros(len(loc), bool)
     for members in (is_kept & (band == k) for k in np.unique(band[is_kept]) if allows_girdles):
         tops = np.flatnonzero(members & (top == every))
-        if not is_girdle(x, shares[:, members].sum(axis=1), loc[tops]):
+        if (pole := girdle_pole(x, shares[:, members].sum(axis=1), loc[tops])) is None:
             continue
-        if len(tops) == 1 or (np.array_equal(members, is_kept) and members.sum() > len(tops)):
+        is_alone = shares[:, members].sum() > _FOLD_SHARE * shares[:, is_kept].sum()
+        has_set_at_pole = not is_alone and np.any(abs(loc[top == every] @ pole) > _FAN_REACH)
+        is_ridge = len(tops) == 1 or (is_alone and members.sum() > len(tops))
+        if is_ridge and not has_set_at_pole:
             top[members], in_girdle[members] = tops[log_height[tops].argmax()], True
         elif has_background(fit):  # joints that fan about a line: all but its peaks is scatter
             top[members & (abs(np.vecdot(loc, loc[top])) < _FAN_REACH)] = -1
@@ -125,12 +145,11 @@ def _arcs(fit: MixtureFit, caps: np.ndarray) -> list[Arc]:
     return [Arc(*parts) for parts in zip(paths, paths.values(), log_density, strict=True)]
 
 
-def _is_low(fit: MixtureFit) -> np.ndarray:
-    """Whether each cap, by itself, is low beside both the uniform density and the highest cap."""
-    own = np.diagonal(np.asarray(fit.responsibilities(fit.loc), float))
-    with np.errstate(divide="ignore"):
-        height = np.asarray(fit.log_prob(fit.loc)) + np.log(own) + log_area(fit.loc.shape[1])
-    return height < min(np.log(_LOW_BESIDE_UNIFORM), height.max() + np.log(_LOW_BESIDE_HIGHEST))
+def _heights(fit: MixtureFit) -> np.ndarray:
+    """Return the density (K, K) that each cap, by column, has at each axis, over the uniform."""
+    parts = np.asarray(fit.responsibilities(fit.loc), float)[:, : len(fit.loc)]
+    log_total = np.asarray(fit.log_prob(fit.loc), float) + log_area(fit.loc.shape[1])
+    return parts * np.exp(np.minimum(log_total, 700))[:, None]
 
 
 def _is_diffuse(x: np.ndarray, weight: np.ndarray) -> bool:
@@ -143,11 +162,11 @@ def log_area(dim: int) -> float:
     return np.log(2) + dim / 2 * np.log(np.pi) - gammaln(dim / 2)
 
 
-def is_girdle(x: np.ndarray, weight: np.ndarray, peaks: np.ndarray) -> bool:
-    """Whether these rows make a long, thin band along a great circle, with the `peaks` on it."""
+def girdle_pole(x: np.ndarray, weight: np.ndarray, peaks: np.ndarray) -> np.ndarray | None:
+    """Return the pole, if the rows make a long, thin band on a great circle through the `peaks`."""
     if x.shape[1] != 3:
-        return False
+        return None
     (least, middle, _), axes = np.linalg.eigh((x.T * weight) @ x / weight.sum())
     error = np.linalg.norm(weight * ((x @ axes[:, 1]) ** 2 - middle)) / weight.sum()
     is_band = middle - error > _LONG and middle > _THIN * least
-    return is_band and bool(np.all(abs(peaks @ axes[:, 0]) < _OFF_GIRDLE))
+    return axes[:, 0] if is_band and np.all(abs(peaks @ axes[:, 0]) < _OFF_GIRDLE) else None

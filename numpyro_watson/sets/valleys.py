@@ -1,13 +1,21 @@
 """Measures how the rows thin out between two peaks of a fitted density."""
 
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import rel_entr
 
-# The rows near a peak and near its saddle are counted through windows of the same shape. These are
-# the windows' standard deviations: along the line between the two points, as fractions of its
-# length, and across that line, as multiples of the spread of the peak's own rows.
-_ALONG, _ACROSS = np.array([0.25, 0.35, 0.5, 0.7]), np.array([0.8, 1.5, 4.0])
+# A valley parts two sets if it is so many standard errors deep. Repeated readings of one face make
+# clumps within a set, so peaks that part only slightly, or are near, need more evidence. A far peak
+# needs less if it is distinct: tight and alone, or large.
+_SCORES = {"slight": 5.0, "near": 3.6, "usual": 2.8, "distinct": 2.0}
+_SLIGHT, _DEEP = np.log([3, 4])  # the lower peak's fitted density, over that of the saddle
+_NEAR, _FAR = np.cos(np.radians([30, 40]))
+_TIGHT_KAPPA, _ALONE, _LARGE = 40.0, 0.8, 0.25  # the last two are a purity and a share of the rows
+# Rows are counted in strips along the line from a peak to its saddle. The way to the next peak is
+# cut into this many steps, and a strip's half-width is one of these multiples of the peak's spread.
+_STEPS, _ACROSS = 12, np.array([1.2, 2.0, 4.0])
 _NEAR_CIRCLE = np.sin(np.radians(20))  # rows that lie further from a great circle do not fill it
 _SAME_AXIS = 1e-6  # radians
 
@@ -32,23 +40,73 @@ class Arc(NamedTuple):
         return float(np.linalg.norm(self.points[-1] - self.points[0]))
 
 
-def valley_score(
-    x: np.ndarray, weight: np.ndarray, own: np.ndarray, saddle: np.ndarray, peak: np.ndarray
-) -> float:
-    """Return by how many standard errors the rows near `peak` outnumber those near `saddle`.
+class Peak(NamedTuple):
+    """A group of caps, and the one among them that marks its peak."""
 
-    `weight` (n,) is what each row counts for, and `own` the part of that which is the peak's. The
-    score is the highest among windows of several sizes.
+    axis: np.ndarray
+    log_height: float  # the fitted density there
+    kappa: float
+    purity: float  # the cap's share of that density
+    rows: np.ndarray  # (n,), the part of each row's weight that is the group's
+
+
+def are_two_sets(
+    x: np.ndarray, weight: np.ndarray, in_caps: np.ndarray, peaks: list[Peak], arc: Arc
+) -> tuple[bool, int]:
+    """Return whether both `peaks` rise above the valley on `arc`, and the index of the weaker.
+
+    `in_caps` (n,) is the part of each row's `weight` that is not scatter.
     """
-    turn, gap, off = _on_great_circle(x, peak, saddle)
+    first, second = peaks
+    counted = weight - in_caps + first.rows + second.rows
+    scores = [
+        _score(x, counted, own.rows, (own.axis, arc.saddle, other.axis))
+        for own, other in (peaks, peaks[::-1])
+    ]
+    weaker, cos = int(np.argmin(scores)), abs(first.axis @ second.axis)
+    depth = min(first.log_height, second.log_height) - arc.lowest
+    is_spike = peaks[weaker].kappa > _TIGHT_KAPPA and peaks[weaker].purity > _ALONE
+    is_large = min(first.rows.sum(), second.rows.sum()) > _LARGE * weight.sum() and depth > _DEEP
+    kind = "slight" if depth < _SLIGHT else "near" if cos > _NEAR else "usual"
+    kind = "distinct" if cos < _FAR and (is_spike or is_large) else kind
+    return scores[weaker] >= _SCORES[kind], weaker
+
+
+def _score(
+    x: np.ndarray, weight: np.ndarray, own: np.ndarray, path: tuple[np.ndarray, ...]
+) -> float:
+    """Return by how many standard errors the rows are denser at a peak than in its valley.
+
+    `path` holds the peak, its saddle and the peak beyond. `weight` (n,) is what each row counts
+    for, and `own` the part of that which is the first peak's. The score is the root of the
+    binomial deviance, at its highest among all windows about the peak and all between the peaks.
+    """
+    peak, saddle, beyond = path
+    turn, gap, off = _on_great_circle(np.vstack([x, beyond]), peak, saddle)
     if gap < _SAME_AXIS:
         return 0.0
-    spread = max(np.average(off, weights=own), _SAME_AXIS**2)
-    across = np.exp(-off / (2 * _ACROSS[:, None] ** 2 * spread))
-    distance = (turn - [[0], [gap]] + np.pi / 2) % np.pi - np.pi / 2
-    at_peak, at_saddle = np.exp(-((distance[:, None] / gap / _ALONG[:, None]) ** 2) / 2)
-    excess = (at_peak - at_saddle)[:, None] * across * weight
-    return float(np.max(excess.sum(axis=-1) / np.sqrt(np.sum(excess**2, axis=-1) + 1e-300)))
+    step = max(gap, gap + (turn[-1] - gap + np.pi / 2) % np.pi - np.pi / 2) / _STEPS
+    spread = max(np.average(off[:-1], weights=own), _SAME_AXIS**2)
+    in_strip = off[:-1] < _ACROSS[:, None] ** 2 * spread
+    back = min(_STEPS // 2, int(np.pi / step) - _STEPS)  # the steps behind the peak
+    place = ((turn[:-1] + back * step) % np.pi / step).astype(int).clip(max=back + _STEPS)
+
+    def totals(values: np.ndarray) -> np.ndarray:
+        counts = [np.bincount(place + 1, values * one, back + _STEPS + 2) for one in in_strip]
+        return np.cumsum(counts, axis=1)
+
+    half, start, end = np.array(list(combinations_with_replacement(range(1, _STEPS + 1), 3))).T
+    windows = (back - np.minimum(half, back), back + half), (back + start, back + end)
+    (at_peak, in_valley), squares = (
+        [total[:, last] - total[:, first] for first, last in windows]
+        for total in (totals(weight), totals(weight**2))
+    )
+    widths = [last - first for first, last in windows]
+    both = at_peak + in_valley
+    expected = both * widths[0] / sum(widths)
+    deviance = 2 * (rel_entr(at_peak, expected) + rel_entr(in_valley, both - expected))
+    worth = both / np.maximum(sum(squares), 1e-300)  # of a unit of weight, in rows
+    return float(np.sqrt(np.max(deviance * worth, where=at_peak > expected + 1e-9, initial=0)))
 
 
 def middle_share(x: np.ndarray, weight: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:

@@ -1,0 +1,61 @@
+"""Spreads rounded readings over the cells that they stand for.
+
+Field angles are rounded, and many surveys log every steep joint as 90 and every level bed as 0.
+Such rows lie exactly on a line or a point, where a likelihood has no bound.
+"""
+
+import numpy as np
+from scipy.special import ndtri
+
+from numpyro_watson.geometry import normalize_on_host
+
+_LEAST_ERROR = 2.0  # degrees, as a standard deviation: a compass is seldom read better
+_STEPS, _ERROR_PER_STEP = (5, 10), 0.45  # a grid of such normal laws is flat to within 4%
+_ON_GRID = 2e-3  # degrees, which allows for float32
+# These shares of whole dips, or of repeated rows, show rounding. A coarser step needs most rows.
+_WHOLE, _REPEATED, _MOST = 0.15, 0.1, 0.6
+_PILED, _MEMBER = 0.1, 0.5  # of the error's variance, and of a row's weight
+_STRIDES = 1.2207440846 ** -np.arange(1, 4)  # Roberts's sequence, which fills a cube evenly
+
+
+def reading_error(x: np.ndarray) -> float:
+    """Return the error in radians of unit rows that are rounded field readings, and otherwise 0."""
+    if x.shape[1] > 3:
+        return 0.0
+    bearing = np.degrees(np.arctan2(*x.T[:2]))
+    tilt = np.degrees(np.arctan2(np.hypot(*x.T[:2]), x[:, 2])) if x.shape[1] == 3 else bearing
+
+    def is_on(angle: np.ndarray, step: float) -> np.ndarray:
+        return abs(angle - step * np.round(angle / step)) < _ON_GRID
+
+    if is_on(tilt, 1).mean() < _WHOLE and len(np.unique(x, axis=0)) > (1 - _REPEATED) * len(x):
+        return 0.0
+    telling = [angle[~is_on(angle, 90)] for angle in (bearing, tilt)]
+    steps = (s for s in _STEPS for own in telling if is_on(own, s).sum() > _MOST * len(own) + 2)
+    return np.radians(max(_LEAST_ERROR, _ERROR_PER_STEP * max(steps, default=1)))
+
+
+def spread(x: np.ndarray) -> np.ndarray:
+    """Move each unit row by its reading error. Neither the rows' order nor their signs matter."""
+    if not (error := reading_error(x.astype(float))):
+        return x
+    sign = np.where(x @ _STRIDES[: x.shape[1]] < 0, -1, 1)[:, None]
+    rank = np.argsort(np.lexsort((sign * x).round(4).T))
+    offsets = ndtri((0.5 + (1 + rank[:, None]) * _STRIDES[: x.shape[1]]) % 1)
+    return normalize_on_host(x + error * sign * offsets).astype(x.dtype)
+
+
+def unpiled(x: np.ndarray, moved: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return the rows as they were read, except for those of a set that lies on a line or a point.
+
+    Such a set takes its `moved` rows, shifted so that its mean axis stays where it was. `shares`
+    (n, K) parts each row's weight among the sets.
+    """
+    rows = x.copy()
+    for own in shares.T:
+        variances, axes = np.linalg.eigh((x.T * own) @ x / own.sum())
+        if variances[0] < _PILED * np.mean((moved - x) ** 2):
+            is_own, sign = own > _MEMBER * shares.sum(axis=1), np.sign(x @ axes[:, -1])[:, None]
+            shifted = moved - sign * np.average(sign * (moved - x), axis=0, weights=own)
+            rows[is_own] = normalize_on_host(shifted[is_own])
+    return rows
