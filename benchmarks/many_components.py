@@ -125,7 +125,8 @@ def wider(x: Any, truth: np.ndarray, size: int, seed: int, repeats: int) -> list
 def agreement(x: Any, truth: np.ndarray, size: int, seed: int, repeats: int) -> list[str]:
     """Mixtures with a κ each or a shared one, from the search and from the true labels."""
     cells, labels = [], np.unique(truth, return_inverse=True)[1]
-    for shared, init in itertools.product([False, True], ["spread", labels]):
+    starts = ["spread", labels][: 1 + (labels.max() < size)]
+    for shared, init in itertools.product([False, True], starts):
         fit = nw.fit_mixture(jax.random.key(seed), x, size, shared_concentration=shared, init=init)
         sizes = np.percentile(fit.weights * len(labels), [0, 100]).round()
         cells.append(

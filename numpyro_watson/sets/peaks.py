@@ -59,7 +59,9 @@ def group_caps(
     is_faint, of_minor = is_used & is_broad & is_low, heights @ is_minor
     summit = of_minor[is_faint].max(initial=0)
     is_cloud = summit < _CLEAR_OF_UNIFORM or np.any(of_minor[~is_minor] > _FOOT * summit)
-    is_kept = is_used & ~(is_faint & is_cloud)
+    # A cloud takes several caps, of which some are not quite broad.
+    in_cloud = is_low & is_faint.any() & is_cloud
+    is_kept = is_used & ~(in_cloud & (np.asarray(fit.concentration) < 2 * _BROAD_KAPPA))
     grouping = _group(fit, is_kept, x, weight, shares, allows_girdles)
     # Broad caps can link far peaks into a set that covers most of the sphere. They are scatter too.
     is_link = np.zeros_like(is_kept)
@@ -68,8 +70,8 @@ def group_caps(
             is_link |= members & is_broad
     if is_link.any():
         grouping = _group(fit, is_kept & ~is_link, x, weight, shares, allows_girdles)
-    # A cloud takes several caps, and one that is joined to a set would draw the set's axis aside.
-    is_fringe = is_low & ~is_low[grouping.top] & ~grouping.in_girdle & is_cloud & is_faint.any()
+    # A tighter cap of a cloud, if it is joined to a set, would draw the set's axis aside.
+    is_fringe = in_cloud & ~is_low[grouping.top] & ~grouping.in_girdle
     return grouping._replace(top=np.where(is_fringe, -1, grouping.top))
 
 

@@ -7,12 +7,14 @@ import numpy as np
 from scipy.special import rel_entr
 
 # A valley parts two sets if it is so many standard errors deep. Repeated readings of one face make
-# clumps within a set, so peaks that part only slightly, or are near, need more evidence. A far peak
-# needs less if it is distinct: tight and alone, or large.
-_SCORES = {"slight": 5.0, "near": 3.6, "usual": 2.8, "distinct": 2.0}
-_SLIGHT, _DEEP = np.log([3, 4])  # the lower peak's fitted density, over that of the saddle
-_NEAR, _FAR = np.cos(np.radians([30, 40]))
-_TIGHT_KAPPA, _ALONE, _LARGE = 40.0, 0.8, 0.25  # the last two are a purity and a share of the rows
+# clumps within a set, so peaks that are near, or part only slightly, need more evidence. Each line
+# has the degrees between the peaks, the lower one's fitted density over the saddle's, and the score
+# that is needed if either is less.
+_SCORES = [(15, 1.6, 5.0), (35, 3.0, 3.8), (91, 1.0, 2.8)]
+# A far peak needs less if it is alone and much the tighter, or large and well above the saddle.
+_FAR, _DEEP, _DISTINCT_SCORE = 40, 4.0, 2.0
+_ALONE, _TIGHTER, _LARGE = 0.8, 2.5, 0.25  # a purity, a ratio of κ, and a share of the rows
+_TIGHT_KAPPA = 30.0
 # Rows are counted in strips along the line from a peak to its saddle. The way to the next peak is
 # cut into this many steps, and a strip's half-width is one of these multiples of the peak's spread.
 _STEPS, _ACROSS = 12, np.array([1.2, 2.0, 4.0])
@@ -63,13 +65,15 @@ def are_two_sets(
         _score(x, counted, own.rows, (own.axis, arc.saddle, other.axis))
         for own, other in (peaks, peaks[::-1])
     ]
-    weaker, cos = int(np.argmin(scores)), abs(first.axis @ second.axis)
-    depth = min(first.log_height, second.log_height) - arc.lowest
-    is_spike = peaks[weaker].kappa > _TIGHT_KAPPA and peaks[weaker].purity > _ALONE
+    weaker = int(np.argmin(scores))
+    degrees = np.degrees(np.arccos(min(abs(first.axis @ second.axis), 1)))
+    depth = np.exp(min(first.log_height - arc.lowest, second.log_height - arc.lowest, 700))
+    weak, strong = peaks[weaker], peaks[1 - weaker]
+    is_spike = weak.purity > _ALONE and weak.kappa > max(_TIGHTER * strong.kappa, _TIGHT_KAPPA)
     is_large = min(first.rows.sum(), second.rows.sum()) > _LARGE * weight.sum() and depth > _DEEP
-    kind = "slight" if depth < _SLIGHT else "near" if cos > _NEAR else "usual"
-    kind = "distinct" if cos < _FAR and (is_spike or is_large) else kind
-    return scores[weaker] >= _SCORES[kind], weaker
+    needed = next(score for near, slight, score in _SCORES if degrees < near or depth < slight)
+    needed = _DISTINCT_SCORE if degrees > _FAR and (is_spike or is_large) else needed
+    return scores[weaker] >= needed, weaker
 
 
 def _score(

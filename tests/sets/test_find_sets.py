@@ -15,6 +15,7 @@ from set_counts import about, degrees_between, normal
 
 import numpyro_watson as nw
 from numpyro_watson import plot
+from numpyro_watson.sets.rounding import spread
 
 KEY = jax.random.key(0)
 MODES = np.eye(3)[:2]
@@ -46,12 +47,61 @@ def test_two_sets_have_their_own_axes_shares_and_labels(dtype):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.parametrize("form", ["exact", "to 5°"])
 @pytest.mark.parametrize("name", set_counts.SURVEYS)
 @pytest.mark.release
-def test_the_count_is_right_nine_times_in_ten(name):
-    surveys = [set_counts.draw(name, seed, 300) for seed in range(10)]
+def test_the_count_is_right_nine_times_in_ten(name, form):
+    surveys = [set_counts.draw(name, seed, 300, form) for seed in range(10)]
     right = sum(set_counts.judge(own, nw.find_sets(KEY, own.x))[0] for own in surveys)
     assert right >= binom.ppf(0.002, len(surveys), 0.9)
+
+
+@pytest.mark.parametrize("name", list(set_counts.SURVEYS)[-6:])
+def test_surveys_as_they_are_logged(name):
+    """With a chance of 0.9 each, two wrong counts in three would come once in 36 trials."""
+    surveys = [set_counts.draw(name, seed, 200, "to 5°") for seed in range(3)]
+    found = [nw.find_sets(KEY, own.x) for own in surveys]
+    assert sum(set_counts.judge(*pair)[0] for pair in zip(surveys, found, strict=True)) >= 2
+    assert all(np.isfinite(sets.cone_degrees).all() for sets in found)
+
+
+def test_rounded_rows_describe_their_set_as_they_are_unless_they_pile_up(dtype):
+    steep = set_counts.poles(*np.round(set_counts.angles(two_sets()[:90])))
+    x = np.r_[steep, np.tile([0, 0, -1], (40, 1))].astype(dtype)
+    sets = nw.find_sets(KEY, x, shape="round")
+    assert_array_equal(sets.labels, np.repeat([0, 1], [90, 40]))
+    alone = nw.fit_watson(x[:90], kind="bipolar")
+    assert_allclose(sets.concentration[0], alone.concentration, rtol=1e-3)
+    assert degrees_between(sets.loc[1].astype(float), np.eye(3)[2]) < 0.05
+    # A normal error of 2° has κ = 1 / (2 σ²), and 40 rows estimate that to within 1 / √40.
+    assert_allclose(sets.concentration[1], 0.5 / np.radians(2) ** 2, rtol=2 / 40**0.5)
+
+
+@pytest.mark.parametrize(("step", "error"), [(0, 0), (1, 2), (5, 2.25), (10, 4.5)])
+def test_readings_are_spread_by_their_rounding_whatever_their_order_and_signs(step, error):
+    rng, x = np.random.default_rng(0), set_counts.draw("round sets", 0, 1000).x
+    x = set_counts.poles(*np.round(set_counts.angles(x) / step) * step) if step else x
+    moved, other = spread(x), spread(rng.permutation(x) * rng.choice([-1, 1], (1000, 1)))
+    assert_allclose(np.degrees(np.sqrt(np.sum((moved - x) ** 2) / 2000)), error, rtol=0.03)
+    assert_allclose(np.sort(abs(other), axis=0), np.sort(abs(moved), axis=0), atol=1e-9)
+
+
+def test_a_rare_set_leaves_a_fold_whole_but_a_large_one_at_its_pole_does_not():
+    rng = np.random.default_rng(0)
+    turn = rng.normal(0, 0.65, 300)
+    band = np.c_[np.sin(turn), np.cos(turn), rng.normal(0, 0.08, 300)]
+    for size, is_fold in [(8, True), (100, False)]:
+        sets = nw.find_sets(KEY, np.r_[band, about(rng, np.eye(3)[2:], [size], normal(0.07, 0.07))])
+        assert (len(sets.loc), sets.fold_axis is not None) == (2, is_fold)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.release
+def test_cones_cover_the_sets_on_a_cloud():
+    surveys = [set_counts.draw("two sets in a broad cloud", seed) for seed in range(40)]
+    covered = np.concatenate([set_counts.judge(s, nw.find_sets(KEY, s.x))[1] for s in surveys])
+    assert covered.sum() >= binom.ppf(0.002, len(covered), 0.95) > 0
 
 
 def test_a_folds_limbs_are_the_peaks_of_one_girdle():
