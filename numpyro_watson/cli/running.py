@@ -71,12 +71,13 @@ def read_surveys(arguments: Namespace) -> dict[str, Any]:
     """The orientations of each group of ``--by``, or of the whole table under an empty name."""
     from numpyro_watson.io.orientations import groups_in, open_table, orientations_in
 
-    columns, where = terminal.columns_from_flag(arguments.columns), arguments.where
-    options = terminal.where_from_flag(where), arguments.skip_bad_rows, arguments.unit
-    with open_table(arguments.table, columns, **_file_options(arguments)) as opened:
+    columns = terminal.columns_from_flag(arguments.columns)
+    options = [getattr(arguments, name) for name in ("skip_bad_rows", "unit", "decimal")]
+    with open_table(arguments.table, columns, **_file_options(arguments)) as (table, notes):
+        where = terminal.where_from_flag(arguments.where)
         if arguments.by:
-            return groups_in(*opened, unescaped(arguments.by), *options, arguments.decimal)
-        return {"": orientations_in(*opened, *options, arguments.decimal)}
+            return groups_in(table, notes, unescaped(arguments.by), where, *options)
+        return {"": orientations_in(table, notes, where, *options)}
 
 
 def _sets(arguments: Namespace) -> Any:
@@ -94,7 +95,7 @@ def _cluster(arguments: Namespace, matrix: Any) -> Any:
     if matrix is None:
         names = {n: [*map(unescaped, getattr(arguments, n))] for n in ("drop", "keep", "select")}
         answers = {n: getattr(arguments, n) for n in ("header", "missing_codes", "decimal")}
-        matrix = read_matrix(arguments.table, **names, **answers, **_file_options(arguments))
+        matrix = read_matrix(arguments.table, **(_file_options(arguments) | names | answers))
     profiles = as_profiles(matrix, arguments)
     say("{} rows x {} columns".format(*profiles.x.shape), *map(as_flags, profiles.notes))
     set_cache(not arguments.no_cache)

@@ -88,8 +88,8 @@ def text_lines(
     """Each line's number and text."""
     if is_guessed := encoding is None:
         # The library ranks encodings by a text's words, and takes "23°;22°" for Chinese. So it is
-        # offered wide encodings only if it sees their zero bytes, and valid UTF-8 comes first.
-        offered = _WIDE if b"\0" in start_of(file) else _NARROW
+        # offered wide encodings only if zero bytes are common, and valid UTF-8 comes first.
+        offered = _WIDE if 8 * start_of(file).count(0) > len(start_of(file)) else _NARROW
         valid = charset_normalizer.from_bytes(file.read(), threshold=math.inf, cp_isolation=offered)
         encoding = max((own.encoding for own in valid), key="utf_8".__eq__, default=offered[-1])
         del valid

@@ -86,7 +86,7 @@ def _group(
     """Join the caps that are kept. `shares` (n, K) parts each row's weight among the caps."""
     loc, every = np.asarray(fit.loc, float), np.arange(len(fit.loc))
     log_height = np.asarray(fit.log_prob(fit.loc), float)
-    purity = np.diagonal(np.asarray(fit.responsibilities(fit.loc)))
+    kappa, purity = np.asarray(fit.concentration), np.diag(fit.responsibilities(fit.loc))
     # Each cap's label at three levels: its set, its band, and all that it has met so far.
     top, band, met = (every.copy() for _ in range(3))
     # From the highest saddle down, as the contours would meet. Of equal ones, the shortest leads.
@@ -97,15 +97,13 @@ def _group(
             continue
         pair = top[[*arc.ends]]
         rows = [shares[:, top == k].sum(axis=1) for k in pair]
-        peaks = [
-            *map(Peak, loc[pair], log_height[pair], fit.concentration[pair], purity[pair], rows)
-        ]
+        peaks = [*map(Peak, loc[pair], log_height[pair], kappa[pair], purity[pair], rows)]
         are_two, weaker = are_two_sets(x, weight, shares[:, is_kept].sum(axis=1), peaks, arc)
         kept, other = pair[1 - weaker], pair[weaker]
         _join(met, kept, other)
         if not are_two:
             _join(top, kept, other)
-        is_filled = middle_share(x, sum(rows), *loc[pair]) > _MIN_MIDDLE_SHARE
+        is_filled = middle_share(x, rows[0] + rows[1], *loc[pair]) > _MIN_MIDDLE_SHARE
         if not are_two or (is_filled and arc.lowest > log_height[pair].min() + np.log(_GAP)):
             _join(band, kept, other)
 

@@ -158,7 +158,8 @@ def test_thousands_that_can_be_nothing_else_are_read():
         (workbook([["g"]])[:-30], "damaged workbook"),
         (b"\xd0\xcf\x11\xe0", "save it as .xlsx"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not text"),
-        (bytes(range(256)), "not text"),
+        (bytes(range(128)), "not text"),
+        (PLAIN.replace("x2", "x\0"), "line 3 holds null characters"),
     ],
     ids=short_name,
 )
