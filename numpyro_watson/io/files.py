@@ -39,7 +39,8 @@ _UNREADABLE = {  # by a pattern for the first bytes
     rb"%PDF-": "a PDF; save its table as CSV",
     _GZIP: "packed twice; unpack it",
 }
-_NARROW, _WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_MARKED = ["utf_16", "utf_32"]  # which are only taken for a file with their byte-order mark
+_NARROW, _WIDE = [*_MARKED, "utf_8", "cp1252"], [*_MARKED, "utf_16_be", "utf_16_le"]
 # An old Mac's, DOS's and central Europe's
 _ADVICE = f"give the file's encoding, as in {either('encoding', ['mac_roman', 'cp850', 'cp1250'])}"
 

@@ -60,7 +60,7 @@ def are_two_sets(
     `in_caps` (n,) is the part of each row's `weight` that is not scatter.
     """
     first, second = peaks
-    counted = weight - in_caps + first.rows + second.rows
+    counted = np.maximum(weight - in_caps, 0) + first.rows + second.rows
     scores = [
         _score(x, counted, own.rows, (own.axis, arc.saddle, other.axis))
         for own, other in (peaks, peaks[::-1])
@@ -109,7 +109,7 @@ def _score(
     both = at_peak + in_valley
     expected = both * widths[0] / sum(widths)
     deviance = 2 * (rel_entr(at_peak, expected) + rel_entr(in_valley, both - expected))
-    worth = both / np.maximum(sum(squares), 1e-300)  # of a unit of weight, in rows
+    worth = both / (sum(squares) + 1e-6)  # of a unit of weight, in rows; rounding errors have none
     return float(np.sqrt(np.max(deviance * worth, where=at_peak > expected + 1e-9, initial=0)))
 
 

@@ -33,6 +33,8 @@ def beside(headings, cells, above=""):
     ("content", "named"),
     [
         (PLAIN.encode("utf-8-sig"), []),
+        (f"# {'遺伝子' * 200}\n{PLAIN}".encode("utf-16"), ["line 1"]),
+        (PLAIN.encode("utf-32"), []),
         (PLAIN.encode("cp1252"), ["Windows-1252"]),
         (gzip.compress(TABS.encode("utf-16"), mtime=0), []),
         (PLAIN.replace(",", ";").replace(".", ","), ["decimal marks"]),
