@@ -1,11 +1,13 @@
 """What a cell holds: nothing, a number or text."""
 
+import io
 import re
 import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 
 from numpyro_watson.io.messages import TableError, option, quoted
 
@@ -73,9 +75,8 @@ class Numbers:
             self._decimal = None if both is None else ".,".replace(both[1], "")
         self._is_first = False
         # Python would read 1_0 as ten.
-        values = _floats(
-            cells if is_tidy else self._with_points(text).replace("_", "?").split("\t")
-        )
+        plain = text if is_tidy else self._with_points(text).replace("_", "?")
+        values = _floats(cells if is_tidy else plain.split("\t"), plain.encode(errors="replace"))
         if self._decimal is None:
             self._watch(text, np.isfinite(values), lines)
         return values.reshape(len(lines), -1)
@@ -119,8 +120,14 @@ class Numbers:
                     break
 
 
-def _floats(cells: Sequence[str]) -> np.ndarray:
-    """By the quickest way that serves: for numbers alone, with gaps, or with text too."""
+def _floats(cells: Sequence[str], joined: bytes) -> np.ndarray:
+    """By the quickest way that serves: for short decimals, any numbers, gaps, or text too."""
+    # pandas is five times as quick as Python, and as exact for up to 15 digits.
+    if not joined.translate(None, b"0123456789.+-NA\t") and max(map(len, cells)) <= 15:
+        with suppress(ValueError):
+            form = {"lineterminator": "\t", "skip_blank_lines": False, "na_values": MISSING}
+            column = pd.read_csv(io.BytesIO(joined + b"\t"), names=[0], dtype=float, **form)[0]
+            return column.to_numpy(copy=True)
     for values in (map(float, cells), map(float, map(_AS_NAN.get, cells, cells))):
         with suppress(ValueError):
             return np.fromiter(values, float, len(cells))

@@ -5,14 +5,14 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import chain, islice, tee
+from itertools import chain, islice
 from typing import NamedTuple, TypeVar
 
 from numpyro_watson.io import files
 from numpyro_watson.io.cells import MEASURE, narrowed
 from numpyro_watson.io.formats import MAGIC, declared_format, declared_rows
 from numpyro_watson.io.messages import TableError, option
-from numpyro_watson.io.separators import SPACES, WIDE_SPACES, cells_of, find_separator
+from numpyro_watson.io.separators import SPACES, WIDE_SPACES, find_separator, records
 
 SHEET = ""  # in place of a separator
 SKIPPED = "Skipped as titles, remarks or summaries"
@@ -163,24 +163,29 @@ def _head(items: Iterator[_Item], size_of: Callable[[_Item], int], enough: int) 
 
 
 def _split(lines: Iterator[tuple[int, str]], separator: str) -> Iterator[tuple[int, list[str]]]:
-    for number, text in lines:
-        # A quoted cell may go on in later lines, unless it is in a remark.
-        later = () if _REMARK.match(text) else (own for _, own in lines)
-        record, copy = tee(chain([text], later))
-        try:
-            cells, count = cells_of(record, separator)
-            if count > 1 and _swallows_rows(list(islice(copy, count)), separator):
+    taken: dict[int, str] = {}  # the lines of the record that is being read
+
+    def texts() -> Iterator[str]:
+        for number, text in lines:  # a lone quotation mark in a remark opens no cell
+            is_remark = not taken and _REMARK.match(text) and text.count('"') % 2
+            taken[number] = text.replace('"', "'") if is_remark else text
+            yield taken[number]
+
+    try:
+        for cells in records(texts(), separator):
+            if len(taken) > 1 and _swallows_rows([*taken.values()], separator):
                 raise csv.Error
-        except csv.Error:
-            fault = "a quotation mark that takes in later lines, as a ditto mark does"
-            raise TableError(f"line {number} has {fault}; write each cell out") from None
-        yield number, cells
+            yield min(taken), cells
+            taken.clear()
+    except csv.Error:
+        fault = "a quotation mark that takes in later lines, as a ditto mark does"
+        raise TableError(f"line {min(taken)} has {fault}; write each cell out") from None
 
 
 def _swallows_rows(lines: list[str], separator: str) -> bool:
     """Whether a record's lines are rows of their own, which a ditto or a stray mark has joined."""
-    cells_of(lines, separator, strict=True)  # raises if no mark closes the cell properly
-    rows = [cells_of([text.replace('"', "〃")], separator)[0] for text in lines if text.strip()]
+    next(records(lines, separator, strict=True))  # raises if no mark closes the cell properly
+    rows = [*records((text.replace('"', "〃") for text in lines if text.strip()), separator)]
     shapes = {tuple(bool(MEASURE.fullmatch(cell.strip("〃"))) for cell in row) for row in rows}
     is_ditto = "〃" in rows[0] and len(rows[0]) == len(rows[1])
     return is_ditto or (len(shapes) == 1 and any(*shapes))

@@ -6,7 +6,7 @@ General detectors of dialects split "42,5°;87°" at its comma, and know nothing
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from numpyro_watson.io.cells import MEASURE
 
@@ -18,15 +18,14 @@ _LINES_TO_JUDGE = 200
 _QUOTED = re.compile(r'(?<![^\s;|,])"((?:[^"]|"")*+)(?:"(?![^\s;|,])|\Z)')
 
 
-def cells_of(lines: Iterable[str], separator: str, strict: bool = False) -> tuple[list[str], int]:
-    """The cells of the first record, and the number of lines that it takes."""
+def records(lines: Iterable[str], separator: str, strict: bool = False) -> Iterator[list[str]]:
     if separator == SPACES:
         lines = (" ".join(text.split()) for text in lines)
     elif separator == WIDE_SPACES:
         lines, separator = (re.sub(r"\s{2,}", "\t", text.strip()) for text in lines), "\t"
     ended = (text + "\n" for text in lines)
     reader = csv.reader(ended, delimiter=separator, skipinitialspace=True, strict=strict)
-    return list(map(str.strip, next(reader))), reader.line_num
+    return (list(map(str.strip, cells)) for cells in reader)
 
 
 def find_separator(first_lines: list[str]) -> str:
@@ -60,7 +59,7 @@ def _has_wide_gaps(lines: list[str], data: list[str]) -> bool:
 
 
 def _cut(text: str, separator: str) -> list[str]:
-    return cells_of([text], separator)[0] or [""]
+    return next(records([text], separator)) or [""]
 
 
 def _holds_measure(text: str) -> bool:

@@ -35,6 +35,7 @@ def beside(headings, cells, above=""):
         (PLAIN.encode("utf-8-sig"), []),
         (f"# {'遺伝子' * 200}\n{PLAIN}".encode("utf-16"), ["line 1"]),
         (PLAIN.encode("utf-32"), []),
+        (PLAIN.replace("x2", '# as in,"the first\nx2'), ["line 3"]),
         (PLAIN.encode("cp1252"), ["Windows-1252"]),
         (gzip.compress(TABS.encode("utf-16"), mtime=0), []),
         (PLAIN.replace(",", ";").replace(".", ","), ["decimal marks"]),
@@ -82,6 +83,16 @@ def test_rows_may_be_named_with_a_hash(separator):
     found = read("# runs\ngene,a,b\n#1,1.5,2\n#2,3,4\n#3,5,6\n".replace(",", separator))
     assert_array_equal(found.x, [[1.5, 2], [3, 4], [5, 6]])
     assert (found.rows, found.columns) == (["#1", "#2", "#3"], ["a", "b"])
+
+
+@pytest.mark.parametrize("digits", [3, 13, 14, 17])
+def test_every_decimal_is_rounded_correctly(digits):
+    rng = np.random.default_rng(0)
+    scales = 10.0 ** rng.integers(0, 3, (300, 4))
+    cells = [[f"{v:.{digits}g}" for v in row] for row in rng.uniform(-9, 9, (300, 4)) * scales]
+    cells[0][0], cells[5][1], cells[9][2], cells[-1][-1] = "", "NA", "-", ""
+    exact = [[float(cell.strip("NA").rstrip("-") or "nan") for cell in row] for row in cells]
+    assert_array_equal(read(grid("abcd", cells)).x, exact)
 
 
 def test_names_and_headings_may_be_numbers():
