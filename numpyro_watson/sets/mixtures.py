@@ -20,7 +20,7 @@ SHAPES: dict[str, dict[str, Any]] = {"round": {"kind": "bipolar"}, "oval": {"fam
 # have brought no lower BIC.
 _STAGES, _PATIENCE = (range(1, 9), range(9, 19)), 2
 # The caps only have to outline the density, so their search is shorter than a default fit's.
-_QUICK = {"num_restarts": 8, "tol": 1e-5}
+_QUICK = {"num_restarts": 8, "num_swaps": 4, "tol": 1e-5}
 
 
 def best_caps(key: Array, x: np.ndarray, weight: np.ndarray, background: bool) -> MixtureFit:
