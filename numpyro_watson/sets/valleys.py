@@ -11,10 +11,11 @@ from scipy.special import rel_entr
 # has the degrees between the peaks, the lower one's fitted density over the saddle's, and the score
 # that is needed if either is less.
 _SCORES = [(15, 1.6, 5.0), (35, 3.0, 3.8), (91, 1.0, 2.8)]
-# A far peak needs less if it is alone and much the tighter, or large and well above the saddle.
-_FAR, _DEEP, _DISTINCT_SCORE = 40, 4.0, 2.0
-_ALONE, _TIGHTER, _LARGE = 0.8, 2.5, 0.25  # a purity, a ratio of κ, and a share of the rows
-_TIGHT_KAPPA = 30.0
+# Two peaks that each hold a large share of the rows are no clumps. They need one of these lower
+# scores, if they exceed its degrees and ratio of densities, and the smaller has so many rows.
+_LARGE, _SCORES_IF_LARGE = 0.25, [(40, 4.0, 0, 2.0), (15, 2.5, 35, 3.0)]
+# Nor is a far peak a clump if it has most of the density there, and is much the tighter.
+_FAR, _ALONE, _TIGHTER, _TIGHT_KAPPA, _SCORE_IF_TIGHT = 40, 0.8, 2.5, 30.0, 2.0
 # Rows are counted in strips along the line from a peak to its saddle. The way to the next peak is
 # cut into this many steps, and a strip's half-width is one of these multiples of the peak's spread.
 _STEPS, _ACROSS = 12, np.array([1.2, 2.0, 4.0])
@@ -69,11 +70,13 @@ def are_two_sets(
     degrees = np.degrees(np.arccos(min(abs(first.axis @ second.axis), 1)))
     depth = np.exp(min(first.log_height - arc.lowest, second.log_height - arc.lowest, 700))
     weak, strong = peaks[weaker], peaks[1 - weaker]
-    is_spike = weak.purity > _ALONE and weak.kappa > max(_TIGHTER * strong.kappa, _TIGHT_KAPPA)
-    is_large = min(first.rows.sum(), second.rows.sum()) > _LARGE * weight.sum() and depth > _DEEP
-    needed = next(score for near, slight, score in _SCORES if degrees < near or depth < slight)
-    needed = _DISTINCT_SCORE if degrees > _FAR and (is_spike or is_large) else needed
-    return scores[weaker] >= needed, weaker
+    size = min(first.rows.sum(), second.rows.sum())
+    needed = [score for near, slight, score in _SCORES if degrees < near or depth < slight][:1]
+    for far, deep, many, score in _SCORES_IF_LARGE if size > _LARGE * weight.sum() else ():
+        needed += [score] * bool(degrees > far and depth > deep and size > many)
+    is_tight = weak.kappa > max(_TIGHTER * strong.kappa, _TIGHT_KAPPA)
+    needed += [_SCORE_IF_TIGHT] * bool(degrees > _FAR and weak.purity > _ALONE and is_tight)
+    return scores[weaker] >= min(needed), weaker
 
 
 def _score(
