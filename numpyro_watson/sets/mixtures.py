@@ -19,8 +19,9 @@ SHAPES: dict[str, dict[str, Any]] = {"round": {"kind": "bipolar"}, "oval": {"fam
 # Numbers of caps are tried in two stages, each with one compiled program, until _PATIENCE in a row
 # have brought no lower BIC.
 _STAGES, _PATIENCE = (range(1, 9), range(9, 19)), 2
-# The caps only have to outline the density, so their search is shorter than a default fit's.
-_QUICK = {"num_restarts": 8, "num_swaps": 4, "tol": 1e-5}
+# The caps only have to outline the density, so their search is shorter than a default fit's. With
+# half as many swaps, it sometimes leaves a rare set in the background.
+_QUICK = {"num_restarts": 8, "num_swaps": 10, "tol": 1e-5}
 
 
 def best_caps(key: Array, x: np.ndarray, weight: np.ndarray, background: bool) -> MixtureFit:
