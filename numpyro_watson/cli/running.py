@@ -95,7 +95,8 @@ def _cluster(arguments: Namespace, matrix: Any) -> Any:
     if matrix is None:
         names = {n: [*map(unescaped, getattr(arguments, n))] for n in ("drop", "keep", "select")}
         answers = {n: getattr(arguments, n) for n in ("header", "missing_codes", "decimal")}
-        matrix = read_matrix(arguments.table, **(_file_options(arguments) | names | answers))
+        options: dict[str, Any] = _file_options(arguments) | names | answers
+        matrix = read_matrix(arguments.table, **options)
     profiles = as_profiles(matrix, arguments)
     say("{} rows x {} columns".format(*profiles.x.shape), *map(as_flags, profiles.notes))
     set_cache(not arguments.no_cache)
