@@ -217,4 +217,5 @@ def test_the_quickstarts_released_flags():
     Path("t.csv").write_text("\n".join(map(",".join, rows)), encoding="cp1250")
     flags = "--log --no-centre --transpose --no-header --encoding cp1250 --seed 3 --groups 2"
     quickstart.main(["t.csv", *flags.split(), "--picture", "p.svg", "--labels", "l.csv"])
-    assert [int(row[1]) for row in records("l.csv")[1:]] == list(planted + 1)
+    headings, *labelled = records("l.csv")
+    assert [int(row[headings.index("group")]) for row in labelled] == list(planted + 1)
