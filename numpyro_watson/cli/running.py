@@ -72,9 +72,9 @@ def read_surveys(arguments: Namespace) -> dict[str, Any]:
     from numpyro_watson.io.orientations import groups_in, open_table, orientations_in
 
     columns = terminal.columns_from_flag(arguments.columns)
+    where = terminal.where_from_flag(arguments.where)
     options = [getattr(arguments, name) for name in ("skip_bad_rows", "unit", "decimal")]
     with open_table(arguments.table, columns, **_file_options(arguments)) as (table, notes):
-        where = terminal.where_from_flag(arguments.where)
         if arguments.by:
             return groups_in(table, notes, unescaped(arguments.by), where, *options)
         return {"": orientations_in(table, notes, where, *options)}
