@@ -36,6 +36,7 @@ _POWERS = np.array([1, 0, 2, 8] * 2)
 # Rows within this squared distance of a candidate are left out of its gain.
 _OWN_ROW = 1e-5
 _TWIN_CHANCE = _TWIN_TURN = 0.5  # a twin turns about this fraction of the way to its row
+_LEAST_COS = 1e-3
 
 
 class Move(NamedTuple):
@@ -132,8 +133,8 @@ def _grow(
         candidates = seeding.candidates(rows, jnp.roll(rows, 1, 0), across, own[:, :1], base.form)
         seeds, gain = _best_seeds(sample, seeding, candidates, log_share, state.top, spread)
         is_twin = (own[:, 1] < _TWIN_CHANCE * ~move.is_exchange) | (gain <= 0)
-        is_twin &= jnp.any(kept) & spread
-        twins = _twins(family, base.components, kept, rows[0])
+        twins, is_turned = _twins(family, base.components, kept, rows[0])
+        is_twin &= jnp.any(kept) & spread & is_turned
         new = where_each(is_twin, twins, family.from_round(seeds))
         new = jax.tree.map(lambda leaf: leaf[jnp.minimum(rank, batch - 1)], new)
         top, distance = _cover(sample, seeding, seeds, jnp.where(is_twin, -jnp.inf, log_share))
@@ -147,8 +148,11 @@ def _grow(
     return lax.while_loop(lambda state: jnp.any(state.wanted), add_batch, first).components
 
 
-def _twins(family: Steps, parents: Components, kept: Array, rows: Array) -> Components:
-    """Copy the component whose axis is nearest to each of the `rows`, and turn it towards that."""
+def _twins(family: Steps, parents: Any, kept: Array, rows: Array) -> tuple[Components, Array]:
+    """Copy the component whose axis is nearest to each of the `rows`, and turn it towards that.
+
+    Also return which have turned. A row at a right angle leaves a copy, which EM can never part.
+    """
     loc, rows = family.as_given(parents.loc), family.as_given(rows)
     parent = jnp.argmax(jnp.where(kept, square(rows @ adjoint(loc)), -1), axis=1)
     twins, loc = jax.tree.map(lambda leaf: leaf[parent], parents), loc[parent]
@@ -162,7 +166,7 @@ def _twins(family: Steps, parents: Components, kept: Array, rows: Array) -> Comp
         return family.as_stored(axes).reshape(stored.shape)
 
     loc, axes = jax.tree.map(turn, (twins.loc, twins.axes))
-    return twins._replace(loc=loc, axes=axes)
+    return twins._replace(loc=loc, axes=axes), abs(cos[:, 0]) > _LEAST_COS
 
 
 def _cover(
