@@ -21,7 +21,7 @@ from numpyro_watson.inputs.tables import check_table
 from numpyro_watson.inputs.weights import weights_as_rows
 from numpyro_watson.runtime.results import Result
 from numpyro_watson.sets.contours import girdle_peaks
-from numpyro_watson.sets.laws import Errors, are_oval, fit_laws, has_strays
+from numpyro_watson.sets.laws import Errors, are_oval, fit_laws, has_strays, scaled
 from numpyro_watson.sets.mixtures import (
     MIN_ROWS_PER_SET,
     SHAPES,
@@ -30,6 +30,7 @@ from numpyro_watson.sets.mixtures import (
     most_sets,
 )
 from numpyro_watson.sets.peaks import Grouping, group_caps, log_area
+from numpyro_watson.sets.repeats import design_effect
 from numpyro_watson.sets.rounding import spread, unpiled
 
 _LEVEL = 1e-6  # a row that rises by less is horizontal, as the pole of a plane that dips 90° is
@@ -46,7 +47,8 @@ class Sets(Result):
         weights: the sets' shares of the rows, ``(K,)``.
         labels: each row's most probable set, ``(n,)``. It is −1 for scatter, and for a row of
             weight zero.
-        cone_degrees: the half-angles ``(K,)`` of robust 95% confidence cones about `loc`.
+        cone_degrees: the half-angles ``(K,)`` of robust 95% confidence cones about `loc`. They
+            allow for repeated readings of one face.
         fold_axis: the normal ``(3,)`` of the heaviest set that is a girdle, or None if none is.
         is_girdle: which sets are girdles, ``(K,)``.
         peaks: for each set, the axes ``(m, p)`` of its peaks. Only a girdle has more than one.
@@ -154,12 +156,13 @@ def find_sets(
 
     moved = spread(rows)
     mixture, grouping = _peaks(key, moved, weight, "oval" in shapes, True in backgrounds)
+    widening = design_effect(mixture, rows, weight) ** 0.5
     rows = unpiled(rows, moved, weight[:, None] * _memberships(mixture, grouping, rows))
     are_peaks = sizes is None or len(grouping.tops) in sizes
     if not are_peaks:
         mixture = best_of_sizes(key, rows, weight, sizes or (), list(product(shapes, backgrounds)))
         grouping = _each_alone(mixture)
-    sets = _describe(mixture, grouping, rows, weight, shapes, background, are_peaks)
+    sets = _describe(mixture, grouping, rows, weight, shapes, background, are_peaks, widening)
 
     labels, padding = np.full(len(table), -1), ((0, 0), (0, table.shape[1] - rows.shape[1]))
     labels[is_counted] = sets.labels
@@ -232,7 +235,9 @@ def _describe(
     shapes: list[str],
     background: bool | None,
     are_peaks: bool,
+    widening: float,
 ) -> Sets:
+    """Give each set its law, whose standard errors are multiplied by `widening`."""
     tops = list(grouping.tops[np.argsort(-weight @ _memberships(mixture, grouping, x))])
     set_of = np.array(
         [tops.index(k) if k >= 0 else -1 for k in grouping.top] + [-1] * has_background(mixture)
@@ -255,6 +260,7 @@ def _describe(
         is_oval = shapes == ["oval"] or any(is_girdle) or are_oval(x, weight, chance[:, :-1])
         is_oval = is_oval and "oval" in shapes
         law, errors = fit_laws(x, weight, chance[:, :-1], is_oval, has_cloud)
+    errors = errors and scaled(errors, law.kappa, widening, widening, widening)
     shares = (weight @ chance / weight.sum()).astype(x.dtype)
     peaks = [
         girdle_peaks(x, weight * chance[:, k], law.axes[k]) if is_girdle[k] else mixture.loc[[top]]

@@ -64,11 +64,11 @@ def fit_laws(
         errors = jax.device_get(uncertainty(x, fit, sample_weight=shares, robust=True))
         law = jax.tree.map(lambda leaf: np.asarray(leaf)[0], components_of(fit))
         squares = (x @ (law.axes if is_oval else law.loc[None]).T).astype(float) ** 2
-        parts.append((law, _widened(errors, law.kappa, squares, weight, own, 1 + has_cloud)))
+        parts.append((law, _doubted(errors, law.kappa, squares, weight, own, 1 + has_cloud)))
     return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
 
 
-def _widened(
+def _doubted(
     errors: Any, kappa: Any, squares: np.ndarray, weight: np.ndarray, own: np.ndarray, times: int
 ) -> Errors:
     """Allow for the doubt about which rows belong to the set, whose probabilities are `own` (n,).
@@ -84,11 +84,19 @@ def _widened(
 
     of_axis = ratio(squares * (1 - squares).clip(min=0))
     of_kappa = ratio((squares - np.average(squares, axis=0, weights=weight * own)) ** 2)
-    kappa, of_kappa = np.asarray(kappa)[..., None], of_kappa.reshape(np.shape(kappa))
-    ends = kappa + (errors.concentration_interval - kappa) * of_kappa[..., None]
+    return scaled(errors, kappa, of_axis[0], of_axis[-1], of_kappa.reshape(np.shape(kappa)))
+
+
+def scaled(errors: Any, kappa: Any, of_axis: Any, of_normal: Any, of_kappa: Any) -> Errors:
+    """Multiply the errors of a law's mean axis, of its normal and of its κ by these factors."""
+    kappa = np.asarray(kappa)[..., None]
+    ends = (
+        kappa
+        + (errors.concentration_interval - kappa) * np.asarray(of_kappa, kappa.dtype)[..., None]
+    )
     ends = np.where(ends * kappa > 0, ends, 0)
     angles = {
-        name: np.minimum(value * of_axis[-1 if name.startswith("normal") else 0], 90)
+        name: np.minimum(value * (of_normal if name.startswith("normal") else of_axis), 90)
         for name, value in vars(errors).items()
         if name.endswith("degrees")
     }

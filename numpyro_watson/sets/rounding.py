@@ -18,8 +18,8 @@ _PILED, _MEMBER = 0.1, 0.5  # of the error's variance, and of a row's weight
 _STRIDES = 1.2207440846 ** -np.arange(1, 4)  # Roberts's sequence, which fills a cube evenly
 
 
-def reading_error(x: np.ndarray) -> float:
-    """Return the error in radians of unit rows that are rounded field readings, and otherwise 0."""
+def reading_step(x: np.ndarray) -> float:
+    """Return the step in radians of unit rows that are rounded field readings, and otherwise 0."""
     if x.shape[1] > 3:
         return 0.0
     bearing = np.degrees(np.arctan2(*x.T[:2]))
@@ -32,13 +32,14 @@ def reading_error(x: np.ndarray) -> float:
         return 0.0
     telling = [angle[~is_on(angle, 90)] for angle in (bearing, tilt)]
     steps = (s for s in _STEPS for own in telling if is_on(own, s).sum() > _MOST * len(own) + 2)
-    return np.radians(max(_LEAST_ERROR, _ERROR_PER_STEP * max(steps, default=1)))
+    return np.radians(max(steps, default=1))
 
 
 def spread(x: np.ndarray) -> np.ndarray:
     """Move each unit row by its reading error. Neither the rows' order nor their signs matter."""
-    if not (error := reading_error(x.astype(float))):
+    if not (step := reading_step(x.astype(float))):
         return x
+    error = max(np.radians(_LEAST_ERROR), _ERROR_PER_STEP * step)
     sign = np.where(x @ _STRIDES[: x.shape[1]] < 0, -1, 1)[:, None]
     rank = np.argsort(np.lexsort((sign * x).round(4).T))
     offsets = ndtri((0.5 + (1 + rank[:, None]) * _STRIDES[: x.shape[1]]) % 1)

@@ -86,6 +86,15 @@ def test_readings_are_spread_by_their_rounding_whatever_their_order_and_signs(st
     assert_allclose(np.sort(abs(other), axis=0), np.sort(abs(moved), axis=0), atol=1e-9)
 
 
+@pytest.mark.parametrize("num_sets", [None, 3])
+def test_copies_of_the_rows_do_not_narrow_the_cones(num_sets):
+    """Taken as new rows, nine copies would narrow them to a third."""
+    x, options = two_sets((40, 30)), {"num_sets": num_sets, "shape": "round", "background": False}
+    once, sets = nw.find_sets(KEY, x, **options), nw.find_sets(KEY, np.tile(x, (9, 1)), **options)
+    assert sets.cone_degrees.dtype == sets.errors.concentration_interval.dtype == sets.loc.dtype
+    assert sets.cone_degrees.min() > 0.6 * once.cone_degrees.min()
+
+
 def test_a_rare_set_leaves_a_fold_whole_but_a_large_one_at_its_pole_does_not():
     rng = np.random.default_rng(0)
     turn = rng.normal(0, 0.65, 300)
@@ -98,10 +107,13 @@ def test_a_rare_set_leaves_a_fold_whole_but_a_large_one_at_its_pole_does_not():
 @pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.release
-def test_cones_cover_the_sets_on_a_cloud():
-    surveys = [set_counts.draw("two sets in a broad cloud", seed) for seed in range(40)]
+@pytest.mark.parametrize(
+    ("name", "rate"), [("two sets in a broad cloud", 0.95), ("each face read three times", 0.9)]
+)
+def test_cones_cover(name, rate):
+    surveys = [set_counts.draw(name, seed) for seed in range(40)]
     covered = np.concatenate([set_counts.judge(s, nw.find_sets(KEY, s.x))[1] for s in surveys])
-    assert covered.sum() >= binom.ppf(0.002, len(covered), 0.95) > 0
+    assert covered.sum() >= binom.ppf(0.002, len(covered), rate) > 0
 
 
 def test_a_folds_limbs_are_the_peaks_of_one_girdle():
