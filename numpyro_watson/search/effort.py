@@ -20,6 +20,7 @@ _AMPLE_ROWS, _AMPLE_WORK = 24_576, 2**21
 # many, whose gains grow with the columns.
 _FINE_TOL, _COARSE_TOL = 1e-6, 3e-4
 _SAME_OPTIMUM = 1e-4  # in the same unit
+_ROWS_FOR_RIVALS = 100  # in a component. With far fewer, rival optima are many, and mere chance
 
 
 class Effort(NamedTuple):
@@ -44,11 +45,12 @@ class Asked(NamedTuple):
     num_swaps: int | None
     spread: bool  # whether new components go where the rows are explained worst
 
-    def effort(self, size: int, background: bool, dim: int) -> Effort:
+    def effort(self, size: int, background: bool, num_rows: int, dim: int) -> Effort:
         few = min(_FEW_COMPONENTS / size, 1)
         restarts = self.num_restarts or max(np.clip(3 * size, 16, 30) * few**4, 1)
         # With many columns a row holds on to its component, so runs are short and optima many.
-        swaps, further = max(6 * few**4, np.log2(dim) / 2 - 2, 2), 3 * few**4
+        swaps = max(6 * few**4, np.log2(dim) / 2 - 2, 2)
+        further = 3 * few**4 * min(num_rows / size / _ROWS_FOR_RIVALS, 1) ** 3
         if self.num_swaps is not None or size + background == 1:
             swaps, further = self.num_swaps or 0, 0
         care = np.clip(swaps / 8, 1, 12)  # a long search ends among optima that differ by little

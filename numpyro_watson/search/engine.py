@@ -80,7 +80,7 @@ class Engine:
             is_little = Work(capacity(num_rows, width), source.row_cost, _SHARED_SIZE).is_little
             size = max(size, _SHARED_SIZE) if is_little and is_plain_call(source) else size
             size += num_spare(size)
-        self._key, self._model, self._start = key, model, start
+        self._key, self._model, self._start, self._num_rows = key, model, start, num_rows
         self._labels = model.labels(size + model.background)
         self._table = source.blocks(sample, extras)
 
@@ -100,7 +100,7 @@ class Engine:
         active = self._labels < size
         mixture, valid = table.run(_begin, len(active), model, active, stopping, parameters, chain)
         first = Solution.unscored(mixture, SEED_STEP if parameters is None else 0)
-        effort = asked and asked.effort(size, model.background, model.family.dim)
+        effort = asked and asked.effort(size, model.background, self._num_rows, model.family.dim)
         plan = Plan(model, stopping, np.int32(size), effort, valid)
 
         def result(found: Solution) -> Fit:
