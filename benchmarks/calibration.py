@@ -17,10 +17,10 @@ from numpyro.infer import Predictive
 from scipy.stats import chisquare
 
 import numpyro_watson as nw
-from numpyro_watson.bayes.models.problem import Problem, set_up
-from numpyro_watson.bayes.models.sites import law_of, pooled
-from numpyro_watson.bayes.models.table import Table, mixture_log_density
+from numpyro_watson.bayes.problem import Problem, set_up
 from numpyro_watson.bayes.samplers.chains import run_chains
+from numpyro_watson.bayes.sites import law_of, pooled
+from numpyro_watson.bayes.table import Table, mixture_log_density
 from numpyro_watson.families.components import Parameters
 from numpyro_watson.tables.rows import dense_rows
 

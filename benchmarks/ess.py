@@ -15,12 +15,12 @@ import numpy as np
 from workloads import Workload, draw, draw_overlapping
 
 import numpyro_watson as nw
-from numpyro_watson.bayes.models.problem import set_up
+from numpyro_watson.bayes.diagnostics import mixing
+from numpyro_watson.bayes.problem import set_up
 from numpyro_watson.bayes.samplers.chains import run_chains
 from numpyro_watson.bayes.samplers.sampling import assess
 from numpyro_watson.bayes.samplers.starts import chain_starts
-from numpyro_watson.bayes.tools.diagnostics import mixing
-from numpyro_watson.families.watson import coordinates
+from numpyro_watson.families.watson import priors as coordinates
 
 WORKLOADS = [Workload(5000, 3, (-50, 20, 50, 100)), Workload(5000, 30, (20, 30, 40, 50, 60))]
 SAMPLERS = ["gibbs", "nuts", "uncharted"]  # the last is NUTS with the default transform

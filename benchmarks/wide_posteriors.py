@@ -44,7 +44,7 @@ def five_caps(dim: int, num_rows: int = 2000) -> tuple[np.ndarray, np.ndarray]:
 
 def sweep() -> None:
     # Imported here, since the checkout that `beside` compares with may keep them elsewhere.
-    from numpyro_watson.bayes.models.problem import set_up
+    from numpyro_watson.bayes.problem import set_up
     from numpyro_watson.bayes.samplers.chains import run_chains
     from numpyro_watson.bayes.samplers.starts import chain_starts
 

@@ -19,15 +19,14 @@ from numpyro_watson.em.model import Model
 from numpyro_watson.families.components import take
 from numpyro_watson.families.registry import FAMILIES, family_named
 from numpyro_watson.fit.diagnostics import ConvergenceWarning, warn_unless_converged
-from numpyro_watson.fit.diametrical import diametrical_clustering
-from numpyro_watson.fit.mixture import fit_mixture
 from numpyro_watson.fit.prediction import angles, log_prob, open_for, to_axes
 from numpyro_watson.fit.results import as_parameters, each_row, family_of, labeller
 from numpyro_watson.inputs.arrays import refuse_masked
 from numpyro_watson.inputs.checks import check_count, check_option
 from numpyro_watson.inputs.memory import require_memory
-from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.inputs.tables import check_enough_rows, check_weights, count_rows
+from numpyro_watson.public import diametrical_clustering, fit_mixture
+from numpyro_watson.tracing import usual_promotion
 
 try:
     from sklearn import base, exceptions

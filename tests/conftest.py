@@ -66,8 +66,6 @@ def pytest_collection_modifyitems(config, items):
     items.sort(key=lambda item: list(EFFORTS).index(_effort(item)))
     names = {item.nodeid for item in items}
     for item in items:
-        if isinstance(item, pytest.DoctestItem):
-            item.add_marker("slow")
         if item.get_closest_marker("slow") and _repeats_in_float64(item, names):
             item.add_marker("release")
         if item.get_closest_marker("slow") and not config.getoption("--slow"):
@@ -130,7 +128,7 @@ def tol(dtype):
 @pytest.fixture
 def small_sample(monkeypatch):
     """Make the search try its starts on a sample, even if the table has only thousands of rows."""
-    monkeypatch.setattr("numpyro_watson.search.effort._AMPLE_ROWS", 0)
+    monkeypatch.setattr("numpyro_watson.search.rounds._AMPLE_ROWS", 0)
 
 
 @pytest.fixture

@@ -20,13 +20,13 @@ PUBLIC = {
     for name in module.__all__
 }
 LAYERS = [
+    "tracing",
     "geometry",
-    "unpacking",
     "inputs",
-    "orientations",
     "special",
     "distributions",
     "runtime",
+    "orientations",
     "tables",
     "linalg",
     "families",
@@ -133,11 +133,11 @@ def test_only_a_familys_own_fronts_import_it():
         if not module.startswith(
             (f"families.{family}.", "families.registry", "bayes.samplers.gibbs")
         )
-    } == {("fit.watson", "watson"), ("fit.bingham", "bingham")}
+    } == {("fit.single", "watson"), ("fit.single", "bingham")}
 
 
 def test_the_special_functions_and_the_laws_stand_alone():
-    helpers = {"geometry", "inputs.arrays", "inputs.checks", "inputs.promotion"}
+    helpers = {"geometry", "inputs.arrays", "inputs.checks", "tracing"}
 
     def is_inside(module):
         name = module.removeprefix("numpyro_watson.")

@@ -11,8 +11,7 @@ from numpyro.distributions import Distribution, LogNormal
 
 import numpyro_watson as nw
 from numpyro_watson.families.components import Components
-from numpyro_watson.families.family import Family
-from numpyro_watson.families.priors import Priors
+from numpyro_watson.families.family import Family, Priors
 from numpyro_watson.families.steps import Update
 from numpyro_watson.geometry import log_sphere_area
 

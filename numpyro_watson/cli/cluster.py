@@ -9,8 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from numpyro_watson.cli.gaps import fill_gaps
-from numpyro_watson.cli.profiles import Profiles
+from numpyro_watson.cli.profiles import Profiles, fill_gaps
 from numpyro_watson.cli.saving import Writer, csv_writer, table_writer, with_columns
 from numpyro_watson.cli.terminal import printable, say
 from numpyro_watson.fit.mixture import fit_mixture

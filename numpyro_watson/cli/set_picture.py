@@ -11,9 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from numpyro_watson import plot
-from numpyro_watson.cli.conventions import in_short, line_in_short
 from numpyro_watson.cli.saving import Writer
-from numpyro_watson.cli.survey import Survey
+from numpyro_watson.cli.survey import Survey, in_short, line_in_short
 from numpyro_watson.cli.terminal import printable
 from numpyro_watson.plot.common import point_style
 from numpyro_watson.plot.net import project

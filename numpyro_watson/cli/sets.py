@@ -8,9 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from numpyro_watson.cli.conventions import angles_of, in_short, line_in_short, trend_and_plunge
 from numpyro_watson.cli.saving import Writer, table_writer, with_columns
-from numpyro_watson.cli.survey import Survey, analyse, kish
+from numpyro_watson.cli.survey import (
+    Survey,
+    analyse,
+    angles_of,
+    in_short,
+    kish,
+    line_in_short,
+    trend_and_plunge,
+)
 from numpyro_watson.cli.terminal import as_flags, say
 from numpyro_watson.io import Orientations
 from numpyro_watson.sets.mixtures import MIN_ROWS_PER_SET

@@ -19,8 +19,8 @@ from numpyro_watson.distributions.bingham_prior import log_stretch
 from numpyro_watson.distributions.constraints import complex_matrix, complex_positive_definite
 from numpyro_watson.geometry import adjoint, num_parts_of, product
 from numpyro_watson.inputs.arrays import float_dtype
-from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.spectral import from_spectrum, principal_axes
+from numpyro_watson.tracing import usual_promotion
 
 _LOG_VARIANCE_SCALE = 3.0  # as in BinghamPrior
 

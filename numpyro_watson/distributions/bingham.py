@@ -12,28 +12,24 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import lazy_property, validate_sample
 
-from numpyro_watson.distributions import bingham_derivatives
+from numpyro_watson.distributions import bingham_density
 from numpyro_watson.distributions.arguments import (
     check_sample_shape,
     check_second_moment,
     check_value,
 )
 from numpyro_watson.distributions.bingham_density import Spectrum, spectrum_of
-from numpyro_watson.distributions.bingham_sampler import sample_along_axes
-from numpyro_watson.distributions.bingham_velocity import velocity
-from numpyro_watson.distributions.constraints import are_orthonormal, projective
-from numpyro_watson.distributions.transforms import refuse_mean_as_start
+from numpyro_watson.distributions.bingham_sampler import sample_along_axes, velocity
+from numpyro_watson.distributions.constraints import (
+    are_orthonormal,
+    projective,
+    refuse_mean_as_start,
+)
 from numpyro_watson.geometry import canonical_sign, dot, orthonormalize, renormalize
 from numpyro_watson.inputs.arrays import Reals, concrete
-from numpyro_watson.inputs.checks import (
-    check_key,
-    is_traced,
-    require,
-    require_broadcastable,
-    spoil_unless,
-)
-from numpyro_watson.inputs.promotion import usual_promotion
+from numpyro_watson.inputs.checks import check_key, require, require_broadcastable, spoil_unless
 from numpyro_watson.special.spectral import from_spectrum
+from numpyro_watson.tracing import is_traced, usual_promotion
 
 Shape = tuple[int, ...]
 _MAX_OVERLAP = 0.02  # the error in a product of two axes that `orthonormalize` still removes
@@ -269,14 +265,14 @@ def _log_prob(parameters: Array | Spectrum, value: Array) -> Array:
     parameters, value = jax.tree.map(lambda leaf: leaf.astype(dtype), (parameters, value))
     if isinstance(parameters, Spectrum):
         return spectrum(parameters).log_density(renormalize(value))
-    return bingham_derivatives.log_density(_symmetric(parameters), renormalize(value))
+    return bingham_density.log_density(_symmetric(parameters), renormalize(value))
 
 
 @jax.jit
 def _log_normalizer(parameters: Array | Spectrum) -> Array:
     if isinstance(parameters, Spectrum):
         return spectrum(parameters).log_normalizer()
-    return bingham_derivatives.log_normalizer(_symmetric(parameters))
+    return bingham_density.log_normalizer(_symmetric(parameters))
 
 
 @jax.jit
@@ -290,7 +286,7 @@ def _mode(parameters: Array | Spectrum) -> Array:
 def _second_moment(parameters: Array | Spectrum) -> Array:
     if isinstance(parameters, Spectrum):
         return spectrum(parameters).second_moment()
-    return bingham_derivatives.second_moment(_symmetric(parameters))
+    return bingham_density.second_moment(_symmetric(parameters))
 
 
 @jax.jit
@@ -304,7 +300,7 @@ def _variance(parameters: Array | Spectrum) -> Array:
 def _entropy(parameters: Array | Spectrum) -> Array:
     if isinstance(parameters, Spectrum):
         return spectrum(parameters).entropy()
-    return bingham_derivatives.entropy(_symmetric(parameters))
+    return bingham_density.entropy(_symmetric(parameters))
 
 
 @jax.jit

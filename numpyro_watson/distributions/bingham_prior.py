@@ -22,9 +22,9 @@ from numpyro_watson.distributions.constraints import is_hermitian
 from numpyro_watson.geometry import dot
 from numpyro_watson.inputs.arrays import Reals, concrete, real_array
 from numpyro_watson.inputs.checks import check_count, check_key, require
-from numpyro_watson.inputs.promotion import usual_promotion
-from numpyro_watson.special.quadrature import log_mean_decay
+from numpyro_watson.special.moments import log_mean_decay
 from numpyro_watson.special.spectral import from_spectrum, in_basis, principal_axes
+from numpyro_watson.tracing import usual_promotion
 
 _TOLERANCE = 1e-4  # of a matrix's trace, relative to its largest entry
 _NEWTON_STEPS = 8  # enough for float64 at any p and eigenvalues, by trial

@@ -17,8 +17,8 @@ from numpyro.distributions.util import validate_sample
 
 from numpyro_watson.distributions.arguments import check_sample_shape
 from numpyro_watson.inputs.arrays import AnyArray, Reals, float_dtype
-from numpyro_watson.inputs.checks import check_count, check_key, check_option, is_traced
-from numpyro_watson.inputs.promotion import usual_promotion
+from numpyro_watson.inputs.checks import check_count, check_key, check_option
+from numpyro_watson.tracing import is_traced, usual_promotion
 
 _SIGNS = {"auto": 0, "bipolar": 1, "girdle": -1}
 KINDS = tuple(_SIGNS)  # the signs of κ that a prior or a fit may be held to

@@ -9,21 +9,19 @@ import numpy as np
 from jax import Array, lax
 from numpyro.distributions import kl_divergence
 
-from numpyro_watson.distributions.angular_formulas import angular_kl
 from numpyro_watson.distributions.angular_gaussian import (
     AngularGaussian,
     ComplexAngularGaussian,
+    angular_kl,
     shift_and_factor,
 )
 from numpyro_watson.distributions.bingham import Bingham, bingham_kl, parameters_of
 from numpyro_watson.distributions.bingham_density import Spectrum
-from numpyro_watson.distributions.uniform import ProjectiveUniform
-from numpyro_watson.distributions.watson import ComplexWatson, Watson
-from numpyro_watson.distributions.watson_formulas import watson_kl
+from numpyro_watson.distributions.watson import ComplexWatson, ProjectiveUniform, Watson, watson_kl
 from numpyro_watson.geometry import dot, log_sphere_area
 from numpyro_watson.inputs.arrays import check_size, float_dtype
 from numpyro_watson.inputs.checks import require_broadcastable
-from numpyro_watson.inputs.promotion import usual_promotion
+from numpyro_watson.tracing import usual_promotion
 
 Angular = AngularGaussian | ComplexAngularGaussian
 Law = Watson | ComplexWatson | Bingham | ProjectiveUniform | Angular

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_watson.geometry import dot, num_parts_of, square
-from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.kummer import watson_moments, watson_shape
-from numpyro_watson.special.quadrature import difference
+from numpyro_watson.special.moments import difference
 from numpyro_watson.special.watson_rule import Latitude, Profile
+from numpyro_watson.tracing import usual_promotion
 
 # The envelope is a staircase over the profile's window, which scales with the peak, so most
 # proposals are accepted whatever p and κ are. The mass outside the window is below the resolution

@@ -16,12 +16,10 @@ import numpy as np
 from jax import Array, lax
 
 from numpyro_watson.em.m_step import m_step, too_light
-from numpyro_watson.em.model import Model, Stopping
-from numpyro_watson.em.stopping import has_settled
+from numpyro_watson.em.model import Model, Stopping, has_settled
 from numpyro_watson.families.components import Mixture
 from numpyro_watson.families.steps import SEED_STEP, Stage, Sums
-from numpyro_watson.runtime.control import branch, repeat
-from numpyro_watson.runtime.host import namespace, to_host
+from numpyro_watson.runtime.host import branch, namespace, repeat, to_host
 from numpyro_watson.tables.sources import AnyBlocks
 
 _PATIENCE = 20  # stochastic EM stops after this many iterations with no better likelihood

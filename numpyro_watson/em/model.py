@@ -1,14 +1,17 @@
-"""The model that EM fits, and the options that say when to stop."""
+"""The model that EM fits, and when it stops."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from numpyro_watson.em.labels import IndependentLabels
+from numpyro_watson.families.components import Mixture
 from numpyro_watson.families.steps import Steps
+from numpyro_watson.geometry import FLOAT32_RESOLUTION
 
 
 @jax.tree_util.register_static
@@ -47,3 +50,47 @@ class Stopping(NamedTuple):
     max_iter: Array
     tol: Array
     min_weight: Array
+
+
+# EM's test of convergence, which works even if ``tol`` is below the rounding error of the score.
+#
+# The score is the objective that EM maximises: for a mixture, the mean log-likelihood up to a
+# constant.
+
+
+def has_settled(
+    model: Model,
+    mixture: Mixture,
+    scores: tuple[Array, Array],
+    rows_moved: Array,
+    distance: Array,
+    tol: Array,
+) -> Array:
+    """Return whether the iteration that led to `mixture` changed the score by less than `tol`.
+
+    `scores` are the values before and after that iteration. The answer is always false if `tol` is
+    zero.
+
+    If the score's rounding error exceeds `tol`, the change need only be below that error. Rounding
+    could then hide a slow climb, so a second test applies. Under hard assignment, `rows_moved`
+    (K,), the net change in each component's number of rows, must be zero. Under soft assignment in
+    float32, `distance` must be below `tol`, or below its own rounding error. It is the squared
+    distance that the parameters moved in the Fisher metric, which is about what a slow EM step adds
+    to the score.
+    """
+    (before, after), eps = scores, jnp.finfo(tol.dtype).eps
+    sharpness = model.family.sharpness(mixture.components)
+    # Rounding error grows with the sharpness, which is the range of a log-density. It stops growing
+    # at `most`, since float32 computes sharper log-densities from the residuals x − (μ·x)μ.
+    most = model.family.dim / FLOAT32_RESOLUTION if tol.dtype == jnp.float32 else jnp.inf
+    size = 16 * jnp.maximum(jnp.abs(after), 1) + mixture.weights @ jnp.minimum(sharpness, most)
+    rounding = 4 * eps * size  # a generous bound
+
+    settled = (tol > 0) & (jnp.abs(after - before) < jnp.maximum(tol, rounding))
+    if model.label_law.assignment != "soft":
+        return settled & ((rounding <= tol) | jnp.all(jnp.abs(rows_moved) < 0.5))
+    if tol.dtype == jnp.float64:
+        return settled
+    # The parameters have rounding errors of their own, which enter the distance squared.
+    jitter = rounding**2 + (32 * eps) ** 2 * (mixture.weights @ sharpness)
+    return settled & ((rounding <= tol) | (distance < jnp.maximum(tol, jitter)))

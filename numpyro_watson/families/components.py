@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_watson.runtime.host import namespace, to_host
+from numpyro_watson.tables.rows import Rows
 
 # The likelihood has no maximum if the rows lie on one axis or in one hyperplane, so |κ| needs an
 # upper bound, which the package calls the limit. At the limit a coordinate's standard deviation is
@@ -101,3 +102,24 @@ def with_uniform(parameters: Parameters, weight: Any, number: int = 1) -> Parame
     return longer._replace(
         weights=xp.where(is_new, weight, longer.weights), kappa=xp.where(per_kappa, 0, longer.kappa)
     )
+
+
+# The rows' coordinates along each component's own axes, and their scatter matrices in that basis.
+#
+# There a component's scatter matrix is nearly diagonal, so its small eigenvalues keep their digits.
+
+# On JAX 0.12, a product of matrices with so few rows takes several times as long as a plain sum.
+_MAX_AXES_FOR_PLAIN_SUMS = 3
+
+
+def coordinates(axes: Array, rows: Rows) -> Array:
+    """Return the rows' cosines (..., m, n) to each of the `axes` (..., m, p)."""
+    return rows.cos(axes.reshape(-1, axes.shape[-1])).reshape(*axes.shape[:-1], -1)
+
+
+def scatter_of(cos: Array, weight: Array) -> Array:
+    """Return Σ weight · cos cosᵀ (K, m, m), for coordinates (K, m, n) and weights (K, n)."""
+    weighted = cos * weight[:, None]
+    if cos.shape[1] <= _MAX_AXES_FOR_PLAIN_SUMS:
+        return jnp.sum(weighted[:, :, None] * cos[:, None], axis=-1)
+    return jnp.einsum("kin,kjn->kij", weighted, cos)

@@ -16,7 +16,7 @@ from numpyro_watson.families.steps import Stage, Steps, Sums, Update, is_filled
 from numpyro_watson.geometry import renormalize
 from numpyro_watson.linalg.axes import solve_where
 from numpyro_watson.linalg.eigenvectors import Shares, power_method
-from numpyro_watson.runtime.control import branch
+from numpyro_watson.runtime.host import branch
 from numpyro_watson.tables.rows import Rows
 from numpyro_watson.tables.sources import AnyBlocks
 

@@ -22,10 +22,9 @@ from numpyro_watson.families.intervals import floored, widening
 from numpyro_watson.inputs.checks import spoil_unless
 from numpyro_watson.linalg.scatter import inverse_cholesky
 from numpyro_watson.runtime.host import namespace
-from numpyro_watson.runtime.results import Result
+from numpyro_watson.runtime.results import Result, Unpacks
 from numpyro_watson.tables.blocks import Block
 from numpyro_watson.tables.sources import AnyBlocks
-from numpyro_watson.unpacking import Unpacks
 
 _MAX_NUMBERS = 2**23  # in the rows' gradients at one time
 

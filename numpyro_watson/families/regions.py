@@ -13,9 +13,8 @@ from numpyro_watson.families.information import Information
 from numpyro_watson.families.intervals import as_degrees, cone
 from numpyro_watson.geometry import canonical_sign
 from numpyro_watson.runtime.host import by_scipy, namespace
-from numpyro_watson.runtime.results import Result
+from numpyro_watson.runtime.results import Result, Unpacks
 from numpyro_watson.special.spectral import by_lapack
-from numpyro_watson.unpacking import Unpacks
 
 
 @jax.tree_util.register_dataclass

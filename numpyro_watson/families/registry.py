@@ -28,12 +28,3 @@ def family_named(name: Any) -> type[Family]:
 def round_family(num_parts: int) -> str:
     """Return the name of the Watson family for real rows, or complex ones if `num_parts` is 2."""
     return "watson" if num_parts == 1 else "complex_watson"
-
-
-def inferred_family(loc: Any, axes: Any) -> str:
-    """Infer the family of a result that names none, such as an old pickle or one built by hand.
-
-    The answer is always one of "watson", "complex_watson" and "bingham".
-    """
-    is_complex = getattr(getattr(loc, "dtype", None), "kind", "") == "c"
-    return round_family(1 + is_complex) if axes is None else "bingham"

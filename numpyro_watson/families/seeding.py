@@ -21,7 +21,7 @@ from scipy.special import logsumexp
 from numpyro_watson.families.components import MIN_GIRDLE_SPREAD, Components
 from numpyro_watson.geometry import as_complex, as_real, renormalize, square
 from numpyro_watson.linalg.axes import least_spread
-from numpyro_watson.linalg.centring import is_centred
+from numpyro_watson.linalg.subspace import is_centred
 from numpyro_watson.tables.rows import Rows
 from numpyro_watson.tables.sources import AnyBlocks
 

@@ -9,8 +9,9 @@ from numpyro_watson.families.family import Family
 from numpyro_watson.families.steps import is_splinter
 from numpyro_watson.fit.options import Options
 from numpyro_watson.fit.results import ManyLaws, components_of, family_of
-from numpyro_watson.inputs.checks import is_traced, warn
+from numpyro_watson.inputs.checks import warn
 from numpyro_watson.runtime.host import to_host
+from numpyro_watson.tracing import is_traced
 
 _SAME_AXIS = 0.999  # cos² between axes, an angle of under 2°
 _FLAT_GIRDLE_PER_DIM = -10.0  # κ/p of rows with a twentieth of the usual variance along the axis

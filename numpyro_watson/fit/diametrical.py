@@ -1,12 +1,15 @@
-"""Diametrical clustering (Sra and Karp, Algorithm 2): k-means for axes."""
+"""Diametrical clustering (Sra and Karp, Algorithm 2), and their two measures of a clustering."""
 
 from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from numpyro_watson.em.assignment import one_hot
 from numpyro_watson.em.labels import IndependentLabels
 from numpyro_watson.em.loop import Solution
 from numpyro_watson.em.model import Model
@@ -18,12 +21,28 @@ from numpyro_watson.fit.diagnostics import warn_unless_converged
 from numpyro_watson.fit.options import Options, check_earlier_fit, check_start, check_template
 from numpyro_watson.fit.prediction import nearest_axes, to_axes
 from numpyro_watson.fit.results import DiametricalFit, ManyLaws, MixtureFit
-from numpyro_watson.inputs.checks import check_count, check_key, check_option, spoil_unless
-from numpyro_watson.inputs.promotion import usual_promotion
-from numpyro_watson.inputs.tables import check_enough_rows
-from numpyro_watson.runtime.host import namespace, to_device
+from numpyro_watson.geometry import adjoint, as_complex, as_real, num_parts_of, product, unit_rows
+from numpyro_watson.inputs.arrays import AnyArray, concrete, number_array, real_array
+from numpyro_watson.inputs.checks import check_count, check_key, check_option, require, spoil_unless
+from numpyro_watson.inputs.labels import check_labels
+from numpyro_watson.inputs.memory import require_memory
+from numpyro_watson.inputs.tables import (
+    check_enough_rows,
+    check_table,
+    check_table_shape,
+    check_weights,
+)
+from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.search.engine import Engine
-from numpyro_watson.tables.sources import Source, TableLike, num_parts_of_table, open_table
+from numpyro_watson.tables.blocks import BLOCK_ROWS, Block, Extras, num_bad_extras
+from numpyro_watson.tables.sources import (
+    AnyBlocks,
+    Source,
+    TableLike,
+    num_parts_of_table,
+    open_table,
+)
+from numpyro_watson.tracing import is_traced, usual_promotion
 
 
 @usual_promotion
@@ -105,3 +124,91 @@ def _present(family: Family, source: Source, solution: Solution, _: Array) -> Di
         family=family.name,
     )
     return to_device(fit)
+
+
+@usual_promotion
+def homogeneity(
+    x: TableLike, labels: ArrayLike, loc: ArrayLike, *, sample_weight: ArrayLike | None = None
+) -> Array:
+    """The mean of (μ·x)² between each row and its cluster's axis: from 0 to 1, higher is tighter.
+
+    Args:
+        x: rows, shape ``(n, p)``. They are scaled to unit length, as are the axes. Both may be
+            complex.
+        labels: each row's cluster, shape ``(n,)``.
+        loc: the clusters' axes, shape ``(K, p)``.
+        sample_weight: shape ``(n,)``. A row of weight zero is ignored.
+
+    >>> print(f"{homogeneity([[1, 0], [-1, 1]], [0, 0], [[1, 0]]):.2f}")
+    0.75
+    """
+    axes, num_parts = _check_axes(loc, num_parts_of_table(x))
+    source = open_table(x, sample_weight, dim=axes.shape[1] // num_parts, num_parts=num_parts)
+    check_table_shape("x", source.shape, None)
+    blocks = source.blocks(extras=Extras(source.check_labels("labels", labels, range(len(axes)))))
+    return to_device(to_host(blocks.run(_homogeneity, len(axes), axes)))
+
+
+@usual_promotion
+def separation(
+    labels: ArrayLike, loc: ArrayLike, *, sample_weight: ArrayLike | None = None
+) -> Array:
+    """The mean of −|μⱼ·μₗ| over pairs of different clusters, weighted by their sizes' product.
+
+    This is the paper's S_avg as defined, with min(μⱼ·μₗ, −μⱼ·μₗ). It runs from −1 for coincident
+    axes to 0 for orthogonal ones.
+
+    Args:
+        labels: each row's cluster, shape ``(n,)``. At least two clusters must have rows.
+        loc: the clusters' axes, shape ``(K, p)``. They are scaled to unit length.
+        sample_weight: shape ``(n,)``. A row of weight zero is ignored.
+
+    >>> print(f"{separation([0, 0, 1], [[1, 0], [-0.6, 0.8]]):.2f}")
+    -0.60
+    """
+    axes, num_parts = _check_axes(loc)
+    require_memory(f"the pairs of loc's {len(axes)} axes", len(axes) ** 2, axes.dtype, "pass fewer")
+    size = real_array("labels", labels).size
+    require("labels", size > 0, "has no rows")
+    given = np.ones(size) if sample_weight is None else sample_weight
+    weight = check_weights(given, size, axes.dtype)
+    checked = check_labels("labels", labels, size, range(len(axes)), weight)
+    if not is_traced(checked, weight):
+        counted = np.asarray(checked)[np.asarray(weight) > 0]
+        require("labels", np.ptp(counted) > 0, "must name at least two clusters")
+    return _separation(checked, weight, axes, num_parts)
+
+
+def _check_axes(loc: Any, num_parts: int = 1) -> tuple[AnyArray, int]:
+    """The axes as real vectors, and the real dimensions that each spans: `num_parts` or more."""
+    given = concrete(number_array("loc", loc))
+    check_table_shape("loc", given.shape, None)
+    num_parts = max(num_parts, num_parts_of(given))
+    return check_table(given if num_parts == 1 else as_real(given), name="loc")[0], num_parts
+
+
+def _homogeneity(blocks: AnyBlocks, loc: Array) -> Array:
+    loc, good = unit_rows(loc)
+    value, num_unknown = blocks.sum(_own_squares, loc)
+    return spoil_unless(blocks.totals.valid & jnp.all(good) & (num_unknown == 0), value)
+
+
+def _own_squares(block: Block, loc: Array) -> tuple[Array, Array]:
+    own = jnp.sum(one_hot(block.extras.labels, loc) * block.rows.squared_cos(loc), axis=0)
+    return own @ block.weight, num_bad_extras(block, np.arange(len(loc)))
+
+
+@partial(jax.jit, static_argnums=3)
+def _separation(labels: Array, weight: Array, loc: Array, num_parts: int) -> Array:
+    loc, good = unit_rows(loc)
+    # In blocks, since one long running total would lose its digits in float32.
+    block = jnp.arange(len(labels)) // BLOCK_ROWS
+    sizes = jnp.zeros((len(labels) // BLOCK_ROWS + 1, len(loc)), weight.dtype)
+    sizes = jnp.sum(sizes.at[block, labels].add(weight, mode="drop"), axis=0)
+    sizes /= jnp.sum(sizes)
+    pairs = jnp.where(jnp.eye(len(loc), dtype=bool), 0, jnp.outer(sizes, sizes))
+    axes = loc if num_parts == 1 else as_complex(loc)
+    cos = product(axes, adjoint(axes))
+    is_known = (labels >= 0) & (labels < len(loc))
+    valid = jnp.all(good) & jnp.all((weight == 0) | ((weight > 0) & is_known))
+    return spoil_unless(valid, -jnp.sum(pairs * jnp.abs(cos)) / jnp.sum(pairs))

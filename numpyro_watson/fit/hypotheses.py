@@ -13,28 +13,26 @@ from jax.typing import ArrayLike
 from numpyro_watson.distributions.concentration_prior import KINDS
 from numpyro_watson.distributions.sampler import sample_watson
 from numpyro_watson.families.components import MAX_CONCENTRATION
-from numpyro_watson.fit.watson import fit_watson
+from numpyro_watson.fit.single import fit_watson
 from numpyro_watson.geometry import full_precision
 from numpyro_watson.inputs.arrays import AnyArray
 from numpyro_watson.inputs.checks import (
     check_count,
     check_key,
     check_option,
-    is_traced,
     require,
     spoil_unless,
     warn,
 )
 from numpyro_watson.inputs.labels import group_rows
 from numpyro_watson.inputs.memory import require_memory
-from numpyro_watson.inputs.promotion import usual_promotion
-from numpyro_watson.inputs.tables import check_table
-from numpyro_watson.inputs.weights import counts_rows, weights_as_rows
+from numpyro_watson.inputs.tables import check_table, counts_rows, weights_as_rows
 from numpyro_watson.linalg.scatter import scatter_matrix
 from numpyro_watson.runtime.host import by_scipy, to_device, to_host
 from numpyro_watson.runtime.programs import Work, compiled
+from numpyro_watson.tables.arranging import prepare
 from numpyro_watson.tables.dense import DenseSource
-from numpyro_watson.tables.weighted import prepare
+from numpyro_watson.tracing import is_traced, usual_promotion
 
 EQUALITY_METHODS = ("bootstrap", "permutation")
 _SAME_STATISTIC = 100  # roundings of the log-likelihood

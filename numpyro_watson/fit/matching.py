@@ -17,9 +17,9 @@ from numpyro_watson.fit.results import DiametricalFit, ManyLaws, components_of, 
 from numpyro_watson.geometry import full_precision, square
 from numpyro_watson.inputs.arrays import concrete, real_array
 from numpyro_watson.inputs.checks import require, spoil_unless
-from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.runtime.host import namespace, on_host, to_device, to_host
 from numpyro_watson.runtime.results import is_result, refuse_result
+from numpyro_watson.tracing import usual_promotion
 
 Fit = TypeVar("Fit", bound=ManyLaws | DiametricalFit)
 

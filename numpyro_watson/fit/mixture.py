@@ -24,14 +24,13 @@ from numpyro_watson.fit.results import DiametricalFit, LawFit, MixtureFit, compo
 from numpyro_watson.geometry import normalize, num_parts_of
 from numpyro_watson.inputs.checks import check_count, check_key, require, spoil_unless
 from numpyro_watson.inputs.labels import check_label_prior
-from numpyro_watson.inputs.promotion import usual_promotion
-from numpyro_watson.inputs.tables import check_enough_rows
-from numpyro_watson.inputs.weights import weights_as_rows
-from numpyro_watson.linalg.centring import is_along_ones
+from numpyro_watson.inputs.tables import check_enough_rows, weights_as_rows
+from numpyro_watson.linalg.subspace import is_along_ones
 from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.runtime.programs import LITTLE, compiled
 from numpyro_watson.search.engine import Engine, Start
 from numpyro_watson.tables.sources import Source, TableLike, open_table
+from numpyro_watson.tracing import usual_promotion
 
 
 @usual_promotion

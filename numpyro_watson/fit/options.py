@@ -22,22 +22,16 @@ from numpyro_watson.inputs.arrays import (
     number_array,
     real_array,
 )
-from numpyro_watson.inputs.checks import (
-    check_count,
-    check_flag,
-    check_option,
-    is_traced,
-    require,
-    warn,
-)
+from numpyro_watson.inputs.checks import check_count, check_flag, check_option, require, warn
 from numpyro_watson.inputs.tables import check_table
 from numpyro_watson.runtime.results import is_result, refuse_result
-from numpyro_watson.search.effort import Asked
 from numpyro_watson.search.engine import Start
 from numpyro_watson.search.moves import STRATEGIES
+from numpyro_watson.search.rounds import Asked
 from numpyro_watson.special.inverse import METHODS
 from numpyro_watson.tables.blocks import Extras
 from numpyro_watson.tables.sources import Source
+from numpyro_watson.tracing import is_traced
 
 _ONE_START = {"num_restarts": 1, "num_swaps": 0}
 

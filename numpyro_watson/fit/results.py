@@ -6,13 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import CategoricalLogits, Distribution, MixtureSameFamily
 
 from numpyro_watson.families.components import Parameters, with_uniform
 from numpyro_watson.families.family import Family
-from numpyro_watson.families.registry import family_named, inferred_family
+from numpyro_watson.families.registry import family_named, round_family
 from numpyro_watson.fit.prediction import (
     labels,
     labels_with_background,
@@ -25,24 +26,19 @@ from numpyro_watson.fit.prediction import (
     to_axes,
     under_prior,
 )
+from numpyro_watson.inputs.checks import require
 from numpyro_watson.inputs.labels import check_label_prior
-from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.runtime.host import namespace, to_host
 from numpyro_watson.runtime.results import Result, refuse_result
 from numpyro_watson.tables.sources import TableLike
+from numpyro_watson.tracing import usual_promotion
 
 
 class _Fit(Result):
-    """Names its family, even if it was built by hand or pickled by an early release."""
-
-    def __post_init__(self) -> None:
-        fields = vars(self)
-        given = str(fields.get("family", ""))  # NumPy's files hold a string as an array
-        fields["family"] = given or inferred_family(fields["loc"], fields.get("axes"))
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.__post_init__()
+        """Formats 1 and 2 name no family, but had only these three."""
+        watson = round_family(1 + np.iscomplexobj(state["loc"]))
+        vars(self).update({"family": watson if state.get("axes") is None else "bingham"} | state)
 
 
 @usual_promotion
@@ -80,7 +76,7 @@ class WatsonFit(_SingleFit):
     log_likelihood: Array
     degenerate: Array
     converged: Array
-    family: str = dataclasses.field(default="", metadata={"static": True})
+    family: str = dataclasses.field(default="watson", metadata={"static": True})
     kind: str = dataclasses.field(default="auto", repr=False, metadata={"static": True})
 
 
@@ -113,7 +109,7 @@ class BinghamFit(_SingleFit):
     log_likelihood: Array
     degenerate: Array
     converged: Array
-    family: str = dataclasses.field(default="", metadata={"static": True})
+    family: str = dataclasses.field(default="bingham", metadata={"static": True})
 
 
 class ManyLaws(_Fit):
@@ -178,7 +174,7 @@ class MixtureFit(ManyLaws):
     bic: Array
     axes: Array | None = None
     background_weight: Array | None = None
-    family: str = dataclasses.field(default="", metadata={"static": True})
+    family: str = dataclasses.field(default="watson", metadata={"static": True})
     kind: str = dataclasses.field(default="auto", repr=False, metadata={"static": True})
 
     @property
@@ -229,6 +225,8 @@ class _MixtureLaw(MixtureSameFamily):
 
 def family_of(fit: Any) -> Family:
     """The record of a result's family, for the result's columns and rank."""
+    is_plain = getattr(fit, "axes", None) is None and not np.iscomplexobj(fit.loc)
+    require("family", fit.family != "watson" or is_plain, "must be given for oval or complex laws")
     return family_named(fit.family).of(fit.loc, fit.concentration)
 
 
@@ -301,7 +299,7 @@ class DiametricalFit(_Fit):
     homogeneity: Array
     num_iter: Array
     converged: Array
-    family: str = dataclasses.field(default="", metadata={"static": True})
+    family: str = dataclasses.field(default="watson", metadata={"static": True})
 
     def predict(self, x: TableLike) -> Array:
         """The nearest axis ``(n,)`` to each row; −1 for a bad row under tracing."""

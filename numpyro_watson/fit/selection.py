@@ -16,12 +16,12 @@ from numpyro_watson.fit.diagnostics import warn_of_mixture
 from numpyro_watson.fit.mixture import fit_each
 from numpyro_watson.fit.options import Options
 from numpyro_watson.fit.results import MixtureFit, components_of
-from numpyro_watson.inputs.checks import check_count, check_key, check_option, is_traced, warn
-from numpyro_watson.inputs.promotion import usual_promotion
-from numpyro_watson.inputs.weights import weights_as_rows
+from numpyro_watson.inputs.checks import check_count, check_key, check_option, warn
+from numpyro_watson.inputs.tables import weights_as_rows
 from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.runtime.results import Result
 from numpyro_watson.tables.sources import TableLike, open_table
+from numpyro_watson.tracing import is_traced, usual_promotion
 
 CRITERIA = ("bic", "aic")
 _MAX_CANDIDATES = 1000

@@ -22,13 +22,11 @@ from numpyro_watson.fit.results import (
 )
 from numpyro_watson.geometry import full_precision
 from numpyro_watson.inputs.arrays import cast, check_probability
-from numpyro_watson.inputs.checks import check_flag, is_traced, spoil_unless, warn
-from numpyro_watson.inputs.promotion import usual_promotion
-from numpyro_watson.inputs.weights import counts_rows
+from numpyro_watson.inputs.checks import check_flag, spoil_unless, warn
+from numpyro_watson.inputs.tables import counts_rows
 from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.tables.sources import TableLike
-
-__all__ = ["BinghamUncertainty", "Uncertainty", "uncertainty"]  # where released pickles name them
+from numpyro_watson.tracing import is_traced, usual_promotion
 
 _MAX_PARAMETERS = 4096  # whose information matrix has their square
 # A fit is off the maximum if a Newton step would move it by a standard error, and by more than

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_watson.geometry import normalize_on_host
-from numpyro_watson.inputs.checks import at, is_traced, require, require_broadcastable
+from numpyro_watson.inputs.checks import at, require, require_broadcastable
+from numpyro_watson.tracing import is_traced
 
 AnyArray = jax.Array | np.ndarray
 

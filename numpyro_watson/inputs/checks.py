@@ -19,22 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_watson.tracing import is_traced
+
 _PACKAGE = __name__.partition(".")[0] + "."
-
-
-def is_traced(*trees: Any) -> bool:
-    """Whether any leaf is being traced by ``jit``, ``vmap`` or ``grad``."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def is_tracing() -> bool:
-    """Whether the caller is inside ``jit`` or the like, even if all its arrays are constants."""
-    return is_traced(jax.device_put(np.False_))
-
-
-def is_plain_call(*arguments: Any) -> bool:
-    """Whether a function of these would be run now, and not become part of a user's program."""
-    return not (is_traced(arguments) or is_tracing())
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_watson.inputs.arrays import AnyArray, cast, concrete, real_array, refuse_masked
-from numpyro_watson.inputs.checks import is_traced, require
+from numpyro_watson.inputs.checks import require
 from numpyro_watson.inputs.tables import check_length
+from numpyro_watson.tracing import is_traced
 
 
 def check_label_form(name: str, labels: Any, num_rows: int) -> AnyArray:

@@ -13,7 +13,7 @@ import jax.export
 import numpy as np
 
 from numpyro_watson.inputs.arrays import SIZE_CHECKS
-from numpyro_watson.inputs.checks import is_plain_call, is_traced
+from numpyro_watson.tracing import is_plain_call, is_traced
 
 _MEMBERSHIP, _CGROUPS = "/proc/self/cgroup", "/sys/fs/cgroup"
 _ALWAYS_FITS = 2**28  # bytes; smaller requests do not ask, since that starts a backend

@@ -1,4 +1,4 @@
-"""Checks of tables and their weights, on the host, as far as their values are known."""
+"""Checks of tables and their weights, as far as their values are known, and what weights mean."""
 
 import math
 from typing import Any, NoReturn
@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_watson.inputs.arrays import AnyArray, cast, float_dtype, real_array
-from numpyro_watson.inputs.checks import is_traced, require
+from numpyro_watson.inputs.checks import check_flag, require
 from numpyro_watson.inputs.memory import place_of, require_memory
+from numpyro_watson.tracing import is_traced
 
 _COPIES = 2  # of a dense table, at the least: as it is given, and scaled
 _SAFE_MAGNITUDE = 1e15  # this and its reciprocal can be squared in float32
@@ -137,3 +138,54 @@ def check_enough_rows(name: str, number: int, num_rows: int, num_counted: int) -
     if number > num_counted:
         which = " of positive weight" if num_counted < num_rows else ""
         raise ValueError(f"{name} is {number}, but x has only {num_counted} rows{which}")
+
+
+# Every float32 from 2²³ on is whole, so large weights are whole by chance. Weights are taken for
+# counts only if the odds against that chance are more than this many bits.
+_BITS_OF_EVIDENCE = 16
+
+
+def evidence_of_counts(weight: Any) -> Any:
+    """The binary places after the point that the weights could have used, or −∞ if any does.
+
+    It adds up over the parts of a table. A weight that float32 can hold may have been one.
+    """
+    xp = weight.__array_namespace__()
+    with np.errstate(over="ignore"):
+        digits = xp.where(weight.astype(np.float32) == weight, 23, 52)
+    unused = xp.maximum(digits - xp.log2(xp.maximum(weight, 1)), 0) * (weight > 0)
+    return xp.sum(xp.where(weight == xp.round(weight), unused, -np.inf))
+
+
+def are_counts(evidence: Any) -> Any:
+    """Whether weights with this `evidence_of_counts` are taken to count rows."""
+    return evidence > _BITS_OF_EVIDENCE
+
+
+def counts_rows(weight: Any, sampling_weights: bool | None, least: int) -> Any:
+    """Whether checked weights count rows. Unless the user has said, only whole numbers do.
+
+    Counts that sum to under `least` are refused, since they are probably proportions.
+    """
+    is_sampling = sampling_weights is not None and check_flag("sampling_weights", sampling_weights)
+    if weight is None:
+        return np.True_
+    is_count = np.bool(not is_sampling)
+    if sampling_weights is None:
+        is_count = are_counts(evidence_of_counts(weight))
+    if not is_traced(total := weight.sum(), is_count) and is_count and total < least:
+        raise ValueError(
+            f"sample_weight sums to {float(total):.3g}, which is taken here as the number of "
+            "rows; scale it to the number of observations, or pass sampling_weights=True"
+        )
+    return is_count
+
+
+def weights_as_rows(weight: Any, sampling_weights: bool | None, least: int) -> Any:
+    """Weights whose sum is the number of rows: counts themselves, or sampling weights rescaled."""
+    is_count = counts_rows(weight, sampling_weights, least)
+    if not is_traced(is_count) and is_count:
+        return weight
+    relative = weight / abs(weight).max()  # a traced weight that is negative must stay so
+    kish = relative * (abs(relative).sum() / (relative**2).sum())  # (Σ w)² / Σ w² in all
+    return jnp.where(is_count, weight, kish) if is_traced(is_count) else kish

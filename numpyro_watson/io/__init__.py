@@ -16,3 +16,6 @@ from numpyro_watson.io.matrix import Matrix, read_matrix
 from numpyro_watson.io.orientations import Orientations, read_orientations
 
 __all__ = ["Matrix", "Orientations", "read_matrix", "read_orientations"]
+
+for _named in map(globals().get, __all__):
+    _named.__module__ = __name__  # by which a pickle names it

@@ -7,12 +7,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from numpyro_watson.io.cells import Numbers
+from numpyro_watson.io.cells import (
+    Angle,
+    Numbers,
+    read_bearing,
+    read_letters,
+    read_slope,
+    split_pair,
+)
 from numpyro_watson.io.field_table import FieldTable
 from numpyro_watson.io.guesses import cell_guesses, is_slope, mostly
 from numpyro_watson.io.headings import PAIRS, SLOPES, unit_of
 from numpyro_watson.io.messages import BadRowsError, TableError, either, note, on_lines, quoted
-from numpyro_watson.io.notation import Angle, read_bearing, read_letters, read_slope, split_pair
 from numpyro_watson.io.roles import Roles
 
 _DEGREES_IN = {"degrees": 1.0, "radians": 180 / np.pi, "gons": 0.9}

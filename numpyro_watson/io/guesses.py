@@ -8,10 +8,16 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 
-from numpyro_watson.io.cells import MISSING
+from numpyro_watson.io.cells import (
+    MISSING,
+    Angle,
+    read_bearing,
+    read_letters,
+    read_slope,
+    split_pair,
+)
 from numpyro_watson.io.field_table import FieldTable
 from numpyro_watson.io.headings import PAIRS, SLOPES, hint_in
-from numpyro_watson.io.notation import Angle, read_bearing, read_letters, read_slope, split_pair
 
 Guess = dict[str, str]  # from meanings to headings
 _USUAL_PAIRS = ("dip direction", "dip"), ("strike", "dip"), ("trend", "plunge")

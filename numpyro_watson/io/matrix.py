@@ -17,7 +17,7 @@ from numpyro_watson.io.files import PathOrFile
 from numpyro_watson.io.matrix_layout import MOST_NAMED, Body, Layout, find_layout
 from numpyro_watson.io.messages import TableError, check_limit, either, listed, note, option, quoted
 from numpyro_watson.io.rows import SEPARATOR_ADVICE, Row, open_rows
-from numpyro_watson.unpacking import Unpacks
+from numpyro_watson.runtime.results import Unpacks
 
 MAX_CELLS = 3 * 10**8
 _BLOCK_CELLS = 100_000  # that are held as text at one time

@@ -7,11 +7,10 @@ import numpy as np
 
 from numpyro_watson.io.angles import AngleReader, Angles, along, cos, wrapped
 from numpyro_watson.io.annotations import missing_codes_in
-from numpyro_watson.io.cells import Numbers
+from numpyro_watson.io.cells import Angle, Numbers, read_letters
 from numpyro_watson.io.guesses import mostly, numbers_in
 from numpyro_watson.io.headings import STRIKES, WEIGHTS
 from numpyro_watson.io.messages import TableError, listed, quoted
-from numpyro_watson.io.notation import Angle, read_letters
 
 _AGREEMENT = 5.0  # degrees, between two columns that give one thing, each perhaps rounded
 # Letters further than this from a side of the plane do not name it: they point along the strike.

@@ -19,7 +19,7 @@ from jax.tree_util import Partial
 from numpyro_watson.geometry import FLOAT32_RESOLUTION, general_position, renormalize
 from numpyro_watson.linalg.eigenvectors import Shares, solve_directly, solve_without_matrices
 from numpyro_watson.linalg.scatter import Axis, extreme_axes, inverse_cholesky
-from numpyro_watson.runtime.control import branch
+from numpyro_watson.runtime.host import branch
 from numpyro_watson.tables.blocks import Block
 from numpyro_watson.tables.rows import DenseRows, squared_cos_sin_where
 from numpyro_watson.tables.sources import AnyBlocks

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_watson.linalg.scatter import Axis, extreme_axes
-from numpyro_watson.runtime.control import branch, repeat
+from numpyro_watson.runtime.host import branch, repeat
 from numpyro_watson.special.batching import in_turn
 from numpyro_watson.tables.blocks import Block
 from numpyro_watson.tables.rows import DenseRows

@@ -9,8 +9,7 @@ try:
 except ImportError as error:
     raise ImportError("the plots need Matplotlib; run: pip install matplotlib") from error
 
-from numpyro_watson.plot.charts import heat_map, quantiles, scores
+from numpyro_watson.plot.charts import heat_map, quantiles, rose, scores
 from numpyro_watson.plot.net import cones, contours, stereonet
-from numpyro_watson.plot.plane import rose
 
 __all__ = ["cones", "contours", "heat_map", "quantiles", "rose", "scores", "stereonet"]

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from numpyro_watson.bayes.models.sites import BACKGROUND
 from numpyro_watson.bayes.posterior import Posterior, typical_components
+from numpyro_watson.bayes.sites import BACKGROUND
 from numpyro_watson.families.components import Parameters, by_component, with_uniform
 from numpyro_watson.families.family import Family
 from numpyro_watson.families.registry import family_named

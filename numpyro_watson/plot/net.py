@@ -12,8 +12,8 @@ from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from numpyro_watson.bayes.axis_summary import cones_and_ellipses, pooled_draws
 from numpyro_watson.bayes.posterior import Posterior
-from numpyro_watson.bayes.tools.axis_summary import cones_and_ellipses, pooled_draws
 from numpyro_watson.fit.results import DiametricalFit
 from numpyro_watson.fit.uncertainty import OtherTableError, uncertainty
 from numpyro_watson.geometry import normalize_on_host
@@ -33,9 +33,9 @@ from numpyro_watson.plot.common import (
     predicted,
     read_fit,
 )
-from numpyro_watson.sequences.hmm_fit import HMMFit
-from numpyro_watson.sets.contours import kernel_kappa, usual_bandwidth
+from numpyro_watson.sequences.hmm import HMMFit
 from numpyro_watson.sets.find import Sets
+from numpyro_watson.sets.peaks import kernel_kappa, usual_bandwidth
 from numpyro_watson.special.kummer import log_kummer
 
 _LEVEL = 1e-6  # a vector that rises by less is horizontal, and stays on its own side of the net

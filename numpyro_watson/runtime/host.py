@@ -5,14 +5,14 @@ arrays, so that under ``jit`` JAX runs the same lines.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from numpyro_watson.inputs.checks import is_traced
+from numpyro_watson.tracing import is_plain_call, is_traced
 
 
 def namespace(*trees: Any) -> Any:
@@ -59,3 +59,27 @@ def by_scipy(function: Callable[..., Any], *arguments: Any) -> Array:
         return np.asarray(function(*(np.asarray(value, float) for value in values)), result.dtype)
 
     return jax.pure_callback(call, result, *arrays, vmap_method="broadcast_all")
+
+
+# Loops and branches that run in Python where they can, and are otherwise compiled.
+#
+# Compiled code can neither read a table in chunks nor notice Ctrl-C. Under ``jit``, Python cannot
+# see the values. Code that is written with these two functions serves in both places.
+
+T = TypeVar("T")
+
+
+def repeat(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    """``lax.while_loop``."""
+    if not is_plain_call(state):
+        return lax.while_loop(goes_on, step, state)
+    while goes_on(state):
+        state = step(state)
+    return state
+
+
+def branch(holds: Any, if_so: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """``lax.cond``."""
+    if is_traced(holds):
+        return lax.cond(holds, if_so, otherwise)
+    return if_so() if holds else otherwise()

@@ -5,16 +5,22 @@ here apply to one program at a time, so no setting of JAX's changes. Inside a us
 ``vmap`` they do not apply at all.
 """
 
+import io
+import math
+import pickle
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from types import FunctionType
 from typing import Any, NamedTuple
 from weakref import WeakSet
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
-from numpyro_watson.inputs.checks import is_plain_call
 from numpyro_watson.runtime.threads import has_one_thread
+from numpyro_watson.tracing import is_plain_call, is_traced
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -122,3 +128,73 @@ def _options(work: Work) -> Options:
 @cache
 def _jit(function: Callable[..., Any], static: tuple[int, ...], options: Options) -> Any:
     return jax.jit(function, static_argnums=static, compiler_options=dict(options) or None)
+
+
+# Ten sizes to each power of ten. Each lies a little above a round number, so that a table of about
+# 2,000 rows needs the same program whether it gains or loses a few.
+_SIZES = 1.08, 1.36, 1.7, 2.16, 2.7, 3.3, 4.3, 5.4, 6.5, 8.6, 10.8
+# Up to this many rows and columns, time goes in other things than the rows, and one size serves.
+_FEW_ROWS, _FEW_COLUMNS = 430, 32
+_ALIGNMENT = 64  # bytes; on CPU, JAX takes over an array that is so aligned without a copy
+
+
+def capacity(num_rows: int, dim: int) -> int:
+    """The rows, padding included, in the program for a table of this shape."""
+    least = max(num_rows, min(_FEW_ROWS, _FEW_ROWS * _FEW_COLUMNS // dim), 1)
+    power = 10 ** int(math.log10(least))
+    return next(size for step in _SIZES if (size := round(step * power)) >= least)
+
+
+def padded(values: Any, num_rows: int, fill: float = 0) -> Any:
+    """`values`, and then `fill` up to `num_rows` along the first dimension."""
+    if is_traced(values):
+        widths = [(0, num_rows - len(values))] + [(0, 0)] * (values.ndim - 1)
+        return jnp.pad(values, widths, constant_values=fill)
+    result = aligned_zeros((num_rows, *values.shape[1:]), values.dtype)
+    result[: len(values)], result[len(values) :] = values, fill
+    return result
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """``np.zeros``, for an array that goes to JAX."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+@jax.tree_util.register_static
+class Constant:
+    """Equal to another if their values pickle alike, so that the two share a compiled program.
+
+    As a pytree, a user's own class of distribution would lose the fields that it has not declared.
+    """
+
+    def __init__(self, value: Any) -> None:
+        self.value, stream = value, io.BytesIO()
+        pickler = _Fingerprinter(stream)
+        try:
+            pickler.dump(value)
+            self._fingerprint: Any = stream.getvalue(), tuple(pickler.code)
+        except Exception:  # whatever a user's class raises; it then has a program to itself
+            self._fingerprint = object()
+
+    def __hash__(self) -> int:
+        return hash(self._fingerprint)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constant) and self._fingerprint == other._fingerprint
+
+
+class _Fingerprinter(pickle.Pickler):
+    """Sets classes and functions aside, since a notebook can give one name to several."""
+
+    def __init__(self, stream: io.BytesIO) -> None:
+        super().__init__(stream)
+        self.code: list[Any] = []
+
+    def persistent_id(self, value: Any) -> int | None:
+        if not isinstance(value, type | FunctionType):
+            return None
+        self.code.append(value)
+        return len(self.code)

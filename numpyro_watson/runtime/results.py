@@ -1,9 +1,9 @@
-"""What all results share: they print readably, and are refused by name where they do not fit."""
+"""What results share: they print readably, unpack, and are refused by name where they are unfit."""
 
 import dataclasses
-from typing import Any, NoReturn
+from collections.abc import Iterator
+from typing import Any, NoReturn, Self
 
-import jax
 import numpy as np
 
 
@@ -30,6 +30,8 @@ def refuse_result(rule: str, given: Any) -> NoReturn:
 
 
 def _show(name: str, value: Any) -> str:
+    import jax  # the file readers' results are in this module too, and need no JAX
+
     if isinstance(value, tuple) and value and isinstance(value[0], Result):
         return f"<{len(value)} of {type(value[0]).__name__}>"
     if isinstance(value, jax.core.Tracer) or not isinstance(value, jax.Array | np.ndarray):
@@ -39,3 +41,28 @@ def _show(name: str, value: Any) -> str:
     return np.array2string(
         np.asarray(value), precision=4, threshold=60, edgeitems=3, prefix=f"  {name}="
     )
+
+
+class Unpacks:
+    """A dataclass with a named tuple's ways. Indexing gives what unpacking does."""
+
+    def __new__(cls, *entries: Any, **_: Any) -> Self:
+        # A result that was pickled as a named tuple passes its entries here, and not to __init__.
+        result = super().__new__(cls)
+        vars(result).update(zip(cls.__dataclass_fields__, entries, strict=False))  # type: ignore[attr-defined]
+        return result
+
+    def __iter__(self) -> Iterator[Any]:
+        raise NotImplementedError
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return tuple(self)[index]
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def _replace(self: Any, **changes: Any) -> Any:
+        return dataclasses.replace(self, **changes)
+
+    def _asdict(self) -> dict[str, Any]:
+        return dict(vars(self))

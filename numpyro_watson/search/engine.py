@@ -19,20 +19,17 @@ from numpyro_watson.families.components import Chain, Mixture, Parameters
 from numpyro_watson.families.steps import SEED_STEP
 from numpyro_watson.geometry import full_precision, general_position, normalize
 from numpyro_watson.inputs.arrays import AnyArray
-from numpyro_watson.inputs.checks import is_plain_call, spoil_unless
+from numpyro_watson.inputs.checks import spoil_unless
 from numpyro_watson.inputs.memory import require_memory
-from numpyro_watson.linalg.span import in_own_span
+from numpyro_watson.linalg.subspace import in_own_span
 from numpyro_watson.runtime.host import to_host
-from numpyro_watson.runtime.padding import capacity
-from numpyro_watson.runtime.programs import Work
-from numpyro_watson.search.effort import Asked, num_spare, sample_rows
+from numpyro_watson.runtime.programs import Work, capacity
 from numpyro_watson.search.progress import FitInterrupted, WatchedRunner
-from numpyro_watson.search.rounds import Plan, search
-from numpyro_watson.tables.blocks import Extras, num_bad_extras
+from numpyro_watson.search.rounds import Asked, Plan, num_spare, sample_rows, search
+from numpyro_watson.tables.blocks import Extras, Sample, num_bad_extras
 from numpyro_watson.tables.chunks import Stream
-from numpyro_watson.tables.repeats import pool_repeats
-from numpyro_watson.tables.sample import Sample
-from numpyro_watson.tables.sources import AnyBlocks, Source
+from numpyro_watson.tables.sources import AnyBlocks, Source, pool_repeats
+from numpyro_watson.tracing import is_plain_call
 
 Fit = TypeVar("Fit")
 

@@ -7,8 +7,7 @@ import numpy as np
 
 from numpyro_watson.em.loop import UNGRADED, Solution, is_degenerate
 from numpyro_watson.em.model import Model
-from numpyro_watson.runtime.control import branch
-from numpyro_watson.runtime.host import namespace, to_host
+from numpyro_watson.runtime.host import branch, namespace, to_host
 
 # The flaws, from least to greatest, and all less than `UNGRADED`. A spurious fit has a component
 # with too few rows to trust. A degenerate fit has one that has collapsed, with κ at its limit.

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_watson.em.smoothing import CONTINUES, STARTS
+from numpyro_watson.em.markov import CONTINUES, STARTS
 from numpyro_watson.fit.prediction import map_for_each, open_for
 from numpyro_watson.inputs.arrays import AnyArray, concrete, real_array
-from numpyro_watson.inputs.checks import is_traced, require
-from numpyro_watson.inputs.tables import NO_DIRECTION
-from numpyro_watson.inputs.weights import are_counts, evidence_of_counts
+from numpyro_watson.inputs.checks import require
+from numpyro_watson.inputs.tables import NO_DIRECTION, are_counts, evidence_of_counts
 from numpyro_watson.runtime.host import namespace, to_host
+from numpyro_watson.tracing import is_traced
 
 _NEAR = 2  # a mean weight within this factor of one
 

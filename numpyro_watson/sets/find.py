@@ -15,12 +15,9 @@ from numpyro_watson.fit.results import MixtureFit, components_of, family_of, has
 from numpyro_watson.fit.uncertainty import uncertainty
 from numpyro_watson.geometry import normalize_on_host
 from numpyro_watson.inputs.arrays import real_array
-from numpyro_watson.inputs.checks import check_count, check_flag, check_key, check_option, is_traced
-from numpyro_watson.inputs.promotion import usual_promotion
-from numpyro_watson.inputs.tables import check_table
-from numpyro_watson.inputs.weights import weights_as_rows
+from numpyro_watson.inputs.checks import check_count, check_flag, check_key, check_option
+from numpyro_watson.inputs.tables import check_table, weights_as_rows
 from numpyro_watson.runtime.results import Result
-from numpyro_watson.sets.contours import girdle_peaks
 from numpyro_watson.sets.laws import Errors, are_oval, fit_laws, has_strays, scaled
 from numpyro_watson.sets.mixtures import (
     MIN_ROWS_PER_SET,
@@ -29,9 +26,9 @@ from numpyro_watson.sets.mixtures import (
     best_of_sizes,
     most_sets,
 )
-from numpyro_watson.sets.peaks import Grouping, group_caps, log_area
-from numpyro_watson.sets.repeats import design_effect
-from numpyro_watson.sets.rounding import spread, unpiled
+from numpyro_watson.sets.peaks import Grouping, girdle_peaks, group_caps, log_area
+from numpyro_watson.sets.readings import design_effect, spread, unpiled
+from numpyro_watson.tracing import is_traced, usual_promotion
 
 _LEVEL = 1e-6  # a row that rises by less is horizontal, as the pole of a plane that dips 90° is
 

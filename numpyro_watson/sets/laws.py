@@ -12,10 +12,9 @@ import numpy as np
 from scipy.special import chdtri
 
 from numpyro_watson.families.components import Parameters
-from numpyro_watson.fit.bingham import fit_bingham
 from numpyro_watson.fit.results import components_of
+from numpyro_watson.fit.single import fit_bingham, fit_watson
 from numpyro_watson.fit.uncertainty import BinghamUncertainty, Uncertainty, uncertainty
-from numpyro_watson.fit.watson import fit_watson
 
 Errors = Uncertainty | BinghamUncertainty
 

@@ -21,8 +21,8 @@ import numpy as np
 from jax import Array, lax
 
 from numpyro_watson.geometry import adjoint, dot, num_parts_of, product, square
-from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.spectral import from_spectrum, in_basis, principal_axes, singular_axes
+from numpyro_watson.tracing import usual_promotion
 
 
 class Moment(NamedTuple):

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_watson.special.quadrature import Nodes, log1pmx, tilt
+from numpyro_watson.special.moments import Nodes, log1pmx, tilt
 
 _NUM_NODES = {4: 96, 8: 192}  # by bytes of a float
 _REACH = 64.0  # logits either side of the centre; beyond them each tail is a pure exponential

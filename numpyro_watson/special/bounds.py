@@ -13,9 +13,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from numpyro_watson.inputs.arrays import AnyArray, Reals, cast
-from numpyro_watson.inputs.checks import Condition, all_hold, is_traced, require_all, spoil_unless
-from numpyro_watson.inputs.promotion import usual_promotion
+from numpyro_watson.inputs.checks import Condition, all_hold, require_all, spoil_unless
 from numpyro_watson.special.kummer import shape_conditions
+from numpyro_watson.tracing import is_traced, usual_promotion
 
 
 class KappaBounds(NamedTuple):

@@ -16,17 +16,11 @@ from numpy.polynomial import legendre
 
 from numpyro_watson.geometry import dot, full_precision
 from numpyro_watson.inputs.arrays import concrete, float_arrays
-from numpyro_watson.inputs.checks import (
-    check_count,
-    is_traced,
-    require,
-    require_broadcastable,
-    spoil_unless,
-)
-from numpyro_watson.inputs.promotion import usual_promotion
+from numpyro_watson.inputs.checks import check_count, require, require_broadcastable, spoil_unless
 from numpyro_watson.special.batching import in_pieces
-from numpyro_watson.special.quadrature import difference
+from numpyro_watson.special.moments import difference
 from numpyro_watson.special.watson_rule import Profile
+from numpyro_watson.tracing import is_traced, usual_promotion
 
 _BATCH = 2048  # of κ at one time, so that memory does not grow with the nodes
 _LONGEST_COSINE = 1.001  # a product of unit vectors that were saved to four decimals

@@ -9,7 +9,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from numpyro_watson.inputs.checks import all_hold, check_option, spoil_unless
-from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.beta_rule import beta_rule
 from numpyro_watson.special.bounds import (
     bbg,
@@ -18,8 +17,8 @@ from numpyro_watson.special.bounds import (
     ratio_conditions,
     sra_karp,
 )
-from numpyro_watson.special.moments import moments, refuse_shape_tangents
-from numpyro_watson.special.quadrature import Rule
+from numpyro_watson.special.moments import Rule, moments, refuse_shape_tangents
+from numpyro_watson.tracing import usual_promotion
 
 METHODS = ("exact", "sra_karp", "bbg")
 

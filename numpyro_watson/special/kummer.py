@@ -10,11 +10,10 @@ from jax.typing import ArrayLike
 from numpyro_watson.geometry import log_sphere_area
 from numpyro_watson.inputs.arrays import AnyArray, float_arrays
 from numpyro_watson.inputs.checks import Condition, all_hold, require, require_all, spoil_unless
-from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.beta_rule import beta_rule
-from numpyro_watson.special.moments import Moments, moments
-from numpyro_watson.special.quadrature import Rule, tilt
+from numpyro_watson.special.moments import Moments, Rule, moments, tilt
 from numpyro_watson.special.watson_rule import complex_watson_rule, watson_rule
+from numpyro_watson.tracing import usual_promotion
 
 
 @usual_promotion

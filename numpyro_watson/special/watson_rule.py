@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_watson.special.quadrature import Nodes, difference, log1pmx
+from numpyro_watson.special.moments import Nodes, difference, log1pmx
 
 # By bytes of a float. The node counts are set by the widest window, at κ ≈ b + √(2b · depth).
 _NUM_NODES = {4: 32, 8: 60}

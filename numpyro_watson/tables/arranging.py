@@ -7,7 +7,7 @@ compiled program.
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array, lax
 
 from numpyro_watson.geometry import unit_rows
-from numpyro_watson.inputs.weights import are_counts, evidence_of_counts
+from numpyro_watson.inputs.tables import are_counts, evidence_of_counts
 from numpyro_watson.runtime.host import namespace
-from numpyro_watson.runtime.padding import aligned_zeros, capacity, padded
+from numpyro_watson.runtime.programs import aligned_zeros, capacity, padded
 from numpyro_watson.tables.blocks import (
     BLOCK_ROWS,
     NO_EXTRAS,
@@ -26,13 +26,44 @@ from numpyro_watson.tables.blocks import (
     Blocks,
     Extras,
     Layout,
+    Sample,
     Totals,
     is_cut_into_blocks,
     running_total,
 )
 from numpyro_watson.tables.rows import FEW_ROWS, dense_rows
-from numpyro_watson.tables.sample import Sample
-from numpyro_watson.tables.weighted import is_usable
+
+
+class Table(NamedTuple):
+    """Unit rows and normalised weights, which are finite even if the input was not."""
+
+    x: Array  # (n, p) unit rows; a row that was zero or not finite is replaced by a constant one
+    weight: Array  # (n,), summing to one
+    total_weight: Array
+    valid: Array  # false if traced input has a fault for which concrete input would raise an error
+
+
+def prepare(x: Array, weight: Array | None) -> Table:
+    """Scale the rows to unit length and the weights to sum to one.
+
+    Traced input cannot raise an error, so a bad table gets equal weights and a false `valid`.
+    """
+    x, good = unit_rows(x)
+    weight = jnp.ones(len(x), x.dtype) if weight is None else weight
+    total = jnp.sum(weight)
+    valid = jnp.all(is_usable(good, weight)) & (total > 0) & (total < jnp.inf)
+    weight = jnp.where(good, weight, 0)
+    return Table(x, jnp.where(valid, weight / jnp.where(valid, total, 1), 1 / len(x)), total, valid)
+
+
+def is_usable(has_direction: Array, weight: Array) -> Array:
+    """Return which rows would pass the input checks, which cannot be run on traced values.
+
+    A row passes if its weight is zero, or if its weight is positive and it has a direction, that
+    is, it is finite and not zero.
+    """
+    return (weight == 0) | (has_direction & (weight > 0))
+
 
 # A little over BLOCK_ROWS, so that a table of 2,000 rows still fits in one block after padding.
 _MAX_BLOCK_ROWS = 2176

@@ -17,18 +17,18 @@ from jax import Array
 
 from numpyro_watson.geometry import full_precision
 from numpyro_watson.inputs.arrays import real_array
-from numpyro_watson.inputs.checks import is_traced, is_tracing
 from numpyro_watson.inputs.labels import check_label_form, check_labels
 from numpyro_watson.inputs.tables import (
+    are_counts,
     check_length,
     check_table_shape,
     check_weight_scale,
     check_weight_values,
     checked_rows,
+    evidence_of_counts,
 )
-from numpyro_watson.inputs.weights import are_counts, evidence_of_counts
 from numpyro_watson.runtime.host import to_device
-from numpyro_watson.runtime.padding import capacity, padded
+from numpyro_watson.runtime.programs import capacity, padded
 from numpyro_watson.tables.arranging import arrange, block_rows
 from numpyro_watson.tables.blocks import (
     NO_EXTRAS,
@@ -37,11 +37,12 @@ from numpyro_watson.tables.blocks import (
     Blocks,
     Extras,
     Layout,
+    Sample,
     Totals,
     add,
 )
 from numpyro_watson.tables.dense import DenseSource, map_pieces
-from numpyro_watson.tables.sample import Sample
+from numpyro_watson.tracing import is_traced, is_tracing
 
 _BATCH_SIZE = 2**20  # about how many numbers are read into memory at a time
 _NOT_TRACEABLE = "x is read in chunks, which cannot be done under jit, vmap or grad"

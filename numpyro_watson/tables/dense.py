@@ -15,17 +15,15 @@ from jax import Array
 
 from numpyro_watson.geometry import full_precision, unit_rows
 from numpyro_watson.inputs.arrays import AnyArray
-from numpyro_watson.inputs.checks import is_plain_call
 from numpyro_watson.inputs.labels import check_labels
 from numpyro_watson.inputs.tables import count_rows
 from numpyro_watson.runtime.host import beside, namespace, to_host
-from numpyro_watson.runtime.padding import capacity, padded
-from numpyro_watson.runtime.programs import Work, compiled
+from numpyro_watson.runtime.programs import Work, capacity, compiled, padded
 from numpyro_watson.special.batching import in_pieces
 from numpyro_watson.tables.arranging import arrange
-from numpyro_watson.tables.blocks import NO_EXTRAS, Blocks, Extras, Layout
+from numpyro_watson.tables.blocks import NO_EXTRAS, Blocks, Extras, Layout, Sample
 from numpyro_watson.tables.rows import dense_rows
-from numpyro_watson.tables.sample import Sample
+from numpyro_watson.tracing import is_plain_call
 
 _MAPPED_ROWS = 2**14  # rows mapped at a time, so that predicting labels needs no n × K array
 _arrange = jax.jit(arrange)

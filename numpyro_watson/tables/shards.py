@@ -11,7 +11,6 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from numpyro_watson.inputs.arrays import AnyArray, float_dtype, real_array
-from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.inputs.labels import check_label_form, label_rule
 from numpyro_watson.inputs.tables import (
     NO_DIRECTION,
@@ -20,9 +19,9 @@ from numpyro_watson.inputs.tables import (
     check_weight_scale,
 )
 from numpyro_watson.tables.arranging import arrange
-from numpyro_watson.tables.blocks import NO_EXTRAS, Blocks, Extras, Layout, running_total
+from numpyro_watson.tables.blocks import NO_EXTRAS, Blocks, Extras, Layout, Sample, running_total
 from numpyro_watson.tables.dense import map_rows
-from numpyro_watson.tables.sample import Sample
+from numpyro_watson.tracing import is_traced
 
 
 def is_sharded(x: Any) -> bool:

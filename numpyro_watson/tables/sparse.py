@@ -15,13 +15,18 @@ import scipy.sparse
 from jax import Array
 
 from numpyro_watson.inputs.arrays import AnyArray, float_dtype, real_array
-from numpyro_watson.inputs.checks import is_traced
 from numpyro_watson.inputs.labels import check_labels
 from numpyro_watson.inputs.memory import require_memory
-from numpyro_watson.inputs.tables import check_table_shape, check_weights, count_rows, refuse_row
-from numpyro_watson.inputs.weights import are_counts, evidence_of_counts
+from numpyro_watson.inputs.tables import (
+    are_counts,
+    check_table_shape,
+    check_weights,
+    count_rows,
+    evidence_of_counts,
+    refuse_row,
+)
 from numpyro_watson.runtime.host import namespace, to_device, to_host
-from numpyro_watson.runtime.padding import capacity
+from numpyro_watson.runtime.programs import capacity
 from numpyro_watson.tables.blocks import (
     GATHER_COST,
     NO_EXTRAS,
@@ -29,11 +34,12 @@ from numpyro_watson.tables.blocks import (
     Blocks,
     Extras,
     Layout,
+    Sample,
     Totals,
     is_cut_into_blocks,
 )
 from numpyro_watson.tables.rows import SparseRows, Strips
-from numpyro_watson.tables.sample import Sample
+from numpyro_watson.tracing import is_traced
 
 _STRIP_WIDTH = 8
 _NUMBERS_PER_ROW = 8  # a lower bound on the memory that a row needs, however few its entries

@@ -14,11 +14,11 @@ from samples import sine, watson
 from scipy.special import logsumexp, softmax
 
 import numpyro_watson as nw
-from numpyro_watson.bayes.models.problem import are_exchangeable, set_up
-from numpyro_watson.bayes.models.sites import SITES
+from numpyro_watson.bayes.problem import are_exchangeable, set_up
 from numpyro_watson.bayes.samplers.chains import run_chains
 from numpyro_watson.bayes.samplers.sampling import assess
 from numpyro_watson.bayes.samplers.starts import chain_starts
+from numpyro_watson.bayes.sites import SITES
 from numpyro_watson.families.components import Parameters
 
 KEY = jax.random.key(0)

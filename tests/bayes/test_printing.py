@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from numpyro.infer import MCMC, NUTS, Predictive
 
 import numpyro_watson as nw
-from numpyro_watson.bayes.models.problem import set_up
-from numpyro_watson.bayes.models.sites import component_sites
+from numpyro_watson.bayes.problem import set_up
+from numpyro_watson.bayes.sites import component_sites
 
 LOC = samples.random_axes((2, 3))
 SIDE_BY_SIDE = {"chain_method": "vectorized", "progress_bar": False}

@@ -13,7 +13,7 @@ from saved_files import assert_same_axes, lines_along, poles_of
 from scipy.stats import vonmises_fisher
 
 from numpyro_watson.cli import main
-from numpyro_watson.cli.conventions import angles_of, in_short
+from numpyro_watson.cli.survey import angles_of, in_short
 from numpyro_watson.io import read_orientations
 
 MODES = poles_of(np.array([130.0, 225.0, 20.0]), np.array([85.0, 70.0, 15.0]))

@@ -17,7 +17,7 @@ from numpyro.infer.util import log_density
 from samples import random_axes, sine, unit, watson
 
 import numpyro_watson as nw
-from numpyro_watson.distributions.chart import Chart
+from numpyro_watson.distributions.reparam import Chart
 
 LOC = random_axes((4, 3))
 

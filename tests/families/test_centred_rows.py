@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from samples import sine, unit
 
 import numpyro_watson as nw
-from numpyro_watson.linalg.centring import are_centred
+from numpyro_watson.linalg.subspace import are_centred
 
 KEY = jax.random.key(0)
 SAVED = {

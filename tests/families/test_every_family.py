@@ -6,6 +6,7 @@ A new family adds its line to `CASES`. The toy family is in no file of the packa
 import dataclasses
 import pickle
 from collections.abc import Callable
+from contextlib import nullcontext
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ from toy_family import ToyFamily
 
 import numpyro_watson as nw
 from numpyro_watson import plot
-from numpyro_watson.bayes.models.sites import law_of
+from numpyro_watson.bayes.sites import law_of
 from numpyro_watson.estimators import WatsonMixture
 from numpyro_watson.families.registry import FAMILIES
 
@@ -441,13 +442,13 @@ def test_a_cell_works_or_is_refused(family, cell):
 
 
 @pytest.mark.parametrize("family", ["watson", "bingham", "complex_watson"])
-def test_a_result_built_by_hand_gets_its_family(family):
+def test_a_result_built_by_hand_names_any_family_but_watsons(family):
     trial = Trial(family)
     fit = trial.fit()
-    by_hand = nw.MixtureFit(*dataclasses.astuple(fit)[:11])
-    assert by_hand.family == family
-    assert dataclasses.replace(fit, family=np.array(family)).distribution.event_shape == (3,)
-    assert_array_equal(by_hand.log_prob(trial.x), fit.log_prob(trial.x))
+    fields = dataclasses.astuple(fit)[:11]
+    assert_array_equal(nw.MixtureFit(*fields, family).log_prob(trial.x), fit.log_prob(trial.x))
+    with nullcontext() if family == "watson" else pytest.raises(ValueError, match="family must be"):
+        nw.MixtureFit(*fields).log_prob(trial.x)
 
 
 def test_a_family_with_no_prior_says_so(monkeypatch):

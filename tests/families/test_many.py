@@ -9,8 +9,8 @@ from samples import sine
 from scipy.stats import special_ortho_group
 
 import numpyro_watson as nw
-from numpyro_watson.families.watson.kappa_table import tabulated_solver
-from numpyro_watson.special.jacobi import jacobi_axes
+from numpyro_watson.families.watson.single import tabulated_solver
+from numpyro_watson.special.spectral import jacobi_axes
 
 pytestmark = pytest.mark.default_compiler
 

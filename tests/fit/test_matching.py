@@ -43,14 +43,14 @@ def test_the_order_is_the_best_overall_and_leaves_the_rest_last():
 
 def test_ovals_that_share_a_mode_are_matched_by_their_other_axes():
     axes, kappa = np.eye(3)[[[0, 1, 2], [0, 2, 1]]], np.array([[0.0, -5, -90]] * 2)
-    fit = nw.MixtureFit(np.array([0.6, 0.4]), axes[:, 0], kappa, *UNUSED, axes)
+    fit = nw.MixtureFit(np.array([0.6, 0.4]), axes[:, 0], kappa, *UNUSED, axes, family="bingham")
     other = dataclasses.replace(fit, axes=axes[::-1])
     assert_array_equal(nw.match_components(fit, other).axes, other.axes)
 
 
 def test_a_girdle_is_matched_with_a_girdle_of_another_family():
     axes, kappa = np.eye(3)[[[0, 1, 2], [2, 0, 1]]], np.array([[0.0, -0.2, -80], [0, -80, -80]])
-    ovals = nw.MixtureFit(np.array([0.6, 0.4]), axes[:, 0], kappa, *UNUSED, axes)
+    ovals = nw.MixtureFit(np.array([0.6, 0.4]), axes[:, 0], kappa, *UNUSED, axes, family="bingham")
     rounds = nw.MixtureFit(np.array([0.4, 0.6]), np.eye(3)[[2, 2]], np.array([80.0, -80]), *UNUSED)
     assert_allclose(nw.match_components(ovals, rounds).weights, rounds.weights)
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from saved_files import assert_same_axes, field_table, matrix_table, pick, save
 
 from numpyro_watson.io import read_matrix, read_orientations
-from numpyro_watson.io.notation import read_bearing, read_slope, split_pair
+from numpyro_watson.io.cells import read_bearing, read_slope, split_pair
 
 FILES = 150
 JUNK = [*'",;\t \n\r#!/°-.eE0189NSW_=\0\x85²٣', "1e999", "nan", "inf", "9" * 400, "dip", "#1.2\n"]

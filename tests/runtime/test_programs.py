@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose
 
 import numpyro_watson as nw
 from numpyro_watson.runtime import programs
-from numpyro_watson.runtime.constants import Constant
-from numpyro_watson.runtime.padding import capacity
+from numpyro_watson.runtime.programs import Constant, capacity
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::numpyro_watson.ConvergenceWarning", "ignore:.*the largest that was tried"

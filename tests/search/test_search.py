@@ -17,7 +17,7 @@ import numpyro_watson as nw
 from numpyro_watson.families.components import Components, Mixture
 from numpyro_watson.families.diametrical import Diametrical
 from numpyro_watson.search import moves, progress
-from numpyro_watson.tables.sample import Sample
+from numpyro_watson.tables.blocks import Sample
 
 pytestmark = pytest.mark.optimised
 

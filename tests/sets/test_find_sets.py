@@ -15,7 +15,7 @@ from set_counts import about, degrees_between, normal
 
 import numpyro_watson as nw
 from numpyro_watson import plot
-from numpyro_watson.sets.rounding import spread
+from numpyro_watson.sets.readings import spread
 
 KEY = jax.random.key(0)
 MODES = np.eye(3)[:2]

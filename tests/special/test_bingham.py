@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import numpyro_watson as nw
-from numpyro_watson.special.bingham_inverse import invert_moments
+from numpyro_watson.special.bingham import invert_moments
 
 gradient = jax.jit(jax.grad(nw.log_bingham_normalizer))
 hessian = jax.jit(jax.hessian(nw.log_bingham_normalizer))

@@ -14,6 +14,8 @@ Beside it are the SVI parameters of a round and an oval guide, and a summary tha
 """
 
 import pickle
+import pickletools
+import sys
 from pathlib import Path
 
 import jax
@@ -26,6 +28,7 @@ from samples import sine
 import numpyro_watson as nw
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+PUBLIC_MODULES = {"numpyro_watson", "numpyro_watson.io", "numpyro_watson.estimators"}
 
 
 def load(name):
@@ -103,23 +106,26 @@ def test_stored_results_name_their_families(stored, second):
     assert tuple(second[name].family for name in later) == expected
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        "bayes.priors.ConcentrationPrior",
-        "bayes.priors._Concentrations",
-        "bayes.guide.AutoWatson",
-        "bayes.models.mixture_model",
-        "bayes.background.ComponentWeights",
-        "bayes.likelihoods.WatsonMixtureRow",
-        "bayes.sampling.sample_posterior",
-        "bayes.alignment.align_components",
-        "bayes.printing.print_summary",
-    ],
-)
-def test_names_that_a_release_would_pickle_still_resolve(path):
-    module, name = path.rsplit(".", 1)
-    assert callable(pickle.loads(f"cnumpyro_watson.{module}\n{name}\n.".encode()))
+def test_every_name_that_a_release_would_pickle_still_resolves():
+    """paths.txt has the module and name of all that a user could hold, as each release had them."""
+    lines = Path(__file__).with_name("paths.txt").read_text().splitlines()
+    paths = [line.split() for line in lines]
+    for module, name in paths:
+        found = pickle.loads(f"cnumpyro_watson.{module}\n{name}\n.".encode())
+        if name not in ("Classes", "WatsonMixtureRow"):  # which are converted
+            assert found.__module__ in PUBLIC_MODULES
+            assert pickle.loads(pickle.dumps(found)) is found
+    stand_ins = {name for name, module in sys.modules.copy().items() if module is nw} - {
+        nw.__name__
+    }
+    assert stand_ins <= {f"numpyro_watson.{module}" for module, _ in paths}
+
+
+@pytest.mark.parametrize("name", ["format_1", "format_1_resumable", "format_2", "format_3"])
+def test_a_new_pickle_names_no_inner_module(name):
+    words = (word for _, word, _ in pickletools.genops(pickle.dumps(load(name))))
+    named = {word for word in words if str(word).startswith("numpyro_watson")}
+    assert {"numpyro_watson"} <= named <= PUBLIC_MODULES
 
 
 def test_bingham_and_complex_laws_are_those_that_were_stored(second):

@@ -10,29 +10,22 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from numpyro_watson.bayes.models.problem import Problem, set_up
-from numpyro_watson.bayes.models.sites import BACKGROUND, pooled
-from numpyro_watson.bayes.models.table import log_densities
+from numpyro_watson.bayes.alignment import align_ready
+from numpyro_watson.bayes.diagnostics import chain_modes, describe_modes, r_hat
 from numpyro_watson.bayes.posterior import Posterior
+from numpyro_watson.bayes.problem import Problem, set_up
 from numpyro_watson.bayes.samplers.chains import check_chain_method, run_chains
 from numpyro_watson.bayes.samplers.gibbs.kernel import gibbs_obstacle
 from numpyro_watson.bayes.samplers.starts import rules_out_girdles
-from numpyro_watson.bayes.tools.alignment import align_ready
-from numpyro_watson.bayes.tools.diagnostics import chain_modes, describe_modes, r_hat
+from numpyro_watson.bayes.sites import BACKGROUND, pooled
+from numpyro_watson.bayes.table import log_densities
 from numpyro_watson.families.components import MAX_CONCENTRATION
 from numpyro_watson.fit.diagnostics import ConvergenceWarning
 from numpyro_watson.inputs.arrays import float_dtype
-from numpyro_watson.inputs.checks import (
-    check_count,
-    check_flag,
-    check_key,
-    check_option,
-    is_traced,
-    warn,
-)
+from numpyro_watson.inputs.checks import check_count, check_flag, check_key, check_option, warn
 from numpyro_watson.inputs.memory import require_memory
-from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.tables.sparse import SparseSource
+from numpyro_watson.tracing import is_traced, usual_promotion
 
 SAMPLERS = ("auto", "gibbs", "nuts")
 _COPIES_OF_DRAWS = 5  # in float64, at the least, while they are aligned and judged

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from scipy.optimize import linear_sum_assignment
 
-from numpyro_watson.bayes.models.problem import Problem
+from numpyro_watson.bayes.problem import Problem
 from numpyro_watson.distributions.draws import as_normal, uniforms
 from numpyro_watson.families.components import Parameters, take, with_uniform
 from numpyro_watson.fit.mixture import fit_each
@@ -16,10 +16,9 @@ from numpyro_watson.fit.options import Options
 from numpyro_watson.fit.results import as_parameters
 from numpyro_watson.fit.selection import compare, padded_fit
 from numpyro_watson.geometry import full_precision, log_sphere_area
-from numpyro_watson.inputs.checks import is_traced
-from numpyro_watson.runtime.constants import Constant
 from numpyro_watson.runtime.host import namespace, to_host
-from numpyro_watson.runtime.programs import LITTLE, compiled
+from numpyro_watson.runtime.programs import LITTLE, Constant, compiled
+from numpyro_watson.tracing import is_traced
 
 _DISPERSION = 4.0  # in variance
 _NEGLIGIBLE_BIC = 20.0  # an EM solution this far behind the best has about e^−10 of its mass

@@ -13,12 +13,11 @@ from numpyro.distributions import Distribution
 
 from numpyro_watson.distributions import AngularGaussian, ComplexAngularGaussian
 from numpyro_watson.families.angular import m_step
-from numpyro_watson.families.angular.density import Form, quadratic_form
 from numpyro_watson.families.angular.errors import ERRORS
+from numpyro_watson.families.angular.m_step import Form, quadratic_form
 from numpyro_watson.families.angular.priors import FULL_RANK_PRIORS, LOW_RANK_PRIORS, factor_of
 from numpyro_watson.families.components import MAX_CONCENTRATION, Components, Mixture, Parameters
-from numpyro_watson.families.family import Family
-from numpyro_watson.families.priors import Priors
+from numpyro_watson.families.family import Family, Priors
 from numpyro_watson.families.seeding import Seeding
 from numpyro_watson.families.steps import Stage, Sums, Update, is_splinter
 from numpyro_watson.inputs.checks import check_count

@@ -19,7 +19,7 @@ from numpyro_watson.distributions.angular_priors import (
     triangle_coordinates,
 )
 from numpyro_watson.families.components import MAX_CONCENTRATION, Parameters
-from numpyro_watson.families.priors import Priors, SitePriors, Sites
+from numpyro_watson.families.family import Priors, SitePriors, Sites
 from numpyro_watson.geometry import adjoint, as_complex, as_real, num_parts_of, product
 from numpyro_watson.runtime.host import namespace
 from numpyro_watson.special.spectral import from_spectrum, principal_axes

@@ -17,8 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_watson.families.bingham.density import exponent
-from numpyro_watson.families.components import MAX_CONCENTRATION, Parameters, is_at_limit
+from numpyro_watson.families.bingham.estimate import exponent
+from numpyro_watson.families.components import (
+    MAX_CONCENTRATION,
+    Parameters,
+    coordinates,
+    is_at_limit,
+)
 from numpyro_watson.families.family import Errors, Family
 from numpyro_watson.families.information import (
     Information,
@@ -32,7 +37,6 @@ from numpyro_watson.families.information import (
     scales_for,
 )
 from numpyro_watson.families.intervals import reach, repulsion
-from numpyro_watson.families.own_axes import coordinates
 from numpyro_watson.families.regions import BinghamUncertainty, angle_variances, regions
 from numpyro_watson.runtime.host import namespace
 from numpyro_watson.special.bingham import BinghamMoments, bingham_moments

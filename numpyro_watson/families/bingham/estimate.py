@@ -8,26 +8,33 @@ A block is a batch of the table's rows, and `shares(block)` gives each row's wei
 responsibility for each component.
 """
 
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_watson.families.components import MAX_CONCENTRATION, MIN_GIRDLE_SPREAD, Components
-from numpyro_watson.families.steps import (
-    Stage,
-    Steps,
-    Sums,
-    Update,
-    is_filled,
-    pooling_shares,
-)
-from numpyro_watson.geometry import FLOAT32_RESOLUTION, orthonormalize
+from numpyro_watson.families.steps import Stage, Steps, Sums, Update, is_filled, pooling_shares
+from numpyro_watson.geometry import FLOAT32_RESOLUTION, MAX_UNROLLED_DIM, orthonormalize
 from numpyro_watson.linalg.eigenvectors import Shares
-from numpyro_watson.runtime.control import branch
-from numpyro_watson.special.bingham_inverse import invert_moments
+from numpyro_watson.runtime.host import branch
+from numpyro_watson.special.bingham import invert_moments
 from numpyro_watson.special.spectral import Decomposition, by_lapack, principal_axes
 from numpyro_watson.tables.blocks import Block, Totals
 from numpyro_watson.tables.sources import AnyBlocks
+
+
+def exponent(kappa: Array, cos: Array) -> Array:
+    """Return Σ κⱼ cosⱼ² for each row, (..., n).
+
+    The first axis is the mode, whose κ is zero. No other κ is positive, so the terms never cancel.
+    """
+    terms = kappa[..., 1:, None] * cos[..., 1:, :] ** 2
+    if kappa.shape[-1] <= MAX_UNROLLED_DIM:
+        return reduce(jnp.add, jnp.unstack(terms, axis=-2))
+    return jnp.sum(terms, axis=-2)
+
 
 # A component is shrunk towards a round shape, as if by a prior of a few rows. But a long component
 # with many rows may be a real thin girdle, which shrinkage would widen too much. So if it has n

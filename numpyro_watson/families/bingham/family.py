@@ -11,13 +11,17 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from numpyro_watson.distributions import Bingham
-from numpyro_watson.families.bingham.density import exponent
 from numpyro_watson.families.bingham.errors import ERRORS
-from numpyro_watson.families.bingham.estimate import m_step
+from numpyro_watson.families.bingham.estimate import exponent, m_step
 from numpyro_watson.families.bingham.priors import PRIORS
-from numpyro_watson.families.components import Components, Mixture, Parameters
+from numpyro_watson.families.components import (
+    Components,
+    Mixture,
+    Parameters,
+    coordinates,
+    scatter_of,
+)
 from numpyro_watson.families.family import Family
-from numpyro_watson.families.own_axes import coordinates, scatter_of
 from numpyro_watson.families.steps import Stage, Sums, Update
 from numpyro_watson.geometry import reflect
 from numpyro_watson.linalg.eigenvectors import Shares

@@ -14,7 +14,7 @@ from numpyro_watson.distributions.bingham_prior import (
     log_variances,
 )
 from numpyro_watson.families.components import Parameters
-from numpyro_watson.families.priors import Priors, SitePriors, Sites
+from numpyro_watson.families.family import Priors, SitePriors, Sites
 from numpyro_watson.special.spectral import from_spectrum, in_basis, principal_axes
 
 

@@ -15,11 +15,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_watson.families.components import MAX_CONCENTRATION, is_at_limit
-from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.special.inverse import halley, invert
 from numpyro_watson.special.kummer import log_ring_area, rule_for, watson_shape
-from numpyro_watson.special.moments import moments
-from numpyro_watson.special.quadrature import tilt
+from numpyro_watson.special.moments import moments, tilt
+from numpyro_watson.tracing import usual_promotion
 
 # A floor on t and s keeps the solver's values finite. It is so low that κ is already at the limit.
 MIN_SPREAD = 0.01 / MAX_CONCENTRATION

@@ -32,17 +32,135 @@ from numpyro_watson.families.information import (
 )
 from numpyro_watson.families.intervals import cone, floored, reach, unbiasing
 from numpyro_watson.families.watson.concentration import solve
-from numpyro_watson.families.watson.rival import Rival, is_as_likely, measure_rival
-from numpyro_watson.families.watson.wide import AxisError, probe_axis
 from numpyro_watson.geometry import times_i
-from numpyro_watson.runtime.host import by_scipy, namespace, to_host
+from numpyro_watson.linalg.scatter import Axis, extreme_axes
+from numpyro_watson.runtime.host import by_scipy, namespace, repeat, to_host
 from numpyro_watson.runtime.programs import LITTLE, compiled
 from numpyro_watson.special.kummer import axis_information, rule_for, watson_shape
-from numpyro_watson.special.moments import Moments, moments
-from numpyro_watson.special.quadrature import difference, tilt
+from numpyro_watson.special.moments import Moments, difference, moments, tilt
 from numpyro_watson.tables.blocks import Block
 from numpyro_watson.tables.rows import DenseRows
 from numpyro_watson.tables.sources import AnyBlocks
+
+# The law of the other sign that competes with a Watson component: a girdle for a cap, or a cap.
+#
+# The two have axes 90° apart, so neither a cone nor an interval about one allows for the other. A
+# row's share is its weight times its responsibility, and t and s are the means of cos² and sin².
+
+
+class Rival(NamedTuple):
+    """What each component's rows say of its own axis and, second, of the rival's."""
+
+    t: Array  # (2, K)
+    s: Array  # (2, K)
+    covariance: Array  # (2, 2, K): the sandwich estimate for the two t
+
+
+def measure_rival(
+    blocks: AnyBlocks, family: Family, parameters: Parameters, scatter: Array, request: Request
+) -> Rival:
+    """Measure the other extreme eigenvector of each component's `scatter` (K, p, p)."""
+    axes, is_girdle = extreme_axes(scatter, family.num_parts), parameters.kappa < 0
+    loc = jnp.stack([parameters.loc, jnp.where(is_girdle[:, None], axes.loc[0], axes.loc[1])])
+    axes = Axis(loc, *(jnp.where(is_girdle, values[::-1], values) for values in axes[1:]))
+    t, s, products = blocks.sum(_rival_terms, family, parameters, axes, request)
+    return Rival(t / (t + s), s / (t + s), products / (t + s)[0] ** 2)
+
+
+def _rival_terms(
+    block: Block, family: Family, parameters: Parameters, axes: Axis, request: Request
+) -> tuple[Array, Array, Array]:
+    logits = family.log_joint(family.mixture(parameters), block.rows)
+    share = responsibilities(logits, block, request)[0] * block.weight
+    squares = block.rows.squared_cos_sin(axes.loc.reshape(-1, family.dim))
+    t, s = (values.reshape(2, *share.shape) for values in squares)
+    excess = difference(t, s, axes.t[..., None], axes.s[..., None])
+    products = jnp.sum(excess[:, None] * excess * (share * request.of_one(block.weight)), axis=-1)
+    return jnp.sum(share * t, axis=-1), jnp.sum(share * s, axis=-1), products
+
+
+def is_as_likely(rival: Rival, kappa: Array, log_likelihood: Array, prob: float) -> Array:
+    """Whether Vuong's one-sided test fails to tell each component from its rival.
+
+    `kappa` and the mean `log_likelihood` are those (2, K) of the two laws. A rival that is clearly
+    the better was ruled out when the law was fitted, as a girdle is for centred rows.
+    """
+    (own, other), ((a, b), (_, c)) = kappa, rival.covariance
+    variance = own**2 * a - 2 * own * other * b + other**2 * c
+    gain = log_likelihood[0] - log_likelihood[1]
+    limit = by_scipy(scipy.special.ndtri, prob) * variance.clip(0) ** 0.5
+    return (abs(gain) < limit) & ~is_at_limit(other)
+
+
+# The sandwich errors of one Watson law whose table is too wide for a p × p matrix.
+#
+# To first order, the axis μ errs by (t − S)⁻¹ Σ w cos · r, where S is the scatter matrix, t its
+# eigenvalue, and r a row's residual. Giving the rows' terms random signs makes a probe, a vector
+# with the sandwich as its covariance. Conjugate gradients then need only products with S.
+
+_NUM_PROBES = 64  # their noise is then an eighth of the axis's own
+_MAX_STEPS = 60
+_TOLERANCE = 1e-5  # on the squared residual, relative to its first value
+
+
+class AxisError(NamedTuple):
+    """Three summaries (K,) of the covariance V of a fitted axis."""
+
+    trace: Array
+    square: Array  # the trace of V²
+    overfit: Array  # the trace of V (t − S), by which the fitted axis's t exceeds the true one's
+
+
+class _Solver(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    steps: Array
+
+
+def probe_axis(blocks: AnyBlocks, loc: Array, t: Array, request: Request) -> AxisError:
+    """Estimate the error of the axis `loc` (1, p). It is given as total if the solver stalls."""
+    span = jnp.concatenate([loc, times_i(loc)]) if blocks.layout.num_parts == 2 else loc
+
+    def across(vectors: Array) -> Array:
+        return vectors - vectors @ span.T @ span
+
+    def ratio(a: Array, b: Array) -> Array:
+        return jnp.where(b == 0, 0, a / b)[:, None]
+
+    def step(state: _Solver) -> _Solver:
+        solution, residual, direction, steps = state
+        image = across(t * direction - blocks.sum(_scatter_times, direction))
+        before = jnp.sum(residual**2, axis=1)
+        length = ratio(before, jnp.sum(direction * image, axis=1))
+        residual = residual - length * image
+        bend = ratio(jnp.sum(residual**2, axis=1), before)
+        return _Solver(
+            solution + length * direction, residual, residual + bend * direction, steps + 1
+        )
+
+    def is_unsolved(state: _Solver) -> Array:
+        return jnp.sum(state.residual**2) > _TOLERANCE * jnp.sum(pulls**2)
+
+    pulls = across(blocks.sum(_signed_pulls, loc, request))
+    start = _Solver(0 * pulls, pulls, pulls, jnp.int32(0))
+    end = repeat(lambda state: is_unsolved(state) & (state.steps < _MAX_STEPS), step, start)
+    products = end.solution @ end.solution.T
+    trace = jnp.where(is_unsolved(end), 1, jnp.trace(products) / _NUM_PROBES)
+    square = jnp.sum(jnp.triu(products, 1) ** 2) / (_NUM_PROBES * (_NUM_PROBES - 1) / 2)
+    return AxisError(trace[None], square[None], jnp.sum(end.solution * pulls)[None] / _NUM_PROBES)
+
+
+def _signed_pulls(block: Block, loc: Array, request: Request) -> Array:
+    key, weight = jax.random.fold_in(jax.random.key(0), block.number), block.weight
+    signs = jax.random.rademacher(key, (_NUM_PROBES, len(weight)), weight.dtype)
+    shares = signs * jnp.sqrt(weight * request.of_one(weight))
+    return block.rows.scatter_times(shares, jnp.repeat(loc, _NUM_PROBES, axis=0))
+
+
+def _scatter_times(block: Block, vectors: Array) -> Array:
+    return block.rows.scatter_times(jnp.tile(block.weight, (len(vectors), 1)), vectors)
+
 
 _MAX_DIM_FOR_MATRICES = 1024  # for one law; beyond it, their factorisations take seconds
 

@@ -20,9 +20,8 @@ from numpyro_watson.families.family import Family
 from numpyro_watson.families.seeding import Seeding
 from numpyro_watson.families.steps import Stage, Sums, Update, is_splinter
 from numpyro_watson.families.watson.concentration import effective_kind, girdle_penalty
-from numpyro_watson.families.watson.density import log_joint
 from numpyro_watson.families.watson.errors import ERRORS
-from numpyro_watson.families.watson.m_step import m_step
+from numpyro_watson.families.watson.m_step import log_joint, m_step
 from numpyro_watson.families.watson.priors import PRIORS
 from numpyro_watson.linalg.eigenvectors import Shares
 from numpyro_watson.special.kummer import watson_moments, watson_shape

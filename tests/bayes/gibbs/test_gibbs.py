@@ -18,14 +18,13 @@ from scipy import stats
 from scipy.integrate import cumulative_trapezoid
 
 import numpyro_watson as nw
-from numpyro_watson.bayes.models.problem import set_up
-from numpyro_watson.bayes.models.sites import SITES
-from numpyro_watson.bayes.samplers.gibbs.axes import update_axes
-from numpyro_watson.bayes.samplers.gibbs.caps import sample_von_mises_fisher
-from numpyro_watson.bayes.samplers.gibbs.dirichlet import NUM_LEVELS, sample_dirichlet
+from numpyro_watson.bayes.problem import set_up
+from numpyro_watson.bayes.samplers.gibbs.axes import sample_von_mises_fisher, update_axes
 from numpyro_watson.bayes.samplers.gibbs.observations import Observations
+from numpyro_watson.bayes.samplers.gibbs.sweeps import NUM_LEVELS, sample_dirichlet
+from numpyro_watson.bayes.sites import SITES
 from numpyro_watson.distributions.draws import uniforms
-from numpyro_watson.families.watson.density import watsons
+from numpyro_watson.families.watson.m_step import watsons
 
 pytestmark = pytest.mark.optimised
 

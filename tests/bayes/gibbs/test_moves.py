@@ -10,13 +10,13 @@ from samples import random_axes, unit
 from workloads import draw_overlapping
 
 import numpyro_watson as nw
-from numpyro_watson.bayes.models.problem import set_up
-from numpyro_watson.bayes.models.sites import law_of, sites_of
+from numpyro_watson.bayes.diagnostics import mixing
+from numpyro_watson.bayes.problem import set_up
 from numpyro_watson.bayes.samplers.gibbs import resplit, split_merge
 from numpyro_watson.bayes.samplers.gibbs.observations import Observations
 from numpyro_watson.bayes.samplers.gibbs.pairs import move_pairs
-from numpyro_watson.bayes.samplers.gibbs.sweep import Classes, GibbsState, sweep
-from numpyro_watson.bayes.tools.diagnostics import mixing
+from numpyro_watson.bayes.samplers.gibbs.sweeps import GibbsState, sweep
+from numpyro_watson.bayes.sites import law_of, sites_of
 from numpyro_watson.families.components import Parameters
 from numpyro_watson.tables.rows import dense_rows
 
@@ -26,7 +26,7 @@ REPLICATES, ROWS = 20_000, 12
 
 
 def whole_sweep(key, problem, table, law):
-    state = GibbsState(sites_of(law, problem.background), Classes(jnp.zeros(0, "int32")), key)
+    state = GibbsState(sites_of(law, problem.background), jnp.zeros(0, "int32"), key)
     return law_of(sweep(problem, table, state).z)
 
 

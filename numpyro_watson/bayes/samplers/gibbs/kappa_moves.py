@@ -13,17 +13,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from numpyro_watson.bayes.models.problem import Problem
-from numpyro_watson.bayes.samplers.gibbs.observations import Spectra
-from numpyro_watson.bayes.samplers.gibbs.priors import log_axis_prior, log_kappa_prior
+from numpyro_watson.bayes.problem import Problem
+from numpyro_watson.bayes.samplers.gibbs.observations import (
+    Spectra,
+    log_axis_prior,
+    log_kappa_prior,
+)
 from numpyro_watson.distributions.bingham_sampler import Envelope
 from numpyro_watson.distributions.concentration_prior import log_cosh
 from numpyro_watson.distributions.draws import as_normal, uniforms
 from numpyro_watson.families.components import Components
-from numpyro_watson.families.watson.density import watsons
+from numpyro_watson.families.watson.m_step import watsons
 from numpyro_watson.special.bounds import sra_karp
 from numpyro_watson.special.kummer import watson_shape
-from numpyro_watson.special.quadrature import tilt
+from numpyro_watson.special.moments import tilt
 
 # Given n rows, asinh(κ/p) has a posterior standard deviation of √(2/n) or less. The slice sampler's
 # window has width _WINDOW / √(n + 2), and so spans many standard deviations.

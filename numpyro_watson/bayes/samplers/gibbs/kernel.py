@@ -10,21 +10,20 @@ from jax import Array
 from numpyro.distributions import Dirichlet, Distribution
 from numpyro.infer.mcmc import MCMCKernel
 
-from numpyro_watson.bayes.models.problem import Problem, set_up, unexpanded
-from numpyro_watson.bayes.models.ready import mixture_model
-from numpyro_watson.bayes.models.sites import BACKGROUND, SITES, sites_of
-from numpyro_watson.bayes.samplers.gibbs.observations import Observations
-from numpyro_watson.bayes.samplers.gibbs.priors import has_only_caps, is_allowed
-from numpyro_watson.bayes.samplers.gibbs.sweep import Classes, GibbsState, sweep
+from numpyro_watson.bayes.models import mixture_model
+from numpyro_watson.bayes.problem import Problem, set_up, unexpanded
+from numpyro_watson.bayes.samplers.gibbs.observations import Observations, has_only_caps, is_allowed
+from numpyro_watson.bayes.samplers.gibbs.sweeps import GibbsState, sweep
 from numpyro_watson.bayes.samplers.starts import chain_starts
+from numpyro_watson.bayes.sites import BACKGROUND, SITES, sites_of
 from numpyro_watson.distributions import ProjectiveUniform, Watson
 from numpyro_watson.families.watson.family import WatsonFamily
 from numpyro_watson.geometry import normalize
 from numpyro_watson.inputs.arrays import float_dtype
-from numpyro_watson.inputs.checks import check_flag, is_traced, require
+from numpyro_watson.inputs.checks import check_flag, require
 from numpyro_watson.inputs.memory import memory_shortage
-from numpyro_watson.inputs.promotion import usual_promotion
 from numpyro_watson.tables.sparse import SparseSource
+from numpyro_watson.tracing import is_traced, usual_promotion
 
 # A lower bound on the p × p arrays that a girdle's update holds: the scatter matrix, its
 # eigenvectors, and LAPACK's workspace.
@@ -101,8 +100,8 @@ class MixtureGibbs(MCMCKernel):
                 name: leaf.reshape(keys.shape + leaf.shape[1:])
                 for name, leaf in sites_of(starts, problem.background).items()
             }
-        classes = Classes(jnp.zeros((*keys.shape, problem.num_rows), jnp.int32))
-        return GibbsState(_check_start(init_params, problem, keys.shape), classes, rng_key)
+        labels = jnp.zeros((*keys.shape, problem.num_rows), jnp.int32)
+        return GibbsState(_check_start(init_params, problem, keys.shape), labels, rng_key)
 
     def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
         problem = _problem(*model_args, **self._options | model_kwargs)

@@ -15,14 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from numpyro_watson.bayes.models.problem import Problem
+from numpyro_watson.bayes.problem import Problem
 from numpyro_watson.bayes.samplers.gibbs import resplit, split_merge
-from numpyro_watson.bayes.samplers.gibbs.observations import Observations
-from numpyro_watson.bayes.samplers.gibbs.priors import log_axis_prior, log_kappa_prior
+from numpyro_watson.bayes.samplers.gibbs.observations import (
+    Observations,
+    log_axis_prior,
+    log_kappa_prior,
+)
 from numpyro_watson.distributions.draws import uniforms
 from numpyro_watson.em.assignment import column_max, draw_labels
 from numpyro_watson.families.components import Parameters
-from numpyro_watson.families.watson.density import as_mixture, log_joint
+from numpyro_watson.families.watson.m_step import as_mixture, log_joint
 
 _MIN_RESPLITS = 4  # a sweep tries this many pairs, or one for each component if that is more
 # A split's candidates are drawn blindly, and seldom hit a posterior that is narrow or has many

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_watson.bayes.samplers.gibbs.parts import (
+from numpyro_watson.bayes.samplers.gibbs.resplit import (
     MAX_VARIANCE_RATIO,
     Parts,
     kappa_at,
