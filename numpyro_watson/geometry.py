@@ -1,7 +1,7 @@
 """Axes: unit vectors up to sign. The last dimension of every array holds the coordinates."""
 
 import math
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -10,21 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
+from numpyro_watson.tracing import for_platform, usual_promotion
+
 MAX_UNROLLED_DIM = 3  # XLA reduces a last dimension this short several times slower than it adds
 MAX_SMALL_DIM = 4  # up to quaternions, a batch of matrices is handled entry by entry
 # In float32, a mean cos² or sin² below this has too few digits as a difference from one, and is
 # taken from residuals instead. In float64 the limit of κ leaves eight digits.
 FLOAT32_RESOLUTION = 1e-3
-
-
-def full_precision() -> str:
-    """Return the setting under which JAX's matrix products keep all of a float's digits.
-
-    An accelerator rounds their factors unless it is asked for the highest precision. A CPU never
-    does. But if asked, JAX 0.12.2 gives it a plain loop for a product with a vector, which takes
-    seven times as long and has a hundred times the rounding error.
-    """
-    return "default" if jax.default_backend() == "cpu" else "highest"
 
 
 def fold(operation: Any, x: Array, axis: int = -1) -> Array:
@@ -34,14 +26,24 @@ def fold(operation: Any, x: Array, axis: int = -1) -> Array:
     return operation.reduce(x, axis=axis, keepdims=True)
 
 
+def contract(subscripts: str, a: Any, b: Any) -> Array:
+    """``jnp.einsum``, at full precision on any device."""
+    return for_platform(jnp.einsum)(subscripts, jnp.asarray(a), b)
+
+
 def dot(a: Array, b: Array) -> Array:
     """Along the last dimension, where a product is several times quicker on CPU than a sum."""
-    return jnp.einsum("...i,...i->...", a, b, precision=full_precision())
+    return contract("...i,...i->...", a, b)
 
 
 def product(a: Any, b: Any) -> Array:
     """Multiply matrices, at full precision on any device."""
-    return jnp.matmul(a, b, precision=full_precision())
+    return for_platform(jnp.matmul)(jnp.asarray(a), b)
+
+
+# JAX's own derivative of this decomposition takes the default precision.
+qr = jax.custom_jvp(lambda matrix: jnp.linalg.qr(matrix))
+qr.defjvp(usual_promotion(for_platform(partial(jax.jvp, jnp.linalg.qr))))
 
 
 def adjoint(matrix: Any) -> Any:

@@ -50,6 +50,7 @@ from numpyro_watson.orientations import (
     to_strike_dip,
     to_trend_plunge,
 )
+from numpyro_watson.saving import load, save
 from numpyro_watson.search.progress import FitInterrupted
 from numpyro_watson.sequences.hmm import HMMFit, fit_hmm
 from numpyro_watson.sequences.segments import SegmentStatistics, segment, segment_statistics
@@ -106,6 +107,7 @@ __all__ = [
     "inverse_kummer_ratio",
     "kappa_bounds",
     "kummer_ratio",
+    "load",
     "log_bingham_normalizer",
     "log_kummer",
     "log_normalizer",
@@ -115,6 +117,7 @@ __all__ = [
     "print_summary",
     "projective",
     "sample_posterior",
+    "save",
     "segment",
     "segment_statistics",
     "select_mixture",

@@ -36,6 +36,7 @@ LAYERS = [
     "sequences",
     "sets",
     "bayes",
+    "saving",
     "public",
     "estimators",
     "plot",

@@ -1,8 +1,9 @@
-"""Every result is a whole pytree: no field is lost to JAX's tree functions, a copy or a pickle."""
+"""Every result is a whole pytree: no field is lost to JAX's tree functions, a copy or a file."""
 
 import dataclasses
 import inspect
 import pickle
+import tempfile
 from pathlib import Path
 
 import jax
@@ -55,7 +56,14 @@ def copied(result):
     return result._replace() if hasattr(result, "_replace") else dataclasses.replace(result)
 
 
+def saved(result):
+    with tempfile.TemporaryDirectory() as folder:
+        nw.save(f"{folder}/result", result)
+        return nw.load(f"{folder}/result")
+
+
 WAYS = {
+    "save": saved,
     "device_get": jax.device_get,
     "tree.map": lambda result: jax.tree.map(np.array, result),
     "jit": jax.jit(lambda result: result),

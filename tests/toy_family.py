@@ -1,16 +1,17 @@
 """A family that the package has never heard of: the direction of a normal vector with one spike.
 
-Its covariance is I + κ μ μᵀ. A result has the fields of a Watson mixture's, and another density.
+Its covariance is I + κ μ μᵀ. A result has the fields of a Watson mixture's, and another density. Its
+one latent site is the vector √κ μ, whose name the package does not know.
 """
 
 import dataclasses
 
 import jax
 import jax.numpy as jnp
-from numpyro.distributions import Distribution, LogNormal
+from numpyro.distributions import Distribution, Normal
 
 import numpyro_watson as nw
-from numpyro_watson.families.components import Components
+from numpyro_watson.families.components import Components, Parameters
 from numpyro_watson.families.family import Family, Priors
 from numpyro_watson.families.steps import Update
 from numpyro_watson.geometry import log_sphere_area
@@ -39,14 +40,24 @@ class Spike(Distribution):
         return -log_sphere_area(dim) - jnp.log1p(self.kappa) / 2 - dim / 2 * jnp.log(form)
 
 
+def from_spike(sites):
+    kappa = jnp.sum(sites["spike"] ** 2, axis=-1)
+    return Parameters(None, sites["spike"] / jnp.sqrt(kappa)[..., None], kappa)
+
+
+def as_spike(components):
+    return {"spike": components.loc * components.kappa[..., None] ** 0.5}
+
+
 @dataclasses.dataclass(frozen=True)
 class ToyFamily(Family):
     name = "toy"
     priors = Priors(
-        {
-            "loc": lambda family, *_: nw.ProjectiveUniform(family.dim),
-            "concentration": lambda *_: LogNormal(4.0, 2.0),
-        }
+        {"spike": lambda family, *_: Normal(0.0, 10.0).expand((family.dim,)).to_event()},
+        components=from_spike,
+        sites=as_spike,
+        identified=as_spike,
+        dims={"spike": ("coordinate",)},
     )
 
     def law(self, parameters):

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
+from scipy.optimize import linear_sum_assignment
 
-from numpyro_watson.bayes.axis_summary import mean_axis, pooled_draws, turn_towards, unit_draws
-from numpyro_watson.bayes.matching import Score, factor_score, match, matrix_score, watson_score
+from numpyro_watson.bayes.axis_summary import pooled_draws, turn_towards, unit_draws
 from numpyro_watson.bayes.sites import (
     AXES,
     BACKGROUND,
@@ -20,9 +20,11 @@ from numpyro_watson.bayes.sites import (
     site_names,
 )
 from numpyro_watson.distributions.reparam import CHART_SUFFIX
-from numpyro_watson.families.family import Priors
+from numpyro_watson.families.family import Family
+from numpyro_watson.families.likeness import Score, factor_score, matrix_score, watson_score
 from numpyro_watson.inputs.arrays import number_array, real_array
 from numpyro_watson.inputs.checks import require, warn
+from numpyro_watson.linalg.scatter import mean_axis
 from numpyro_watson.tracing import usual_promotion
 
 
@@ -67,8 +69,8 @@ def align_components(
         samples: draws by site, each ``(chain, draw, ...)``. Other sites pass through unchanged.
         loc: the site of the axes, real or complex, ``(chain, draw, K, p)``.
         concentration, weights: the sites of κ and of the mixing weights, ``(chain, draw, K)``, or
-            None where the model has none for each component. The weights may have one entry more,
-            a background's, which stays last. So may the sites in `also`.
+            None where the model has none for each component. ``weights`` may also be missing. The
+            weights may have one entry more, a background's, which stays last. So may `also`.
         matrix: a site of Bingham matrices or covariances, ``(chain, draw, K, p, p)``, to match on
             in place of the axes and κ. A site named ``factor`` holds the factors F of covariances
             I + F Fᴴ, ``(chain, draw, K, p, r)``. The sites `loc`, `concentration` and ``axes`` may
@@ -88,43 +90,6 @@ def align_components(
     [[[0.7 0.3]
       [0.8 0.2]]]
     """
-    aligned, confused = relabel(samples, loc, concentration, weights, matrix, also, labels)
-    if confused:
-        pairs = "; ".join(f"{first} and {second}" for first, second in confused)
-        advice = "" if matrix else "; if they differ in shape, pass their matrices' site as matrix"
-        warn(
-            f"the sites that were matched on cannot tell some components apart ({pairs}), so their "
-            f"aligned draws are mixed, and summaries of them mislead{advice}"
-        )
-    return aligned
-
-
-def align_ready(
-    draws: Mapping[str, Any], priors: Priors, is_exchangeable: bool
-) -> dict[str, np.ndarray]:
-    """Undo all that the draws of `mixture_model` leave unidentified. `priors` are its family's."""
-    own = [
-        name for name in dict.fromkeys((*SITES, *sorted({AXES, *priors.defaults}))) if name in draws
-    ]
-    samples = {name: np.asarray(draws[name]) for name in own}
-    if is_exchangeable:
-        samples, _ = relabel(samples, also=own)
-    else:
-        samples |= {name: towards_mean(samples[name]) for name in ("loc", AXES) if name in own}
-    samples |= priors.identified(law_of(samples))
-    return samples | {name: np.asarray(draws[name]) for name in draws if name not in own}
-
-
-def relabel(
-    samples: Mapping[str, ArrayLike],
-    loc: str | None = "loc",
-    concentration: str | None = "concentration",
-    weights: str | None = "weights",
-    matrix: str | None = None,
-    also: Iterable[str] | Mapping[str, tuple[int, ...]] = (),
-    labels: Iterable[str] | None = None,
-) -> tuple[dict[str, np.ndarray], list[tuple[int, int]]]:
-    """`align_components`, which returns the pairs that it cannot tell apart and does not warn."""
     check_samples(samples)
     if matrix is None and AXES in samples and np.ndim(samples.get(concentration or "", 0)) == 4:
         matrix = next((name for name in (MATRIX, FACTOR) if name in samples), None)
@@ -136,17 +101,20 @@ def relabel(
         is_missing = concentration == "concentration" and concentration not in samples
         concentration = None if is_missing else concentration
         axes = AXES if np.shape(samples.get(AXES, 0))[:3] == shape else None
-    size = shape[2]
+    size, sites = shape[2], dict(also) if isinstance(also, Mapping) else {}
+    sites = sites or dict.fromkeys(site_names("also", also), (0,))
+    if weights == "weights" and weights not in samples:
+        weights = None
+        _require_no_weights({n: v for n, v in samples.items() if n not in sites}, shape)
     mass = _per_component(samples, weights, shape, default=1 / size, spare=1)
     require(str(weights), mass >= 0, "is negative")
     places = size + 1 if BACKGROUND in samples else mass.shape[2]
-    order, confused = match(score, mass[..., :size].reshape(-1, size))
+    order, confused = _match(score, mass[..., :size].reshape(-1, size))
     order = order.reshape(shape)
     order = np.concatenate([order, np.full((*shape[:2], places - size), size)], axis=2)
 
     own = [name for name in (loc, concentration, weights, matrix, axes) if name is not None]
-    sites: dict[str, tuple[int, ...]] = dict.fromkeys(own, (0,))
-    sites |= also if isinstance(also, Mapping) else dict.fromkeys(site_names("also", also), (0,))
+    sites = dict.fromkeys(own, (0,)) | sites
     aligned = {name: np.asarray(value) for name, value in samples.items()}
     for name, dimensions in sites.items():
         aligned[name] = _site(samples, name)
@@ -166,7 +134,30 @@ def relabel(
             f"{chart} no longer matches the other sites, and is now NaN; leave it out of samples, "
             "and predict without AxisReparam's handler"
         )
-    return aligned | {name: towards_mean(aligned[name]) for name in (loc, axes) if name}, confused
+    if confused:
+        pairs = "; ".join(f"{first} and {second}" for first, second in confused)
+        advice = "" if matrix else "; if they differ in shape, pass their matrices' site as matrix"
+        warn(
+            f"the sites that were matched on cannot tell some components apart ({pairs}), so their "
+            f"aligned draws are mixed, and summaries of them mislead{advice}"
+        )
+    return aligned | {name: towards_mean(aligned[name]) for name in (loc, axes) if name}
+
+
+def align_ready(
+    draws: Mapping[str, Any], family: Family, is_exchangeable: bool
+) -> dict[str, np.ndarray]:
+    """Undo all that the draws of `mixture_model` leave unidentified, as their family says."""
+    priors, names = family.priors, (*SITES, *sorted({AXES, *family.priors.defaults}))
+    own = {name: np.asarray(draws[name]) for name in names if name in draws}
+    if is_exchangeable:
+        flat = {name: v.reshape(-1, *v.shape[2:]) * np.float64(1) for name, v in own.items()}
+        order = _match(priors.score(family, flat, law_of(flat)), flat["weights"])[0]
+        order = order.reshape(own["weights"].shape)
+        own = {name: _reordered(name, v, 2, order, order.shape[2]) for name, v in own.items()}
+    own |= {name: towards_mean(own[name]) for name in ("loc", AXES) if name in own}
+    own |= priors.identified(law_of(own))
+    return own | {name: np.asarray(draws[name]) for name in draws if name not in own}
 
 
 def _by_axes(
@@ -226,6 +217,15 @@ def _moves_any(order: np.ndarray) -> bool:
     return bool(np.any(order != np.arange(order.shape[2])))
 
 
+def _require_no_weights(others: dict[str, Any], shape: tuple[int, ...]) -> None:
+    """Weights under another name would be left behind in their old order."""
+    for name, value in others.items():
+        is_alike = np.shape(value)[:2] == shape[:2] and np.ndim(value) == 3
+        if is_alike and np.shape(value)[2] - shape[2] in (0, 1) and np.min(value).real >= 0:
+            cause = f"may hold the mixing weights; pass weights={name!r}, or else weights=None"
+            require(name, not np.allclose(np.sum(value, axis=2), 1, atol=1e-3), cause)
+
+
 def _require_no_labels(others: dict[str, np.ndarray], order: np.ndarray) -> None:
     """A count or a switch can look like labels, so none is renumbered unasked."""
     if not _moves_any(order):
@@ -261,3 +261,48 @@ def _per_component(
         raise ValueError(f"{name} must have shape {shape}, got {values.shape}")
     require(name, np.isfinite(values), "is not finite")
     return values
+
+
+_MAX_ROUNDS = 10
+# Swapping two matched components lowers a draw's score by some margin. If the two are alike, the
+# match only sorts their noise, so the margins are half-normal, and their 5% quantile is 0.09 of
+# their median. That ratio is 0.2 when about one draw in 50 is matched wrongly.
+_LOW_QUANTILE, _MIN_MARGIN_RATIO = 0.05, 0.2
+_MIN_DRAWS_TO_JUDGE = 50
+_MIN_WEIGHT_TO_JUDGE = 0.02  # a lighter component is mostly empty, and has no identity to keep
+
+
+def _match(score: Score, weights: np.ndarray) -> tuple[np.ndarray, list[tuple[int, int]]]:
+    """Match the pooled draws to a reference and re-estimate it, in turn.
+
+    Returns:
+        Which of each draw's components goes to each place (draw, K), the heaviest first; and the
+        pairs of places that the score cannot tell apart.
+    """
+    draws, log_weights = np.arange(len(weights))[:, None], np.log(np.maximum(weights, 1e-300))
+    order = np.broadcast_to(np.arange(weights.shape[1]), weights.shape)
+    basis = draws[-1:]  # the draws that define the reference: at first, only the last
+    for _ in range(_MAX_ROUNDS):
+        chosen = basis, order[basis[:, 0]]
+        share = weights[chosen] + 1e-300
+        gains = share.mean(axis=0)[:, None] * (score(chosen, share) + log_weights[:, None])
+        new = np.array([linear_sum_assignment(gain, maximize=True)[1] for gain in gains])
+        is_settled = basis is draws and np.array_equal(new, order)
+        order, basis = new, draws
+        if is_settled:
+            break
+    places = np.argsort(-weights[draws, order].mean(axis=0), kind="stable")
+    order = order[:, places]
+    gains = np.take_along_axis(gains[:, places], order[:, None], axis=2)
+    return order, _confused(gains, weights[draws, order])
+
+
+def _confused(gains: np.ndarray, weights: np.ndarray) -> list[tuple[int, int]]:
+    """`gains` (draw, K, K) and `weights` (draw, K) are in the matched order."""
+    if len(gains) < _MIN_DRAWS_TO_JUDGE:
+        return []
+    loss = np.diagonal(gains, 0, 1, 2)[..., None] - gains
+    low, middle = np.quantile(loss + loss.mT, [_LOW_QUANTILE, 0.5], axis=0)
+    is_held = np.median(weights, axis=0) >= min(_MIN_WEIGHT_TO_JUDGE, 0.5 / weights.shape[1])
+    is_confused = np.triu((low <= _MIN_MARGIN_RATIO * middle) & is_held & is_held[:, None], 1)
+    return [(int(first), int(second)) for first, second in np.argwhere(is_confused)]

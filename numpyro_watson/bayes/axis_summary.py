@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 from jax.typing import ArrayLike
-from scipy.sparse.linalg import svds
 from scipy.special import fdtri
 
 from numpyro_watson.geometry import as_complex, as_real, canonical_sign, num_parts_of, square
 from numpyro_watson.inputs.arrays import AnyArray, check_directions, check_probability, number_array
 from numpyro_watson.inputs.checks import check_count
+from numpyro_watson.linalg.scatter import leading_directions, mean_axis
 from numpyro_watson.runtime.results import Result, Unpacks
 from numpyro_watson.tracing import is_traced
 
@@ -69,11 +69,6 @@ def require_steady_labels(axes: np.ndarray) -> None:
             "summary would mix them; first pass get_samples(group_by_chain=True) through "
             "align_components"
         )
-
-
-# With more draws and coordinates than this, Lanczos's method finds the leading directions. Its time
-# grows as p, where that of a whole decomposition grows as p³.
-_MAX_DENSE_ORDER = 400
 
 
 @jax.tree_util.register_dataclass
@@ -159,7 +154,7 @@ def _ellipse(
     """Return the half-angles and directions, on a map that keeps each draw's angle to the mean."""
     is_complex, points = num_parts_of(mean) == 2, across / np.sinc(angles / np.pi)[..., None]
     points = as_real(points) if is_complex else points
-    directions = _leading_directions(points, min(points.shape[-1] - 1, 2))
+    directions = leading_directions(points, min(points.shape[-1] - 1, 2))
     squares = np.vecdot(points[..., None, :], directions) ** 2
     variances = squares.mean(axis=0)
     distances = np.sum(squares / np.maximum(variances, 1e-300), axis=-1)
@@ -205,22 +200,3 @@ def unit_draws(name: str, axes: AnyArray, sample_ndims: int) -> np.ndarray:
     if num_parts_of(axes) == 2:
         return as_complex(check_directions(name, as_real(np.asarray(axes))))
     return np.asarray(check_directions(name, axes))
-
-
-def mean_axis(axes: np.ndarray) -> np.ndarray:
-    """The principal axis of vectors (draw, ..., p), with its largest coordinate positive."""
-    return canonical_sign(_leading_directions(axes, 1)[..., 0, :])
-
-
-def _leading_directions(vectors: np.ndarray, number: int) -> np.ndarray:
-    """Return the top eigenvectors (..., number, p) of Σ v vᴴ, for `vectors` (draw, ..., p)."""
-    rows, (num_draws, dim) = np.moveaxis(vectors, 0, -2), (len(vectors), vectors.shape[-1])
-    if min(num_draws, dim) > _MAX_DENSE_ORDER and rows.any(axis=(-2, -1)).all():
-        each = [
-            svds(rows[index], number, tol=1e-6, v0=np.cos(np.arange(min(num_draws, dim))))[2][::-1]
-            for index in np.ndindex(rows.shape[:-2])
-        ]
-        return np.reshape(each, (*rows.shape[:-2], number, dim))
-    if number <= num_draws < dim:
-        return np.linalg.svd(rows, full_matrices=False)[2][..., :number, :]
-    return np.linalg.eigh(rows.mT @ rows.conj())[1].mT[..., : -number - 1 : -1, :]

@@ -118,6 +118,7 @@ _FIRST_KAPPA_PER_ROW = 3e4
 _FIRST_GRADIENT = 3.0
 _FIRST_KAPPAS = 1e5, 1e12
 _MAX_OVAL_DIM = 100  # by default, since a step costs p³
+_DRAWS_FOR_QUANTILES = 4000
 
 
 @usual_promotion
@@ -198,16 +199,9 @@ class AutoWatson(AutoNormal):
         **kwargs: Any,
     ) -> dict[str, Array]:
         """Draws of the latent and deterministic sites, with `sample_shape` in front."""
-
-        def saved(site: dict[str, Any]) -> Array | None:
-            """A missing value raises and is not begun afresh, but a round factor has no stretch."""
-            name = site["name"]
-            return params.get(name) if name.endswith(self._key("", "stretch")) else params[name]
-
         names, draws = self._latent_sites(), {}
         for name, key in zip(names, jax.random.split(check_key(rng_key), len(names)), strict=True):
-            with numpyro.handlers.block(), numpyro.handlers.substitute(substitute_fn=saved):
-                draw = self._factor(name).sample(key, sample_shape)
+            draw = self._draw(key, name, params, sample_shape)
             draws[name] = self._transform(name).inv(draw) if self._is_axis(name) else draw
         return self._constrain(draws)
 
@@ -216,7 +210,11 @@ class AutoWatson(AutoNormal):
         return self._constrain({name: self._centre(name, params) for name in self._latent_sites()})
 
     def quantiles(self, params: dict[str, Array], quantiles: Any) -> dict[str, Array]:
-        """Those of the latent sites that are no axes. For an axis, see :func:`summarize_axes`."""
+        """Those of each latent site.
+
+        An axis has those of its coordinates, among 4,000 draws that are turned to its centre's
+        side. They make no unit vectors; for a cone, see :func:`summarize_axes`.
+        """
         (levels,), values = float_arrays(quantiles=quantiles), {}
         require("quantiles", (levels >= 0) & (levels <= 1), "must lie between 0 and 1")
         for name in self._latent_sites():
@@ -225,7 +223,20 @@ class AutoWatson(AutoNormal):
             steps = Normal().icdf(levels.ravel()).reshape(-1, *[1] * jnp.ndim(centre))
             values[name] = centre + spread * steps
         constrained = self._constrain(values)
-        return {name: constrained[name] for name in values if not self._is_axis(name)}
+        for name in filter(self._is_axis, values):
+            draws = self._draw(jax.random.key(0), name, params, (_DRAWS_FOR_QUANTILES,))
+            sides = jnp.sign(dot(draws, params[self._key(name, "loc")]))[..., None]
+            constrained[name] = jnp.quantile(draws * sides, levels.ravel(), axis=0)
+        return {name: constrained[name] for name in values}
+
+    def _draw(self, key: Array, name: str, params: dict[str, Array], shape: tuple) -> Array:
+        def saved(site: dict[str, Any]) -> Array | None:
+            """A missing value raises and is not begun afresh, but a round factor has no stretch."""
+            own = site["name"]
+            return params.get(own) if own.endswith(self._key("", "stretch")) else params[own]
+
+        with numpyro.handlers.block(), numpyro.handlers.substitute(substitute_fn=saved):
+            return self._factor(name).sample(key, shape)
 
     def _constrain(self, latent_samples: dict[str, Array]) -> dict[str, Array]:
         """Deterministic sites come from a run of the model, whose plates must hold every value."""

@@ -1,6 +1,7 @@
-"""The result of :func:`sample_posterior`, and ways to read it."""
+"""The result of :func:`sample_posterior`, ways to read it, and whether its chains have mixed."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -8,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+from scipy.sparse.csgraph import connected_components
+from scipy.special import ndtri
 
 from numpyro_watson.bayes.axis_summary import (
     AxisSummary,
@@ -16,7 +20,6 @@ from numpyro_watson.bayes.axis_summary import (
     pooled_draws,
     show_axis,
 )
-from numpyro_watson.bayes.diagnostics import describe_modes, mixing
 from numpyro_watson.bayes.problem import unit_source
 from numpyro_watson.bayes.sites import AXES, BACKGROUND, in_real_parts, pooled
 from numpyro_watson.bayes.table import UnitSource, log_densities
@@ -24,6 +27,7 @@ from numpyro_watson.families.components import Parameters
 from numpyro_watson.families.family import Family
 from numpyro_watson.families.registry import family_named
 from numpyro_watson.fit.prediction import map_for_each, open_for, responsibilities
+from numpyro_watson.geometry import as_real, num_parts_of
 from numpyro_watson.inputs.arrays import check_probability
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.runtime.host import to_host
@@ -55,6 +59,7 @@ class Posterior:
             asked to agree.
         sampler: ``"gibbs"`` or ``"nuts"``.
         family: the name that :func:`sample_posterior` took.
+        energy: NUTS's Hamiltonian ``(chain, draw)``, for ``az.plot_energy``; None for Gibbs.
 
     >>> from numpyro_watson import Watson, sample_posterior
     >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (100,)).reshape(-1, 3)
@@ -70,6 +75,7 @@ class Posterior:
     converged: bool
     sampler: str = dataclasses.field(metadata={"static": True})
     family: str = dataclasses.field(default="watson", metadata={"static": True})
+    energy: np.ndarray | None = None
 
     def axes(self, *, prob: float = 0.95) -> AxisSummary:
         """Each component's posterior mean axis ``(K, p)``, with its credible cone and ellipse."""
@@ -152,7 +158,7 @@ class Posterior:
             x: the table that was sampled. Its unit rows and each one's log-likelihood at each draw
                 are then included, along the dimension ``row``, for ``az.loo`` and ``az.compare``.
         """
-        return to_arviz(self._record, self.samples, self.log_likelihood, self.diverging, x)
+        return _to_arviz(self, x)
 
     @property
     def _record(self) -> Family:
@@ -189,30 +195,28 @@ _DIMS = {
     "weights": ["component"],
     "concentration": ["component"],
     "loc": ["component", "coordinate"],
-    "matrix": ["component", "coordinate", "other_coordinate"],
-    "factor": ["component", "coordinate", "axis"],
     "axes": ["component", "axis", "coordinate"],
     "x": ["row", "coordinate"],
 }
 
 
-def to_arviz(
-    family: Family, samples: dict[str, Any], log_likelihood: Any, diverging: Any, x: Any
-) -> Any:
-    """`log_likelihood` (chain, draw) is that of all the rows, by which `x` is recognised."""
+def _to_arviz(posterior: Posterior, x: Any) -> Any:
     try:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ; run: pip install arviz") from error
     # Each group by itself, since `x` has other dimensions as data than as a log-likelihood.
-    groups = {"posterior": _with_dims(samples), "sample_stats": ({"diverging": diverging}, {})}
+    family, samples = posterior._record, posterior.samples
+    stats = {"diverging": posterior.diverging}
+    stats |= {} if posterior.energy is None else {"energy": posterior.energy}
+    groups = {"posterior": _with_dims(samples, family), "sample_stats": (stats, {})}
     if x is not None:
         source = unit_source(x, family.num_parts, family.columns)
         source = source._replace(x=source.x.astype(samples["weights"].dtype))
-        each = _pointwise(family, samples, log_likelihood, source)
+        each = _pointwise(family, samples, posterior.log_likelihood, source)
         groups["log_likelihood"] = {"x": each}, {"x": ["row"]}
         if isinstance(source, DenseSource):  # sparse rows are never made dense
-            groups["observed_data"] = _with_dims({"x": family.as_given(source.x)})
+            groups["observed_data"] = _with_dims({"x": family.as_given(source.x)}, family)
     if arviz.__version__.startswith("0."):
         parts = (arviz.from_dict(**{g: data}, dims=dims) for g, (data, dims) in groups.items())
         return arviz.InferenceData(**{g: part[g] for g, part in zip(groups, parts, strict=True)})
@@ -222,9 +226,12 @@ def to_arviz(
     return tree
 
 
-def _with_dims(sites: dict[str, Any]) -> tuple[dict[str, Any], dict[str, list[str]]]:
+def _with_dims(
+    sites: dict[str, Any], family: Family
+) -> tuple[dict[str, Any], dict[str, list[str]]]:
     """Return the sites in real numbers, and the names of their dimensions."""
-    known = _DIMS | {"concentration": ["component", "axis"]} if AXES in sites else _DIMS
+    own = dict(family.priors.dims) | ({"concentration": ("axis",)} if AXES in sites else {})
+    known = _DIMS | {name: ["component", *dims] for name, dims in own.items()}
     parts = {name: in_real_parts({name: value}) for name, value in sites.items()}
     dims = {part: known[name] for name in parts.keys() & known for part in parts[name]}
     return in_real_parts(sites), dims
@@ -233,7 +240,7 @@ def _with_dims(sites: dict[str, Any]) -> tuple[dict[str, Any], dict[str, list[st
 def _pointwise(
     family: Family, samples: dict[str, Any], total: np.ndarray, source: UnitSource
 ) -> np.ndarray:
-    """The log-densities (chain, draw, n), in float64 for ArviZ's sums."""
+    """The log-densities (chain, draw, n), in float64. Their known `total` shows the table."""
     laws, num_rows = pooled(samples), source.shape[0]
     request = f"the log-likelihood of {num_rows} rows at {total.size} draws"
     advice = "keep fewer draws, or compare the models by select_mixture's BIC"
@@ -254,3 +261,80 @@ def _pointwise(
 def _term_size(laws: Parameters) -> np.ndarray:
     kappa = np.abs(laws.kappa).reshape(*laws.weights.shape, -1).max(axis=-1)
     return laws.loc.shape[-1] + np.sum(laws.weights * kappa, axis=-1).clip(max=1e4)
+
+
+# Two chains are in different modes when their medians' squared distance is this many times the sum
+# of their variances: 2.8 deviations, which chains that mix, however slowly, do not reach.
+_SEPARATION = 4.0
+
+
+def chain_modes(samples: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Number the modes that the chains sit in, ``(chain,)``: all zero if they agree.
+
+    Two chains share a mode if every quantity's draws overlap between them.
+
+    Args:
+        samples: aligned draws by site, each ``(chain, draw, ...)``.
+    """
+    apart: Any = False
+    for draws in samples.values():
+        value = _real_coordinates(draws).astype(float)
+        low, middle, high = np.quantile(value, [0.16, 0.5, 0.84], axis=1)  # robust to long tails
+        variance = ((high - low) / 2) ** 2
+        distance = (middle[:, None] - middle) ** 2
+        apart |= np.any(distance > _SEPARATION * (variance[:, None] + variance), axis=-1)
+    return connected_components(~apart, directed=False)[1]
+
+
+def _real_coordinates(draws: np.ndarray) -> np.ndarray:
+    """Flatten to (chain, draw, coordinate), with a complex number's two parts apart."""
+    flat = np.reshape(draws, (*draws.shape[:2], -1))
+    return as_real(flat) if num_parts_of(flat) == 2 else flat
+
+
+def mixing(draws: np.ndarray) -> tuple[float, float]:
+    """The least ESS and the largest split R-hat of draws (chain, draw, ...), or NaN if too few.
+
+    Both are taken on normal scores of the ranks, so that a long tail in κ cannot mask anything.
+    """
+    if (scores := _normal_scores(draws)) is None:
+        return np.nan, np.nan
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return float(np.min(np.abs(effective_sample_size(scores)))), _r_hat(scores)
+
+
+def r_hat(draws: np.ndarray) -> float:
+    """The second half of `mixing`, which is much the quicker."""
+    return np.nan if (scores := _normal_scores(draws)) is None else _r_hat(scores)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _r_hat(scores: np.ndarray) -> float:
+    return float(np.max(split_gelman_rubin(scores)))
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray | None:
+    """Those of the coordinates that vary, or None if none does, or if the draws are too few."""
+    values = _real_coordinates(draws)
+    flat = values.reshape(-1, values.shape[2]).T
+    flat = flat[np.ptp(flat, axis=1) > 0]  # a coordinate can be constant to rounding
+    if draws.shape[1] < 4 or not flat.size:
+        return None
+    scores = ndtri(np.array([_mid_ranks(one) for one in flat]) / flat.shape[1])
+    return scores.T.reshape(*draws.shape[:2], -1)
+
+
+def _mid_ranks(values: np.ndarray) -> np.ndarray:
+    """From 1/2 up, with ties averaged. SciPy's ``rankdata`` would add a quarter to our import."""
+    _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.where(np.isnan(values), np.nan, (np.cumsum(counts) - counts / 2)[place])
+
+
+def describe_modes(modes: np.ndarray, log_likelihood: np.ndarray) -> str:
+    """Say which chains sit together, and how well each group fits."""
+    groups = (
+        f"chains {np.flatnonzero(modes == mode).tolist()} at a mean log-likelihood of "
+        f"{np.mean(log_likelihood[modes == mode]):.1f}"
+        for mode in np.unique(modes)
+    )
+    return f"The chains sit in different modes, so pooled figures mislead: {'; '.join(groups)}."

@@ -23,7 +23,7 @@ from numpyro_watson.bayes.sites import (
 )
 from numpyro_watson.distributions.constraints import complex_projective, is_projective
 from numpyro_watson.distributions.reparam import CHART_SUFFIX, ChartedLaw
-from numpyro_watson.families.family import Priors
+from numpyro_watson.families.family import Family
 from numpyro_watson.inputs.arrays import check_probability
 from numpyro_watson.inputs.checks import check_flag
 from numpyro_watson.tracing import usual_promotion
@@ -82,12 +82,12 @@ def print_summary(
 
     priors = _priors(sites or {})
     named += [name for name in draws if name in priors and _is_axis(priors[name])]
-    if ready := _ready_priors(sites or {}, priors, draws):
-        size, others = draws["loc"].shape[2], (priors[name] for name in ready.defaults)
+    if family := _ready_family(sites or {}, priors, draws):
+        size, others = draws["loc"].shape[2], (priors[name] for name in family.priors.defaults)
         may_swap = (
             samples is None and size > 1 and are_exchangeable(size, priors["weights"], *others)
         )
-        draws |= align_ready(draws, ready, may_swap)
+        draws |= align_ready(draws, family, may_swap)
         named += ["loc"]
     draws |= {name: towards_mean(draws[name]) * np.float64(1) for name in named}
     if exclude_deterministic and sites:
@@ -143,13 +143,12 @@ def _priors(sites: dict[str, Any]) -> dict[str, Any]:
     return priors
 
 
-def _ready_priors(sites: dict[str, Any], priors: dict[str, Any], draws: Mapping) -> Priors | None:
+def _ready_family(sites: dict[str, Any], priors: dict[str, Any], draws: Mapping) -> Family | None:
     """The family's record, if the model is `mixture_model` and no more."""
     families = [site["infer"].get(FAMILY) for site in sites.values() if site.get("is_observed")]
     if len(families) != 1 or families[0] is None or not {*priors, *SITES} <= set(draws):
         return None
-    ready = families[0].priors
-    return ready if priors.keys() - {"weights"} == set(ready.defaults) else None
+    return families[0] if priors.keys() - {"weights"} == set(families[0].priors.defaults) else None
 
 
 def _cone_table(summaries: dict[str, AxisSummary], prob: float) -> str:

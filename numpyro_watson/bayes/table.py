@@ -9,13 +9,12 @@ from jax import Array, lax
 
 from numpyro_watson.families.components import Parameters
 from numpyro_watson.families.family import Family
-from numpyro_watson.geometry import full_precision
 from numpyro_watson.linalg.scatter import host_spectrum
 from numpyro_watson.runtime.programs import Work, capacity, compiled
 from numpyro_watson.tables.dense import DenseSource
 from numpyro_watson.tables.rows import Rows, dense_rows
 from numpyro_watson.tables.sparse import SparseSource
-from numpyro_watson.tracing import is_traced
+from numpyro_watson.tracing import for_platform, is_traced
 
 UnitSource = DenseSource | SparseSource  # whose rows have unit length, and no weights
 
@@ -60,14 +59,14 @@ def is_worth_a_scatter(source: UnitSource) -> bool:
 
 
 @jax.jit
+@for_platform
 def mixture_log_density(family: Family, laws: Parameters, rows: Rows) -> Array:
     """The log-density (..., n) of unit rows, under one mixture or a batch of them."""
     shape, laws = laws.weights.shape, family.held(laws)
     dtype = jnp.result_type(rows.dtype, laws.loc)
     every = jax.tree.map(lambda leaf: lax.collapse(leaf.astype(dtype), 0, len(shape)), laws)
     every = every._replace(weights=jnp.maximum(every.weights, jnp.finfo(dtype).tiny))
-    with jax.default_matmul_precision(full_precision()):
-        logits = family.log_joint(family.mixture(every), rows)
+    logits = family.log_joint(family.mixture(every), rows)
     return jax.nn.logsumexp(logits.reshape(*shape, -1), axis=-2) - family.offset
 
 

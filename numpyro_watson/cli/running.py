@@ -17,6 +17,7 @@ from numpyro_watson.cli.terminal import as_flags, printable, say, unescaped
 
 _INTERRUPTED = 130  # the status that shells give to Ctrl-C
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000
+_MOST_GROUPS = 100
 
 
 def run(arguments: Namespace, matrix: Any = None) -> None:
@@ -25,6 +26,7 @@ def run(arguments: Namespace, matrix: Any = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     # Importing and tracing make many objects that stay alive, and Python's search for garbage among
     # them, also at exit, would take a sixth of a cached run.
+    usual = gc.get_threshold()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
     try:
@@ -45,6 +47,8 @@ def run(arguments: Namespace, matrix: Any = None) -> None:
     except KeyboardInterrupt:
         print("error: interrupted", file=sys.stderr)
         sys.exit(_INTERRUPTED)
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _show_warning(said: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
@@ -68,16 +72,33 @@ def _check_extra(arguments: Namespace) -> None:
 
 
 def read_surveys(arguments: Namespace) -> dict[str, Any]:
-    """The orientations of each group of ``--by``, or of the whole table under an empty name."""
-    from numpyro_watson.io.orientations import groups_in, open_table, orientations_in
+    """The orientations of each group of ``--by``, or of the whole table under an empty name.
+
+    A group with a fault that no option mends has that fault instead.
+    """
+    from numpyro_watson.io.messages import TableError, quoted
+    from numpyro_watson.io.orientations import chosen, open_table, orientations_in, values_in
 
     columns = terminal.columns_from_flag(arguments.columns)
-    where = terminal.where_from_flag(arguments.where)
+    where, groups = terminal.where_from_flag(arguments.where), dict[str, Any]()
     options = [getattr(arguments, name) for name in ("skip_bad_rows", "unit", "decimal")]
     with open_table(arguments.table, columns, **_file_options(arguments)) as (table, notes):
-        if arguments.by:
-            return groups_in(table, notes, unescaped(arguments.by), where, *options)
-        return {"": orientations_in(table, notes, where, *options)}
+        if not (by := unescaped(arguments.by or "")):
+            return {"": orientations_in(table, notes, where, *options)}
+        cells = chosen(table, where, []).cells[table.place_of(by, "--by")]
+        if len(values := values_in(cells, with_missing=True)) > _MOST_GROUPS:
+            fault = f"--by makes {len(values)} groups, over the limit of {_MOST_GROUPS}"
+            raise TableError(f"{fault}; choose some with --where")
+        for value in values.values():
+            try:
+                groups[value] = orientations_in(table, notes, where | {by: [value]}, *options)
+            except TableError as error:
+                error.args, groups[value] = (f"where {by} is {quoted(value)}, {error}",), error
+                if "`" in str(error):  # it offers an option
+                    raise
+        if all(isinstance(group, TableError) for group in groups.values()):
+            raise next(iter(groups.values()))
+    return groups
 
 
 def _sets(arguments: Namespace) -> Any:

@@ -33,6 +33,7 @@ from numpyro_watson.geometry import (
     log_sphere_area,
     num_parts_of,
     product,
+    qr,
     renormalize,
     square,
 )
@@ -284,7 +285,7 @@ def inverse_of(triangle: Array) -> Array:
 
 def _stacked_qr(factor: Array) -> tuple[Array, Array]:
     """Decompose F stacked on I. The triangle R has Rᴴ R = I + Fᴴ F, which is never formed."""
-    return jnp.linalg.qr(jnp.concatenate([factor, _identity(factor.shape[-1], factor)], axis=-2))
+    return qr(jnp.concatenate([factor, _identity(factor.shape[-1], factor)], axis=-2))
 
 
 @_compiled

@@ -22,6 +22,7 @@ from numpyro_watson.distributions.bingham_density import Spectrum, spectrum_of
 from numpyro_watson.distributions.bingham_sampler import sample_along_axes, velocity
 from numpyro_watson.distributions.constraints import (
     are_orthonormal,
+    orthonormal,
     projective,
     refuse_mean_as_start,
 )
@@ -164,10 +165,7 @@ class Bingham(Distribution):
 class BinghamAboutAxes(Bingham):
     """What :meth:`Bingham.from_axes` makes."""
 
-    arg_constraints: ClassVar = {
-        "axes": constraints.independent(projective, 1),
-        "concentration": constraints.real_vector,
-    }
+    arg_constraints: ClassVar = {"axes": orthonormal, "concentration": constraints.real_vector}
     reparametrized_params: ClassVar = ["axes", "concentration"]
 
     def __init__(

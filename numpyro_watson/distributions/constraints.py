@@ -1,6 +1,7 @@
 """The support of axial laws, its transforms, and the constraints on their parameters."""
 
 import math
+import operator
 from typing import Any, ClassVar
 
 import jax
@@ -10,12 +11,12 @@ import numpyro.primitives
 from jax import Array
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.constraints import Constraint, ParameterFreeConstraint
-from numpyro.distributions.transforms import Transform
+from numpyro.distributions.transforms import ParameterFreeTransform, Transform
 from numpyro.infer import init_to_mean
 
-from numpyro_watson.geometry import adjoint, as_complex, as_real, full_precision, renormalize
+from numpyro_watson.geometry import adjoint, as_complex, as_real, qr, renormalize
 from numpyro_watson.inputs.arrays import AnyArray, cast, float_dtype, number_array, real_array
-from numpyro_watson.tracing import usual_promotion
+from numpyro_watson.tracing import for_platform, usual_promotion
 
 # Rounding to four decimals moves each coordinate by 5e-5 at most, and so the length by 5e-5 √p.
 _TOLERANCE_PER_COORDINATE = 1e-4
@@ -95,9 +96,28 @@ def base_of(support: Constraint) -> Constraint:
 def are_orthonormal(axes: AnyArray, tolerance: float | None = None) -> AnyArray:
     """Which of `axes` (..., k, p) have orthonormal rows; by default, to within four decimals."""
     tolerance = tolerance or 2 * _TOLERANCE_PER_COORDINATE * math.sqrt(axes.shape[-1])
-    with jax.default_matmul_precision(full_precision()):
-        overlap = axes @ axes.mT - np.eye(axes.shape[-2], dtype=axes.dtype)
+    overlap = for_platform(operator.matmul)(axes, axes.mT) - np.eye(
+        axes.shape[-2], dtype=axes.dtype
+    )
     return (abs(overlap) <= tolerance).all((-2, -1))
+
+
+@usual_promotion
+class _Orthonormal(ParameterFreeConstraint):
+    """Matrices (..., k, p) whose rows have unit length, and are at right angles to one another."""
+
+    event_dim = 2
+
+    def __call__(self, x: Any) -> AnyArray:
+        x = real_array("value", x)
+        return are_orthonormal(cast(x, float_dtype(x)))
+
+    def feasible_like(self, prototype: Array) -> Array:
+        shape = jnp.shape(prototype)
+        return jnp.broadcast_to(jnp.eye(*shape[-2:], dtype=float_dtype(prototype)), shape)
+
+
+orthonormal = _Orthonormal()
 
 
 def is_hermitian(matrix: Any) -> AnyArray:
@@ -184,6 +204,22 @@ class ComplexProjectiveTransform(ProjectiveTransform):
         return *shape[:-1], 2 * shape[-1]
 
 
+@usual_promotion
+class OrthonormalTransform(ParameterFreeTransform):
+    """Gram and Schmidt's map, for ``numpyro.param``. It has no Jacobian."""
+
+    domain = constraints.real_matrix
+    codomain = orthonormal
+
+    def __call__(self, x: Array) -> Array:
+        basis, triangle = qr((x + orthonormal.feasible_like(x)).mT)
+        return (basis * jnp.sign(jnp.diagonal(triangle, 0, -2, -1))[..., None, :]).mT
+
+    def _inverse(self, y: Array) -> Array:
+        return y - orthonormal.feasible_like(y)
+
+
+biject_to.register(_Orthonormal, lambda constraint: OrthonormalTransform())
 biject_to.register(projective, lambda constraint: ProjectiveTransform())
 biject_to.register(complex_projective, lambda constraint: ComplexProjectiveTransform())
 

@@ -20,7 +20,7 @@ from numpyro_watson.tracing import usual_promotion
 # of a uniform variate.
 _NUM_CELLS = 64
 _MAX_ROUNDS = 200  # reached with finite κ less often than once in 1e100 draws
-_PIECE_SIZE = 2**17  # numbers; many draws are made in pieces that fit the cache
+_PIECE_SIZE = 2**17  # numbers; many draws are made in pieces that fit a CPU's cache
 _RETRY_SHARE = 8  # rejected draws are retried in a buffer this many times smaller
 _MIN_RETRY_ROOM = 32
 
@@ -42,8 +42,12 @@ def sample_watson(key: Array, loc: Array, kappa: Array, shape: tuple[int, ...]) 
         # The last piece ends with the array, and so overwrites part of the one before.
         return lax.dynamic_update_slice_in_dim(draws, piece, index * step, axis=0)
 
-    draws = jnp.zeros((number, *inner, dim), jnp.result_type(loc, kappa))
-    return lax.fori_loop(0, -(-number // step), add_piece, draws).reshape(*shape, dim)
+    def by_pieces() -> Array:
+        draws = jnp.zeros((number, *inner, dim), jnp.result_type(loc, kappa))
+        return lax.fori_loop(0, -(-number // step), add_piece, draws).reshape(*shape, dim)
+
+    at_once = partial(_sample_at_once, key, loc, kappa, shape)
+    return lax.platform_dependent(cpu=by_pieces, default=at_once)
 
 
 def _sample_at_once(key: Array, loc: Array, kappa: Array, shape: tuple[int, ...]) -> Array:

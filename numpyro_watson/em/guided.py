@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy.optimize import linear_sum_assignment
 
 from numpyro_watson.em.assignment import Shared, soft
@@ -19,9 +19,9 @@ from numpyro_watson.em.labels import RULED_OUT, IndependentLabels, Sharing
 from numpyro_watson.em.loop import Solution
 from numpyro_watson.families.components import Mixture
 from numpyro_watson.families.steps import SEED_STEP
-from numpyro_watson.runtime.host import on_host
 from numpyro_watson.tables.blocks import Block
 from numpyro_watson.tables.sources import AnyBlocks
+from numpyro_watson.tracing import is_traced
 
 # In a start from the prior, a row that it says nothing of counts for this much. That is enough to
 # place a component which no row names, and to give a width to one which a single row does.
@@ -40,7 +40,7 @@ class GuidedLabels(IndependentLabels):
         size = len(trial.weights)
         agreement = call(table, _agreement, size, model, trial)
         own = agreement[: size - model.background, : size - model.background]
-        order = on_host(lambda gain: linear_sum_assignment(gain, True)[1], (len(own),), own)
+        order = best_columns(own) if is_traced(own) else linear_sum_assignment(own, True)[1]
         return order.__array_namespace__().concatenate([order, np.arange(len(own), size)])
 
     def final_starts(self, trial: Solution) -> list[Solution]:
@@ -87,3 +87,34 @@ def _block_agreement(block: Block, model: Any, labels: Any, trial: Mixture) -> A
     is_column = labels[:, None] < block.extras.prior.shape[1] - model.background
     shared = _preference(block, labels) @ (odds * (block.weight / total)).T
     return shared + is_column * (trial.weights > 0) * jnp.sum(block.weight)
+
+
+def best_columns(gain: Array) -> Array:
+    """Give each row of a square matrix its own column, for the highest total, with no host.
+
+    Rows come in one at a time, each by the cheapest chain of others that give up their columns.
+    Bellman and Ford's relaxation finds that chain.
+    """
+    places, gain = np.arange(len(gain)), jnp.nan_to_num(gain)
+    slack = 8 * jnp.finfo(gain.dtype).eps * abs(gain).max()  # or rounding could close a cycle
+
+    def add(row: Array, owner: Array) -> Array:
+        on_moving = gain[owner] - gain[owner, places][:, None]
+        on_moving = jnp.where(owner[:, None] < 0, -jnp.inf, on_moving - slack)
+
+        def relax(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            best, chains = state[0], state[0][:, None] + on_moving
+            before = jnp.where(chains.max(axis=0) > best, chains.argmax(axis=0), state[1])
+            return jnp.maximum(best, chains.max(axis=0)), before
+
+        def hand_on(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            new, column = state
+            is_first = before[column] < 0
+            heir = jnp.where(is_first, row, owner[before[column]])
+            return new.at[column].set(heir), jnp.where(is_first, column, before[column])
+
+        best, before = lax.fori_loop(0, row, relax, (gain[row], jnp.full(len(gain), -1)))
+        end = jnp.argmax(jnp.where(owner < 0, best, -jnp.inf))
+        return lax.fori_loop(0, row + 1, hand_on, (owner, end))[0]
+
+    return jnp.argsort(lax.fori_loop(0, len(gain), add, jnp.full(len(gain), -1)))

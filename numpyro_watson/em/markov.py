@@ -17,6 +17,7 @@ from jax.tree_util import Partial
 from numpyro_watson.em.labels import IndependentLabels, block_sums
 from numpyro_watson.families.components import Chain, Mixture
 from numpyro_watson.families.steps import Steps, Sums, is_filled
+from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.linalg.eigenvectors import Shares
 from numpyro_watson.tables.blocks import Block
 
@@ -119,6 +120,14 @@ def least_probability(dtype: Any) -> float:
     return float(np.finfo(dtype).tiny ** 0.3)
 
 
+def lane_length(size: int, num_steps: int, dtype: Any) -> int:
+    """Return a power of two, which divides a full block, or raise if the lanes cannot be held."""
+    lane = min(2 ** int(math.log2(num_steps) / 3.5), _MAX_LANE)
+    request = f"num_states, with its transfer matrices for {num_steps} steps,"
+    require_memory(request, 3 * size**2 * num_steps // lane, dtype, "use fewer states or rows")
+    return lane
+
+
 def smooth(chain: Chain, emission: Array, kinds: Array) -> Smoothed:
     """Run both passes over steps that are stored in blocks, with `kinds` of shape (blocks, n).
 
@@ -126,8 +135,7 @@ def smooth(chain: Chain, emission: Array, kinds: Array) -> Smoothed:
     """
     (num_blocks, size, length), floor = emission.shape, least_probability(emission.dtype)
     initial, transition = (jnp.maximum(part, floor) for part in chain)
-    # A lane's length is a power of two, which divides a full block, unless it is the whole block.
-    lane = min(2 ** int(math.log2(kinds.size) / 3.5), _MAX_LANE, length)
+    lane = min(lane_length(size, kinds.size, emission.dtype), length)
 
     def in_lanes(values: Array, padding: int) -> Array:
         values = jnp.pad(values, [(0, 0), (0, 0), (0, -length % lane)], constant_values=padding)

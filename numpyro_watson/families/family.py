@@ -19,6 +19,7 @@ from jax import Array
 from numpyro.distributions import Distribution, biject_to
 
 from numpyro_watson.families.components import Components, Parameters, take
+from numpyro_watson.families.likeness import Score, watson_score
 from numpyro_watson.families.steps import Steps
 from numpyro_watson.geometry import as_real, canonical_sign, normalize_on_host
 from numpyro_watson.inputs.memory import require_memory
@@ -62,6 +63,11 @@ def _jittered(key: Array, family: Any, priors: SitePriors, fit: Parameters, rows
     return sites
 
 
+def _as_round_laws(family: Any, sites: Sites, laws: Parameters) -> Score:
+    _, loc, kappa, _ = family.as_round(laws)
+    return watson_score(normalize_on_host(loc), np.asarray(kappa, float))
+
+
 class Priors(NamedTuple):
     """A family with the sites "loc" and "concentration" need give only `defaults`."""
 
@@ -84,6 +90,10 @@ class Priors(NamedTuple):
     # Any sites of which many values give one law, such as a factor, rebuilt in a standard form from
     # components whose axes have been aligned. Chains can then be compared on them.
     identified: Callable[[Parameters], Sites] = lambda components: {}
+    # (family, pooled draws by site, their components): how they are compared, to relabel them.
+    score: Callable[[Any, Sites, Parameters], Score] = _as_round_laws
+    # For ArviZ, the names of the dimensions after the component's, in any site of its own.
+    dims: Mapping[str, tuple[str, ...]] = {}
 
 
 # The fitting options that are passed to a family, and their defaults. A family that does not take

@@ -12,7 +12,8 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from numpyro_watson.runtime.host import by_scipy, namespace
+from numpyro_watson.runtime.host import namespace
+from numpyro_watson.special.tails import f_quantile
 
 # With this many spare rows, a sandwich variance may be no less than half that of the fitted law.
 _FEW_ROWS = 20
@@ -42,7 +43,7 @@ def reach(variation: Array, prob: float, rows: Any = 0) -> Array:
     mean rises. The first term is Edgeworth's correction for the skewness of a gamma law.
     The end towards a heavy tail moves further, if the variance is a sandwich from so many `rows`.
     """
-    z, side = by_scipy(scipy.special.ndtri, 0.5 + prob / 2), np.array([-1, 1], variation.dtype)
+    z, side = scipy.special.ndtri(0.5 + prob / 2), np.array([-1, 1], variation.dtype)
     variation = variation.clip(-0.5, 0.5)
     tail = (
         _FOR_UNSEEN_TAIL * (1 - 1 / (1 + (rows / _TOO_FEW_FOR_A_TAIL) ** 4)) * (z * variation) ** 2
@@ -78,7 +79,7 @@ def repulsion(angles: Array, pushes: Array, prob: float) -> Array:
     eigenvalue's bias is Σⱼ angles · `pushes`, where a push is the gap between the two on the scale
     that is wanted. No pair is moved past its midpoint.
     """
-    quantile = by_scipy(scipy.special.chdtri, 1.0, 1 - prob)
+    quantile = scipy.special.chdtri(1.0, 1 - prob)
     bias = (angles.clip(max=0.5) * pushes).sum(axis=-1)
     return unbiasing(bias, _closeness(angles.max(axis=-1), quantile))
 
@@ -103,7 +104,7 @@ def cone(
     xp, noise = namespace(trace), is_robust / rows  # by which a sandwich's `square` is too large
     directions = 1 / xp.fmax((square / trace**2 - noise) / (1 - noise), 1 / across)
     freedom, trace = spare * xp.where(responses > 0, responses, directions), trace * rows / spare
-    whole, one = by_scipy(scipy.special.fdtri, xp.stack([directions, 1 + 0 * trace]), freedom, prob)
+    whole, one = f_quantile(xp.stack([directions, 1 + 0 * trace]), freedom, prob)
     closeness = xp.where((spare > 0) & (trace * whole < 1), _closeness(trace / directions, one), 1)
     # Errors in many directions add up to a wide angle, whose sine is well below their sum.
     squared_sine = trace * whole / (1 + 2 * trace * (1 - 2 / directions).clip(0))

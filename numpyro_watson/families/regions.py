@@ -6,15 +6,15 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.special
 from jax import Array
 
 from numpyro_watson.families.information import Information
 from numpyro_watson.families.intervals import as_degrees, cone
 from numpyro_watson.geometry import canonical_sign
-from numpyro_watson.runtime.host import by_scipy, namespace
+from numpyro_watson.runtime.host import namespace
 from numpyro_watson.runtime.results import Result, Unpacks
 from numpyro_watson.special.spectral import by_lapack
+from numpyro_watson.special.tails import f_quantile
 
 
 @jax.tree_util.register_dataclass
@@ -94,7 +94,7 @@ def regions(
     values, directions = by_lapack(xp.nan_to_num(spread, posinf=0))
     rows = rows[:, None] / (unevenness if measured.request.robust else 1)
     spare = rows - across
-    quantile = across * by_scipy(scipy.special.fdtri, across, spare, prob) * rows / spare
+    quantile = across * f_quantile(across, spare, prob) * rows / spare
     squared_sines = values.clip(0) * quantile
     is_bounded = (closeness[:, None] < 1) & (squared_sines[:, :1] < 1)
     ellipse = as_degrees(squared_sines, is_bounded)

@@ -24,10 +24,10 @@ from numpyro_watson.fit.results import DiametricalFit, ManyLaws, MixtureFit
 from numpyro_watson.geometry import adjoint, as_complex, as_real, num_parts_of, product, unit_rows
 from numpyro_watson.inputs.arrays import AnyArray, concrete, number_array, real_array
 from numpyro_watson.inputs.checks import check_count, check_key, check_option, require, spoil_unless
-from numpyro_watson.inputs.labels import check_labels
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.tables import (
     check_enough_rows,
+    check_labels,
     check_table,
     check_table_shape,
     check_weights,

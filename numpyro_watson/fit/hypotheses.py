@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -14,7 +13,6 @@ from numpyro_watson.distributions.concentration_prior import KINDS
 from numpyro_watson.distributions.sampler import sample_watson
 from numpyro_watson.families.components import MAX_CONCENTRATION
 from numpyro_watson.fit.single import fit_watson
-from numpyro_watson.geometry import full_precision
 from numpyro_watson.inputs.arrays import AnyArray
 from numpyro_watson.inputs.checks import (
     check_count,
@@ -24,15 +22,15 @@ from numpyro_watson.inputs.checks import (
     spoil_unless,
     warn,
 )
-from numpyro_watson.inputs.labels import group_rows
 from numpyro_watson.inputs.memory import require_memory
-from numpyro_watson.inputs.tables import check_table, counts_rows, weights_as_rows
+from numpyro_watson.inputs.tables import check_table, counts_rows, group_rows, weights_as_rows
 from numpyro_watson.linalg.scatter import scatter_matrix
-from numpyro_watson.runtime.host import by_scipy, to_device, to_host
+from numpyro_watson.runtime.host import to_device, to_host
 from numpyro_watson.runtime.programs import Work, compiled
+from numpyro_watson.special.tails import chi_squared_tail
 from numpyro_watson.tables.arranging import prepare
 from numpyro_watson.tables.dense import DenseSource
-from numpyro_watson.tracing import is_traced, usual_promotion
+from numpyro_watson.tracing import for_platform, is_traced, usual_promotion
 
 EQUALITY_METHODS = ("bootstrap", "permutation")
 _SAME_STATISTIC = 100  # roundings of the log-likelihood
@@ -74,17 +72,17 @@ def bingham_test(
 
 
 @jax.jit
+@for_platform
 def _bingham_test(x: Array, weight: Array | None) -> Significance:
     x, weight, total, valid = prepare(x, weight)
     num_rows, dim = x.shape
-    with jax.default_matmul_precision(full_precision()):
-        if num_rows < dim:
-            distance = _squared_norm_of_scatter(x, weight) - 1 / dim
-        else:  # where that difference would cancel
-            distance = jnp.sum((scatter_matrix(x, weight) - jnp.eye(dim, dtype=x.dtype) / dim) ** 2)
+    if num_rows < dim:
+        distance = _squared_norm_of_scatter(x, weight) - 1 / dim
+    else:  # where that difference would cancel
+        distance = jnp.sum((scatter_matrix(x, weight) - jnp.eye(dim, dtype=x.dtype) / dim) ** 2)
     statistic = spoil_unless(valid, dim * (dim + 2) / 2 * total * distance)
     freedom = (dim - 1) * (dim + 2) / 2
-    return Significance(statistic, by_scipy(scipy.special.chdtrc, freedom, statistic))
+    return Significance(statistic, chi_squared_tail(freedom, statistic))
 
 
 @usual_promotion
@@ -127,25 +125,25 @@ def symmetry_test(
     statistic, freedom = to_host(measured), (x.shape[1] + 1) * (x.shape[1] - 2) / 2
     if not is_traced(statistic) and np.isnan(statistic):
         raise ValueError("x has no scatter to test, since its rows repeat one axis")
-    p_value = by_scipy(scipy.special.chdtrc, freedom, statistic)
+    p_value = chi_squared_tail(freedom, statistic)
     return to_device(Significance(statistic, p_value.astype(statistic.dtype)))
 
 
+@for_platform
 def _ovalness(
     x: Array, weight: Array | None, is_sampling: Array, loc: Array, kappa: Array
 ) -> Array:
     x, weight, total, _ = prepare(x, weight)
     across = x.shape[1] - 1
-    with jax.default_matmul_precision(full_precision()):
-        residual = x - jnp.outer(x @ loc, loc)
-        squares = jnp.sum(residual**2, axis=1)
-        size = _squared_norm_of_scatter(residual, weight)
-        distance = jnp.maximum(size - (weight @ squares) ** 2 / across, 0)
-        # A cap's residuals are centred by its axis, which costs them one row.
-        statistic = (total - (kappa > 0)) * across * (across + 2) / 2 * distance
-        # A count adds to the variance as that many rows, and a sampling weight by its square.
-        shares = jnp.where(is_sampling, weight**2 / jnp.sum(weight**2), weight)
-        return spoil_unless(kappa < MAX_CONCENTRATION, statistic / (shares @ squares**2))
+    residual = x - jnp.outer(x @ loc, loc)
+    squares = jnp.sum(residual**2, axis=1)
+    size = _squared_norm_of_scatter(residual, weight)
+    distance = jnp.maximum(size - (weight @ squares) ** 2 / across, 0)
+    # A cap's residuals are centred by its axis, which costs them one row.
+    statistic = (total - (kappa > 0)) * across * (across + 2) / 2 * distance
+    # A count adds to the variance as that many rows, and a sampling weight by its square.
+    shares = jnp.where(is_sampling, weight**2 / jnp.sum(weight**2), weight)
+    return spoil_unless(kappa < MAX_CONCENTRATION, statistic / (shares @ squares**2))
 
 
 def _squared_norm_of_scatter(x: Array, weight: Array) -> Array:

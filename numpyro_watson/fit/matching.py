@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -14,12 +13,12 @@ from scipy.optimize import linear_sum_assignment
 from numpyro_watson.families.components import Chain
 from numpyro_watson.fit.options import check_axes
 from numpyro_watson.fit.results import DiametricalFit, ManyLaws, components_of, family_of
-from numpyro_watson.geometry import full_precision, square
+from numpyro_watson.geometry import square
 from numpyro_watson.inputs.arrays import concrete, real_array
 from numpyro_watson.inputs.checks import require, spoil_unless
-from numpyro_watson.runtime.host import namespace, on_host, to_device, to_host
+from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.runtime.results import is_result, refuse_result
-from numpyro_watson.tracing import usual_promotion
+from numpyro_watson.tracing import for_platform, is_traced, usual_promotion
 
 Fit = TypeVar("Fit", bound=ManyLaws | DiametricalFit)
 
@@ -28,6 +27,7 @@ _NUM_STARTS = 8
 # A speaker's activity is most alike in nearby frequencies. This is the width of a fit's
 # neighbourhood, as a fraction of the batch. Narrower ones let whole bands change places.
 _NEIGHBOURHOOD = 0.2
+_BUMPS = np.linspace(-0.6, 1.6, 23)
 
 
 @usual_promotion
@@ -65,13 +65,10 @@ def match_components(fit: Fit, reference: ArrayLike | ManyLaws | DiametricalFit)
     if not (isinstance(fit, ManyLaws) and isinstance(reference, ManyLaws)):
         # A bare axis may be a cap's or a girdle's.
         own, other = (shapes._replace(weights=abs(shapes.weights)) for shapes in (own, other))
-    xp = namespace(own, other)
-    with jax.default_matmul_precision(full_precision()):
-        overlap = square(xp.einsum("jap,kbp->jkab", other.axes.conj(), own.axes))
-        likeness = xp.einsum("jkab,ja,kb->jk", overlap - 1 / dim, other.weights, own.weights)
+    xp, likeness = namespace(own, other), _likeness(own, other)
     # An empty component's axes mean nothing, so it is best matched with another empty one.
     likeness = xp.where(own.is_empty | other.is_empty[:, None], -1, likeness)
-    order = on_host(_best_order, (size,), likeness)
+    order = _on_host(_best_order, (size,), likeness)
     return _reordered(fit, order, xp.isfinite(likeness).all())
 
 
@@ -98,6 +95,13 @@ class _Shapes(NamedTuple):
             weights, is_empty = family_of(given).axis_weights(laws.kappa), laws.weights == 0
         squared_norm = (weights**2).sum(axis=1) - weights.sum(axis=1) ** 2 / axes.shape[2]
         return cls(axes, weights / (abs(squared_norm[:, None]) + 1e-6) ** 0.5, is_empty)
+
+
+@for_platform
+def _likeness(own: _Shapes, other: _Shapes) -> Any:
+    xp, dim = namespace(own, other), own.axes.shape[2]
+    overlap = square(xp.einsum("jap,kbp->jkab", other.axes.conj(), own.axes))
+    return xp.einsum("jkab,ja,kb->jk", overlap - 1 / dim, other.weights, own.weights)
 
 
 def _best_order(likeness: np.ndarray) -> np.ndarray:
@@ -144,7 +148,7 @@ def match_responsibilities(responsibilities: ArrayLike) -> Array:
     if values.ndim != 3 or not values.size:
         raise ValueError(f"responsibilities must have shape (B, n, K), got {values.shape}")
     require("responsibilities", abs(values) < np.inf, "is NaN or infinite")
-    return to_device(on_host(_agreeing_orders, values.shape[::2], values))
+    return to_device(_on_host(_agreeing_orders, values.shape[::2], values))
 
 
 def _agreeing_orders(values: np.ndarray) -> np.ndarray:
@@ -152,8 +156,16 @@ def _agreeing_orders(values: np.ndarray) -> np.ndarray:
     series = np.where(is_finite, values, 0).mT.astype(np.float32)
     series /= np.maximum(np.linalg.norm(series, axis=2, keepdims=True), 1e-6)
     places = np.arange(len(series))
-    nearness = np.exp(-(((places[:, None] - places) / (_NEIGHBOURHOOD * len(series))) ** 2) / 2)
-    nearness = (nearness / nearness.sum(axis=1, keepdims=True) + 1 / len(series)).astype(np.float32)
+    # A normal kernel is the convolution of two narrower ones, so the B × B nearness is F Fᵀ.
+    bumps = np.exp(-(((places[:, None] / len(series) - _BUMPS) / _NEIGHBOURHOOD) ** 2))
+    near = (bumps / (bumps @ bumps.sum(axis=0))[:, None]).astype(np.float32)
+    own = np.sum(near * bumps, axis=1) + 1 / len(series)
+
+    def of_the_others(each: np.ndarray) -> np.ndarray:
+        """Each fit's template: the mean of its neighbours plus that of all, without itself."""
+        whole = np.tensordot(near, np.tensordot(bumps.T.astype(np.float32), each, 1), 1)
+        itself = (own - (len(each) <= 2))[:, None, None]  # or two fits could swap for ever
+        return whole + each.mean(axis=0) - itself.astype(np.float32) * each
 
     def aligned(orders: np.ndarray) -> np.ndarray:
         return series[places[:, None], orders]
@@ -171,6 +183,17 @@ def _agreeing_orders(values: np.ndarray) -> np.ndarray:
     seeds = np.unique(np.linspace(0, len(series), _NUM_STARTS + 2)[1:-1].astype(int))
     trials = (settled(matched(series[seed]), lambda each: each.mean(axis=0)) for seed in seeds)
     orders = max(trials, key=lambda orders: np.sum(aligned(orders).mean(axis=0) ** 2))
-    np.fill_diagonal(nearness, 0 if len(series) > 2 else 1)  # or two fits could swap for ever
-    orders = settled(orders, partial(np.tensordot, nearness, axes=1))
+    orders = settled(orders, of_the_others)
     return orders[:, np.argsort(orders[0])]
+
+
+def _on_host(function: Callable[..., np.ndarray], shape: tuple[int, ...], *arguments: Any) -> Any:
+    """A NumPy function that returns indices of this `shape`, also under ``jit`` and ``vmap``."""
+
+    def call(*values: Any) -> np.ndarray:
+        return function(*map(np.asarray, values)).astype(np.int32)
+
+    if not is_traced(arguments):
+        return call(*arguments)
+    result, fixed = jax.ShapeDtypeStruct(shape, np.int32), jax.lax.stop_gradient(arguments)
+    return jax.pure_callback(call, result, *fixed, vmap_method="sequential")

@@ -23,8 +23,7 @@ from numpyro_watson.fit.prediction import farthest_axes, nearest_axes, to_axes
 from numpyro_watson.fit.results import DiametricalFit, LawFit, MixtureFit, components_of, family_of
 from numpyro_watson.geometry import normalize, num_parts_of
 from numpyro_watson.inputs.checks import check_count, check_key, require, spoil_unless
-from numpyro_watson.inputs.labels import check_label_prior
-from numpyro_watson.inputs.tables import check_enough_rows, weights_as_rows
+from numpyro_watson.inputs.tables import check_enough_rows, check_label_prior, weights_as_rows
 from numpyro_watson.linalg.subspace import is_along_ones
 from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.runtime.programs import LITTLE, compiled

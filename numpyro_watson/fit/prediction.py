@@ -16,9 +16,8 @@ from numpyro_watson.families.family import Family
 from numpyro_watson.geometry import as_real, num_parts_of
 from numpyro_watson.inputs.arrays import AnyArray
 from numpyro_watson.inputs.checks import spoil_unless
-from numpyro_watson.inputs.labels import is_usable_prior
 from numpyro_watson.inputs.memory import place_of, require_memory
-from numpyro_watson.inputs.tables import check_table_shape
+from numpyro_watson.inputs.tables import check_table_shape, is_usable_prior
 from numpyro_watson.runtime.host import to_host
 from numpyro_watson.tables.rows import Rows
 from numpyro_watson.tables.sources import Source, TableLike, open_table

@@ -27,7 +27,7 @@ from numpyro_watson.fit.prediction import (
     under_prior,
 )
 from numpyro_watson.inputs.checks import require
-from numpyro_watson.inputs.labels import check_label_prior
+from numpyro_watson.inputs.tables import check_label_prior
 from numpyro_watson.runtime.host import namespace, to_host
 from numpyro_watson.runtime.results import Result, refuse_result
 from numpyro_watson.tables.sources import TableLike

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -18,7 +17,7 @@ from numpyro_watson.fit.diagnostics import APPROXIMATE_AXIS, ConvergenceWarning
 from numpyro_watson.fit.mixture import fit_one
 from numpyro_watson.fit.options import Options
 from numpyro_watson.fit.results import BinghamFit, WatsonFit
-from numpyro_watson.geometry import MAX_UNROLLED_DIM, canonical_sign, full_precision
+from numpyro_watson.geometry import MAX_UNROLLED_DIM, canonical_sign
 from numpyro_watson.inputs.checks import spoil_unless, warn
 from numpyro_watson.linalg.scatter import scatter_matrix
 from numpyro_watson.linalg.subspace import are_centred, is_along_ones
@@ -30,7 +29,7 @@ from numpyro_watson.special.spectral import Decomposition, by_jacobi, by_lapack
 from numpyro_watson.tables.arranging import prepare
 from numpyro_watson.tables.dense import DenseSource
 from numpyro_watson.tables.sources import TableLike, open_table
-from numpyro_watson.tracing import is_traced, usual_promotion
+from numpyro_watson.tracing import for_platform, is_traced, usual_promotion
 
 
 @usual_promotion
@@ -72,14 +71,14 @@ def _fit_bingham(x: Array, weight: Array | None) -> BinghamFit:
     return fit(x, weight)
 
 
+@for_platform
 def _dense_bingham(decompose: Decomposition, x: Array, weight: Array | None) -> BinghamFit:
     x, weight, total_weight, valid = prepare(x, weight)
-    with jax.default_matmul_precision(full_precision()):
-        spreads, axes = diagonalise(scatter_matrix(x, weight), decompose)
-        if x.dtype == jnp.float32:  # small eigenvalues have no digits until the rows are turned
-            first = lax.stop_gradient(axes)
-            spreads, turn = diagonalise(scatter_matrix(x @ first.T, weight), decompose)
-            axes = turn @ first
+    spreads, axes = diagonalise(scatter_matrix(x, weight), decompose)
+    if x.dtype == jnp.float32:  # small eigenvalues have no digits until the rows are turned
+        first = lax.stop_gradient(axes)
+        spreads, turn = diagonalise(scatter_matrix(x @ first.T, weight), decompose)
+        axes = turn @ first
     kappa = solve(spreads)
     mean = jnp.sum(kappa * spreads.clip(0)) - bingham_moments(-kappa).log_integral
     fits_rounding = are_centred(x, weight) & is_along_ones(axes[-1])
@@ -153,12 +152,12 @@ def _fit_watson(x: Array, weight: Array | None, kind: str, method: str) -> Watso
     return vmapped_in_pieces(lambda many: partial(_dense_watson, choose(many), kind))(x, weight)
 
 
+@for_platform
 def _dense_watson(
     estimate: Callable[[Array, Array], Estimate], kind: str, x: Array, weight: Array | None
 ) -> WatsonFit:
     x, weight, total_weight, valid = prepare(x, weight)
-    with jax.default_matmul_precision(full_precision()):
-        loc, kappa, mean_log_likelihood, _ = estimate(x, weight)
+    loc, kappa, mean_log_likelihood, _ = estimate(x, weight)
     return WatsonFit(
         loc=spoil_unless(valid, canonical_sign(loc)),
         concentration=spoil_unless(valid, kappa),

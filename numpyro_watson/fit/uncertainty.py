@@ -20,13 +20,12 @@ from numpyro_watson.fit.results import (
     family_of,
     has_background,
 )
-from numpyro_watson.geometry import full_precision
 from numpyro_watson.inputs.arrays import cast, check_probability
 from numpyro_watson.inputs.checks import check_flag, spoil_unless, warn
 from numpyro_watson.inputs.tables import counts_rows
 from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.tables.sources import TableLike
-from numpyro_watson.tracing import is_traced, usual_promotion
+from numpyro_watson.tracing import for_platform, is_traced, usual_promotion
 
 _MAX_PARAMETERS = 4096  # whose information matrix has their square
 # A fit is off the maximum if a Newton step would move it by a standard error, and by more than
@@ -106,8 +105,9 @@ def uncertainty(
     measured = blocks.run(errors.measure, size, family, parameters, request)
     parts = parameters, measured, fit.log_likelihood, fit.degenerate
     parameters, measured, log_likelihood, is_flagged = to_host(parts)
-    with jax.default_matmul_precision(full_precision()), np.errstate(all="ignore"):
-        fields, result = jax.tree.flatten(errors.summarise(family, parameters, measured, prob))
+    with np.errstate(all="ignore"):
+        summary = for_platform(errors.summarise)(family, parameters, measured, prob)
+        fields, result = jax.tree.flatten(summary)
         matches = _is_same_table(family, parameters, measured, log_likelihood)
         has_rows = ~(measured.rows_in_each(parameters.weights) < family.least_rows - 0.5)
         is_usable = (parameters.weights > 0) & ~family.is_degenerate(parameters.kappa)

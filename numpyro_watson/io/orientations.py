@@ -141,7 +141,7 @@ def _unpooled(table: FieldTable, where: Where, place: int, what: str) -> TableEr
     return TableError(f"{fault}; choose with {either('where', _choices(table, where, place))}")
 
 
-_ROWS_TO_TRY, _MOST_GROUPS = 300, 100
+_ROWS_TO_TRY = 300
 _KINDS = {
     "dip direction": "planes, by dip direction and dip",
     "strike": "planes, by strike and dip",
@@ -247,27 +247,6 @@ def open_table(path: PathOrFile, columns: Any, **file: Any) -> Iterator[tuple[Fi
     check_columns(columns)
     with open_rows(path, notes := list[str](), **file) as rows:
         yield read_field_table(rows, columns, notes), notes
-
-
-def groups_in(
-    table: FieldTable, notes: list[str], by: str, where: Where, *options: Any
-) -> dict[str, Orientations | TableError]:
-    """By the value under the heading `by`. A group with a fault that no option mends has that."""
-    cells = chosen(table, where, []).cells[table.place_of(by, "--by")]
-    if len(values := values_in(cells, with_missing=True)) > _MOST_GROUPS:
-        fault = f"--by makes {len(values)} groups, over the limit of {_MOST_GROUPS}"
-        raise TableError(f"{fault}; choose some with --where")
-    groups = dict[str, Orientations | TableError]()
-    for value in values.values():
-        try:
-            groups[value] = orientations_in(table, notes, {**(where or {}), by: value}, *options)
-        except TableError as error:
-            error.args, groups[value] = (f"where {by} is {quoted(value)}, {error}",), error
-            if "`" in str(error):  # it offers an option
-                raise
-    if not any(isinstance(group, Orientations) for group in groups.values()):
-        raise next(error for error in groups.values() if isinstance(error, TableError))
-    return groups
 
 
 def orientations_in(

@@ -12,8 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
+from scipy.sparse.linalg import svds
 
-from numpyro_watson.geometry import MAX_UNROLLED_DIM, as_complex, as_real, renormalize
+from numpyro_watson.geometry import (
+    MAX_UNROLLED_DIM,
+    as_complex,
+    as_real,
+    canonical_sign,
+    renormalize,
+)
 from numpyro_watson.special.batching import in_turn
 from numpyro_watson.tables.rows import unpack
 
@@ -116,3 +123,27 @@ def row_space(x: Array) -> tuple[Array, Array]:
     """
     basis, coordinates = in_turn(jnp.linalg.qr, jnp.pad(x, ((0, 1), (0, 0))).T)
     return coordinates.T[:-1], basis.T
+
+
+# With more draws and coordinates than this, Lanczos's method finds the leading directions. Its time
+# grows as p, where that of a whole decomposition grows as p³.
+_MAX_DENSE_ORDER = 400
+
+
+def mean_axis(axes: np.ndarray) -> np.ndarray:
+    """The principal axis of vectors (draw, ..., p), with its largest coordinate positive."""
+    return canonical_sign(leading_directions(axes, 1)[..., 0, :])
+
+
+def leading_directions(vectors: np.ndarray, number: int) -> np.ndarray:
+    """Return the top eigenvectors (..., number, p) of Σ v vᴴ, for `vectors` (draw, ..., p)."""
+    rows, (num_draws, dim) = np.moveaxis(vectors, 0, -2), (len(vectors), vectors.shape[-1])
+    if min(num_draws, dim) > _MAX_DENSE_ORDER and rows.any(axis=(-2, -1)).all():
+        each = [
+            svds(rows[index], number, tol=1e-6, v0=np.cos(np.arange(min(num_draws, dim))))[2][::-1]
+            for index in np.ndindex(rows.shape[:-2])
+        ]
+        return np.reshape(each, (*rows.shape[:-2], number, dim))
+    if number <= num_draws < dim:
+        return np.linalg.svd(rows, full_matrices=False)[2][..., :number, :]
+    return np.linalg.eigh(rows.mT @ rows.conj())[1].mT[..., : -number - 1 : -1, :]

@@ -66,7 +66,7 @@ def quantiles(
     shown = _, family, components = read_fit(fit, x, takes_complex=True)
     whole, law, entries = family.held(shown.law), shown.round, legend_entries(names, shown)
     source = open_for(x, law.loc, sample_weight, True)
-    weight = np.ones(source.shape[0]) if sample_weight is None else np.asarray(sample_weight, float)
+    weight = np.ones(source.shape[0]) * (1 if source.weight is None else np.asarray(source.weight))
     observed = np.degrees(to_axes(source, angles, law.loc))[weight > 0]
     shares = np.asarray(source.map(responsibilities, family, whole))[weight > 0, : len(law.loc)]
     ax = new_axes(ax, (5, 5))

@@ -19,7 +19,7 @@ from numpyro_watson.fit.uncertainty import OtherTableError, uncertainty
 from numpyro_watson.geometry import normalize_on_host
 from numpyro_watson.inputs.arrays import check_number, real_array
 from numpyro_watson.inputs.checks import check_flag, require
-from numpyro_watson.inputs.labels import group_rows
+from numpyro_watson.inputs.tables import group_rows
 from numpyro_watson.plot.common import (
     CIRCLE,
     Shown,

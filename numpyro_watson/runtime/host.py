@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from numpyro_watson.tracing import is_plain_call, is_traced
 
@@ -34,31 +34,6 @@ def beside(given: Any, tree: Any) -> Any:
     """`to_device`, and to the one on which the user has put the array `given`, if any."""
     is_placed = isinstance(given, jax.Array) and given.committed and len(given.devices()) == 1
     return jax.device_put(tree, next(iter(given.devices())) if is_placed else None)
-
-
-def on_host(function: Callable[..., np.ndarray], shape: tuple[int, ...], *arguments: Any) -> Any:
-    """A NumPy function that returns indices of this `shape`, also under ``jit`` and ``vmap``."""
-
-    def call(*values: Any) -> np.ndarray:
-        return function(*map(np.asarray, values)).astype(np.int32)
-
-    if not is_traced(arguments):
-        return call(*arguments)
-    result, fixed = jax.ShapeDtypeStruct(shape, np.int32), jax.lax.stop_gradient(arguments)
-    return jax.pure_callback(call, result, *fixed, vmap_method="sequential")
-
-
-def by_scipy(function: Callable[..., Any], *arguments: Any) -> Array:
-    """A ufunc, worked out on the host in float64, also under ``jit`` and ``vmap``."""
-    if namespace(arguments) is np:
-        return function(*(np.asarray(value, float) for value in arguments))
-    arrays = jnp.broadcast_arrays(*arguments)
-    result = jax.ShapeDtypeStruct(arrays[0].shape, jnp.result_type(*arrays))
-
-    def call(*values: Any) -> np.ndarray:
-        return np.asarray(function(*(np.asarray(value, float) for value in values)), result.dtype)
-
-    return jax.pure_callback(call, result, *arrays, vmap_method="broadcast_all")
 
 
 # Loops and branches that run in Python where they can, and are otherwise compiled.

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_watson.runtime.threads import has_one_thread
-from numpyro_watson.tracing import is_plain_call, is_traced
+from numpyro_watson.tracing import for_platform, is_plain_call, is_traced
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -84,9 +84,10 @@ def compiled(function: Callable[..., Any], work: Work, *static: int) -> Callable
 
     def call(*arguments: Any) -> Any:
         # JAX takes options only for an outermost program.
-        options = _options(work) if is_plain_call(arguments) else ()
+        if not is_plain_call(arguments):
+            return _jit(function, static, ())(*arguments)
         try:
-            return _jit(function, static, options)(*arguments)
+            return for_platform(_jit(function, static, options := _options(work)))(*arguments)
         except jax.errors.JaxRuntimeError as error:
             # The options are internal to XLA, and any release may drop one.
             if not (unknown := {name for name, _ in options if name in str(error)}):
@@ -110,7 +111,7 @@ def while_compiling(
     it needs. Any fault will show in that later call of `compiled`.
     """
     program = _jit(function, static, _options(work))
-    traced = program.trace(*arguments)
+    traced = for_platform(program.trace)(*arguments)
     if traced.jaxpr in _compiled_ahead:
         return None
     _compiled_ahead.add(traced.jaxpr)

@@ -6,7 +6,7 @@ uniform background.
 
 from collections.abc import Callable
 from contextlib import closing
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from numpyro_watson.em.loop import Solution
 from numpyro_watson.em.model import Model, Stopping
 from numpyro_watson.families.components import Chain, Mixture, Parameters
 from numpyro_watson.families.steps import SEED_STEP
-from numpyro_watson.geometry import full_precision, general_position, normalize
+from numpyro_watson.geometry import general_position, normalize
 from numpyro_watson.inputs.arrays import AnyArray
 from numpyro_watson.inputs.checks import spoil_unless
 from numpyro_watson.inputs.memory import require_memory
@@ -29,7 +29,7 @@ from numpyro_watson.search.rounds import Asked, Plan, num_spare, sample_rows, se
 from numpyro_watson.tables.blocks import Extras, Sample, num_bad_extras
 from numpyro_watson.tables.chunks import Stream
 from numpyro_watson.tables.sources import AnyBlocks, Source, pool_repeats
-from numpyro_watson.tracing import is_plain_call
+from numpyro_watson.tracing import for_platform, is_plain_call, is_traced
 
 Fit = TypeVar("Fit")
 
@@ -61,6 +61,7 @@ class Engine:
     """
 
     def __init__(self, key: Array, source: Source, model: Model, start: Start, size: int) -> None:
+        _refuse_derivatives([leaf for leaf in jax.tree.leaves((source, start)) if is_traced(leaf)])
         family, extras, sample, self._basis = model.family, start.extras, None, None
         if family.pools_repeats:
             source, extras = pool_repeats(source, extras, size)
@@ -113,6 +114,17 @@ class Engine:
         return result(found)
 
 
+_refuse_derivatives = jax.custom_jvp(lambda inputs: inputs)
+
+
+@_refuse_derivatives.defjvp
+def _refuse(primals: Any, tangents: Any) -> NoReturn:
+    raise ValueError(
+        "a fit by EM is not differentiable; pass its inputs through jax.lax.stop_gradient, or "
+        "differentiate log_prob. fit_watson and fit_bingham are differentiable in dense, real rows"
+    )
+
+
 def _in_own_span(source: Source, start: Start) -> tuple[Source, Start, AnyArray | None]:
     """Apply `in_own_span` to the table and to all the axes of any given parameters."""
     if (given := start.parameters) is None:
@@ -151,9 +163,10 @@ def _as_asked(found: Solution, valid: Any, active: np.ndarray, basis: AnyArray |
     """Return a solution without its spare slots, and in the table's own coordinates."""
     found = found.take(np.flatnonzero(active))
     components = found.mixture.components
-    with jax.default_matmul_precision(full_precision()), np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
         if basis is not None:
-            loc, axes = jax.tree.map(lambda axes: axes @ basis, (components.loc, components.axes))
+            unreduce = for_platform(lambda axes: axes @ basis)
+            loc, axes = jax.tree.map(unreduce, (components.loc, components.axes))
             components = components._replace(loc=loc, axes=axes)
         score = spoil_unless(valid, found.score)
     mixture = found.mixture._replace(components=components)

@@ -9,7 +9,6 @@ trials, which may stop early, and read only a sample of a long table.
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
@@ -23,7 +22,7 @@ from numpyro_watson.search.moves import Move, resize
 from numpyro_watson.search.progress import Runner
 from numpyro_watson.search.ranking import DEGENERATE, beats, better, runner_up, score_to_beat
 from numpyro_watson.tables.sources import AnyBlocks
-from numpyro_watson.tracing import is_plain_call
+from numpyro_watson.tracing import is_for_cpu, is_plain_call
 
 # How widely the search looks, by default.
 #
@@ -241,5 +240,5 @@ def _in_one_program(table: Any, *arguments: Any) -> Solution:
     def alone(table: Any, plan: Plan, key: Array, start: Solution) -> Solution:
         return branch(plan.valid, lambda: _search(table, plan, key, start, Runner()), lambda: start)
 
-    in_turn = jax.default_backend() == "cpu" and table.layout.mesh is None
+    in_turn = is_for_cpu() and table.layout.mesh is None
     return (sequential_vmap(alone) if in_turn else alone)(table, *arguments)

@@ -16,6 +16,7 @@ from numpyro_watson.em.loop import Solution
 from numpyro_watson.em.markov import (
     MarkovLabels,
     best_path,
+    lane_length,
     least_probability,
     relative_emissions,
     smooth,
@@ -36,18 +37,19 @@ from numpyro_watson.fit.results import (
     family_of,
     has_background,
 )
-from numpyro_watson.geometry import full_precision
 from numpyro_watson.inputs.arrays import cast, concrete, real_array
 from numpyro_watson.inputs.checks import check_count, check_key, require, spoil_unless
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.runtime.host import namespace, to_device
+from numpyro_watson.runtime.programs import capacity
 from numpyro_watson.search.engine import Engine
+from numpyro_watson.search.rounds import num_spare
 from numpyro_watson.sequences.order import Scored, as_powers, offering_gaps, step_kinds
 from numpyro_watson.tables.blocks import Extras
 from numpyro_watson.tables.dense import DenseSource
 from numpyro_watson.tables.sources import Source, TableLike, open_table
 from numpyro_watson.tables.sparse import SparseSource
-from numpyro_watson.tracing import is_traced, usual_promotion
+from numpyro_watson.tracing import for_platform, is_traced, usual_promotion
 
 _ROUNDING = 1e-3  # of a sum of probabilities that were typed to a few decimals
 
@@ -166,10 +168,10 @@ def _prepared(fit: HMMFit, x: Any, lengths: Any, sample_weight: Any) -> tuple[Ch
 
 
 @jax.jit
+@for_platform
 def _smoothed(chain: Chain, rows: Scored) -> tuple[Array, Array]:
     relative, rest = relative_emissions(rows.scores.T, rows.weight)
-    with jax.default_matmul_precision(full_precision()):
-        probabilities, _, log_likelihood = smooth(chain, jnp.exp(relative)[None], rows.kinds[None])
+    probabilities, _, log_likelihood = smooth(chain, jnp.exp(relative)[None], rows.kinds[None])
     found = probabilities[0].T, log_likelihood + jnp.sum(rest)
     return jax.tree.map(partial(spoil_unless, rows.valid), found)
 
@@ -278,6 +280,8 @@ def fit_hmm(
     kinds, are_valid = step_kinds(lengths, source.shape[0])
     model = model_for(source, "num_states", size, options, MarkovLabels())
     start, stopping = start_at(init, source, model, size, options), options.stopping(source.dtype)
+    slots = size + num_spare(size) * bool(start.asked)
+    lane_length(slots, capacity(*source.shape), source.dtype)  # refuses before any work is done
     if start.extras.labels is not None:  # the states begin as the laws of those classes
         mixture = dataclasses.replace(model, label_law=IndependentLabels())
         at_once = Options(max_iter=0, tol=0)

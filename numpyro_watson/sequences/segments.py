@@ -14,8 +14,8 @@ from numpyro_watson.fit.prediction import log_joint, squared_cosines
 from numpyro_watson.fit.results import DiametricalFit, MixtureFit, as_parameters, family_of
 from numpyro_watson.inputs.arrays import check_number, concrete, float_dtype, real_array
 from numpyro_watson.inputs.checks import check_count, require, spoil_unless
-from numpyro_watson.inputs.labels import check_label_form
 from numpyro_watson.inputs.memory import require_memory
+from numpyro_watson.inputs.tables import check_label_form
 from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.runtime.results import Result, refuse_result
 from numpyro_watson.sequences.order import Scored, count_each, step_kinds

@@ -7,13 +7,16 @@ import numpy as np
 from scipy.special import rel_entr
 
 # A valley parts two sets if it is so many standard errors deep. Repeated readings of one face make
-# clumps within a set, so peaks that are near, or part only slightly, need more evidence. Each line
-# has the degrees between the peaks, the lower one's fitted density over the saddle's, and the score
-# that is needed if either is less.
-_SCORES = [(15, 1.6, 5.0), (35, 3.0, 3.8), (91, 1.0, 2.8)]
-# Two peaks that each hold a large share of the rows are no clumps. They need one of these lower
-# scores, if they exceed its degrees and ratio of densities, and the smaller has so many rows.
-_LARGE, _SCORES_IF_LARGE = 0.25, [(40, 4.0, 0, 2.0), (15, 2.5, 35, 3.0)]
+# clumps within a set, so peaks that are near, or part only slightly, need more evidence. Two that
+# each hold a large share of the rows are no clumps. A pair needs the least score that it earns.
+_SCORES = [
+    # score, degrees apart, the lower peak's density over the saddle's, the smaller's share and rows
+    (5.0, 0, 0.0, 0.0, 0),
+    (3.8, 15, 1.6, 0.0, 0),
+    (2.8, 35, 3.0, 0.0, 0),
+    (3.0, 15, 2.5, 0.25, 35),
+    (2.0, 40, 4.0, 0.25, 0),
+]
 # Nor is a far peak a clump if it has most of the density there, and is much the tighter.
 _FAR, _ALONE, _TIGHTER, _TIGHT_KAPPA, _SCORE_IF_TIGHT = 40, 0.8, 2.5, 30.0, 2.0
 # Rows are counted in strips along the line from a peak to its saddle. The way to the next peak is
@@ -71,9 +74,8 @@ def are_two_sets(
     depth = np.exp(min(first.log_height - arc.lowest, second.log_height - arc.lowest, 700))
     weak, strong = peaks[weaker], peaks[1 - weaker]
     size = min(first.rows.sum(), second.rows.sum())
-    needed = [score for near, slight, score in _SCORES if degrees < near or depth < slight][:1]
-    for far, deep, many, score in _SCORES_IF_LARGE if size > _LARGE * weight.sum() else ():
-        needed += [score] * bool(degrees > far and depth > deep and size > many)
+    measured = np.array([degrees, depth, size / weight.sum(), size])
+    needed = [score for score, *least in _SCORES if np.all(measured >= least)]
     is_tight = weak.kappa > max(_TIGHTER * strong.kappa, _TIGHT_KAPPA)
     needed += [_SCORE_IF_TIGHT] * bool(degrees > _FAR and weak.purity > _ALONE and is_tight)
     return scores[weaker] >= min(needed), weaker

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from numpyro_watson.tracing import usual_promotion
+from numpyro_watson.tracing import for_platform, is_for_cpu, usual_promotion
 
 _NEVER_SHARED = 2**12  # K p³ of a stack that is too little work to be shared among threads
+_WIDER = 1024
 
 
 def in_turn(factorise: Callable[[Array], Any], matrix: Array) -> Any:
@@ -33,9 +34,15 @@ def in_turn(factorise: Callable[[Array], Any], matrix: Array) -> Any:
 def in_pieces(function: Callable[[Any], Any], batch: Any, size: int, step: int) -> Any:
     """``function(batch)``, on `step` of its `size` entries at a time.
 
+    `step` suits a CPU's cache. An accelerator runs pieces in turn, so it takes far larger ones.
     Unlike ``lax.map``, this copies no batch and compiles no second program for a remainder.
     """
-    if size <= step:
+    return function(batch) if size <= step else _in_pieces(function, batch, size, step)
+
+
+@for_platform
+def _in_pieces(function: Callable[[Any], Any], batch: Any, size: int, step: int) -> Any:
+    if size <= (step := step if is_for_cpu() else step * _WIDER):
         return function(batch)
 
     def piece(start: Array) -> Any:

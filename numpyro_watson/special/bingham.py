@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from numpyro_watson.geometry import MAX_SMALL_DIM, MAX_UNROLLED_DIM, fold, full_precision, product
+from numpyro_watson.geometry import MAX_SMALL_DIM, MAX_UNROLLED_DIM, contract, fold, product
 from numpyro_watson.inputs.arrays import concrete, float_arrays
 from numpyro_watson.inputs.checks import require, spoil_unless
 from numpyro_watson.special.batching import in_turn
@@ -89,7 +89,7 @@ def _moments(gaps: Array) -> BinghamMoments:
         pairs = jnp.moveaxis(add_up(products.imag, 2), (0, 1), (-2, -1))
     else:
         left, right = jnp.hstack(weighted), jnp.hstack(squares[::-1])
-        pairs = jnp.einsum("in...,jn...->...ij", left, right, precision=full_precision())
+        pairs = contract("in...,jn...->...ij", left, right)
     return BinghamMoments(log_total, jnp.moveaxis(add_up(weighted.imag, 1), 0, -1), pairs)
 
 

@@ -20,7 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from numpyro_watson.geometry import MAX_SMALL_DIM, full_precision
+from numpyro_watson.geometry import MAX_SMALL_DIM
+from numpyro_watson.tracing import for_platform
 
 _SADDLE_STEPS = 8
 # Square roots vectorise, and logarithms do not. But a long product compiles slowly, or overflows.
@@ -109,7 +110,7 @@ def path_of(gaps: Array) -> Path:
 def add_up(terms: Array, axis: int = 0) -> Array:
     """Along a leading axis, where XLA's product is several times quicker than its sum."""
     ones = np.ones(terms.shape[axis], terms.dtype)
-    return jnp.tensordot(ones, terms, (0, axis), precision=full_precision())
+    return for_platform(jnp.tensordot)(ones, terms, (0, axis))
 
 
 def _saddle(gaps: Array) -> tuple[Array, Array]:

@@ -14,13 +14,13 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 from numpy.polynomial import legendre
 
-from numpyro_watson.geometry import dot, full_precision
+from numpyro_watson.geometry import dot
 from numpyro_watson.inputs.arrays import concrete, float_arrays
 from numpyro_watson.inputs.checks import check_count, require, require_broadcastable, spoil_unless
 from numpyro_watson.special.batching import in_pieces
 from numpyro_watson.special.moments import difference
 from numpyro_watson.special.watson_rule import Profile
-from numpyro_watson.tracing import is_traced, usual_promotion
+from numpyro_watson.tracing import for_platform, is_traced, usual_promotion
 
 _BATCH = 2048  # of κ at one time, so that memory does not grow with the nodes
 _LONGEST_COSINE = 1.001  # a product of unit vectors that were saved to four decimals
@@ -152,7 +152,7 @@ def _expand(values: Array, num_terms: int) -> tuple[Array, Array]:
     polynomials = legendre.legvander(nodes, degrees[-1])[:, ::2] * (2 * degrees + 1)
     # The last column measures the odd part, which drops out but for its rounding errors.
     projection = (np.column_stack([polynomials, np.sign(nodes)]).T * weights).astype(values.dtype)
-    found = jnp.tensordot(projection, values, 1, precision=full_precision())
+    found = for_platform(jnp.tensordot)(projection, values, 1)
     sizes, count = abs(lax.stop_gradient(found)), len(degrees)
     scale = jnp.maximum(sizes[0] + sizes[-1], sizes[:num_terms].max(axis=0) / (4 * num_terms))
     unit = _TOLERANCE * scale + jnp.finfo(values.dtype).tiny

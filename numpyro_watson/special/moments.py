@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from numpyro_watson.special.batching import in_pieces
 from numpyro_watson.tracing import usual_promotion
 
 # What the two quadrature rules share.
@@ -97,13 +98,12 @@ def moments(rule: Rule, order: int, a: Array, b: Array, kappa: Array) -> Moments
     if kappa.size <= _BATCH:
         return _sum_nodes(rule, order, a, b, kappa)
 
-    def one(index: Array) -> Moments:
-        return _sum_nodes(rule, order, *(pick(value, index) for value in (a, b, kappa)))
+    def piece(values: list[Any]) -> Moments:
+        pairs = zip(values, (a, b, kappa), strict=True)
+        return _sum_nodes(rule, order, *(one if own is None else own for own, one in pairs))
 
-    def pick(value: Array, index: Array) -> Array:
-        return value if value.ndim == 0 else jnp.broadcast_to(value, shape).ravel()[index]
-
-    flat = lax.map(one, jnp.arange(kappa.size), batch_size=_BATCH)
+    each = [jnp.broadcast_to(v, shape).ravel() if v.ndim else None for v in (a, b, kappa)]
+    flat = in_pieces(piece, each, kappa.size, _BATCH)
     return jax.tree.map(lambda leaf: leaf.reshape(shape), flat)
 
 

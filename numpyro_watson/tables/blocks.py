@@ -22,13 +22,12 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jax.tree_util import Partial
 
-from numpyro_watson.geometry import full_precision
 from numpyro_watson.inputs.arrays import concrete
-from numpyro_watson.inputs.labels import is_usable_prior
+from numpyro_watson.inputs.tables import is_usable_prior
 from numpyro_watson.runtime.host import namespace
 from numpyro_watson.runtime.programs import Work, compiled
 from numpyro_watson.tables.rows import FEW_ROWS, Rows, SparseRows
-from numpyro_watson.tracing import is_traced
+from numpyro_watson.tracing import for_platform, is_traced
 
 BLOCK_ROWS = 2048
 ROW_MULTIPLE = 16  # the number of rows in a dense block is a multiple of this
@@ -231,8 +230,7 @@ def _constant(value: Any, block: Block) -> Any:
 
 def _run(function: Callable[..., Any], blocks: Blocks, arguments: tuple) -> Any:
     def apply(blocks: Blocks, arguments: tuple) -> Any:
-        with jax.default_matmul_precision(full_precision()):
-            return function(blocks, *arguments)
+        return for_platform(function)(blocks, *arguments)
 
     if blocks.layout.mesh is None:
         return apply(blocks, arguments)

@@ -15,16 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_watson.geometry import full_precision
 from numpyro_watson.inputs.arrays import real_array
-from numpyro_watson.inputs.labels import check_label_form, check_labels
 from numpyro_watson.inputs.tables import (
     are_counts,
-    check_length,
+    check_label_form,
+    check_labels,
     check_table_shape,
     check_weight_scale,
     check_weight_values,
     checked_rows,
+    each_weight,
     evidence_of_counts,
 )
 from numpyro_watson.runtime.host import to_device
@@ -42,7 +42,7 @@ from numpyro_watson.tables.blocks import (
     add,
 )
 from numpyro_watson.tables.dense import DenseSource, map_pieces
-from numpyro_watson.tracing import is_traced, is_tracing
+from numpyro_watson.tracing import for_platform, is_traced, is_tracing
 
 _BATCH_SIZE = 2**20  # about how many numbers are read into memory at a time
 _NOT_TRACEABLE = "x is read in chunks, which cannot be done under jit, vmap or grad"
@@ -108,7 +108,7 @@ class ChunkedSource(NamedTuple):
             raise ValueError("x has no rows")
         check_table_shape("x", (num_rows, columns), dim)
         if weight is not None:
-            check_length("sample_weight", weight, num_rows)
+            weight = np.asarray(each_weight(weight, num_rows))
             check_weight_scale(float(weight.max()), dtype)
         return cls(read, (num_rows, columns), dtype, weight, counted)
 
@@ -189,9 +189,11 @@ def _checked(
             shape = f"(rows, {dim or 'columns'})"
             raise ValueError(f"chunk {index} of x must have shape {shape}, got {chunk.shape}")
         dim, stop = chunk.shape[1], start + len(chunk)
-        if weight is not None and (weight.ndim != 1 or len(weight) < stop):
-            raise ValueError(f"sample_weight has shape {weight.shape}, but x has more rows")
-        part = np.ones(len(chunk)) if weight is None else np.asarray(weight[start:stop], float)
+        part = np.ones(len(chunk))
+        if weight is not None:
+            if weight.ndim > 1 or (weight.ndim and len(weight) < stop):
+                raise ValueError(f"sample_weight has shape {weight.shape}, but x has more rows")
+            part *= weight[start:stop] if weight.ndim else weight
         check_weight_values(part, start)
         check_table_shape("x", chunk.shape, dim)
         yield np.asarray(checked_rows("x", chunk, part, start)), part
@@ -275,8 +277,7 @@ class Stream:
     def run(self, function: Callable[..., Any], num_axes: int, *arguments: Any, **_: bool) -> Any:
         if is_traced(arguments):
             raise ValueError(_NOT_TRACEABLE)
-        with jax.default_matmul_precision(full_precision()):
-            return function(self, *arguments)
+        return for_platform(function)(self, *arguments)
 
 
 def _part(start: int, size: int, values: np.ndarray) -> np.ndarray:

@@ -13,17 +13,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from numpyro_watson.geometry import full_precision, unit_rows
+from numpyro_watson.geometry import unit_rows
 from numpyro_watson.inputs.arrays import AnyArray
-from numpyro_watson.inputs.labels import check_labels
-from numpyro_watson.inputs.tables import count_rows
+from numpyro_watson.inputs.tables import check_labels, count_rows
 from numpyro_watson.runtime.host import beside, namespace, to_host
 from numpyro_watson.runtime.programs import Work, capacity, compiled, padded
 from numpyro_watson.special.batching import in_pieces
 from numpyro_watson.tables.arranging import arrange
 from numpyro_watson.tables.blocks import NO_EXTRAS, Blocks, Extras, Layout, Sample
 from numpyro_watson.tables.rows import dense_rows
-from numpyro_watson.tracing import is_plain_call
+from numpyro_watson.tracing import for_platform, is_plain_call
 
 _MAPPED_ROWS = 2**14  # rows mapped at a time, so that predicting labels needs no n × K array
 _arrange = jax.jit(arrange)
@@ -100,6 +99,7 @@ def map_pieces(
 
 
 @partial(jax.jit, static_argnums=(0, 1))
+@for_platform
 def map_rows(function: Callable[..., Array], num_parts: int, x: Array, arguments: tuple) -> Array:
     """Normalise the rows of `x`, and return ``function(rows, has_direction, *arguments)``.
 
@@ -111,5 +111,4 @@ def map_rows(function: Callable[..., Array], num_parts: int, x: Array, arguments
         x, good = unit_rows(x)
         return function(dense_rows(x.T, num_parts), good, *arguments)
 
-    with jax.default_matmul_precision(full_precision()):
-        return in_pieces(piece, x, len(x), _MAPPED_ROWS)
+    return in_pieces(piece, x, len(x), _MAPPED_ROWS)

@@ -11,12 +11,13 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from numpyro_watson.inputs.arrays import AnyArray, float_dtype, real_array
-from numpyro_watson.inputs.labels import check_label_form, label_rule
 from numpyro_watson.inputs.tables import (
     NO_DIRECTION,
-    check_length,
+    check_label_form,
     check_table_shape,
     check_weight_scale,
+    each_weight,
+    label_rule,
 )
 from numpyro_watson.tables.arranging import arrange
 from numpyro_watson.tables.blocks import NO_EXTRAS, Blocks, Extras, Layout, Sample, running_total
@@ -59,8 +60,7 @@ class ShardedSource(NamedTuple):
         source = cls(x, None, len(x), sharding.mesh, axes)
         source = source._replace(x=source._spread(x).astype(float_dtype(x)))
         if sample_weight is not None:
-            weight = real_array("sample_weight", sample_weight)
-            check_length("sample_weight", weight, len(x))
+            weight = each_weight(sample_weight, len(x))
             source = source._replace(weight=source._spread(weight).astype(source.dtype))
         if is_traced(source.x, source.weight):
             return source

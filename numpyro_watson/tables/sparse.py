@@ -15,10 +15,10 @@ import scipy.sparse
 from jax import Array
 
 from numpyro_watson.inputs.arrays import AnyArray, float_dtype, real_array
-from numpyro_watson.inputs.labels import check_labels
 from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.inputs.tables import (
     are_counts,
+    check_labels,
     check_table_shape,
     check_weights,
     count_rows,

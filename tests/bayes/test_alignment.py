@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from samples import complex_axes, complex_watson, frame, oval, random_axes, sine, unit, watson
 
 import numpyro_watson as nw
-from numpyro_watson.bayes.diagnostics import chain_modes
+from numpyro_watson.bayes.posterior import chain_modes
 
 AXIS = random_axes(3)
 
@@ -215,3 +215,11 @@ def test_a_bad_matrix_site_is_named(change, message):
     draws = crossed_ovals(False)
     with pytest.raises(ValueError, match=message):
         nw.align_components(draws | {"shape": change(draws["shape"])}, matrix="shape")
+
+
+def test_a_model_needs_no_weights_but_those_under_another_name_are_not_left_behind():
+    samples = {"loc": [[np.eye(2), -np.eye(2)[::-1]]], "concentration": [[[9.0, 20], [21, 8]]]}
+    aligned = nw.align_components(samples)["concentration"]
+    assert np.ptp(aligned, axis=1).max() == 1
+    with pytest.raises(ValueError, match=r"pi may hold the mixing weights; pass weights='pi'"):
+        nw.align_components(samples | {"pi": [[[0.3, 0.7], [0.8, 0.2]]]})

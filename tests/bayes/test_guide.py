@@ -73,7 +73,11 @@ def test_a_subsampled_plate_of_axes_is_learnt_whole():
     assert np.all(sine(median["pair"], loc[:2]) < 0.2 / np.sqrt(50))
     assert median["twice"] == 2 * median["shift"]
     levels = guide.quantiles(params, [0.1587, 0.8413])
-    assert list(levels) == ["shift"]
+    assert list(levels) == ["axis", "pair", "shift"]
+    # Across a tight cap, a coordinate is normal with the variance (1 − μ²) / 2κ.
+    deviation = np.sqrt((1 - loc**2) / (2 * kappa[:, None]))
+    assert_allclose(np.diff(levels["axis"], axis=0)[0] / 2, deviation, rtol=0.2)
+    assert np.all((levels["axis"][0] < median["axis"]) & (median["axis"] < levels["axis"][1]))
     assert_allclose(levels["shift"], [-1, 3], atol=0.4)
 
 

@@ -1,5 +1,6 @@
 """The laws behave like NumPyro's own."""
 
+import inspect
 import pickle
 
 import jax
@@ -9,6 +10,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from numpyro.distributions import biject_to
 from numpyro.infer import MCMC, NUTS, Predictive
 from numpyro.infer.util import log_density
 from samples import covariances, frame, random_axes, sphere_grid, watson
@@ -180,3 +182,18 @@ def test_bad_arguments_are_named(call, message):
 def test_a_value_off_the_sphere_warns_and_has_no_density(case):
     with pytest.warns(UserWarning, match="Out-of-support"):
         assert np.all(case[0].log_prob(jnp.ones(3)) == -np.inf)
+
+
+@pytest.mark.parametrize("law", [nw.Watson, nw.ComplexWatson, nw.Bingham, nw.AngularGaussian])
+def test_numpyro_can_read_a_laws_arguments(law):
+    assert inspect.getfullargspec(law.__init__).args[1:] == list(law.arg_constraints)
+
+
+def test_the_declared_constraint_on_axes_needs_right_angles(dtype):
+    constraint = nw.Bingham.from_axes(np.eye(3)[:2], [-1.0, -2.0]).arg_constraints["axes"]
+    frames = np.array([[[0.6, 0.8, 0], [0, 0, 1]], [[0.6, 0.8, 0], [1, 0, 0]]], dtype)
+    assert constraint(frames).tolist() == [True, False]
+    assert constraint(constraint.feasible_like(frames)).all()
+    transform = biject_to(constraint)
+    assert constraint(transform(np.random.default_rng(0).normal(size=(5, 2, 3)))).all()
+    assert_allclose(transform(transform.inv(frames[0])), frames[0], atol=1e-6)

@@ -10,6 +10,7 @@ from contextlib import nullcontext
 from types import SimpleNamespace
 from typing import NamedTuple
 
+import arviz
 import jax
 import numpy as np
 import pytest
@@ -26,6 +27,7 @@ from toy_family import ToyFamily
 
 import numpyro_watson as nw
 from numpyro_watson import plot
+from numpyro_watson.bayes.alignment import align_ready
 from numpyro_watson.bayes.sites import law_of
 from numpyro_watson.estimators import WatsonMixture
 from numpyro_watson.families.registry import FAMILIES
@@ -449,6 +451,30 @@ def test_a_result_built_by_hand_names_any_family_but_watsons(family):
     assert_array_equal(nw.MixtureFit(*fields, family).log_prob(trial.x), fit.log_prob(trial.x))
     with nullcontext() if family == "watson" else pytest.raises(ValueError, match="family must be"):
         nw.MixtureFit(*fields).log_prob(trial.x)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_a_new_familys_posterior_is_relabelled_printed_and_kept(tmp_path):
+    x, options = Trial("toy").x, {"num_warmup": 150, "num_samples": 100, "progress_bar": False}
+    drawn = nw.sample_posterior(KEY, x, 2, family="toy", num_chains=2, **options)
+    assert drawn.converged
+    assert "concentration[1]" in repr(drawn)
+    # Swap the labels and the signs of every second draw.
+    order = np.where(np.arange(100)[:, None] % 2, [1, 0], [0, 1])
+    mixed = {name: v[:, np.arange(100)[:, None], order] for name, v in drawn.samples.items()}
+    mixed |= {name: mixed[name] * (1 - 2 * order[:, :1, None]) for name in ("loc", "spike")}
+    for name, value in align_ready(mixed, ToyFamily(3), True).items():
+        assert_allclose(value, drawn.samples[name], atol=1e-5)
+
+    data = drawn.to_arviz()
+    assert data.posterior["spike"].dims == ("chain", "draw", "component", "coordinate")
+    data.to_netcdf(tmp_path / "draws.nc")
+    energy = arviz.from_netcdf(tmp_path / "draws.nc").sample_stats["energy"]
+    assert_array_equal(energy, drawn.energy)
+    # The kinetic energy of 7 coordinates and their potential each have a variance of about 7/2.
+    assert 3.5 < drawn.energy.var() < 14
+    assert arviz.plot_energy(data) is not None
 
 
 def test_a_family_with_no_prior_says_so(monkeypatch):

@@ -1,14 +1,17 @@
 """Components are put in a reference's order, and a template starts a fit."""
 
 import dataclasses
+import tracemalloc
 
 import jax
 import numpy as np
 import pytest
 import samples
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import linear_sum_assignment
 
 import numpyro_watson as nw
+from numpyro_watson.em.guided import best_columns
 
 KEY, UNUSED = jax.random.key(0), [np.zeros(())] * 6
 X, LABELS, LOC = samples.mixture(4, (40.0, 60.0, 50.0), (120, 100, 80))
@@ -99,3 +102,25 @@ SELECTION = nw.MixtureSelection((3,), "bic", np.zeros(1), np.array(0), (FIT,))
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_matching_responsibilities_holds_no_matrix_of_the_batch():
+    rng = np.random.default_rng(0)
+    first, is_swapped = rng.dirichlet([0.3, 0.3], 12), rng.random(2000) < 0.5
+    batch = np.where(is_swapped[:, None, None], first[:, ::-1], first)
+    tracemalloc.start()
+    orders = np.asarray(nw.match_responsibilities(batch))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_array_equal(orders[:, 0], is_swapped != is_swapped[0])
+    assert peak < 4 * 2000**2 / 2
+
+
+@pytest.mark.parametrize("size", [1, 2, 9])
+def test_the_traced_assignment_is_the_best(size, dtype):
+    gains = np.random.default_rng(0).random((60, size, size)).astype(dtype)
+    gains[:30] = gains[:30].round(1)  # with ties
+    for gain, order in zip(gains, np.asarray(jax.vmap(best_columns)(gains)), strict=True):
+        assert sorted(order) == list(range(size))
+        best = gain[linear_sum_assignment(gain, maximize=True)].sum()
+        assert_allclose(gain[np.arange(size), order].sum(), best, rtol=1e-5)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from samples import changed, mixture
 
@@ -108,3 +109,22 @@ def test_keys_counts_and_labels_of_any_type_give_one_answer():
             )
     for labels in (LABELS.tolist(), LABELS.astype(">u2"), LABELS.astype(object), pd.array(LABELS)):
         assert_allclose(nw.fit_mixture(KEY, X, 2, init=labels).loc, expected.loc, atol=1e-4)
+
+
+@pytest.mark.parametrize("fit", [nw.fit_mixture, nw.fit_hmm, nw.diametrical_clustering])
+def test_a_derivative_of_em_is_refused_by_name(fit):
+    def axis(x):
+        return fit(KEY, x, 2).loc[0, 0]
+
+    for call in (jax.grad(axis), jax.jacfwd(axis), jax.grad(jax.jit(axis))):
+        with pytest.raises(ValueError, match=r"not differentiable.*stop_gradient"):
+            jax.eval_shape(call, np.asarray(X, np.float32))
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, lambda x: [x[:7], x[7:]]])
+def test_one_weight_serves_every_row(form):
+    x = np.asarray(X)
+    once, thrice = (nw.fit_watson(form(x), sample_weight=weight) for weight in (None, 3))
+    assert_allclose(thrice.log_likelihood, 3 * once.log_likelihood, rtol=1e-5)
+    with pytest.raises(ValueError, match="sample_weight is negative"):
+        nw.fit_watson(form(x), sample_weight=-1.0)

@@ -268,3 +268,10 @@ X = samples.random_axes((9, 3))
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_too_many_states_for_memory_are_refused_at_once(monkeypatch):
+    monkeypatch.setattr("numpyro_watson.inputs.memory._host_memory", lambda: 16e9)
+    x = np.random.default_rng(0).normal(size=(10**6, 3))
+    with pytest.raises(ValueError, match=r"num_states.*GB.*fewer states"):
+        nw.fit_hmm(KEY, x, 600)

@@ -34,7 +34,7 @@ from numpyro_watson.tracing import is_plain_call
 #
 # NumPyro's ``MCMC`` compiles a model with its data inside, and so again for every call.
 
-Draw = tuple[dict[str, Array], Array]  # by site, and whether its transition diverged
+Draw = tuple[dict[str, Array], Array]  # by site, with any energy; and whether it diverged
 
 _MIN_GAIN_PER_PARAMETER = 7.0  # in log-likelihood; a surplus component gains about 1
 
@@ -96,7 +96,10 @@ class Nuts:
         kernel.init(hmc.rng_key, self.num_warmup, hmc.z)  # sets it up; the result is unused
         hmc = kernel.sample(hmc, (), {})
         values = {name: to(hmc.z[name]) for name, to in transforms.items()}
-        return NutsState(hmc, transforms), (self._by_site(values), hmc.diverging)
+        return NutsState(hmc, transforms), (
+            self._by_site(values) | {"energy": hmc.energy},
+            hmc.diverging,
+        )
 
     def _by_site(self, latent: dict[str, Any]) -> dict[str, Any]:
         problem: Problem = self.model.value

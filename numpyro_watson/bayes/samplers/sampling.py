@@ -11,8 +11,7 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from numpyro_watson.bayes.alignment import align_ready
-from numpyro_watson.bayes.diagnostics import chain_modes, describe_modes, r_hat
-from numpyro_watson.bayes.posterior import Posterior
+from numpyro_watson.bayes.posterior import Posterior, chain_modes, describe_modes, r_hat
 from numpyro_watson.bayes.problem import Problem, set_up
 from numpyro_watson.bayes.samplers.chains import check_chain_method, run_chains
 from numpyro_watson.bayes.samplers.gibbs.kernel import gibbs_obstacle
@@ -173,7 +172,8 @@ def assess(
     problem: Problem, draws: dict[str, Array], diverging: Array, sampler: str
 ) -> tuple[Posterior, list[str]]:
     """Align the draws, and list what is wrong with them."""
-    samples = align_ready(draws, problem.parts, problem.is_exchangeable)
+    samples = align_ready(draws, problem.family, problem.is_exchangeable)
+    energy = samples.pop("energy", None)
     log_likelihood = log_densities(problem.family, pooled(samples), problem.source, is_total=True)
     log_likelihood = log_likelihood.reshape(diverging.shape)
 
@@ -205,16 +205,8 @@ def assess(
     kappa = samples["concentration"][:, :, occupied]
     if np.any(np.median(np.abs(kappa), axis=1) > MAX_CONCENTRATION / 2):
         faults.append("κ runs to its limit of 1e8: a component is on one axis or in a hyperplane")
-    posterior = Posterior(
-        samples,
-        log_likelihood,
-        np.asarray(diverging),
-        modes,
-        not faults,
-        sampler,
-        problem.family.name,
-    )
-    return posterior, faults
+    fields = samples, log_likelihood, np.asarray(diverging), modes, not faults, sampler
+    return Posterior(*fields, problem.family.name, energy), faults
 
 
 def _occupied(problem: Problem, samples: dict[str, np.ndarray]) -> np.ndarray:

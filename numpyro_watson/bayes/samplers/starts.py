@@ -15,10 +15,10 @@ from numpyro_watson.fit.mixture import fit_each
 from numpyro_watson.fit.options import Options
 from numpyro_watson.fit.results import as_parameters
 from numpyro_watson.fit.selection import compare, padded_fit
-from numpyro_watson.geometry import full_precision, log_sphere_area
+from numpyro_watson.geometry import log_sphere_area
 from numpyro_watson.runtime.host import namespace, to_host
 from numpyro_watson.runtime.programs import LITTLE, Constant, compiled
-from numpyro_watson.tracing import is_traced
+from numpyro_watson.tracing import for_platform, is_traced
 
 _DISPERSION = 4.0  # in variance
 _NEGLIGIBLE_BIC = 20.0  # an EM solution this far behind the best has about e^−10 of its mass
@@ -89,15 +89,15 @@ def _disperse(key: Array, model: Constant, solutions: Parameters, num_rows: Arra
     problem: Problem = model.value
     own = np.s_[: problem.num_components]
 
+    @for_platform
     def disperse(key: Array, fit: Parameters) -> Parameters:
         (key,), (levels,) = uniforms(key, fit.weights.dtype, fit.weights.shape)
         rows = fit.weights * (num_rows / _DISPERSION)
         weights = (rows + 0.1) * jnp.exp(as_normal(levels) / jnp.sqrt(rows + 4))
         weights /= jnp.sum(weights)
-        with jax.default_matmul_precision(full_precision()):
-            sites = problem.parts.disperse(
-                key, problem.family, problem.priors, take(fit, own), rows[own]
-            )
+        sites = problem.parts.disperse(
+            key, problem.family, problem.priors, take(fit, own), rows[own]
+        )
         law = problem.parts.components(sites)._replace(weights=weights[own])
         return with_uniform(law, weights[-1]) if problem.background else law
 

@@ -20,6 +20,7 @@ from numpyro_watson.distributions.angular_priors import (
 )
 from numpyro_watson.families.components import MAX_CONCENTRATION, Parameters
 from numpyro_watson.families.family import Priors, SitePriors, Sites
+from numpyro_watson.families.likeness import factor_score, matrix_score
 from numpyro_watson.geometry import adjoint, as_complex, as_real, num_parts_of, product
 from numpyro_watson.runtime.host import namespace
 from numpyro_watson.special.spectral import from_spectrum, principal_axes
@@ -106,14 +107,15 @@ FULL_RANK_PRIORS = Priors(
     _from_covariance,
     lambda components: {"matrix": from_spectrum(_variances(components), components.axes)},
     _covariance_coordinates,
+    score=lambda family, sites, laws: matrix_score(sites["matrix"]),
+    dims={"matrix": ("coordinate", "other_coordinate")},
 )
 
 
 class FactorCoordinates(NamedTuple):
-    """Maps a triangle and r vectors to the factor U D L + B, for the start's axes U and D = √(1 +
-    κ).
+    """Maps a triangle and r vectors to the factor U D L + B, for the start's axes U.
 
-    L is lower triangular, and B is the part of the vectors that is orthogonal to U. Mixing a
+    D is √(1 + κ), L is lower triangular, and B is the vectors' part orthogonal to U. Mixing a
     factor's columns changes no covariance, and taking L triangular leaves that freedom out. The
     Jacobian counts its volume, which is right for any prior that such mixing leaves unchanged.
     """
@@ -178,4 +180,6 @@ LOW_RANK_PRIORS = Priors(
     _as_factor,
     _factor_coordinates,
     identified=lambda components: {"factor": factor_of(components)},
+    score=lambda family, sites, laws: factor_score(sites["factor"]),
+    dims={"factor": ("coordinate", "axis")},
 )

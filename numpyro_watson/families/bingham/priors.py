@@ -15,6 +15,7 @@ from numpyro_watson.distributions.bingham_prior import (
 )
 from numpyro_watson.families.components import Parameters
 from numpyro_watson.families.family import Priors, SitePriors, Sites
+from numpyro_watson.families.likeness import matrix_score
 from numpyro_watson.special.spectral import from_spectrum, in_basis, principal_axes
 
 
@@ -65,4 +66,6 @@ PRIORS = Priors(
     _sites,
     _coordinates,
     has_sufficient_scatter=True,
+    score=lambda family, sites, laws: matrix_score(sites["matrix"]),
+    dims={"matrix": ("coordinate", "other_coordinate")},
 )

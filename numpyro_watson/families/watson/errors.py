@@ -34,7 +34,7 @@ from numpyro_watson.families.intervals import cone, floored, reach, unbiasing
 from numpyro_watson.families.watson.concentration import solve
 from numpyro_watson.geometry import times_i
 from numpyro_watson.linalg.scatter import Axis, extreme_axes
-from numpyro_watson.runtime.host import by_scipy, namespace, repeat, to_host
+from numpyro_watson.runtime.host import namespace, repeat, to_host
 from numpyro_watson.runtime.programs import LITTLE, compiled
 from numpyro_watson.special.kummer import axis_information, rule_for, watson_shape
 from numpyro_watson.special.moments import Moments, difference, moments, tilt
@@ -88,7 +88,7 @@ def is_as_likely(rival: Rival, kappa: Array, log_likelihood: Array, prob: float)
     (own, other), ((a, b), (_, c)) = kappa, rival.covariance
     variance = own**2 * a - 2 * own * other * b + other**2 * c
     gain = log_likelihood[0] - log_likelihood[1]
-    limit = by_scipy(scipy.special.ndtri, prob) * variance.clip(0) ** 0.5
+    limit = scipy.special.ndtri(prob) * variance.clip(0) ** 0.5
     return (abs(gain) < limit) & ~is_at_limit(other)
 
 
@@ -349,7 +349,7 @@ def _summarise(
     logits, sides = [*(xp.log(t / s)[:, None] + shifts + steps).T], [is_girdle] * 2
     if rival is not None:
         both, spread = xp.log(rival.t / rival.s), rival.covariance[1, 1] ** 0.5
-        z = by_scipy(scipy.special.ndtri, 0.5 + prob / 2) * xp.where(is_girdle, one, -one)
+        z = scipy.special.ndtri(0.5 + prob / 2) * xp.where(is_girdle, one, -one)
         logits += [*both, both[1] + z * xp.nan_to_num(spread / (rival.t * rival.s)[1])]
         sides += [is_girdle, ~is_girdle, ~is_girdle]
     solver = compiled(_solve, LITTLE, 0)

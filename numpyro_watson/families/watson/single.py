@@ -37,7 +37,7 @@ from numpyro_watson.special.inverse import invert
 from numpyro_watson.special.kummer import log_density, watson_shape
 from numpyro_watson.special.spectral import jacobi_axes
 from numpyro_watson.special.watson_rule import watson_rule
-from numpyro_watson.tracing import usual_promotion
+from numpyro_watson.tracing import for_platform, usual_promotion
 
 # Finds κ by interpolating exact solutions, for a ``vmap`` over very many Watson fits at small p.
 #
@@ -129,6 +129,7 @@ def _spread(x: Array, weight: Array, loc: Array) -> tuple[Array, Array]:
 
 @_estimate.defjvp
 @usual_promotion
+@for_platform
 def _estimate_jvp(kind: str, method: str, primals: Any, tangents: Any) -> Any:
     """Differentiate the estimate, with the axis's derivative from a linear solve."""
     # JAX's derivative of eigh divides by the gap between every pair of eigenvalues, so any tie

@@ -17,9 +17,9 @@ from numpyro_watson.distributions.draws import as_normal, uniforms
 from numpyro_watson.em.assignment import column_max, draw_labels, one_hot
 from numpyro_watson.families.components import Parameters
 from numpyro_watson.families.watson.m_step import as_mixture, log_joint
-from numpyro_watson.geometry import full_precision
 from numpyro_watson.inputs.checks import check_key, spoil_unless
 from numpyro_watson.special.moments import log1pmx
+from numpyro_watson.tracing import for_platform
 
 
 class GibbsState(NamedTuple):
@@ -30,13 +30,9 @@ class GibbsState(NamedTuple):
     rng_key: Array  # a typed key, or an old-style array of uint32
 
 
+@for_platform
 def sweep(problem: Problem, table: Observations, state: GibbsState) -> GibbsState:
     """Move overlapping pairs, then update the labels, weights, κ and axes, each given the rest."""
-    with jax.default_matmul_precision(full_precision()):
-        return _sweep(problem, table, state)
-
-
-def _sweep(problem: Problem, table: Observations, state: GibbsState) -> GibbsState:
     table, size = jax.tree.map(jnp.asarray, table), problem.num_components
     drawn = law_of(state.z)
     shapes, dtype = (

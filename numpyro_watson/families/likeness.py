@@ -1,4 +1,4 @@
-"""Finds which of each draw's components corresponds to which component of a reference.
+"""Scores how well each of a posterior draw's components corresponds to each of a reference.
 
 The reference is an average of the draws as they are matched so far. A draw's component scores, for
 a reference component, the mean log-density that it gives that component's rows. Arrays have a first
@@ -6,14 +6,12 @@ dimension over the pooled draws.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
-from numpyro_watson.bayes.axis_summary import mean_axis
 from numpyro_watson.distributions.bingham_prior import log_variances
 from numpyro_watson.geometry import adjoint, num_parts_of, square
+from numpyro_watson.linalg.scatter import mean_axis
 from numpyro_watson.runtime.programs import LITTLE, compiled
 from numpyro_watson.special.kummer import watson_moments
 
@@ -21,50 +19,7 @@ from numpyro_watson.special.kummer import watson_moments
 # (draw, reference component, draw's component), up to a constant
 Score = Callable[[tuple[np.ndarray, np.ndarray], np.ndarray], np.ndarray]
 
-_MAX_ROUNDS = 10
 _FACTORS_IN_REFERENCE = 8  # each adds its columns to the reference
-# Swapping two matched components lowers a draw's score by some margin. If the two are alike, the
-# match only sorts their noise, so the margins are half-normal, and their 5% quantile is 0.09 of
-# their median. That ratio is 0.2 when about one draw in 50 is matched wrongly.
-_LOW_QUANTILE, _MIN_MARGIN_RATIO = 0.05, 0.2
-_MIN_DRAWS_TO_JUDGE = 50
-_MIN_WEIGHT_TO_JUDGE = 0.02  # a lighter component is mostly empty, and has no identity to keep
-
-
-class Match(NamedTuple):
-    order: np.ndarray  # (draw, K): which of the draw's components goes to each place
-    confused: list[tuple[int, int]]  # the pairs of places that the score cannot tell apart
-
-
-def match(score: Score, weights: np.ndarray) -> Match:
-    """Match the draws to a reference and re-estimate it, in turn. The heaviest place is first."""
-    draws, log_weights = np.arange(len(weights))[:, None], np.log(np.maximum(weights, 1e-300))
-    order = np.broadcast_to(np.arange(weights.shape[1]), weights.shape)
-    basis = draws[-1:]  # the draws that define the reference: at first, only the last
-    for _ in range(_MAX_ROUNDS):
-        chosen = basis, order[basis[:, 0]]
-        share = weights[chosen] + 1e-300
-        gains = share.mean(axis=0)[:, None] * (score(chosen, share) + log_weights[:, None])
-        new = np.array([linear_sum_assignment(gain, maximize=True)[1] for gain in gains])
-        is_settled = basis is draws and np.array_equal(new, order)
-        order, basis = new, draws
-        if is_settled:
-            break
-    places = np.argsort(-weights[draws, order].mean(axis=0), kind="stable")
-    order = order[:, places]
-    gains = np.take_along_axis(gains[:, places], order[:, None], axis=2)
-    return Match(order, _confused(gains, weights[draws, order]))
-
-
-def _confused(gains: np.ndarray, weights: np.ndarray) -> list[tuple[int, int]]:
-    """`gains` (draw, K, K) and `weights` (draw, K) are in the matched order."""
-    if len(gains) < _MIN_DRAWS_TO_JUDGE:
-        return []
-    loss = np.diagonal(gains, 0, 1, 2)[..., None] - gains
-    low, middle = np.quantile(loss + loss.mT, [_LOW_QUANTILE, 0.5], axis=0)
-    is_held = np.median(weights, axis=0) >= min(_MIN_WEIGHT_TO_JUDGE, 0.5 / weights.shape[1])
-    is_confused = np.triu((low <= _MIN_MARGIN_RATIO * middle) & is_held & is_held[:, None], 1)
-    return [(int(first), int(second)) for first, second in np.argwhere(is_confused)]
 
 
 def watson_score(axes: np.ndarray, kappa: np.ndarray) -> Score:
