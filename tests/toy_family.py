@@ -1,7 +1,7 @@
 """A family that the package has never heard of: the direction of a normal vector with one spike.
 
-Its covariance is I + κ μ μᵀ. A result has the fields of a Watson mixture's, and another density. Its
-one latent site is the vector √κ μ, whose name the package does not know.
+Its covariance is I + κ μ μᵀ. A result has the fields of a Watson mixture's, and another density.
+Its one latent site is the vector √κ μ, whose name the package does not know.
 """
 
 import dataclasses

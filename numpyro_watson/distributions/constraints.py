@@ -114,7 +114,7 @@ class _Orthonormal(ParameterFreeConstraint):
 
     def feasible_like(self, prototype: Array) -> Array:
         shape = jnp.shape(prototype)
-        return jnp.broadcast_to(jnp.eye(*shape[-2:], dtype=float_dtype(prototype)), shape)
+        return jnp.broadcast_to(jnp.eye(shape[-2], shape[-1], 0, float_dtype(prototype)), shape)
 
 
 orthonormal = _Orthonormal()
