@@ -32,7 +32,7 @@ def design_effect(caps: MixtureFit, x: np.ndarray, weight: np.ndarray) -> float:
     shortest = 2 * np.pi / max(reading_step(x.astype(float)), _FINEST_STEP)
     shares = np.asarray(caps.responsibilities(x), float).T * weight
     parts = [
-        _periodogram(x.astype(float), own, axis, float(kappa), shortest)
+        _periodogram(x.astype(float), own, np.asarray(axis), float(kappa), shortest)
         for own, axis, kappa in zip(shares, caps.loc, caps.concentration, strict=False)
         if kappa > _LEAST_KAPPA and own.any()
     ]

@@ -1,4 +1,4 @@
-"""Results pickled by a release open whole, and still do their work.
+"""Results stored by a release open whole, and still do their work.
 
 Format 1 is a dict of results for its rows "x", with NumPy leaves, which bind it to no JAX. Beside
 it are a Gibbs kernel with its last state, and an interrupted fit, from the first release.
@@ -11,6 +11,8 @@ Format 3 is that of version 0.3.0, written likewise: angular Gaussian fits and l
 the other families, a hidden Markov model, a survey's sets, and the coordinates of `BinghamPrior`
 and of an oval guide. Its rows "x" and "z" alternate between two components, fifteen at a time.
 Beside it are the SVI parameters of a round and an oval guide, and a summary that was a named tuple.
+
+Format 4 is the file of `save`. Its sample holds the sets of format 3.
 """
 
 import pickle
@@ -256,3 +258,9 @@ def test_a_summary_that_was_a_named_tuple_keeps_its_ellipse():
     assert_array_equal(summary.ellipse_degrees, stored["guides"]["oval"]["ellipse_degrees"])
     assert (loc.shape, summary.ellipse_axes.shape) == ((3,), (2, 3))
     assert summary.ellipse_degrees[1] < cone < summary.ellipse_degrees[0]
+
+
+def test_saved_sets_are_those_that_were_pickled(third):
+    sets = nw.load(Path(__file__).with_name("format_4.npz"))
+    assert jax.tree.all(jax.tree.map(np.array_equal, sets, third["sets"]))
+    assert_array_equal(sets.predict(third["x"]), sets.labels)

@@ -2,7 +2,7 @@
 
 An axis's conditional law is Bingham, and an exact draw from it needs the eigenvectors of the rows'
 scatter matrix. So does the jump that reverses a sign. At large p those cost as much as hundreds of
-sweeps. There, caps are updated with no matrix (caps.py), and a component gets its eigenvectors only
+sweeps. There, caps are updated with no matrix, and a component gets its eigenvectors only
 if it is a girdle, or by chance.
 """
 

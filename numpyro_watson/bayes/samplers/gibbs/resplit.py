@@ -6,7 +6,7 @@ about how it is divided between them, so the posterior has a long ridge. Given t
 along it.
 
 Each component is approximated by an axial part of weight m and a uniform part, whose ratio is its
-odds (parts.py). Write v = √m μ, for the axis μ. For two components whose κ have the same sign, two
+odds, as below. Write v = √m μ, for the axis μ. For two components whose κ have the same sign, two
 maps preserve the combined second moment:
 
 - a rotation of their vectors by an angle θ, (v, v′) ↦ (v cos θ + v′ sin θ, v′ cos θ − v sin θ), and
