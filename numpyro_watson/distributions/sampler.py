@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_watson.geometry import dot, num_parts_of, square
+from numpyro_watson.special.batching import piece_size
 from numpyro_watson.special.kummer import watson_moments, watson_shape
 from numpyro_watson.special.moments import difference
 from numpyro_watson.special.watson_rule import Latitude, Profile
-from numpyro_watson.tracing import usual_promotion
+from numpyro_watson.tracing import for_platform, usual_promotion
 
 # The envelope is a staircase over the profile's window, which scales with the peak, so most
 # proposals are accepted whatever p and κ are. The mass outside the window is below the resolution
@@ -36,18 +37,21 @@ def sample_watson(key: Array, loc: Array, kappa: Array, shape: tuple[int, ...]) 
     step = max(_PIECE_SIZE // (math.prod(inner) * dim), _NUM_CELLS)
     if number < 2 * step:
         return _sample_at_once(key, loc, kappa, shape)
+    return _sample_in_pieces(key, loc, kappa, (number, *inner), step).reshape(*shape, dim)
+
+
+@for_platform
+def _sample_in_pieces(key: Array, loc: Array, kappa: Array, shape: tuple, step: int) -> Array:
+    if shape[0] <= (step := piece_size(step)):
+        return _sample_at_once(key, loc, kappa, shape)
 
     def add_piece(index: Array, draws: Array) -> Array:
-        piece = _sample_at_once(jax.random.fold_in(key, index), loc, kappa, (step, *inner))
+        piece = _sample_at_once(jax.random.fold_in(key, index), loc, kappa, (step, *shape[1:]))
         # The last piece ends with the array, and so overwrites part of the one before.
         return lax.dynamic_update_slice_in_dim(draws, piece, index * step, axis=0)
 
-    def by_pieces() -> Array:
-        draws = jnp.zeros((number, *inner, dim), jnp.result_type(loc, kappa))
-        return lax.fori_loop(0, -(-number // step), add_piece, draws).reshape(*shape, dim)
-
-    at_once = partial(_sample_at_once, key, loc, kappa, shape)
-    return lax.platform_dependent(cpu=by_pieces, default=at_once)
+    draws = jnp.zeros((*shape, loc.shape[-1]), jnp.result_type(loc, kappa))
+    return lax.fori_loop(0, -(-shape[0] // step), add_piece, draws)
 
 
 def _sample_at_once(key: Array, loc: Array, kappa: Array, shape: tuple[int, ...]) -> Array:

@@ -30,7 +30,7 @@ class ConvergenceWarning(UserWarning):
     >>> with warnings.catch_warnings(action="error", category=ConvergenceWarning):
     ...     fit_mixture(jax.random.key(0), [[1, 0], [3, 1], [1, 1], [1, 3], [0, 1]], 2, max_iter=1)
     Traceback (most recent call last):
-    numpyro_watson.fit.diagnostics.ConvergenceWarning: the fit did not converge in max_iter=1 ...
+    numpyro_watson.ConvergenceWarning: the fit did not converge in max_iter=1 ...
     """
 
 

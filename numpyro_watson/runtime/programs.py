@@ -116,7 +116,8 @@ def while_compiling(
         return None
     _compiled_ahead.add(traced.jaxpr)
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(traced.lower().compile)
+        lowered = for_platform(traced.lower)()  # under the call's settings, which key the caches
+        pool.submit(for_platform(lowered.compile))
         return meanwhile()
 
 

@@ -61,7 +61,7 @@ class Engine:
     """
 
     def __init__(self, key: Array, source: Source, model: Model, start: Start, size: int) -> None:
-        _refuse_derivatives([leaf for leaf in jax.tree.leaves((source, start)) if is_traced(leaf)])
+        _refuse_derivatives([v.sum() for v in jax.tree.leaves((source, start)) if is_traced(v)])
         family, extras, sample, self._basis = model.family, start.extras, None, None
         if family.pools_repeats:
             source, extras = pool_repeats(source, extras, size)

@@ -31,10 +31,14 @@ def in_turn(factorise: Callable[[Array], Any], matrix: Array) -> Any:
     return lax.platform_dependent(matrix, cpu=looped, default=factorise)
 
 
-def in_pieces(function: Callable[[Any], Any], batch: Any, size: int, step: int) -> Any:
-    """``function(batch)``, on `step` of its `size` entries at a time.
+def piece_size(for_cpu: int) -> int:
+    """Small pieces suit a CPU's cache, but an accelerator would only run them in turn."""
+    return for_cpu if is_for_cpu() else for_cpu * _WIDER
 
-    `step` suits a CPU's cache. An accelerator runs pieces in turn, so it takes far larger ones.
+
+def in_pieces(function: Callable[[Any], Any], batch: Any, size: int, step: int) -> Any:
+    """``function(batch)``, on ``piece_size(step)`` of its `size` entries at a time.
+
     Unlike ``lax.map``, this copies no batch and compiles no second program for a remainder.
     """
     return function(batch) if size <= step else _in_pieces(function, batch, size, step)
@@ -42,7 +46,7 @@ def in_pieces(function: Callable[[Any], Any], batch: Any, size: int, step: int) 
 
 @for_platform
 def _in_pieces(function: Callable[[Any], Any], batch: Any, size: int, step: int) -> Any:
-    if size <= (step := step if is_for_cpu() else step * _WIDER):
+    if size <= (step := piece_size(step)):
         return function(batch)
 
     def piece(start: Array) -> Any:
