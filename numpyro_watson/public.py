@@ -27,7 +27,8 @@ from numpyro_watson.distributions import (
 from numpyro_watson.distributions.bingham_prior import BinghamPrior
 from numpyro_watson.distributions.concentration_prior import ConcentrationPrior
 from numpyro_watson.distributions.constraints import complex_projective
-from numpyro_watson.distributions.reparam import AxisReparam
+from numpyro_watson.distributions.grouped import GroupedWatson
+from numpyro_watson.distributions.reparam import AxisReparam, WatsonReparam
 from numpyro_watson.families.components import Parameters
 from numpyro_watson.families.family import Family
 from numpyro_watson.fit.diagnostics import ConvergenceWarning
@@ -76,6 +77,7 @@ __all__ = [
     "ConvergenceWarning",
     "DiametricalFit",
     "FitInterrupted",
+    "GroupedWatson",
     "HMMFit",
     "KappaBounds",
     "MixtureFit",
@@ -89,6 +91,7 @@ __all__ = [
     "Uncertainty",
     "Watson",
     "WatsonFit",
+    "WatsonReparam",
     "align_axes",
     "align_components",
     "bingham_test",

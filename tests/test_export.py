@@ -102,6 +102,7 @@ CALLS = {
     "AngularGaussian": whole_law(lambda x: nw.AngularGaussian(np.eye(3) * x[0] ** 2)),
     "from_factor": whole_law(lambda x: nw.AngularGaussian.from_factor(x[:2].T)),
     "complex factor": whole_law(lambda x: nw.ComplexAngularGaussian.from_factor(x[:2].T * 1j)),
+    "GroupedWatson": jax.grad(lambda x: nw.GroupedWatson(x[0], *x[1, :2], LABELS).log_prob(x)),
     "fit_watson": jax.value_and_grad(lambda x: nw.fit_watson(x).concentration),
     "fit_bingham": jax.value_and_grad(lambda x: nw.fit_bingham(x).concentration.sum()),
     "errors": lambda x: [nw.uncertainty(x, fit(x)) for fit in (nw.fit_watson, nw.fit_bingham)],

@@ -1,4 +1,4 @@
-"""A reparameteriser that keeps NUTS quick however tight an axis's posterior is."""
+"""Reparameterisers that keep NUTS quick, however tight an axis's posterior or its prior is."""
 
 import copy
 import math
@@ -9,12 +9,20 @@ import numpy as np
 import numpyro
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution, TransformedDistribution, constraints
+from numpyro.distributions import (
+    Distribution,
+    ExpandedDistribution,
+    Independent,
+    MaskedDistribution,
+    TransformedDistribution,
+    constraints,
+)
 from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.transforms import Transform
 from numpyro.infer.reparam import Reparam
 
 from numpyro_watson.distributions.constraints import is_projective, projective
+from numpyro_watson.distributions.watson import Watson
 from numpyro_watson.geometry import general_position, normalize, reflect, renormalize
 from numpyro_watson.inputs.arrays import check_directions, float_dtype, real_array
 from numpyro_watson.inputs.checks import require, spoil_unless
@@ -96,7 +104,7 @@ class Chart(Transform):
         return (self.loc, self.scale), (("loc", "scale"), {})
 
     def eq(self, other: object, static: bool = False) -> Any:
-        if not isinstance(other, Chart):
+        if not isinstance(other, Chart) or type(other) is not type(self):
             return False
         if static:
             return self.loc is other.loc and self.scale is other.scale
@@ -106,6 +114,7 @@ class Chart(Transform):
 # NumPyro's adaptation puts a floor of about 0.005 under each coordinate's deviation, which is then
 # 0.015°. A much smaller scale would slow the first steps through a diffuse posterior.
 _DEFAULT_SCALE = 0.05
+_STANDARD_KAPPA = 4.0  # for each dimension: about that of the axis that `WatsonReparam` moves
 CHART_SUFFIX = "_chart"
 
 
@@ -176,8 +185,75 @@ class AxisReparam(Reparam):
         )
 
 
+@usual_promotion
+class Stretch(Chart):
+    """Multiplies a unit vector's part along `loc` by `scale`, and restores its length.
+
+    Unlike a chart about `loc`, it treats both ends of that axis alike. A chain that starts near the
+    far end of a chart would stay there, where the funnel remains.
+    """
+
+    domain = projective
+
+    def __call__(self, x: Array) -> Array:
+        return renormalize(self._stretched(x, self.scale))
+
+    def _inverse(self, y: Array) -> Array:
+        return renormalize(self._stretched(jnp.asarray(y), 1 / self.scale))
+
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+        length = jnp.linalg.norm(self._stretched(x, self.scale), axis=-1)
+        return jnp.log(self.scale) - x.shape[-1] * jnp.log(length)
+
+    def _stretched(self, x: Array, factor: Array) -> Array:
+        along = self.loc * jnp.sum(x * self.loc, axis=-1, keepdims=True)
+        return (x - along) + factor[..., None] * along
+
+    def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return *self._batch_shape(shape), shape[-1]
+
+    inverse_shape = forward_shape
+
+
+@usual_promotion
+class WatsonReparam(Reparam):
+    """The non-centred form of a latent Watson site, as ``LocScaleReparam`` is of a normal one.
+
+    The sampler moves a new axis, ``"<name>_chart"``, whose law stays broad whatever the site's
+    concentration. Stretching the sphere along the site's own `loc` takes it to the site, which
+    becomes deterministic. That removes the funnel of a hierarchy whose groups have few rows, at any
+    κ of either sign, and does not change the posterior. See also :class:`GroupedWatson`.
+
+    >>> import jax
+    >>> @numpyro.handlers.reparam(config={"site": WatsonReparam()})
+    ... def model():
+    ...     spread = numpyro.sample("spread", numpyro.distributions.LogNormal(5.0, 1.0))
+    ...     with numpyro.plate("sites", 30):
+    ...         numpyro.sample("site", Watson([0.0, 0.0, 1.0], spread))
+    >>> numpyro.infer.Predictive(model, num_samples=5)(jax.random.key(0))["site"].shape
+    (5, 30, 3)
+    """
+
+    def __call__(self, name: str, fn: Distribution, obs: Any) -> tuple[Any, Array]:
+        law: Any = fn
+        while isinstance(law, ExpandedDistribution | Independent | MaskedDistribution):
+            law = law.base_dist
+        if not isinstance(law, Watson):
+            kind = type(law).__name__
+            raise ValueError(f"WatsonReparam is for Watson sites, and {name!r} is {kind}")
+        if obs is not None:
+            return fn, obs
+        loc, kappa = renormalize(jnp.asarray(law.loc)), law.concentration
+        factor = (1 + abs(kappa) / (_STANDARD_KAPPA * loc.shape[-1])) ** jnp.where(
+            kappa < 0, -0.5, 0.5
+        )
+        parts = ("loc", loc, 1), ("concentration", factor, 0)
+        stretch = Stretch(*(_for_site(name, fn.shape(), *part) for part in parts))
+        return None, stretch(numpyro.sample(name + CHART_SUFFIX, ChartedLaw(fn, stretch.inv)))
+
+
 class ChartedLaw(TransformedDistribution):
-    """The law of an axis's coordinates. Its class marks the sites that `AxisReparam` has made."""
+    """The law of an axis's coordinates. Its class marks the sites of our reparameterisers."""
 
 
 @promote_batch_shape.register

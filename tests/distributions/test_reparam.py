@@ -1,4 +1,4 @@
-"""`AxisReparam` changes how a sampler moves, and not what it samples."""
+"""A reparameteriser changes how a sampler moves, and not what it samples."""
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,10 @@ from numpyro.handlers import condition, reparam, seed, trace
 from numpyro.infer import MCMC, NUTS
 from numpyro.infer.util import log_density
 from samples import random_axes, sine, unit, watson
+from scipy.special import hyp1f1
 
 import numpyro_watson as nw
-from numpyro_watson.distributions.reparam import Chart
+from numpyro_watson.distributions.reparam import Chart, Stretch
 
 LOC = random_axes((4, 3))
 
@@ -152,3 +153,60 @@ def test_an_observed_site_is_left_alone():
 def test_bad_arguments_are_named(arguments, law, message):
     with pytest.raises(ValueError, match=message):
         seed(reparam(one_axis, {"axis": nw.AxisReparam(**arguments)}), 0)(law)
+
+
+@pytest.mark.parametrize("dim", [2, 3, 20])
+def test_the_jacobian_is_the_area_that_a_stretch_sweeps(dim, x64):
+    @jax.jit
+    @jax.vmap
+    def at(loc, factor, y):
+        stretch = Stretch(loc, factor)
+        x = stretch(y)
+        return jax.jacfwd(stretch)(y), stretch.log_abs_det_jacobian(y, x), stretch.inv(x)
+
+    y, factor = random_axes((4, dim), 2), np.array([1, 3, 1e3, 1e-3])
+    slopes, found, back = map(np.asarray, at(random_axes((4, dim), 1), factor, y))
+    assert_allclose(found, np.log(np.linalg.svd(slopes)[1][:, :-1]).sum(axis=1), atol=1e-7)
+    assert_allclose(back, y, atol=1e-9)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_non_centred_law_does_not_depend_on_a_large_concentration(sign, x64):
+    model, y = reparam(one_axis, {"axis": nw.WatsonReparam()}), unit(LOC + 0.3 * LOC[::-1])
+    y = y if sign > 0 else unit(np.cross(LOC, LOC[::-1]) + 0.2 * LOC)
+    laws = (nw.Watson(LOC, sign * kappa) for kappa in (1e6, 1e9))
+    assert_allclose(*(log_density(model, (law,), {}, {"axis_chart": y})[0] for law in laws), 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_the_non_centred_form_is_exact_from_a_flat_law_to_a_tight_one(dtype):
+    kappa = np.array([0, 2, 1e4, -2, -1e4])
+    model = reparam(one_axis, {"axis": nw.WatsonReparam()})
+    draws = run(NUTS(model, target_accept_prob=0.95), nw.Watson(LOC[0], kappa), num_samples=3000)
+    squares, expected = (draws["axis"] @ LOC[0]) ** 2, hyp1f1(1.5, 2.5, -abs(kappa)) / 3
+    # A cap's mean sin² is by Kummer's transformation, in which nothing overflows.
+    expected = np.where(kappa > 0, 2 / 3 * hyp1f1(2, 2.5, -kappa.clip(0)), expected)
+    expected /= hyp1f1(np.where(kappa > 0, 1, 0.5), 1.5, -abs(kappa))
+    assert_mean(np.where(kappa > 0, 1 - squares, squares), expected)
+
+
+def test_a_non_centred_random_walk_keeps_its_density_under_scan():
+    def step(before, _):
+        with reparam(config={"axis": nw.WatsonReparam()}), numpyro.plate("tracts", 2):
+            return (one_axis(nw.Watson(before, 40.0)),) * 2
+
+    y, start = jnp.asarray(random_axes((4, 2, 3), 1)), jnp.asarray(LOC[:2])
+    total, sites = log_density(lambda: scan(step, start, None, 4), (), {}, {"axis_chart": y})
+    axes = sites["axis"]["value"]
+    before = jnp.concatenate([start[None], axes[:-1]])
+    expected = nw.Watson(before, 40.0).log_prob(axes)
+    expected += Stretch(before, np.sqrt(np.array(1 + 40 / 12))).log_abs_det_jacobian(y, axes)
+    assert total == pytest.approx(float(expected.sum()), rel=1e-4)
+
+
+def test_the_non_centred_form_is_for_watson_sites():
+    model = seed(reparam(one_axis, {"axis": nw.WatsonReparam()}), 0)
+    assert model(nw.Watson(LOC[0], 9.0).expand((2, 4)).to_event(1)).shape == (2, 4, 3)
+    with pytest.raises(ValueError, match="for Watson sites, and 'axis' is ProjectiveUniform"):
+        model(nw.ProjectiveUniform(3))
