@@ -75,9 +75,8 @@ class GroupedWatson(Distribution):
         validate_args: bool | None = None,
     ) -> None:
         self.labels, self._index = _numbered(groups)
-        self.loc, self.between, self.within = Reals(
-            loc=loc, between=between, within=within
-        ).floats()
+        reals = Reals(loc=loc, between=between, within=within)
+        self.loc, self.between, self.within = reals.floats()
         if self.loc.shape[-1:] < (2,):
             raise ValueError(f"loc must have shape (..., p), p at least 2, got {self.loc.shape}")
         shapes = {"between": self.between.shape, "within": self.within.shape}
@@ -85,10 +84,8 @@ class GroupedWatson(Distribution):
         *batch, size = require_broadcastable(**shapes, groups=(len(self.labels),))
         require("groups", size == len(self.labels), f"names one group, but there are {size} values")
         weight = real_array("sample_weight", 1.0 if sample_weight is None else sample_weight)
-        if weight.shape not in ((), self._index.shape):
-            raise ValueError(
-                f"sample_weight must have shape {self._index.shape}, got {weight.shape}"
-            )
+        rule = f"must have shape {self._index.shape}, got {weight.shape}"
+        require("sample_weight", weight.shape in ((), self._index.shape), rule)
         self._weight = concrete(weight) + np.zeros(self._index.shape, self.loc.dtype)
         is_weight = (self._weight >= 0) & (self._weight < math.inf)
         require("sample_weight", is_weight, "is negative, NaN or infinite")
