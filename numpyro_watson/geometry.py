@@ -31,7 +31,7 @@ def contract(subscripts: str, a: Any, b: Any) -> Array:
     return for_platform(jnp.einsum)(subscripts, jnp.asarray(a), b)
 
 
-def dot(a: Array, b: Array) -> Array:
+def dot(a: Any, b: Any) -> Array:
     """Along the last dimension, where a product is several times quicker on CPU than a sum."""
     return contract("...i,...i->...", a, b)
 

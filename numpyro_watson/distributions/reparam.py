@@ -243,10 +243,9 @@ class WatsonReparam(Reparam):
             raise ValueError(f"WatsonReparam is for Watson sites, and {name!r} is {kind}")
         if obs is not None:
             return fn, obs
-        loc, kappa = renormalize(jnp.asarray(law.loc)), law.concentration
-        factor = (1 + abs(kappa) / (_STANDARD_KAPPA * loc.shape[-1])) ** jnp.where(
-            kappa < 0, -0.5, 0.5
-        )
+        loc, kappa = renormalize(jnp.asarray(law.loc)), jnp.asarray(law.concentration)
+        squared = 1 + jnp.abs(kappa) / (_STANDARD_KAPPA * loc.shape[-1])
+        factor = jnp.where(kappa < 0, squared**-0.5, squared**0.5)
         parts = ("loc", loc, 1), ("concentration", factor, 0)
         stretch = Stretch(*(_for_site(name, fn.shape(), *part) for part in parts))
         return None, stretch(numpyro.sample(name + CHART_SUFFIX, ChartedLaw(fn, stretch.inv)))
