@@ -102,7 +102,8 @@ def angles_of(axis: np.ndarray, found: Orientations, digits: int = 1) -> dict[st
         lower = axis if axis[2] <= 0 else -axis
         return dict(zip("xyz", (lower.round(digits + 2) + 0).tolist(), strict=True))
     if convention in ("azimuth", "angle"):
-        turn = np.degrees(np.arctan2(*axis[:: 1 if convention == "azimuth" else -1]))
+        sin, cos = axis if convention == "azimuth" else axis[::-1]
+        turn = np.degrees(np.arctan2(sin, cos))
         return {convention: _bearing(round(turn, digits) % 180, found, digits)}
     trend, plunge = trend_and_plunge(axis)
     if not plunge:  # either end would serve, so take the one whose bearing comes out under 180

@@ -74,8 +74,8 @@ def reading_step(x: np.ndarray) -> float:
     """Return the step in radians of unit rows that are rounded field readings, and otherwise 0."""
     if x.shape[1] > 3:
         return 0.0
-    bearing = np.degrees(np.arctan2(*x.T[:2]))
-    tilt = np.degrees(np.arctan2(np.hypot(*x.T[:2]), x[:, 2])) if x.shape[1] == 3 else bearing
+    bearing, across = np.degrees(np.arctan2(x[:, 0], x[:, 1])), np.hypot(x[:, 0], x[:, 1])
+    tilt = np.degrees(np.arctan2(across, x[:, 2])) if x.shape[1] == 3 else bearing
 
     def is_on(angle: np.ndarray, step: float) -> np.ndarray:
         return abs(angle - step * np.round(angle / step)) < _ON_GRID
