@@ -10,7 +10,6 @@ from contextlib import nullcontext
 from types import SimpleNamespace
 from typing import NamedTuple
 
-import arviz
 import jax
 import numpy as np
 import pytest
@@ -456,6 +455,8 @@ def test_a_result_built_by_hand_names_any_family_but_watsons(family):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_a_new_familys_posterior_is_relabelled_printed_and_kept(tmp_path):
+    import arviz  # whose version 0.23 warns as it is imported
+
     x, options = Trial("toy").x, {"num_warmup": 150, "num_samples": 100, "progress_bar": False}
     drawn = nw.sample_posterior(KEY, x, 2, family="toy", num_chains=2, **options)
     assert drawn.converged
