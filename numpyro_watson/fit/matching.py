@@ -156,7 +156,7 @@ def _agreeing_orders(values: np.ndarray) -> np.ndarray:
     series = np.where(is_finite, values, 0).mT.astype(np.float32)
     series /= np.maximum(np.linalg.norm(series, axis=2, keepdims=True), 1e-6)
     places = np.arange(len(series))
-    # A normal kernel is the convolution of two narrower ones, so the B × B nearness is F Fᵀ.
+    # A normal kernel is the convolution of two narrower ones, so nearness is bumps @ bumps.T.
     bumps = np.exp(-(((places[:, None] / len(series) - _BUMPS) / _NEIGHBOURHOOD) ** 2))
     near = (bumps / (bumps @ bumps.sum(axis=0))[:, None]).astype(np.float32)
     own = np.sum(near * bumps, axis=1) + 1 / len(series)

@@ -21,7 +21,7 @@ _READINGS = np.geomspace(1, 100, 95)[:, None, None]
 _ERRORS = np.radians([0, 1, 1.4, 1.7, 2])[:, None]
 _FINEST_STEP = np.radians(4)  # at shorter waves, reading errors hide the repeats
 _LEAST_KAPPA = 5.0  # a broader cap has no tangent plane to speak of
-_LEAST_GAIN = 2.5  # in log-likelihood, which independent rows reach in one survey of 30
+_LEAST_GAIN = 2.5  # in log-likelihood; independent rows reach 2 in about one survey of 20
 
 
 def design_effect(caps: MixtureFit, x: np.ndarray, weight: np.ndarray) -> float:
