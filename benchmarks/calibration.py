@@ -1,8 +1,9 @@
-"""Simulation-based calibration of both samplers (Talts et al., 2018).
+"""Simulation-based calibration of the mixtures' samplers (Talts et al., 2018).
 
 Parameters are drawn from the priors and rows from the model. If a sampler is right, the
 true value's rank among its posterior draws is uniform. The quantities ranked ignore labels, signs
-and phases. Chains start as in ``sample_posterior``, from the rows alone.
+and phases. Chains start as in ``sample_posterior``, from the rows alone. "tempering" is one run of
+``select_posterior``.
 """
 
 import argparse
@@ -19,6 +20,7 @@ from scipy.stats import chisquare
 import numpyro_watson as nw
 from numpyro_watson.bayes.problem import Problem, set_up
 from numpyro_watson.bayes.samplers.chains import run_chains
+from numpyro_watson.bayes.samplers.tempering import Tempering
 from numpyro_watson.bayes.sites import law_of, pooled
 from numpyro_watson.bayes.table import Table, mixture_log_density
 from numpyro_watson.families.components import Parameters
@@ -66,6 +68,9 @@ CASES = [
     Case("nuts", 1, "auto", 6, family="angular_gaussian", rank=2),
     Case("nuts", 1, "auto", family="complex_angular_gaussian"),
     Case("nuts", 1, "auto", 4, family="complex_angular_gaussian", rank=2),
+    Case("tempering", 2, "auto"),
+    Case("tempering", 2, "bipolar", 10, background=True),
+    Case("tempering", 2, "bipolar", family="complex_watson"),
 ]
 
 
@@ -100,29 +105,35 @@ def ranks(case: Case, replicates: int, num_warmup: int, thinning: int) -> tuple[
     """Ranks (replicate, quantity) from 0 to NUM_RANKS − 1, and the share of divergences."""
     options = model_options(case)
 
-    def replicate(key: Array) -> tuple[Array, Array]:
-        prior_key, run_key = jax.random.split(key)
-        shape = case.num_rows, case.dim
-        prior = Predictive(nw.mixture_model, num_samples=1)
-        truth = prior(prior_key, None, case.num_components, shape=shape, **options)
-        problem = set_up(truth["x"][0], case.num_components, **options)
-        draws, diverging = run_chains(
-            run_key,
-            problem,
-            case.sampler,
-            num_chains=1,
-            num_warmup=num_warmup,
-            num_samples=(NUM_RANKS - 1) * thinning,
-        )
-        draws, diverging = jax.tree.map(
-            lambda leaf: leaf[:, thinning - 1 :: thinning], (draws, diverging)
-        )
-        true = law_of({name: value[0] for name, value in truth.items()})
-        sampled = jax.vmap(lambda law: quantities(law, problem))(pooled(draws))
-        return jnp.sum(sampled < quantities(true, problem), axis=0), diverging
+    def simulate(key: Array) -> dict[str, Array]:
+        prior, shape = Predictive(nw.mixture_model, num_samples=1), (case.num_rows, case.dim)
+        truth = prior(key, None, case.num_components, shape=shape, **options)
+        return {name: value[0] for name, value in truth.items()}
 
+    def rank(truth: dict[str, Array], draws: dict[str, Array]) -> Array:
+        problem = set_up(truth["x"], case.num_components, **options)
+        sampled = jax.vmap(lambda law: quantities(law, problem))(pooled(draws))
+        return jnp.sum(sampled < quantities(law_of(truth), problem), axis=0)
+
+    def by_chain(key: Array) -> tuple[Array, Array]:
+        prior_key, run_key = jax.random.split(key)
+        problem = set_up((truth := simulate(prior_key))["x"], case.num_components, **options)
+        sizes = {"num_warmup": num_warmup, "num_samples": (NUM_RANKS - 1) * thinning}
+        run = run_chains(run_key, problem, case.sampler, num_chains=1, **sizes)
+        draws, diverging = jax.tree.map(lambda leaf: leaf[:, thinning - 1 :: thinning], run)
+        return rank(truth, draws), diverging
+
+    def by_tempering(seed: int) -> tuple[dict[str, Array], dict[str, Array]]:
+        truth = compiled_simulate(jax.random.key(seed))
+        problem = set_up(np.asarray(truth["x"]), case.num_components, has_rivals=True, **options)
+        run = Tempering(problem, 128).run(np.random.default_rng(seed), np.ones(problem.num_places))
+        return truth, {name: v[None, ::7] for name, v in run.draws.items()}
+
+    if case.sampler == "tempering":
+        compiled_simulate, compiled_rank = jax.jit(simulate), jax.jit(rank)
+        return np.array([compiled_rank(*by_tempering(seed)) for seed in range(replicates)]), 0.0
     keys = jax.random.split(jax.random.key(0), replicates)
-    found, diverging = jax.jit(lambda keys: jax.lax.map(replicate, keys))(keys)
+    found, diverging = jax.jit(lambda keys: jax.lax.map(by_chain, keys))(keys)
     return np.asarray(found), float(diverging.mean())
 
 
@@ -135,7 +146,7 @@ def p_values(found: np.ndarray) -> np.ndarray:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=500)
-    parser.add_argument("--samplers", nargs="+", default=["gibbs", "nuts"])
+    parser.add_argument("--samplers", nargs="+", default=["gibbs", "nuts", "tempering"])
     parser.add_argument("--cases", nargs="+", type=int, help="their numbers, from 0")
     parser.add_argument("--float64", action="store_true")
     arguments = parser.parse_args()
@@ -146,7 +157,7 @@ def main() -> None:
             thinning = 50 if case.sampler == "gibbs" else 10
             found, diverged = ranks(case, arguments.replicates, 200, thinning)
             print(
-                f"{case.sampler:7} {case.num_components} {case.kind:7} {case.dim:2}",
+                f"{case.sampler:9} {case.num_components} {case.kind:7} {case.dim:2}",
                 f"{diverged:9.2%}",
                 *(f"{p:8.2g}" for p in p_values(found)),
                 case.family,

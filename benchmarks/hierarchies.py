@@ -11,9 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 import numpyro
+from calibration import NUM_RANKS, p_values
 from numpyro.diagnostics import effective_sample_size
 from numpyro.distributions import LogNormal
-from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO
+from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
 from timing import least_seconds
 
 import numpyro_watson as nw
@@ -65,6 +66,24 @@ def by_nuts(route: str, seed: int, draws: int) -> tuple[float, int, np.ndarray]:
     return 1000 * ess / int(fields["num_steps"].sum()), int(fields["diverging"].sum()), between
 
 
+def calibration(route: str, replicates: int, thinning: int = 15) -> np.ndarray:
+    """Talts's test on eight groups: a p-value for the ranks of τ, κ and the axis."""
+    groups, kernel = table(0, 8)[1], NUTS(numpyro.handlers.reparam(*ROUTES[route]))
+    draws = {"num_samples": (NUM_RANKS - 1) * thinning, "thinning": thinning}
+
+    def quantities(sites: dict[str, Any]) -> Any:
+        return jax.numpy.stack([sites["between"], sites["within"], sites["loc"][:, 0] ** 2], axis=1)
+
+    def replicate(keys: Any) -> Any:
+        truth = Predictive(integrated, num_samples=1)(keys[0], None, groups)
+        mcmc = MCMC(kernel, num_warmup=300, progress_bar=False, **draws)
+        mcmc.run(keys[1], truth["x"][0], groups)
+        return (quantities(mcmc.get_samples()) < quantities(truth)).sum(axis=0)
+
+    keys = jax.random.split(jax.random.key(0), (replicates, 2))
+    return p_values(np.asarray(jax.lax.map(replicate, keys)))
+
+
 def by_guide(model: Any, seed: int) -> np.ndarray:
     model = partial(model, *table(seed))
     guide, rate = nw.AutoWatson(model), lambda step: 0.05 * 0.9985**step
@@ -92,9 +111,14 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=3000)
     parser.add_argument("--routes", nargs="+", choices=ROUTES, default=list(ROUTES))
     parser.add_argument("--times", action="store_true", help="time the gradient, and no more")
+    parser.add_argument("--calibrate", type=int, help="calibrate on so many tables, and no more")
     arguments = parser.parse_args()
     if arguments.times:
         return gradient_times()
+    if arguments.calibrate:
+        for route in "GroupedWatson", "WatsonReparam":
+            print(route, calibration(route, arguments.calibrate).round(3), flush=True)
+        return None
     print(f"{'':30}ESS in 1,000 gradients (divergences); τ's 5, 50 and 95% in the first table")
     for route in arguments.routes:
         runs = [by_nuts(route, seed, arguments.draws) for seed in range(arguments.seeds)]

@@ -8,6 +8,7 @@ from numpyro.distributions.transforms import Transform
 
 from numpyro_watson.bayes.alignment import align_axes, align_components
 from numpyro_watson.bayes.axis_summary import AxisSummary, summarize_axes
+from numpyro_watson.bayes.evidence import PosteriorSelection, select_posterior
 from numpyro_watson.bayes.guide import AutoWatson
 from numpyro_watson.bayes.models import mixture_model, watson_model
 from numpyro_watson.bayes.posterior import Posterior
@@ -32,7 +33,12 @@ from numpyro_watson.distributions.reparam import AxisReparam, WatsonReparam
 from numpyro_watson.families.components import Parameters
 from numpyro_watson.families.family import Family
 from numpyro_watson.fit.diagnostics import ConvergenceWarning
-from numpyro_watson.fit.diametrical import diametrical_clustering, homogeneity, separation
+from numpyro_watson.fit.diametrical import (
+    diametrical_clustering,
+    homogeneity,
+    separation,
+    silhouette,
+)
 from numpyro_watson.fit.hypotheses import Significance, bingham_test, equality_test, symmetry_test
 from numpyro_watson.fit.matching import match_components, match_responsibilities
 from numpyro_watson.fit.mixture import fit_mixture
@@ -84,6 +90,7 @@ __all__ = [
     "MixtureGibbs",
     "MixtureSelection",
     "Posterior",
+    "PosteriorSelection",
     "ProjectiveUniform",
     "SegmentStatistics",
     "Sets",
@@ -124,7 +131,9 @@ __all__ = [
     "segment",
     "segment_statistics",
     "select_mixture",
+    "select_posterior",
     "separation",
+    "silhouette",
     "summarize_axes",
     "symmetry_test",
     "terzaghi_weights",

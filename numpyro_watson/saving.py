@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from numpyro_watson.bayes.axis_summary import AxisSummary
+from numpyro_watson.bayes.evidence import PosteriorSelection
 from numpyro_watson.bayes.posterior import Posterior
 from numpyro_watson.fit.hypotheses import Significance
 from numpyro_watson.fit.results import BinghamFit, DiametricalFit, MixtureFit, WatsonFit
@@ -25,9 +26,10 @@ from numpyro_watson.special.bounds import KappaBounds
 from numpyro_watson.tracing import is_traced
 
 _FORMAT, _VERSION = "numpyro-watson", 4  # versions 1 to 3 are pickles
-_FITS = WatsonFit, BinghamFit, MixtureFit, DiametricalFit, HMMFit, MixtureSelection, Sets, Posterior
-_SUMMARIES = Uncertainty, BinghamUncertainty, AxisSummary, SegmentStatistics
-_KINDS = {kind.__name__: kind for kind in (*_FITS, *_SUMMARIES, Significance, KappaBounds)}
+_FITS = WatsonFit, BinghamFit, MixtureFit, DiametricalFit, HMMFit, Sets, Posterior
+_SELECTIONS = MixtureSelection, PosteriorSelection
+_SUMMARIES = Uncertainty, BinghamUncertainty, AxisSummary, SegmentStatistics, Significance
+_KINDS = {kind.__name__: kind for kind in (*_FITS, *_SELECTIONS, *_SUMMARIES, KappaBounds)}
 _CONTAINERS = {"dict": dict, "tuple": tuple, "list": list}
 
 

@@ -107,7 +107,11 @@ CALLS = {
     "fit_bingham": jax.value_and_grad(lambda x: nw.fit_bingham(x).concentration.sum()),
     "errors": lambda x: [nw.uncertainty(x, fit(x)) for fit in (nw.fit_watson, nw.fit_bingham)],
     "tests": lambda x: (nw.bingham_test(x), nw.symmetry_test(x), nw.equality_test(KEY, x, LABELS)),
-    "scores": lambda x: (nw.homogeneity(x, LABELS, x[:2]), nw.separation(LABELS, x[:2])),
+    "scores": lambda x: (
+        nw.homogeneity(x, LABELS, x[:2]),
+        nw.silhouette(x, LABELS, x[:2]),
+        nw.separation(LABELS, x[:2]),
+    ),
     "watson": fitted,
     "bingham": partial(fitted, family="bingham"),
     "angular_gaussian": partial(fitted, family="angular_gaussian", rank=1),

@@ -126,6 +126,7 @@ def mixtures(x):
 def searches(x):
     clusters = nw.diametrical_clustering(KEY, x, 2)
     scores = nw.homogeneity(x, LABELS, clusters.loc), nw.separation(LABELS, clusters.loc)
+    scores += (nw.silhouette(x, LABELS, clusters.loc),)
     traced = jax.jit(lambda x: nw.select_mixture(KEY, x, [1, 2], kind="bipolar").best.bic)(x)
     model, centres = (
         WatsonMixture(2, random_state=0).fit(x),

@@ -1,6 +1,7 @@
 """The result of :func:`sample_posterior`, ways to read it, and whether its chains have mixed."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,11 +23,11 @@ from numpyro_watson.bayes.axis_summary import (
 )
 from numpyro_watson.bayes.problem import unit_source
 from numpyro_watson.bayes.sites import AXES, BACKGROUND, in_real_parts, pooled
-from numpyro_watson.bayes.table import UnitSource, log_densities
+from numpyro_watson.bayes.table import UnitSource, for_each_draw, log_densities
 from numpyro_watson.families.components import Parameters
 from numpyro_watson.families.family import Family
 from numpyro_watson.families.registry import family_named
-from numpyro_watson.fit.prediction import map_for_each, open_for, responsibilities
+from numpyro_watson.fit.prediction import log_prob, map_for_each, open_for, responsibilities
 from numpyro_watson.geometry import as_real, num_parts_of
 from numpyro_watson.inputs.arrays import check_probability
 from numpyro_watson.inputs.memory import require_memory
@@ -57,9 +58,11 @@ class Posterior:
         converged: whether the chains agree, with no divergence, every R-hat at most 1.05, at least
             20 draws each, and no κ near its limit. Components that hold less than one row are not
             asked to agree.
-        sampler: ``"gibbs"`` or ``"nuts"``.
+        sampler: ``"gibbs"``, ``"nuts"``, or ``"tempering"`` from :func:`select_posterior`.
         family: the name that :func:`sample_posterior` took.
         energy: NUTS's Hamiltonian ``(chain, draw)``, for ``az.plot_energy``; None for Gibbs.
+        num_occupied: under a sparse prior on the weights, how many components hold a row when the
+            labels are drawn, ``(chain, draw)``; otherwise None. A background is not counted.
 
     >>> from numpyro_watson import Watson, sample_posterior
     >>> x = Watson(jnp.eye(3)[:2], 50.0).sample(jax.random.key(0), (100,)).reshape(-1, 3)
@@ -76,6 +79,7 @@ class Posterior:
     sampler: str = dataclasses.field(metadata={"static": True})
     family: str = dataclasses.field(default="watson", metadata={"static": True})
     energy: np.ndarray | None = None
+    num_occupied: np.ndarray | None = None
 
     def axes(self, *, prob: float = 0.95) -> AxisSummary:
         """Each component's posterior mean axis ``(K, p)``, with its credible cone and ellipse."""
@@ -89,6 +93,11 @@ class Posterior:
         laws, family = pooled(self.samples), self._record
         source, size = open_for(x, laws.loc[0]), laws.loc.shape[1]
         return map_for_each(source, size, _mean_responsibilities, family, family.held(laws))
+
+    def log_prob(self, x: TableLike) -> Array:
+        """The posterior predictive log-density ``(n,)`` of each new row, taken by itself."""
+        laws, family = pooled(self.samples), self._record
+        return map_for_each(open_for(x, laws.loc[0]), 1, _predictive, family, family.held(laws))
 
     def predict(self, x: TableLike) -> Array:
         """The most probable component ``(n,)`` of each row.
@@ -139,6 +148,12 @@ class Posterior:
                 add_axis(f"axes[{k},{last}]", samples[AXES][:, :, k, -1])
         if BACKGROUND in samples:
             add(BACKGROUND, samples[BACKGROUND])
+        if self.num_occupied is not None:
+            numbers, counts = np.unique(self.num_occupied, return_counts=True)
+            shares = (
+                f"{k} in {c / counts.sum():.1%}" for k, c in zip(numbers, counts, strict=True)
+            )
+            lines.append(f"occupied components: {', '.join(shares)} of draws")
         if np.any(self.modes):
             lines.append(describe_modes(self.modes, self.log_likelihood))
         return "\n".join(lines)
@@ -187,6 +202,14 @@ def _mean_responsibilities(rows: Rows, good: Array, family: Family, draws: Param
     zeros = jnp.zeros((len(good), draws.weights.shape[1]), jnp.result_type(rows.dtype, draws.loc))
     total = lax.scan(add, zeros, draws)[0]
     return total / jnp.sum(total, axis=1, keepdims=True)
+
+
+def _predictive(rows: Rows, good: Array, family: Family, draws: Parameters) -> Array:
+    def add(total: Array, components: Parameters) -> tuple[Array, None]:
+        return jnp.logaddexp(total, log_prob(rows, good, family, components)), None
+
+    nothing = jnp.full(len(good), -jnp.inf, jnp.result_type(rows.dtype, draws.loc))
+    return lax.scan(add, nothing, draws)[0] - math.log(len(draws.weights))
 
 
 _COPIES = 2  # JAX's, and ArviZ's
@@ -245,7 +268,7 @@ def _pointwise(
     request = f"the log-likelihood of {num_rows} rows at {total.size} draws"
     advice = "keep fewer draws, or compare the models by select_mixture's BIC"
     require_memory(request, _COPIES * num_rows * total.size, np.dtype(float), advice, "host")
-    each = log_densities(family, laws, source)
+    each = for_each_draw(log_densities, family, source, laws)[:, :num_rows]
     rounding = max(np.finfo(each.dtype).eps, np.finfo(total.dtype).eps)
     each = each.astype(float).reshape(*total.shape, num_rows)
     # A log-density is a difference of terms of about this size.
@@ -253,7 +276,7 @@ def _pointwise(
     if np.any(np.abs(each.sum(axis=-1) - total) > _ROUNDINGS * rounding * size):
         raise ValueError(
             "x is not the table that was sampled, since its log-likelihood differs; "
-            "cross-validation needs those same rows"
+            "cross-validation needs those same rows, each repeated as often as any weight says"
         )
     return each
 

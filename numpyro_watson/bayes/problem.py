@@ -18,7 +18,13 @@ from numpyro_watson.geometry import as_real, general_position, normalize, normal
 from numpyro_watson.inputs.arrays import float_dtype, number_array
 from numpyro_watson.inputs.checks import check_count, check_flag, check_option
 from numpyro_watson.inputs.memory import require_memory
-from numpyro_watson.inputs.tables import check_enough_rows, check_table, check_table_shape
+from numpyro_watson.inputs.tables import (
+    check_enough_rows,
+    check_table,
+    check_table_shape,
+    check_weights,
+    weights_as_rows,
+)
 from numpyro_watson.linalg.subspace import are_centred
 from numpyro_watson.tables.dense import DenseSource
 from numpyro_watson.tables.sparse import SparseSource
@@ -43,6 +49,18 @@ class Problem(NamedTuple):
     def dim(self) -> int:
         """The real coordinates in a row."""
         return self.family.dim
+
+    @property
+    def count(self) -> float:
+        """The observations, for which weighted rows stand."""
+        weight = self.source.weight
+        return self.num_rows if weight is None else float(np.sum(weight, dtype=float))
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the prior on the weights empties surplus components."""
+        alpha = getattr(self.weights_prior, "concentration", 1)
+        return not is_traced(alpha) and np.max(np.atleast_1d(alpha)[: self.num_components]) < 1
 
     @property
     def num_places(self) -> int:
@@ -104,8 +122,16 @@ class Problem(NamedTuple):
         """With rows that have unit length to that precision."""
         x = self.source.x
         if isinstance(self.source, SparseSource):
-            return self._replace(source=SparseSource.open(x.astype(float), None, None))
+            return self._replace(
+                source=SparseSource.open(x.astype(float), self.source.weight, None)
+            )
         return self._replace(source=self.source._replace(x=normalize_on_host(x)))
+
+    def with_rows_repeated(self) -> "Problem":
+        """Each row as many times as its weight, which must be whole."""
+        index = np.repeat(np.arange(self.num_rows), self.source.weight.astype(int))
+        source = self.source._replace(x=self.source.x[index], weight=None)
+        return self._replace(source=source, num_rows=len(index))
 
     def without_rows(self) -> "Problem":
         """What a compiled program depends on, if it takes the table as an argument."""
@@ -122,11 +148,14 @@ def set_up(
     background: bool = False,
     weights_prior: Distribution | None = None,
     shape: tuple[int, int] | None = None,
+    counts: Any = None,
+    has_rivals: bool = False,
     **given: Distribution | None,
 ) -> Problem:
     """Check the arguments of :func:`mixture_model`, and fill in the default priors.
 
-    `given` holds the arguments named <site>_prior.
+    `given` holds the arguments named <site>_prior, and `counts` any weights of the rows. A model
+    that `has_rivals` is to be compared with others, and so gets the priors that they do.
     """
     size = check_count("num_components", num_components)
     check_option("kind", kind, KINDS)
@@ -134,10 +163,10 @@ def set_up(
     options = record.own_options(kind=kind, rank=rank)
     options.pop("kind", None)  # the priors settle it
     places = size + check_flag("background", background)
-    source = None if x is None else unit_source(x, record.num_parts)
+    source = None if x is None else unit_source(x, record.num_parts, counts=counts)
     may_be_filled = isinstance(source, SparseSource) and "kind" in record.options
     if may_be_filled and x.shape[1] <= _MAX_COLUMNS_TO_FILL:
-        source = unit_source(x.toarray(), 1)
+        source = unit_source(x.toarray(), 1, counts=counts)
     num_rows, columns = _shape(source, shape)
     if source is not None:
         check_enough_rows("num_components", size, num_rows, num_rows)
@@ -148,7 +177,7 @@ def set_up(
     _check_prior(name, weights_prior, 1, (places,))
     chosen = record(record.num_parts * columns, **options)
     problem = Problem(source, num_rows, size, kind, weights_prior, {}, places > size, chosen)
-    priors = _site_priors(problem, given)
+    priors = _site_priors(problem, given, is_alone=places == 1 and not has_rivals)
     allowed = kind_of(priors["concentration"]) if "kind" in record.options else kind
     if kind not in ("auto", allowed):
         raise ValueError(
@@ -159,7 +188,9 @@ def set_up(
     return problem._replace(kind=allowed, priors=priors)
 
 
-def _site_priors(problem: Problem, given: dict[str, Any]) -> dict[str, Distribution]:
+def _site_priors(
+    problem: Problem, given: dict[str, Any], is_alone: bool
+) -> dict[str, Distribution]:
     """Return each site's prior: the one that was `given`, once checked, or the family's default."""
     family, defaults = problem.family, problem.parts.defaults
     own = [f"{site}_prior" for site in defaults]
@@ -173,9 +204,8 @@ def _site_priors(problem: Problem, given: dict[str, Any]) -> dict[str, Distribut
             )
     priors = {}
     for name, (site, default) in zip(own, defaults.items(), strict=True):
-        prior, source = given.get(name), problem.source
-        x = source.x if prior is None and source is not None else None
-        usual = default(family, x, problem.num_places, problem.kind)
+        prior = given.get(name)
+        usual = default(family, problem.source if prior is None else None, is_alone, problem.kind)
         priors[site] = usual if prior is None else prior
         _check_prior(name, priors[site], problem.num_components, usual.event_shape)
         _check_support(name, priors[site], usual)
@@ -197,21 +227,42 @@ def are_exchangeable(size: int, weights_prior: Distribution, *others: Distributi
     return all(np.ptp(leaf[..., :size]) == 0 for leaf in leaves)  # a background may differ
 
 
-def unit_source(x: Any, num_parts: int, columns: int | None = None) -> UnitSource:
+def as_counts(x: Any, sample_weight: Any, sampling_weights: bool) -> np.ndarray | None:
+    """The number of observations for which each row stands, or None if there are no weights."""
+    check_flag("sampling_weights", sampling_weights)
+    if sample_weight is None:
+        return None
+    shape = x.shape if scipy.sparse.issparse(x) else number_array("x", x).shape
+    check_table_shape("x", shape, None)
+    weight = check_weights(sample_weight, shape[0], np.dtype(float))
+    return weights_as_rows(np.asarray(weight), sampling_weights, least=2)
+
+
+def unit_source(
+    x: Any, num_parts: int, columns: int | None = None, counts: Any = None
+) -> UnitSource:
     """Check a table, and scale its rows to unit length. `num_parts` is 2 for complex rows.
 
-    Concrete rows are scaled on the host, so that the work stays out of every gradient.
+    Concrete rows are scaled on the host, so that the work stays out of every gradient. Rows whose
+    `counts` are zero are left out.
     """
     if num_parts == 2:
         x = number_array("x", x)
         check_table_shape("x", x.shape, columns)
         x, columns = as_real(x if is_traced(x) else np.asarray(x)), None
+    source: UnitSource
     if scipy.sparse.issparse(x):
-        return SparseSource.open(x, None, columns)
-    table, _ = check_table(x, dim=columns)
-    if is_traced(table):
-        return DenseSource(normalize(jnp.asarray(table)), None, num_parts)
-    return DenseSource(normalize_on_host(table).astype(table.dtype), None, num_parts)
+        source = SparseSource.open(x, counts, columns)
+    else:
+        source = DenseSource(*check_table(x, counts, dim=columns), num_parts)
+    if source.weight is not None:
+        is_kept = (weight := np.asarray(source.weight)) > 0
+        source = source._replace(x=source.x[is_kept], weight=weight[is_kept])
+    if isinstance(source, SparseSource):
+        return source
+    if is_traced(source.x):
+        return source._replace(x=normalize(jnp.asarray(source.x)))
+    return source._replace(x=normalize_on_host(source.x).astype(source.dtype))
 
 
 def _shape(source: UnitSource | None, shape: Any) -> tuple[int, int]:

@@ -83,6 +83,11 @@ class GroupedWatson(Distribution):
         shapes |= {"loc without its last dimension": self.loc.shape[:-1]}
         *batch, size = require_broadcastable(**shapes, groups=(len(self.labels),))
         require("groups", size == len(self.labels), f"names one group, but there are {size} values")
+        # Equal ranks keep the parameters aligned when vmap or scan adds a leading dimension.
+        with jax.ensure_compile_time_eval():
+            self.loc = self.loc[(None,) * (len(batch) + 2 - self.loc.ndim)]
+            self.between = self.between[(None,) * (len(batch) + 1 - self.between.ndim)]
+            self.within = self.within[(None,) * (len(batch) + 1 - self.within.ndim)]
         weight = real_array("sample_weight", 1.0 if sample_weight is None else sample_weight)
         rule = f"must have shape {self._index.shape}, got {weight.shape}"
         require("sample_weight", weight.shape in ((), self._index.shape), rule)

@@ -71,8 +71,8 @@ def _as_round_laws(family: Any, sites: Sites, laws: Parameters) -> Score:
 class Priors(NamedTuple):
     """A family with the sites "loc" and "concentration" need give only `defaults`."""
 
-    # For each site, a function (family, unit rows or None, number of components with any
-    # background, kind) that returns its default prior. The argument <site>_prior replaces it.
+    # For each site, a function (family, source of unit rows or None, whether the model is one
+    # component alone, kind) that returns its default prior. The argument <site>_prior replaces it.
     defaults: Mapping[str, Callable[..., Distribution]]
     # The components, with no weights, from their sites; and the sites from the components. NUTS
     # differentiates the first.
@@ -94,6 +94,8 @@ class Priors(NamedTuple):
     score: Callable[[Any, Sites, Parameters], Score] = _as_round_laws
     # For ArviZ, the names of the dimensions after the component's, in any site of its own.
     dims: Mapping[str, tuple[str, ...]] = {}
+    # (family, κ): the `Moments` of cos², if the density is exp(κ cos²). Tempering needs them.
+    moments: Callable[..., Any] | None = None
 
 
 # The fitting options that are passed to a family, and their defaults. A family that does not take

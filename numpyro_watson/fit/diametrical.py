@@ -1,4 +1,4 @@
-"""Diametrical clustering (Sra and Karp, Algorithm 2), and their two measures of a clustering."""
+"""Diametrical clustering (Sra and Karp, Algorithm 2), and three measures of a clustering."""
 
 from functools import partial
 from typing import Any
@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from numpyro_watson.em.assignment import one_hot
@@ -35,6 +36,7 @@ from numpyro_watson.inputs.tables import (
 from numpyro_watson.runtime.host import namespace, to_device, to_host
 from numpyro_watson.search.engine import Engine
 from numpyro_watson.tables.blocks import BLOCK_ROWS, Block, Extras, num_bad_extras
+from numpyro_watson.tables.rows import Rows
 from numpyro_watson.tables.sources import (
     AnyBlocks,
     Source,
@@ -142,11 +144,34 @@ def homogeneity(
     >>> print(f"{homogeneity([[1, 0], [-1, 1]], [0, 0], [[1, 0]]):.2f}")
     0.75
     """
+    return _mean_over_rows(_own_squares, x, labels, loc, sample_weight)
+
+
+@usual_promotion
+def silhouette(
+    x: TableLike, labels: ArrayLike, loc: ArrayLike, *, sample_weight: ArrayLike | None = None
+) -> Array:
+    """The mean silhouette of a clustering of axes: from −1 to 1, higher is better separated.
+
+    A row scores (b − a) / max(a, b), where a is sin² of its angle to its cluster's axis, and b is
+    that to the nearest other axis. Measuring to the axes, and not to every row, costs n × K. Unlike
+    :func:`homogeneity`, the score falls when a cluster is split in two, so it can choose K. The
+    arguments are as for that function, with at least two axes.
+
+    >>> print(f"{silhouette([[1, 0], [-2, 1]], [0, 0], [[1, 0], [0, 1]]):.3f}")
+    0.875
+    """
+    require("loc", number_array("loc", loc).shape[:1] != (1,), "must have at least two axes")
+    return _mean_over_rows(_silhouettes, x, labels, loc, sample_weight)
+
+
+def _mean_over_rows(score: Any, x: Any, labels: Any, loc: Any, sample_weight: Any) -> Array:
+    """`score` takes the rows, the axes, and the labels as indicators (K, n)."""
     axes, num_parts = _check_axes(loc, num_parts_of_table(x))
     source = open_table(x, sample_weight, dim=axes.shape[1] // num_parts, num_parts=num_parts)
     check_table_shape("x", source.shape, None)
     blocks = source.blocks(extras=Extras(source.check_labels("labels", labels, range(len(axes)))))
-    return to_device(to_host(blocks.run(_homogeneity, len(axes), axes)))
+    return to_device(to_host(blocks.run(_mean, len(axes), Partial(score), axes)))
 
 
 @usual_promotion
@@ -187,15 +212,25 @@ def _check_axes(loc: Any, num_parts: int = 1) -> tuple[AnyArray, int]:
     return check_table(given if num_parts == 1 else as_real(given), name="loc")[0], num_parts
 
 
-def _homogeneity(blocks: AnyBlocks, loc: Array) -> Array:
+def _mean(blocks: AnyBlocks, score: Partial, loc: Array) -> Array:
     loc, good = unit_rows(loc)
-    value, num_unknown = blocks.sum(_own_squares, loc)
+    value, num_unknown = blocks.sum(_weighted, score, loc)
     return spoil_unless(blocks.totals.valid & jnp.all(good) & (num_unknown == 0), value)
 
 
-def _own_squares(block: Block, loc: Array) -> tuple[Array, Array]:
-    own = jnp.sum(one_hot(block.extras.labels, loc) * block.rows.squared_cos(loc), axis=0)
-    return own @ block.weight, num_bad_extras(block, np.arange(len(loc)))
+def _weighted(block: Block, score: Partial, loc: Array) -> tuple[Array, Array]:
+    each = score(block.rows, loc, one_hot(block.extras.labels, loc))
+    return each @ block.weight, num_bad_extras(block, np.arange(len(loc)))
+
+
+def _own_squares(rows: Rows, loc: Array, is_own: Array) -> Array:
+    return jnp.sum(is_own * rows.squared_cos(loc), axis=0)
+
+
+def _silhouettes(rows: Rows, loc: Array, is_own: Array) -> Array:
+    sin2 = rows.squared_cos_sin(loc)[1]
+    own, other = jnp.sum(is_own * sin2, axis=0), jnp.min(sin2 + is_own, axis=0)
+    return (other - own) / jnp.maximum(jnp.maximum(own, other), jnp.finfo(sin2.dtype).tiny)
 
 
 @partial(jax.jit, static_argnums=3)

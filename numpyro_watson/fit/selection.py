@@ -107,7 +107,7 @@ def select_mixture(
     (2, 3)
     """
     check_option("criterion", criterion, CRITERIA)
-    sizes = _check_candidates(candidates)
+    sizes = check_candidates("candidates", candidates)
     sample_weight = options.pop("sample_weight", None)
     if options.pop("label_prior", None) is not None:
         raise ValueError("label_prior has a column for each component, so call fit_mixture")
@@ -141,16 +141,17 @@ def compare(fits: Sequence[MixtureFit], criterion: str) -> tuple[Array, Array]:
     return scores, xp.lexsort((scores, degenerate, xp.isnan(scores)))[0]
 
 
-def _check_candidates(candidates: Any) -> tuple[int, ...]:
+def check_candidates(name: str, candidates: Any) -> tuple[int, ...]:
+    """Return the numbers of components that the argument `name` lists."""
     if not isinstance(candidates, Iterable) or getattr(candidates, "ndim", 1) != 1:
-        raise ValueError(f"candidates must be a sequence such as range(1, 8), got {candidates!r}")
+        raise ValueError(f"{name} must be a sequence such as range(1, 8), got {candidates!r}")
     with jax.ensure_compile_time_eval():
         first = islice(candidates, _MAX_CANDIDATES + 1)
-        sizes = tuple(check_count("each of candidates", size) for size in first)
+        sizes = tuple(check_count(f"each of {name}", size) for size in first)
     if len(sizes) > _MAX_CANDIDATES:
-        raise ValueError(f"candidates has more than {_MAX_CANDIDATES} entries; take larger steps")
+        raise ValueError(f"{name} has more than {_MAX_CANDIDATES} entries; take larger steps")
     if not sizes:
-        raise ValueError("candidates is empty")
+        raise ValueError(f"{name} is empty")
     return sizes
 
 

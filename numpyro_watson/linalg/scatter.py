@@ -56,13 +56,14 @@ def scatter_matrix(x: Array, weight: Array) -> Array:
     )[0]
 
 
-def host_spectrum(x: Any, num_parts: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    """Return the increasing eigenvalues of Σ x xᴴ, and its eigenvectors as rows, in float64.
+def host_spectrum(x: Any, num_parts: int = 1, weight: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the increasing eigenvalues of Σ w x xᴴ, and its eigenvectors as rows, in float64.
 
     The rows `x` must be concrete. At `num_parts` 2, they and the eigenvectors are complex, and are
     stored as real vectors of twice the length.
     """
     rows = np.asarray(x, float) if num_parts == 1 else as_complex(np.asarray(x, float))
+    rows = rows if weight is None else rows * np.sqrt(weight, dtype=float)[:, None]
     values, vectors = np.linalg.eigh(rows.T @ (rows if num_parts == 1 else rows.conj()))
     return np.maximum(values, 0), vectors.T if num_parts == 1 else as_real(vectors.T)
 

@@ -191,3 +191,22 @@ def test_nuts_matches_a_grids_posterior_on_a_funnel(route):
     log_mass = logsumexp(law.log_prob(x), axis=0) - ((logs - np.log(100)) / 1.5) ** 2 / 2
     mass = np.exp(log_mass - logsumexp(log_mass))
     assert_mean(np.log(draws["between"])[:, None] ** [1, 2], [mass @ logs, mass @ logs**2])
+
+
+def test_laws_stacked_by_vmap_keep_their_parameters_apart():
+    between = np.array([[5.0, 50.0, 500.0], [-3.0, 1.0, 9.0], [7.0, 8.0, 0.0]])
+    within = np.array([2.0, 10.0, -4.0])
+    laws = jax.vmap(lambda b, w: nw.GroupedWatson(AXIS, b, w, GROUPS))(between, within)
+    second = jax.tree.map(lambda leaf: leaf[1], laws)
+    assert (laws.loc.shape, laws.within.shape) == ((3, 1, 3), (3, 1))
+    assert_allclose(
+        second.log_prob(X), nw.GroupedWatson(AXIS, between[1], 10.0, GROUPS).log_prob(X), 1e-5
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.release
+@pytest.mark.optimised
+@pytest.mark.parametrize("route", ["GroupedWatson", "WatsonReparam"])
+def test_the_hierarchy_is_calibrated(route):
+    assert np.all(hierarchies.calibration(route, 100) > 1e-4)

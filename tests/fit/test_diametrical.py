@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 import samples
+import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from samples import sine, unit
 
@@ -96,3 +97,28 @@ def test_homogeneity_has_a_gradient_in_the_axes_of_a_long_table():
     cos = np.sum(x * loc[labels], axis=1, keepdims=True)
     pull = np.eye(2)[labels].T @ (2 * cos * (x - cos * loc[labels])) / len(x)
     assert_allclose(gradient, pull, atol=1e-5)
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse", "complex"])
+def test_the_silhouette_is_its_definition(form, tol):
+    random = np.random.default_rng(0)
+    x, loc = (random.normal(size=(n, 5, 2)) @ [1, 1j if form == "complex" else 0] for n in (40, 3))
+    labels, weight = random.integers(3, size=40), random.integers(4, size=40)
+    unit_x, unit_loc = (v / np.linalg.norm(v, axis=1, keepdims=True) for v in (x, loc))
+    sin2 = 1 - abs(unit_x @ unit_loc.conj().T) ** 2
+    pairs = [(row[k], np.delete(row, k).min()) for row, k in zip(sin2, labels, strict=True)]
+    expected = np.average([(b - a) / max(a, b) for a, b in pairs], weights=weight)
+    table = scipy.sparse.csr_array(x) if form == "sparse" else x
+    found = nw.silhouette(table, labels, loc, sample_weight=weight)
+    assert_allclose(found, expected, atol=tol(1e-6, 1e-13))
+    with pytest.raises(ValueError, match="loc must have at least two axes"):
+        nw.silhouette(x, 0 * labels, loc[:1])
+
+
+@pytest.mark.slow
+@pytest.mark.release
+@pytest.mark.parametrize(("dim", "kappa"), [(4, 30.0), (50, 80.0)])
+def test_the_silhouette_is_highest_at_the_planted_number(dim, kappa):
+    x = nw.Watson(np.eye(4, dim), kappa).sample(KEY, (100,)).reshape(-1, dim)
+    fits = [nw.diametrical_clustering(KEY, x, size) for size in range(2, 8)]
+    assert 2 + np.argmax([nw.silhouette(x, fit.labels, fit.loc) for fit in fits]) == 4

@@ -64,6 +64,7 @@ FITS = {
 }
 WEIGHTED = FITS | {
     "homogeneity": lambda x, **o: nw.homogeneity(x, LABELS, LOC, **o),
+    "silhouette": lambda x, **o: nw.silhouette(x, LABELS, LOC, **o),
     "uncertainty": lambda x, **o: nw.uncertainty(x, fit(), **o),
     "bingham_test": nw.bingham_test,
     "symmetry_test": nw.symmetry_test,
@@ -188,7 +189,8 @@ BAD_WEIGHTS = [
     (changed(ONES, 3, np.inf), "sample_weight is NaN or infinite"),
     (0 * ONES, "sample_weight is zero in every row"),
 ]
-TAKE_COMPLEX = "diametrical_clustering homogeneity separation summarize_axes align_axes".split()  # noqa: SIM905
+TAKE_COMPLEX = ["diametrical_clustering", "homogeneity", "silhouette", "separation"]
+TAKE_COMPLEX += ["summarize_axes", "align_axes"]
 BAD_WEIGHT_FORMS = [
     (ONES[1:], r"sample_weight must have shape \(20,\)"),
     (ONES + 1j, "sample_weight is complex"),

@@ -51,6 +51,7 @@ def test_every_fit_takes_rows_sharded_over_two_axes():
         nw.fit_watson,
         lambda x: nw.diametrical_clustering(KEY, x, 3, init=labels, max_iter=5, tol=0),
         lambda x: nw.homogeneity(x, labels, loc),
+        lambda x: nw.silhouette(x, labels, loc),
     ):
         assert_same(fit(sharded(x, shape=(2, 2))), fit(x), 1e-3)
 

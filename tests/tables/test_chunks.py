@@ -61,6 +61,7 @@ def test_every_fit_takes_chunks(dtype, tol):
         nw.fit_watson,
         lambda x: nw.diametrical_clustering(KEY, x, 3, init=labels, max_iter=5, tol=0),
         lambda x: nw.homogeneity(x, labels, loc),
+        lambda x: nw.silhouette(x, labels, loc),
     ):
         assert_same(fit(np.split(x, CUTS)), fit(x), tol(1e-3, 1e-8))
 

@@ -1,23 +1,25 @@
 """One call from a table to a posterior that can be read."""
 
 import math
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from numpyro_watson.bayes.alignment import align_ready
 from numpyro_watson.bayes.posterior import Posterior, chain_modes, describe_modes, r_hat
-from numpyro_watson.bayes.problem import Problem, set_up
+from numpyro_watson.bayes.problem import Problem, as_counts, set_up
 from numpyro_watson.bayes.samplers.chains import check_chain_method, run_chains
 from numpyro_watson.bayes.samplers.gibbs.kernel import gibbs_obstacle
 from numpyro_watson.bayes.samplers.starts import rules_out_girdles
 from numpyro_watson.bayes.sites import BACKGROUND, pooled
-from numpyro_watson.bayes.table import log_densities
+from numpyro_watson.bayes.table import for_each_draw, holds_rows, log_likelihoods
 from numpyro_watson.families.components import MAX_CONCENTRATION
 from numpyro_watson.fit.diagnostics import ConvergenceWarning
 from numpyro_watson.inputs.arrays import float_dtype
@@ -30,6 +32,7 @@ SAMPLERS = ("auto", "gibbs", "nuts")
 _COPIES_OF_DRAWS = 5  # in float64, at the least, while they are aligned and judged
 _MAX_R_HAT = 1.05
 _MIN_DRAWS_TO_JUDGE = 20  # in each chain
+_MAX_MEAN_COUNT, _FEW_OBSERVATIONS = 10, 10_000  # up to either, counts go to Gibbs by default
 _LONG_SUM = 10**6  # of terms, which float32 resolves to about 0.1
 _enable_x64 = vars(jax if jax.__version_info__ >= (0, 8) else jax.experimental)["enable_x64"]
 
@@ -40,6 +43,8 @@ def sample_posterior(
     x: Any,
     num_components: int,
     *,
+    sample_weight: ArrayLike | None = None,
+    sampling_weights: bool = False,
     num_chains: int = 4,
     num_warmup: int = 500,
     num_samples: int = 1000,
@@ -66,6 +71,10 @@ def sample_posterior(
         key: a JAX random key.
         x: observations in rows, each scaled here to unit length. For real Watson components or a
             low rank, it may be a SciPy sparse matrix. Its girdles are then sampled by NUTS.
+        sample_weight: ``(n,)``. A row counts as that many observations, so larger weights give a
+            narrower posterior. Gibbs takes only whole numbers, and repeats the rows.
+        sampling_weights: if True, only the weights' proportions matter, as with Terzaghi's. They
+            are scaled to sum to Kish's effective n, (Σ w)² / Σ w².
         num_components, family, rank, kind, background: as for :func:`mixture_model`.
         weights_prior, loc_prior, concentration_prior, matrix_prior, factor_prior: likewise.
         num_chains, num_warmup, num_samples, progress_bar: as for NumPyro's ``MCMC``.
@@ -87,7 +96,7 @@ def sample_posterior(
     """
     key = check_key(key)
     check_option("sampler", sampler, SAMPLERS)
-    if x is None or is_traced(key, x):
+    if x is None or is_traced(key, x, sample_weight):
         raise ValueError(
             "sample_posterior needs concrete rows x; under jit or vmap, use MCMC itself"
         )
@@ -98,6 +107,7 @@ def sample_posterior(
         "matrix_prior": matrix_prior,
         "factor_prior": factor_prior,
     }
+    priors |= {"counts": as_counts(x, sample_weight, sampling_weights)}
     pose = partial(set_up, x, num_components, family=family, rank=rank, background=background)
     problem = pose(kind=kind, **priors)
     request = f"num_components={problem.num_components}, for {problem.num_rows} rows,"
@@ -113,6 +123,8 @@ def sample_posterior(
     )
     if is_open and isinstance(problem.source, SparseSource) and rules_out_girdles(key, problem):
         problem = pose(kind="bipolar", **priors)  # which Gibbs can sample with no p × p matrix
+    if _should_repeat_rows(problem, sampler):
+        problem = problem.with_rows_repeated()
     obstacle = gibbs_obstacle(problem)
     if sampler == "gibbs" and obstacle:
         raise ValueError(obstacle)
@@ -131,30 +143,51 @@ def sample_posterior(
         "chain_method": check_chain_method(chain_method, num_chains),
         "progress_bar": check_flag("progress_bar", progress_bar),
     }
-    is_widened = sampler == "nuts" and _needs_float64(problem)
-    with _enable_x64(True) if is_widened else nullcontext():
-        problem = problem.in_float64() if is_widened else problem
+    with enough_digits(problem, sampler == "nuts") as problem:
         posterior, faults = assess(problem, *run_chains(key, problem, sampler, **settings), sampler)
-    if is_widened and float_dtype() == np.float32:
-        posterior = jax.tree.map(_in_single_precision, posterior)
+    posterior = in_users_precision(posterior)
     for fault in faults:
         warn(fault, ConvergenceWarning)
     return posterior
 
 
-def _needs_float64(problem: Problem) -> bool:
-    """Whether float32 rows need NUTS to run in float64.
+def _should_repeat_rows(problem: Problem, sampler: str) -> bool:
+    """Whether to write out whole counts for Gibbs. NUTS is the quicker once they are large."""
+    weight, count = problem.source.weight, problem.count
+    unweighted = problem._replace(source=problem.source._replace(weight=None))
+    if weight is None or sampler == "nuts" or np.any(weight % 1) or gibbs_obstacle(unweighted):
+        return False
+    if sampler == "auto" and count > max(_MAX_MEAN_COUNT * problem.num_rows, _FEW_OBSERVATIONS):
+        return False
+    size = int(count * (problem.source.row_cost + problem.num_components))
+    request = f"the Gibbs kernel, for the {count:,.0f} observations in sample_weight,"
+    require_memory(request, size, float_dtype(), 'pass sampler="nuts"')
+    return True
+
+
+@contextmanager
+def enough_digits(problem: Problem, is_sensitive: bool) -> Iterator[Problem]:
+    """Go over to float64 if the sampler compares log-likelihoods, and float32 would blur them.
 
     A matrix of float32 loses its small eigenvalues once they are 10⁴ below the largest, and a sum
     over a long table is too coarse for the energy that NUTS must conserve.
     """
-    is_long = problem.num_rows * problem.source.row_cost >= _LONG_SUM
-    return problem.source.dtype == np.float32 and (problem.family.num_axes > 1 or is_long)
+    is_long = problem.count * problem.source.row_cost >= _LONG_SUM
+    is_hard = is_sensitive and (problem.family.num_axes > 1 or is_long)
+    is_widened = is_hard and problem.source.dtype == np.float32
+    with _enable_x64(True) if is_widened else nullcontext():
+        yield problem.in_float64() if is_widened else problem
 
 
-def _in_single_precision(leaf: Any) -> Any:
-    kind = np.asarray(leaf).dtype.kind
-    return leaf.astype(np.complex64 if kind == "c" else np.float32) if kind in "fc" else leaf
+def in_users_precision(posterior: Posterior) -> Posterior:
+    """Round the draws to float32, unless JAX's x64 is on."""
+
+    def narrowed(leaf: Any) -> Any:
+        if np.asarray(leaf).dtype.kind not in "fc":
+            return leaf
+        return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
+
+    return jax.tree.map(narrowed, posterior)
 
 
 def _require_room_for_draws(
@@ -174,8 +207,15 @@ def assess(
     """Align the draws, and list what is wrong with them."""
     samples = align_ready(draws, problem.family, problem.is_exchangeable)
     energy = samples.pop("energy", None)
-    log_likelihood = log_densities(problem.family, pooled(samples), problem.source, is_total=True)
-    log_likelihood = log_likelihood.reshape(diverging.shape)
+    at_draws = problem.family, problem.source, pooled(samples)
+    if (log_likelihood := samples.pop("log_likelihood", None)) is None:
+        log_likelihood = for_each_draw(log_likelihoods, *at_draws).reshape(diverging.shape)
+    num_occupied = None
+    if problem.is_sparse:
+        is_held = for_each_draw(holds_rows, *at_draws, np.arange(diverging.size, dtype=np.uint32))
+        num_occupied = (
+            is_held[:, : problem.num_components].sum(1, np.int32).reshape(diverging.shape)
+        )
 
     occupied = _occupied(problem, samples)
     # Derived sites are left out: the order and signs of a Bingham law's axes jump at ties.
@@ -206,10 +246,10 @@ def assess(
     if np.any(np.median(np.abs(kappa), axis=1) > MAX_CONCENTRATION / 2):
         faults.append("κ runs to its limit of 1e8: a component is on one axis or in a hyperplane")
     fields = samples, log_likelihood, np.asarray(diverging), modes, not faults, sampler
-    return Posterior(*fields, problem.family.name, energy), faults
+    return Posterior(*fields, problem.family.name, energy, num_occupied), faults
 
 
 def _occupied(problem: Problem, samples: dict[str, np.ndarray]) -> np.ndarray:
     """The components that usually hold a row or more in some chain, or else the heaviest."""
-    rows = np.median(samples["weights"], axis=1).max(axis=0) * problem.num_rows
+    rows = np.median(samples["weights"], axis=1).max(axis=0) * problem.count
     return rows >= min(1, rows.max())

@@ -38,7 +38,7 @@ def chain_starts(key: Array, problem: Problem, num_chains: int) -> Parameters:
     chosen = xp.where(bic > bic.min() + _NEGLIGIBLE_BIC, bic.argmin(), xp.arange(num_chains))
     solutions = jax.tree.map(lambda leaf: leaf[chosen], solutions)
     model = Constant(problem.without_rows())
-    return compiled(_disperse, LITTLE)(spread_key, model, solutions, problem.num_rows)
+    return compiled(_disperse, LITTLE)(spread_key, model, solutions, problem.count)
 
 
 def rules_out_girdles(key: Array, problem: Problem) -> bool:
@@ -50,7 +50,7 @@ def rules_out_girdles(key: Array, problem: Problem) -> bool:
             "the sparse x may hold a girdle, but its axis could not be found; pass "
             'kind="bipolar" if there are only caps, or else x.toarray()'
         )
-    gain = fit.log_likelihood + problem.num_rows * log_sphere_area(problem.dim)
+    gain = fit.log_likelihood + problem.count * log_sphere_area(problem.dim)
     is_clear = gain > _NEGLIGIBLE_BIC + _CHANCE_GAIN * problem.family.num_parameters(size)
     return bool(is_clear and np.all(fit.concentration >= 0))
 
@@ -69,9 +69,7 @@ def _search(key: Array, problem: Problem) -> tuple[Parameters, Any]:
     size = problem.num_components
     # Under a sparse prior, a cluster that EM has split takes very many sweeps to join again. So
     # BIC chooses how many components start with rows.
-    alpha = getattr(problem.weights_prior, "concentration", 1)
-    is_sparse = not is_traced(alpha) and np.max(np.atleast_1d(alpha)[:size]) < 1
-    sizes = tuple(range(1, size + 1)) if is_sparse else (size,)
+    sizes = tuple(range(1, size + 1)) if problem.is_sparse else (size,)
     options = Options(progress_bar=False, **problem.options, tol=1e-6)
     fits = to_host(list(fit_each(key, problem.source, "num_components", sizes, options)))
     _, best = compare(fits, "bic")

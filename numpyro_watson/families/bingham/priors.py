@@ -61,7 +61,7 @@ def _sites(components: Parameters) -> Sites:
 
 
 PRIORS = Priors(
-    {"matrix": lambda family, x, num_places, kind: BinghamPrior(family.dim)},
+    {"matrix": lambda family, *_: BinghamPrior(family.dim)},
     _components,
     _sites,
     _coordinates,

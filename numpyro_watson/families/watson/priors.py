@@ -1,7 +1,7 @@
 """The default priors of Watson components, real or complex.
 
 `kind` is the sign allowed for κ: "bipolar" for caps (κ ≥ 0), "girdle" for κ ≤ 0, or "auto" for
-both. `num_places` counts the mixture's components, including any uniform background.
+both. `is_alone` says that the model has one component, no background, and no rival in its evidence.
 """
 
 from typing import Any, NamedTuple
@@ -128,34 +128,35 @@ def _within(key: Array, prior: Distribution, kappa: Array) -> Array:
 _DECISIVE_LOG_ODDS = 30.0
 
 
-def _axis_prior(family: Any, x: Any, num_places: int, kind: str) -> Distribution:
+def _axis_prior(family: Any, *_: Any) -> Distribution:
     if family.num_parts == 1:
         return ProjectiveUniform(family.dim)
     return ComplexWatson(np.eye(1, family.columns)[0], 0.0)
 
 
-def _concentration_prior(family: Any, x: Any, num_places: int, kind: str) -> Distribution:
-    return ConcentrationPrior(
-        family.dim, _kind_for(family, x, num_places) if kind == "auto" else kind
-    )
+def _concentration_prior(family: Any, source: Any, is_alone: bool, kind: str) -> Distribution:
+    kind = _kind_for(family, source, is_alone) if kind == "auto" else kind
+    return ConcentrationPrior(family.dim, kind)
 
 
-def _kind_for(family: Any, x: Any, num_places: int) -> str:
-    """Narrow "auto" to one sign of κ if the other is redundant, degenerate or ruled out by `x`.
+def _kind_for(family: Any, source: Any, is_alone: bool) -> str:
+    """Narrow "auto" to one sign of κ if the other is redundant, degenerate or ruled out.
 
     Even a sign that the data rule out has a local mode, in which NUTS can stay trapped. The
     likelihoods of the two signs are compared only if there is a single component. Sparse rows have
     no scatter matrix to judge by, and `sample_posterior` asks a fit.
     """
-    num_rows = family.columns if x is None else x.shape[0]
+    num_rows = family.columns if source is None else source.shape[0]
     if effective_kind("auto", num_rows, family.columns) == "bipolar":
         return "bipolar"
-    if x is None or is_traced(x) or scipy.sparse.issparse(x):
+    if source is None or is_traced(source.x) or scipy.sparse.issparse(source.x):
         return "auto"
-    values = host_spectrum(x, family.num_parts)[0] / num_rows
-    if values[0] <= MIN_GIRDLE_SPREAD or are_centred(x, np.ones(num_rows), family.num_parts):
+    weight = np.ones(num_rows) if source.weight is None else np.asarray(source.weight, float)
+    count = weight.sum()
+    values = host_spectrum(source.x, family.num_parts, source.weight)[0] / count
+    if values[0] <= MIN_GIRDLE_SPREAD or are_centred(source.x, weight, family.num_parts):
         return "bipolar"
-    if num_places > 1:
+    if not is_alone:
         return "auto"
     t = values[[-1, 0]]
     with jax.ensure_compile_time_eval():
@@ -163,8 +164,8 @@ def _kind_for(family: Any, x: Any, num_places: int) -> str:
         kappa, fit, *_ = to_host(fit_both(family.dim, family.num_parts, t, 1 - t))
     # Posterior odds depend on the modes' volumes as well as their heights. A volume is at least
     # about (n |κ|)^(−p/2), so the second term is twice the lead that volume could overturn.
-    margin = _DECISIVE_LOG_ODDS + family.dim * np.log(num_rows * (1 + np.abs(kappa).max()))
-    lead = num_rows * (fit[0] - fit[1])
+    margin = _DECISIVE_LOG_ODDS + family.dim * np.log(count * (1 + np.abs(kappa).max()))
+    lead = count * (fit[0] - fit[1])
     return "bipolar" if lead > margin else "girdle" if lead < -margin else "auto"
 
 
@@ -178,4 +179,5 @@ PRIORS = Priors(
     coordinates=coordinates,
     disperse=disperse,
     has_sufficient_scatter=True,
+    moments=lambda family, kappa: watson_moments(family.dim, kappa, family.num_parts),
 )

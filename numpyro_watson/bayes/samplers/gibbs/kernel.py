@@ -138,6 +138,8 @@ def gibbs_obstacle(problem: Problem) -> str | None:
     needs = "the Gibbs kernel needs {} to be {}, not {}; NUTS takes others"
     if type(problem.family) is not WatsonFamily:
         return needs.format("family", '"watson"', f'"{problem.family.name}"')
+    if problem.source.weight is not None:
+        return "the Gibbs kernel labels each observation, so it needs sample_weight to be whole"
     weights, loc = problem.weights_prior, unexpanded(problem.priors["loc"])
     if type(weights) is not Dirichlet:
         return needs.format("weights_prior", "Dirichlet", type(weights).__name__)
