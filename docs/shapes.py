@@ -1,52 +1,61 @@
-"""Draw docs/images/shapes.png: the densities of a cap, a girdle and a mixture, with draws."""
+"""Draw docs/images/shapes.png: axes, a cap and a girdle, on a sphere that can be seen through."""
 
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
-import numpyro.distributions as dist
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 import numpyro_watson as nw
 
+AXIS = np.array([0.48, 0.8, 0.36])  # the viewer looks down the third coordinate
 
-def unit(vectors: list) -> np.ndarray:
-    return np.array(vectors) / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+def draw_sphere(ax: Any, law: nw.Watson | None) -> None:
+    right, up = np.meshgrid(*[np.linspace(-1, 1, 600)] * 2)
+    height = np.sqrt(np.maximum(1 - right**2 - up**2, 0))
+    level = np.zeros_like(height)
+    for side, strength in [] if law is None else [(1, 1), (-1, 0.5)]:
+        surface = np.stack([right, up, side * height], axis=-1)
+        surface /= np.linalg.norm(surface, axis=-1, keepdims=True)
+        density = np.exp(law.log_prob(surface) - law.log_prob(law.mode))
+        level = np.maximum(level, strength * density**0.6)
+    colour = colormaps["Oranges"](0.75 * level)
+    colour[..., :3] *= 0.84 + 0.16 * height[..., None]  # shading, so that the disc is a ball
+    colour[..., 3] = height > 0
+    ax.imshow(colour, origin="lower", extent=(-1, 1, -1, 1))
+
+
+def draw_axis(ax: Any, axis: np.ndarray, name: str) -> None:
+    ax.plot(*np.outer(axis[:2], [-1, 1]), color="navy", linestyle=":", linewidth=1)
+    for sign, text in (1, name), (-1, f"−{name}"):
+        ax.plot(*np.outer(sign * axis[:2], [1, 1.3]), color="navy")
+        ax.text(*1.45 * sign * axis[:2], text, color="navy", size=14, ha="center", va="center")
 
 
 def main() -> None:
-    # The viewer looks down the third coordinate.
-    axis = unit([0.35, 0.75, 0.56])
-    three = nw.Watson(
-        unit([[-0.55, 0.35, 0.75], [0.55, 0.55, 0.63], [0.15, 0.85, 0.5]]),
-        np.array([30, 22, -40.0]),
-    )
     panels = {
-        "A cap: κ = 10": (nw.Watson(axis, 10.0), [axis]),
-        "A girdle: κ = −20": (nw.Watson(axis, -20.0), [axis]),
-        "A mixture of two caps and a girdle": (
-            dist.MixtureSameFamily(dist.Categorical(np.array([0.2, 0.3, 0.5])), three),
-            [],
-        ),
+        "Each observation is an axis": None,
+        "A cap has two ends: κ = 15": nw.Watson(AXIS, 15.0),
+        "A girdle: κ = −30": nw.Watson(AXIS, -30.0),
     }
-    right, up = np.meshgrid(*[np.linspace(-1, 1, 500)] * 2)
-    height = np.sqrt(np.maximum(1 - right**2 - up**2, 0))
-    surface = unit(np.stack([right, up, height], axis=-1))
-    figure = Figure(figsize=(10, 3.3), layout="constrained")
-    for ax, (title, (law, axes)) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        density = np.exp(law.log_prob(surface))
-        colour = colormaps["YlOrRd"](0.8 * (density / density.max()) ** 0.6)
-        colour[..., :3] *= 0.72 + 0.28 * height[..., None]  # shading, so that the disc is a ball
-        colour[..., 3] = height > 0
-        ax.imshow(colour, origin="lower", extent=(-1, 1, -1, 1))
-        x = law.sample(jax.random.key(0), (300,))
-        ax.plot(*x[x[:, 2] > 0, :2].T, ".", color="0.15", markersize=2.5)
-        for mu in axes:
-            ax.plot(*np.outer(mu[:2], [1, 1.5]), *np.outer(mu[:2], [-1.21, -1.5]), color="navy")
-            ax.text(*1.5 * mu[:2] + [0.05, -0.1], "μ", color="navy", size=13)
-            ax.text(*-1.5 * mu[:2] - [0.3, -0.02], "−μ", color="navy", size=13)
-        ax.set(title=title, xlim=(-1.2, 1.2), ylim=(-1.17, 1.17))
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    for ax, (title, law) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        draw_sphere(ax, law)
+        x = np.asarray(
+            (law or nw.Watson(AXIS, 8.0)).sample(jax.random.key(0), (250 if law else 7,))
+        )
+        if law is None:
+            x = np.concatenate([x, AXIS[None]])
+            ax.plot(*np.stack([x, -x]).transpose(2, 0, 1)[:2], color="0.45", linewidth=0.8)
+            x = np.concatenate([x, -x])
+        draw_axis(ax, AXIS, "μ" if law else "x")
+        for is_near, colour in (False, "0.55"), (True, "0.1"):
+            shown = x[(x[:, 2] > 0) == is_near, :2]
+            ax.plot(*shown.T, ".", color=colour, markersize=3 if law else 9)
+        ax.set(title=title, xlim=(-1.2, 1.2), ylim=(-1.3, 1.3))
         ax.set_axis_off()
     figure.savefig(Path(__file__).parent / "images" / "shapes.png", dpi=100)
 

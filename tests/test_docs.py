@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import run_pages
-from installed_data import INSTALL
 from samples import sine
 
 import numpyro_watson as nw
@@ -19,9 +18,10 @@ README, DOCS = ROOT / "README.md", ROOT / "docs"
 TUTORIALS = sorted(DOCS.glob("tutorials/*.md"))
 OTHER_PAGES = sorted(set(DOCS.rglob("*.md")) - set(TUTORIALS))
 ONLY_FOR_DATA = {"microstates": "aeon_neuro", "speakers": "pyannote"}
+ONLY_FOR_DATA |= {"documents": "orangecontrib", "rotations": "biopandas"}
 # These pages sample or search for a minute or more, so CI leaves them for a release.
 LONGEST = {"axis-field", "bayesian-analysis", "gene-mixtures", "latent-axes", "own-model", "noddi"}
-LONGEST |= {"bayes", "performance"}
+LONGEST |= {"bayes", "documents", "hierarchy", "posterior-details", "rotations"}
 
 
 def slow_case(page):
@@ -48,6 +48,11 @@ def run(tmp_path, monkeypatch):
     return run
 
 
+def words(text):
+    """Digits, and the names of genes, can change with the machine's rounding."""
+    return sorted(re.findall(r"\b[a-z]{2,}\b", text))
+
+
 def test_links_resolve():
     for page in [README, *TUTORIALS, *OTHER_PAGES]:
         for target in re.findall(r"\]\((?!https:)([\w./-]+)", page.read_text(encoding="utf-8")):
@@ -55,18 +60,21 @@ def test_links_resolve():
 
 
 @pytest.mark.parametrize("page", [pytest.param(README, id="README"), *map(slow_case, OTHER_PAGES)])
-def test_code_runs(page, run):
-    run(page)
+def test_code_runs_and_prints_what_the_page_shows(page, run):
+    text = run(page).text
+    assert page == README or words(text) == words(page.read_text("utf-8"))
 
 
-def axial_data(cap, girdle, tilt, cone, roundness, **_):
+def axial_data(cap, girdle, tilt, cone, roundness, scores, **_):
+    assert scores["angular_gaussian"] > scores["watson"] + 0.1
     assert girdle.concentration < 0 < cap.concentration
     assert np.degrees(sine(cap.loc, girdle.loc)) < 10
     assert cone < tilt < 5
     assert roundness.p_value < 0.05
 
 
-def own_model(draws, approximate, observed, limit, turn, cones, top, bottom, **_):
+def own_model(draws, approximate, observed, limit, turn, cones, top, bottom, scores, **_):
+    assert scores["angular Gaussian"] > scores["Watson"] + 0.1
     slopes = draws["slopes"].reshape(-1, 2)
     assert np.all(np.abs(approximate["slopes"][0].mean(0) - slopes.mean(0)) < slopes.std(0) / 2)
     low, high = np.quantile(slopes, [0.05, 0.95], axis=0)
@@ -123,6 +131,30 @@ def axis_field(gain, miss, cone, **_):
     assert np.corrcoef(miss, cone)[0, 1] > 3 / len(miss) ** 0.5
 
 
+def hierarchy(draws, robust, before, after, selection, **_):
+    assert np.quantile(draws["between"], 0.05) > 5 * np.median(draws["within"])
+    assert np.median(after) < np.median(before) / 4
+    assert np.quantile(robust["between"], 0.05) > 50
+    assert selection.probabilities[0] < 1e-6 < 0.1 < selection.probabilities[1:].min()
+    first, second = selection.posteriors[1].axes().loc
+    assert np.degrees(sine(first, second)) < 10
+
+
+def documents(topic, clusters, means, nmi, scores, agreement, accuracy, gaps, **_):
+    assert nmi(topic, clusters.labels) > nmi(topic, means.labels_)
+    assert np.all(np.diff(scores) > 0)
+    assert np.argmax(agreement) == 2
+    assert np.all(np.diff(list(accuracy.values())) > 0)
+    assert gaps["calibrated"] < gaps["as fitted"] / 3
+
+
+def rotations(angles, labels, known, error, **_):
+    assert angles[1] == pytest.approx(100, abs=5)
+    assert np.mean(labels[known == "helix"] == 1) > 0.75
+    assert np.all(labels[known == "strand"] != 1)
+    assert error > 5
+
+
 def microstates(found, gev, gain, duration, **_):
     assert 0.06 < 1 / found.occurrence.sum() < 0.12
     assert gev[0.0] > gev[0.3] > gev[0.7] > 0.85 * gev[0.0]
@@ -139,12 +171,10 @@ def speakers(ratios, **_):
 @pytest.mark.parametrize("page", list(map(slow_case, TUTORIALS)))
 def test_a_tutorial_prints_what_it_shows_and_reaches_its_conclusions(page, run):
     if (package := ONLY_FOR_DATA.get(page.stem)) and not find_spec(package):
-        pytest.skip(INSTALL)
+        pytest.skip("its data are not installed; the page has the command")
     text, names = run(page)
     globals()[page.stem.replace("-", "_")](**names)
-    # Digits, and the names of genes, can change with the machine's rounding.
-    words = re.compile(r"\b[a-z]{2,}\b")
-    assert sorted(words.findall(text)) == sorted(words.findall(page.read_text("utf-8")))
+    assert words(text) == words(page.read_text("utf-8"))
 
 
 def test_the_reference_has_every_public_name_and_example():

@@ -142,6 +142,7 @@ def test_the_particles_are_calibrated():
         ({"weights_prior": dist.Dirichlet(np.ones(2))}, "a function from the number"),
         ({"weights_prior": lambda k: dist.Dirichlet(np.ones(k + 1))}, "a function from the number"),
         ({"concentration_prior": dist.Gamma(np.ones(2))}, "must have no batch"),
+        ({"concentration_prior": dist.Normal(1e9, 1)}, "much of its mass beyond"),
         ({"concentration_prior": dist.Poisson(3.0)}, "continuous"),
         (
             {"concentration_prior": dist.ImproperUniform(dist.constraints.real, (), ())},

@@ -205,6 +205,26 @@ def test_a_non_centred_random_walk_keeps_its_density_under_scan():
     assert total == pytest.approx(float(expected.sum()), rel=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.release
+@pytest.mark.optimised
+def test_nuts_follows_a_non_centred_random_walk():
+    def step(before, _):
+        with reparam(config={"axis": nw.WatsonReparam()}):
+            return (one_axis(nw.Watson(before, 20.0)),) * 2
+
+    def walk():
+        numpyro.deterministic("path", scan(step, jnp.array([0.0, 0.0, 1.0]), None, 8)[1])
+
+    mcmc = MCMC(NUTS(walk), num_warmup=500, num_samples=3000, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    cos = mcmc.get_samples(group_by_chain=True)["path"][..., 2]
+    # Each step multiplies the mean of the second Legendre polynomial by that of one step.
+    one_step = (hyp1f1(1.5, 2.5, 20.0) / hyp1f1(0.5, 1.5, 20.0) - 1) / 2
+    assert_mean((3 * cos**2 - 1) / 2, one_step ** np.arange(1, 9))
+    assert not mcmc.get_extra_fields()["diverging"].any()
+
+
 def test_the_non_centred_form_is_for_watson_sites():
     model = seed(reparam(one_axis, {"axis": nw.WatsonReparam()}), 0)
     assert model(nw.Watson(LOC[0], 9.0).expand((2, 4)).to_event(1)).shape == (2, 4, 3)

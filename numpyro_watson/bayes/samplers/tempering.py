@@ -30,6 +30,8 @@ from numpyro_watson.bayes.samplers.particles import (
 )
 from numpyro_watson.bayes.sites import weight_sites
 from numpyro_watson.bayes.table import Table
+from numpyro_watson.families.components import MAX_CONCENTRATION
+from numpyro_watson.inputs.checks import require
 from numpyro_watson.runtime.host import to_host
 from numpyro_watson.runtime.programs import LITTLE, Constant, Work, compiled, padded
 
@@ -85,6 +87,8 @@ class Tempering:
         """Draws from the prior, and guesses that are all broad."""
         shape, seed = (self.batch, self.widest.num_places), random.integers(2**32, dtype=np.uint32)
         particles, precision = to_host(compiled(from_priors, LITTLE, 2)(self.model, seed, shape))
+        is_allowed = np.abs(particles.kappa) <= MAX_CONCENTRATION
+        require("concentration_prior", is_allowed.mean() > 0.9, "has much of its mass beyond ±1e8")
         # A Gamma(α) variable is Gamma(α + 1) · U^(1/α), which a small α would round to zero.
         log_mass, own = np.full(shape, -np.inf, self.dtype), (self.batch, len(alpha))
         gamma, exponential = random.gamma(alpha + 1, size=own), random.exponential(size=own)
