@@ -191,7 +191,7 @@ def _weights_prior(given: Any, size: int, background: bool) -> Distribution:
     places = size + background
     if given is None:
         return Dirichlet(np.ones(places))
-    law = given(size) if callable(given) and not isinstance(given, Distribution) else None
+    law: Any = given(size) if callable(given) and not isinstance(given, Distribution) else None
     if type(law) is not Dirichlet or law.shape() != (places,):
         raise ValueError(
             "weights_prior must be a function from the number of components to a Dirichlet law, "
@@ -209,7 +209,7 @@ def _combined(problem: Problem, runs: list[Run]) -> tuple[float, float, Posterio
         error = max(error, logs.std(ddof=1))
     kept = np.flatnonzero(~(logs < logs.max() - _NEGLIGIBLE))
     draws = jax.tree.map(lambda *leaves: np.stack(leaves), *(runs[i].draws for i in kept))
-    diverging = np.zeros(draws["log_likelihood"].shape, bool)
+    diverging: Any = np.zeros(draws["log_likelihood"].shape, bool)
     posterior, faults = assess(problem, draws, diverging, "tempering")
     posterior = dataclasses.replace(posterior, converged=not faults and bool(error <= _MAX_ERROR))
     return logsumexp(logs[kept]) - np.log(len(kept)), error, posterior

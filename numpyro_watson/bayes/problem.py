@@ -51,8 +51,8 @@ class Problem(NamedTuple):
         return self.family.dim
 
     @property
-    def count(self) -> float:
-        """The observations, for which weighted rows stand."""
+    def num_observations(self) -> float:
+        """The rows' total weight."""
         weight = self.source.weight
         return self.num_rows if weight is None else float(np.sum(weight, dtype=float))
 

@@ -63,7 +63,7 @@ def test_sampling_weights_sum_to_kishs_n():
     for x in X, scipy.sparse.csr_array(X):
         problem = set_up(x, 1, counts=as_counts(x, COUNTS / 100, True))
         assert problem.num_rows == 7
-        assert_allclose(problem.count, COUNTS.sum() ** 2 / np.sum(COUNTS**2), rtol=1e-6)
+        assert_allclose(problem.num_observations, COUNTS.sum() ** 2 / np.sum(COUNTS**2), rtol=1e-6)
 
 
 @pytest.mark.parametrize(

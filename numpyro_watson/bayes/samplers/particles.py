@@ -65,7 +65,7 @@ class Law(NamedTuple):
         point = jax.tree.map(lambda m, s, e: m + (s * e.T).T, self.mean, self.deviation, noise)
         return point._replace(loc=renormalize(point.loc))
 
-    def log_densities(self, family: Family, point: Point) -> tuple[Array, Array]:
+    def log_densities(self, family: Family, point: Point) -> tuple[Any, Array]:
         """That of the mass and κ, and that of the axis, spread over its signs or phases."""
         cos2, sin2 = squared_cos_sin(family.as_given(point.loc), family.as_given(self.mean.loc))
         width = jax.tree.map(lambda s: jnp.log(s * math.sqrt(2 * math.pi)), self.deviation)
@@ -228,7 +228,7 @@ class _Moves:
             return (_where(is_taken, new, old), keys[2]), None
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._score, self.start, True))
-        return lax.scan(step, (blank, key), _STEPS)[0][0]
+        return lax.scan(step, (blank, key), jnp.asarray(_STEPS))[0][0]
 
     def _exponents(self, loc: Array, kappa: Array, less: Array) -> Array:
         """κ cos² − max(κ, 0) − `less`, at each row."""
@@ -285,7 +285,9 @@ class _Moves:
         on_axis = 2 * kappa[:, None] * rows.scatter_times(shares, point.loc)
         of_rows = Point(held - power * count * mass, on_kappa, on_axis)
         gradient = jax.tree.map(jnp.add, pull_back(ones)[0], of_rows)
-        turning = axis_information(family.dim, kappa, *moments[2:4], family.num_parts)
+        turning = axis_information(
+            family.dim, kappa, moments.mean, moments.complement, family.num_parts
+        )
         precision = Point(
             target.alpha[self.place] + held,
             self.broad.deviation.z**-2 + held * slopes.mean * stretch**2,

@@ -153,7 +153,7 @@ def sample_posterior(
 
 def _should_repeat_rows(problem: Problem, sampler: str) -> bool:
     """Whether to write out whole counts for Gibbs. NUTS is the quicker once they are large."""
-    weight, count = problem.source.weight, problem.count
+    weight, count = problem.source.weight, problem.num_observations
     unweighted = problem._replace(source=problem.source._replace(weight=None))
     if weight is None or sampler == "nuts" or np.any(weight % 1) or gibbs_obstacle(unweighted):
         return False
@@ -172,7 +172,7 @@ def enough_digits(problem: Problem, is_sensitive: bool) -> Iterator[Problem]:
     A matrix of float32 loses its small eigenvalues once they are 10⁴ below the largest, and a sum
     over a long table is too coarse for the energy that NUTS must conserve.
     """
-    is_long = problem.count * problem.source.row_cost >= _LONG_SUM
+    is_long = problem.num_observations * problem.source.row_cost >= _LONG_SUM
     is_hard = is_sensitive and (problem.family.num_axes > 1 or is_long)
     is_widened = is_hard and problem.source.dtype == np.float32
     with _enable_x64(True) if is_widened else nullcontext():
@@ -251,5 +251,5 @@ def assess(
 
 def _occupied(problem: Problem, samples: dict[str, np.ndarray]) -> np.ndarray:
     """The components that usually hold a row or more in some chain, or else the heaviest."""
-    rows = np.median(samples["weights"], axis=1).max(axis=0) * problem.count
+    rows = np.median(samples["weights"], axis=1).max(axis=0) * problem.num_observations
     return rows >= min(1, rows.max())

@@ -38,7 +38,7 @@ def chain_starts(key: Array, problem: Problem, num_chains: int) -> Parameters:
     chosen = xp.where(bic > bic.min() + _NEGLIGIBLE_BIC, bic.argmin(), xp.arange(num_chains))
     solutions = jax.tree.map(lambda leaf: leaf[chosen], solutions)
     model = Constant(problem.without_rows())
-    return compiled(_disperse, LITTLE)(spread_key, model, solutions, problem.count)
+    return compiled(_disperse, LITTLE)(spread_key, model, solutions, problem.num_observations)
 
 
 def rules_out_girdles(key: Array, problem: Problem) -> bool:
@@ -50,7 +50,7 @@ def rules_out_girdles(key: Array, problem: Problem) -> bool:
             "the sparse x may hold a girdle, but its axis could not be found; pass "
             'kind="bipolar" if there are only caps, or else x.toarray()'
         )
-    gain = fit.log_likelihood + problem.count * log_sphere_area(problem.dim)
+    gain = fit.log_likelihood + problem.num_observations * log_sphere_area(problem.dim)
     is_clear = gain > _NEGLIGIBLE_BIC + _CHANCE_GAIN * problem.family.num_parameters(size)
     return bool(is_clear and np.all(fit.concentration >= 0))
 

@@ -63,7 +63,7 @@ class Tempering:
 
     def run(self, random: np.random.Generator, alpha: np.ndarray) -> Run:
         """`alpha` is the weights' Dirichlet prior, in which a background's entry is the last."""
-        count, first, size = self.widest.count, int(self.widest.background), len(alpha)
+        count, first, size = self.widest.num_observations, int(self.widest.background), len(alpha)
         found, target, _ = self._follow(random, *self._start(random, np.roll(alpha, first)))
         twice = jax.tree.map(lambda leaf: np.concatenate([leaf, leaf]), found.particles)
         target = target._replace(is_from_guesses=True)
@@ -96,14 +96,16 @@ class Tempering:
         point = particles.point._replace(log_mass=log_mass)
 
         # An empty component's mass falls by this factor along the first path.
-        z, span = point.z[np.isfinite(point.z)], np.log1p(self.widest.count)
+        z, span = point.z[np.isfinite(point.z)], np.log1p(self.widest.num_observations)
         mean = Point(np.log(alpha.max()) - span / 2, z.mean(), point.loc[0, 0])
         of_mass = max(alpha.min() ** -0.5, 1 / alpha.min()) + span / 3
         broad = Law(mean, Point(of_mass, 1.2 * z.std(), 1.0))
         number = max(_MIN_GUESSES, _GUESSES_PER_PLACE * shape[1])
         guesses = jax.tree.map(lambda leaf: np.stack([leaf] * number).astype(self.dtype), broad)
-        alphas = (padded(values.astype(self.dtype), shape[1]) for values in (alpha, gammaln(alpha)))
-        target = Target(self.table, *alphas, guesses, precision, None, False)
+        by_place, log_gamma = (
+            padded(a.astype(self.dtype), shape[1]) for a in (alpha, gammaln(alpha))
+        )
+        target = Target(self.table, by_place, log_gamma, guesses, precision, None, False)
         return target, particles._replace(point=point)
 
     def _follow(
@@ -150,7 +152,8 @@ def _new_guesses(random: np.random.Generator, target: Target, laws: Law) -> Law:
 
 def _renewal(before: np.ndarray, after: np.ndarray) -> float:
     """One less the rank correlation across a sweep."""
-    return 1 - np.corrcoef([np.argsort(np.argsort(values)) for values in (before, after)])[0, 1]
+    first, second = (np.argsort(np.argsort(values)) for values in (before, after))
+    return float(6 * np.mean((first - second) ** 2) / (len(first) ** 2 - 1))
 
 
 def _rise(log_weight: np.ndarray, potential: np.ndarray, most: float, pace: float) -> float:
