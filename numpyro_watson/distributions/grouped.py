@@ -149,7 +149,7 @@ def _numbered(groups: Any) -> tuple[tuple[Any, ...], np.ndarray]:
             f"groups must have shape (n,), with a name for each row, got {names.shape}"
         )
     try:
-        require("groups", (names == names) & ~np.ma.getmaskarray(groups), "has a missing name")
+        require("groups", (names == names) & ~np.ma.getmask(groups), "has a missing name")
         labels, index = np.unique(names, return_inverse=True)
     except TypeError:
         raise ValueError("groups must be all numbers or all names, with none missing") from None

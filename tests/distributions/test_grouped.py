@@ -6,6 +6,7 @@ import hierarchies
 import jax
 import numpy as np
 import numpyro
+import pandas as pd
 import pytest
 from monte_carlo import SIGMAS, assert_mean, run
 from numpy.testing import assert_allclose
@@ -210,3 +211,13 @@ def test_laws_stacked_by_vmap_keep_their_parameters_apart():
 @pytest.mark.parametrize("route", ["GroupedWatson", "WatsonReparam"])
 def test_the_hierarchy_is_calibrated(route):
     assert np.all(hierarchies.calibration(route, 100) > 1e-4)
+
+
+@pytest.mark.parametrize("kind", [str, "string", "category", object])
+def test_groups_may_be_a_column_of_a_data_frame(kind):
+    column = pd.Series(GROUPS).astype(kind)
+    expected = nw.GroupedWatson(AXIS, 50.0, 10.0, GROUPS).group_log_prob(X)
+    for groups in column, column.array:
+        assert_allclose(nw.GroupedWatson(AXIS, 50.0, 10.0, groups).group_log_prob(X), expected)
+    with pytest.raises(ValueError, match="missing"):
+        nw.GroupedWatson(AXIS, 50.0, 10.0, column.shift(1))
