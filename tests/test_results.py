@@ -35,6 +35,9 @@ def results():
         *(second[name] for name in ("selection", "background", "bingham", "posterior")),
         *(third[name] for name in ("hmm", "statistics", "sets")),
         second["posterior"].axes(),
+        nw.PosteriorSelection(
+            (2,), *np.array([[-3.0], [0.9], [np.nan]]), (second["posterior"],), "?"
+        ),
         nw.uncertainty(first["x"], first["single"]),
         nw.uncertainty(second["x"], second["bingham"]),
     ]
