@@ -47,6 +47,7 @@ def run_checks(estimator, names):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("estimator", "exceptions"),
     [(WatsonMixture(), ZERO_ROWS), (DiametricalClustering(2), ZERO_ROWS | NEED_FLOAT64)],

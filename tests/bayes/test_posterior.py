@@ -150,6 +150,7 @@ def test_a_prior_that_gibbs_cannot_serve_goes_to_nuts():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::numpyro_watson.ConvergenceWarning")  # of so few draws
 def test_the_truth_has_a_uniform_rank_among_the_draws():
@@ -180,6 +181,7 @@ def test_a_narrow_sparse_table_has_the_posterior_of_the_dense_one(posterior):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.optimised
 def test_a_wide_sparse_girdle_is_sampled_as_a_girdle():
     x = watson(samples.random_axes(20), -50.0, 400)

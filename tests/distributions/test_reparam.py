@@ -218,7 +218,7 @@ def test_nuts_follows_a_non_centred_random_walk():
 
     mcmc = MCMC(NUTS(walk), num_warmup=500, num_samples=3000, progress_bar=False)
     mcmc.run(jax.random.key(0))
-    cos = mcmc.get_samples(group_by_chain=True)["path"][..., 2]
+    cos = mcmc.get_samples()["path"][..., 2]
     # Each step multiplies the mean of the second Legendre polynomial by that of one step.
     one_step = (hyp1f1(1.5, 2.5, 20.0) / hyp1f1(0.5, 1.5, 20.0) - 1) / 2
     assert_mean((3 * cos**2 - 1) / 2, one_step ** np.arange(1, 9))

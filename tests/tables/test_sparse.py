@@ -110,6 +110,7 @@ def test_a_table_too_wide_to_make_dense_is_clustered():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_mixture_of_topics_is_found_and_its_program_has_no_large_array():
     x, labels = topics(9000, 5003)
     assert_array_equal(nw.fit_mixture(KEY, x, 3).predict(x), labels)
