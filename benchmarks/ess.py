@@ -15,7 +15,7 @@ import numpy as np
 from workloads import Workload, draw, draw_overlapping
 
 import numpyro_watson as nw
-from numpyro_watson.bayes.posterior import mixing
+from numpyro_watson.bayes.convergence import mixing
 from numpyro_watson.bayes.problem import set_up
 from numpyro_watson.bayes.samplers.chains import run_chains
 from numpyro_watson.bayes.samplers.sampling import assess

@@ -1,8 +1,7 @@
-"""The result of :func:`sample_posterior`, ways to read it, and whether its chains have mixed."""
+"""The result of :func:`sample_posterior` and ways to read it."""
 
 import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,9 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
-from scipy.sparse.csgraph import connected_components
-from scipy.special import ndtri
 
 from numpyro_watson.bayes.axis_summary import (
     AxisSummary,
@@ -21,19 +17,16 @@ from numpyro_watson.bayes.axis_summary import (
     pooled_draws,
     show_axis,
 )
-from numpyro_watson.bayes.problem import unit_source
-from numpyro_watson.bayes.sites import AXES, BACKGROUND, in_real_parts, pooled
-from numpyro_watson.bayes.table import UnitSource, for_each_draw, log_densities
+from numpyro_watson.bayes.convergence import describe_modes, mixing
+from numpyro_watson.bayes.for_arviz import to_arviz
+from numpyro_watson.bayes.sites import AXES, BACKGROUND, pooled
 from numpyro_watson.families.components import Parameters
 from numpyro_watson.families.family import Family
 from numpyro_watson.families.registry import family_named
 from numpyro_watson.fit.prediction import log_prob, map_for_each, open_for, responsibilities
-from numpyro_watson.geometry import as_real, num_parts_of
 from numpyro_watson.inputs.arrays import check_probability
-from numpyro_watson.inputs.memory import require_memory
 from numpyro_watson.runtime.host import to_host
 from numpyro_watson.runtime.programs import LITTLE, compiled
-from numpyro_watson.tables.dense import DenseSource
 from numpyro_watson.tables.rows import Rows
 from numpyro_watson.tables.sources import TableLike
 from numpyro_watson.tracing import is_traced, usual_promotion
@@ -173,7 +166,7 @@ class Posterior:
             x: the table that was sampled. Its unit rows and each one's log-likelihood at each draw
                 are then included, along the dimension ``row``, for ``az.loo`` and ``az.compare``.
         """
-        return _to_arviz(self, x)
+        return to_arviz(self, self._record, x)
 
     @property
     def _record(self) -> Family:
@@ -210,154 +203,3 @@ def _predictive(rows: Rows, good: Array, family: Family, draws: Parameters) -> A
 
     nothing = jnp.full(len(good), -jnp.inf, jnp.result_type(rows.dtype, draws.loc))
     return lax.scan(add, nothing, draws)[0] - math.log(len(draws.weights))
-
-
-_COPIES = 2  # JAX's, and ArviZ's
-_ROUNDINGS = 100  # of the rows' log-densities, by which two sums of them may differ
-_DIMS = {
-    "weights": ["component"],
-    "concentration": ["component"],
-    "loc": ["component", "coordinate"],
-    "axes": ["component", "axis", "coordinate"],
-    "x": ["row", "coordinate"],
-}
-
-
-def _to_arviz(posterior: Posterior, x: Any) -> Any:
-    try:
-        import arviz
-    except ImportError as error:
-        raise ImportError("to_arviz needs ArviZ; run: pip install arviz") from error
-    # Each group by itself, since `x` has other dimensions as data than as a log-likelihood.
-    family, samples = posterior._record, posterior.samples
-    stats = {"diverging": posterior.diverging}
-    stats |= {} if posterior.energy is None else {"energy": posterior.energy}
-    groups = {"posterior": _with_dims(samples, family), "sample_stats": (stats, {})}
-    if x is not None:
-        source = unit_source(x, family.num_parts, family.columns)
-        source = source._replace(x=source.x.astype(samples["weights"].dtype))
-        each = _pointwise(family, samples, posterior.log_likelihood, source)
-        groups["log_likelihood"] = {"x": each}, {"x": ["row"]}
-        if isinstance(source, DenseSource):  # sparse rows are never made dense
-            groups["observed_data"] = _with_dims({"x": family.as_given(source.x)}, family)
-    if arviz.__version__.startswith("0."):
-        parts = (arviz.from_dict(**{g: data}, dims=dims) for g, (data, dims) in groups.items())
-        return arviz.InferenceData(**{g: part[g] for g, part in zip(groups, parts, strict=True)})
-    tree = arviz.from_dict({})
-    for group, (data, dims) in groups.items():
-        tree[group] = arviz.from_dict({group: data}, dims=dims)[group]
-    return tree
-
-
-def _with_dims(
-    sites: dict[str, Any], family: Family
-) -> tuple[dict[str, Any], dict[str, list[str]]]:
-    """Return the sites in real numbers, and the names of their dimensions."""
-    own = dict(family.priors.dims) | ({"concentration": ("axis",)} if AXES in sites else {})
-    known = _DIMS | {name: ["component", *dims] for name, dims in own.items()}
-    parts = {name: in_real_parts({name: value}) for name, value in sites.items()}
-    dims = {part: known[name] for name in parts.keys() & known for part in parts[name]}
-    return in_real_parts(sites), dims
-
-
-def _pointwise(
-    family: Family, samples: dict[str, Any], total: np.ndarray, source: UnitSource
-) -> np.ndarray:
-    """The log-densities (chain, draw, n), in float64. Their known `total` shows the table."""
-    laws, num_rows = pooled(samples), source.shape[0]
-    request = f"the log-likelihood of {num_rows} rows at {total.size} draws"
-    advice = "keep fewer draws, or compare the models by select_mixture's BIC"
-    require_memory(request, _COPIES * num_rows * total.size, np.dtype(float), advice, "host")
-    each = for_each_draw(log_densities, family, source, laws)[:, :num_rows]
-    rounding = max(np.finfo(each.dtype).eps, np.finfo(total.dtype).eps)
-    each = each.astype(float).reshape(*total.shape, num_rows)
-    # A log-density is a difference of terms of about this size.
-    size = np.abs(each).sum(axis=-1) + num_rows * _term_size(laws).reshape(total.shape)
-    if np.any(np.abs(each.sum(axis=-1) - total) > _ROUNDINGS * rounding * size):
-        raise ValueError(
-            "x is not the table that was sampled, since its log-likelihood differs; "
-            "cross-validation needs those same rows, each repeated as often as any weight says"
-        )
-    return each
-
-
-def _term_size(laws: Parameters) -> np.ndarray:
-    kappa = np.abs(laws.kappa).reshape(*laws.weights.shape, -1).max(axis=-1)
-    return laws.loc.shape[-1] + np.sum(laws.weights * kappa, axis=-1).clip(max=1e4)
-
-
-# Two chains are in different modes when their medians' squared distance is this many times the sum
-# of their variances: 2.8 deviations, which chains that mix, however slowly, do not reach.
-_SEPARATION = 4.0
-
-
-def chain_modes(samples: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Number the modes that the chains sit in, ``(chain,)``: all zero if they agree.
-
-    Two chains share a mode if every quantity's draws overlap between them.
-
-    Args:
-        samples: aligned draws by site, each ``(chain, draw, ...)``.
-    """
-    apart: Any = False
-    for draws in samples.values():
-        value = _real_coordinates(draws).astype(float)
-        low, middle, high = np.quantile(value, [0.16, 0.5, 0.84], axis=1)  # robust to long tails
-        variance = ((high - low) / 2) ** 2
-        distance = (middle[:, None] - middle) ** 2
-        apart |= np.any(distance > _SEPARATION * (variance[:, None] + variance), axis=-1)
-    return connected_components(~apart, directed=False)[1]
-
-
-def _real_coordinates(draws: np.ndarray) -> np.ndarray:
-    """Flatten to (chain, draw, coordinate), with a complex number's two parts apart."""
-    flat = np.reshape(draws, (*draws.shape[:2], -1))
-    return as_real(flat) if num_parts_of(flat) == 2 else flat
-
-
-def mixing(draws: np.ndarray) -> tuple[float, float]:
-    """The least ESS and the largest split R-hat of draws (chain, draw, ...), or NaN if too few.
-
-    Both are taken on normal scores of the ranks, so that a long tail in κ cannot mask anything.
-    """
-    if (scores := _normal_scores(draws)) is None:
-        return np.nan, np.nan
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return float(np.min(np.abs(effective_sample_size(scores)))), _r_hat(scores)
-
-
-def r_hat(draws: np.ndarray) -> float:
-    """The second half of `mixing`, which is much the quicker."""
-    return np.nan if (scores := _normal_scores(draws)) is None else _r_hat(scores)
-
-
-@np.errstate(divide="ignore", invalid="ignore")
-def _r_hat(scores: np.ndarray) -> float:
-    return float(np.max(split_gelman_rubin(scores)))
-
-
-def _normal_scores(draws: np.ndarray) -> np.ndarray | None:
-    """Those of the coordinates that vary, or None if none does, or if the draws are too few."""
-    values = _real_coordinates(draws)
-    flat = values.reshape(-1, values.shape[2]).T
-    flat = flat[np.ptp(flat, axis=1) > 0]  # a coordinate can be constant to rounding
-    if draws.shape[1] < 4 or not flat.size:
-        return None
-    scores = ndtri(np.array([_mid_ranks(one) for one in flat]) / flat.shape[1])
-    return scores.T.reshape(*draws.shape[:2], -1)
-
-
-def _mid_ranks(values: np.ndarray) -> np.ndarray:
-    """From 1/2 up, with ties averaged. SciPy's ``rankdata`` would add a quarter to our import."""
-    _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return np.where(np.isnan(values), np.nan, (np.cumsum(counts) - counts / 2)[place])
-
-
-def describe_modes(modes: np.ndarray, log_likelihood: np.ndarray) -> str:
-    """Say which chains sit together, and how well each group fits."""
-    groups = (
-        f"chains {np.flatnonzero(modes == mode).tolist()} at a mean log-likelihood of "
-        f"{np.mean(log_likelihood[modes == mode]):.1f}"
-        for mode in np.unique(modes)
-    )
-    return f"The chains sit in different modes, so pooled figures mislead: {'; '.join(groups)}."

@@ -55,7 +55,7 @@ class Table(NamedTuple):
         return cls(dense_rows(columns, source.num_parts), weight.astype(source.dtype))
 
     def log_likelihood(self, family: Family, law: Parameters) -> Array:
-        return jnp.sum(self.weight * mixture_log_density(family, law, self.rows))
+        return jnp.sum(self.weight * mixture_log_density(family, law, self.rows), axis=-1)
 
 
 def is_worth_a_scatter(source: UnitSource) -> bool:
@@ -102,7 +102,7 @@ def log_densities(family: Family, table: Table, laws: Parameters) -> Array:
 
 
 def log_likelihoods(family: Family, table: Table, laws: Parameters) -> Array:
-    return jnp.sum(table.weight * log_densities(family, table, laws), axis=-1)
+    return table.log_likelihood(family, laws)
 
 
 def holds_rows(family: Family, table: Table, laws: Parameters, seeds: Array) -> Array:

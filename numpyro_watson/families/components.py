@@ -76,7 +76,7 @@ def by_component(values: Any) -> Any:
     return values.reshape(len(values), -1)
 
 
-def where_each(chosen: Any, if_so: Components, otherwise: Components) -> Components:
+def where_each(chosen: Any, if_so: Any, otherwise: Any) -> Any:
     """Take the components that are `chosen` (K,) from `if_so`, and the rest from `otherwise`."""
 
     def pick(first: Array, second: Array) -> Array:

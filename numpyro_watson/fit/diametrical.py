@@ -154,9 +154,10 @@ def silhouette(
     """The mean silhouette of a clustering of axes: from −1 to 1, higher is better separated.
 
     A row scores (b − a) / max(a, b), where a is sin² of its angle to its cluster's axis, and b is
-    that to the nearest other axis. Measuring to the axes, and not to every row, costs n × K. Unlike
-    :func:`homogeneity`, the score falls when a cluster is split in two, so it can choose K. The
-    arguments are as for that function, with at least two axes.
+    that to the nearest other axis. Measuring to the axes, and not to every row, costs n × K. Where
+    clusters lie well apart, the score peaks at their number. Where they hold smaller clusters, as
+    in text, it can go on rising with K. The arguments are as for :func:`homogeneity`, with at least
+    two axes.
 
     >>> print(f"{silhouette([[1, 0], [-2, 1]], [0, 0], [[1, 0], [0, 1]]):.3f}")
     0.875

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from samples import complex_axes, complex_watson, frame, oval, random_axes, sine, unit, watson
 
 import numpyro_watson as nw
-from numpyro_watson.bayes.posterior import chain_modes
+from numpyro_watson.bayes.convergence import chain_modes
 
 AXIS = random_axes(3)
 

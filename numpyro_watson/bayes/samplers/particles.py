@@ -24,7 +24,13 @@ from numpyro.distributions import biject_to
 from numpyro_watson.bayes.problem import Problem
 from numpyro_watson.bayes.table import Table
 from numpyro_watson.distributions.draws import as_normal, uniforms
-from numpyro_watson.families.components import MAX_CONCENTRATION, Components, Mixture, Parameters
+from numpyro_watson.families.components import (
+    MAX_CONCENTRATION,
+    Components,
+    Mixture,
+    Parameters,
+    where_each,
+)
 from numpyro_watson.families.family import Family
 from numpyro_watson.geometry import dot, renormalize, squared_cos_sin, times_i
 from numpyro_watson.runtime.programs import Constant
@@ -159,10 +165,6 @@ def _tangent(family: Family, vectors: Array, loc: Array) -> Array:
     return vectors
 
 
-def _where(flags: Array, if_so: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(flags, a.T, b.T).T, if_so, otherwise)
-
-
 def _step_law(state: _State, angle: Array) -> Law:
     """A Langevin step, in the form that is exact for a normal target."""
     deviation = jax.tree.map(lax.rsqrt, state.precision)
@@ -214,7 +216,7 @@ class _Moves:
             # jump from there could be reversed, and none would be accepted.
             anywhere = _held(family, self.problem.priors["loc"].sample(keys[1], (size,)), dtype)
             is_anywhere = (coins[1] < 0.5) & ((kind == _NEAR_A_ROW) | (kind == _GUESS))
-            there = there._replace(loc=_where(is_anywhere, anywhere, there.loc))
+            there = there._replace(loc=where_each(is_anywhere, anywhere, there.loc))
             new = self._score(there, kind <= _NEAR_A_ROW)
             back = jnp.add(*_step_law(new, angle).log_densities(family, here))
             corrections = (
@@ -225,7 +227,7 @@ class _Moves:
             )
             gain = new.log_target - old.log_target + lax.select_n(kind, *corrections)
             is_taken = (kind == _START) | (old.log_target == -jnp.inf) | (jnp.log(coins[2]) < gain)
-            return (_where(is_taken, new, old), keys[2]), None
+            return (where_each(is_taken, new, old), keys[2]), None
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._score, self.start, True))
         return lax.scan(step, (blank, key), jnp.asarray(_STEPS))[0][0]

@@ -13,7 +13,8 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from numpyro_watson.bayes.alignment import align_ready
-from numpyro_watson.bayes.posterior import Posterior, chain_modes, describe_modes, r_hat
+from numpyro_watson.bayes.convergence import chain_modes, describe_modes, r_hat
+from numpyro_watson.bayes.posterior import Posterior
 from numpyro_watson.bayes.problem import Problem, as_counts, set_up
 from numpyro_watson.bayes.samplers.chains import check_chain_method, run_chains
 from numpyro_watson.bayes.samplers.gibbs.kernel import gibbs_obstacle
@@ -107,8 +108,10 @@ def sample_posterior(
         "matrix_prior": matrix_prior,
         "factor_prior": factor_prior,
     }
-    priors |= {"counts": as_counts(x, sample_weight, sampling_weights)}
-    pose = partial(set_up, x, num_components, family=family, rank=rank, background=background)
+    counts = as_counts(x, sample_weight, sampling_weights)
+    pose = partial(
+        set_up, x, num_components, family=family, rank=rank, background=background, counts=counts
+    )
     problem = pose(kind=kind, **priors)
     request = f"num_components={problem.num_components}, for {problem.num_rows} rows,"
     size = problem.num_components * problem.num_rows

@@ -10,7 +10,7 @@ from samples import random_axes, unit
 from workloads import draw_overlapping
 
 import numpyro_watson as nw
-from numpyro_watson.bayes.posterior import mixing
+from numpyro_watson.bayes.convergence import mixing
 from numpyro_watson.bayes.problem import set_up
 from numpyro_watson.bayes.samplers.gibbs import resplit, split_merge
 from numpyro_watson.bayes.samplers.gibbs.observations import Observations
