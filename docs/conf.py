@@ -1,14 +1,18 @@
 """Builds the manual: sphinx-build -W docs build/html"""
 
+import inspect
+import re
 from typing import Any
 
 from docutils import nodes
 from docutils.utils.math.latex2mathml import tex2mathml
 from sphinx.addnodes import pending_xref
 from sphinx.application import Sphinx
+from sphinx.util.inspect import stringify_signature
 from sphinx.util.nodes import make_refnode
 
 import numpyro_watson
+from numpyro_watson.runtime.results import Unpacks
 
 project = html_title = "numpyro-watson"
 release = numpyro_watson.__version__
@@ -44,6 +48,14 @@ def as_plain_text(app: Sphinx, what: str, name: str, _: Any, __: Any, lines: lis
             lines[i] = line.replace("|", r"\|")
     if what == "property" and lines:
         lines[0] = lines[0].replace(": ", ", ")
+
+
+def plain_signature(app: Sphinx, what: str, name: str, member: Any, *details: Any) -> Any:
+    """Name a default that is a function. A result shows its fields, and not its ``__new__``."""
+    text = details[1]
+    if inspect.isclass(member) and issubclass(member, Unpacks):
+        text = stringify_signature(inspect.signature(member), False, False)
+    return text and (re.sub(r"<function (\w+)>", r"\1", text), None)
 
 
 def is_skipped(app: Sphinx, what: str, name: str, member: Any, skip: bool, _: Any) -> bool:
@@ -83,6 +95,7 @@ def write_mathml(writer: Any, node: nodes.Element) -> None:
 def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
     app.connect("autodoc-process-docstring", as_plain_text, priority=400)
+    app.connect("autodoc-process-signature", plain_signature)
     app.connect("autodoc-skip-member", is_skipped)
     app.connect("doctree-read", mark_public_names)
     app.connect("missing-reference", find_public_name)

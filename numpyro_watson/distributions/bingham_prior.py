@@ -65,7 +65,7 @@ class BinghamPrior(Distribution):
     barely shrunk. The density is with respect to volume in an orthonormal basis of such matrices.
 
     Args:
-        dim: p.
+        dim: the number of coordinates, p.
         scale: the typical standard deviation of S's eigenvalues, which are the logarithms of the
             variances along the law's axes, of shape ``(...)``. At p = 3, the default puts half of
             the mass on a largest concentration between 40 and 450.

@@ -114,8 +114,8 @@ def segment_statistics(
         labels: integers ``(n,)`` from −1 up, with any sequences end to end.
         rate: the rows in a unit of time, such as a sampling rate in hertz.
         lengths: the number of rows in each sequence. By default there is one sequence.
-        num_states: K. By default it is the largest label plus one, so give it if the last state
-            may not occur, or if the labels are traced.
+        num_states: their number, K. By default it is the largest label plus one, so give it if the
+            last state may not occur, or if the labels are traced.
 
     >>> print(segment_statistics([0, 0, 1, -1, 1, 1, 1, 0], rate=2).duration)
     [0.75 1.  ]
