@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from numpyro_watson.runtime import threads as _threads
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Pickles of formats 1 to 3 name each class by the module that defined it. This package stands in
 # for those modules that are gone, and finds the class by its name, as it does for newer pickles.

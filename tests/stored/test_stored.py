@@ -12,7 +12,9 @@ the other families, a hidden Markov model, a survey's sets, and the coordinates 
 and of an oval guide. Its rows "x" and "z" alternate between two components, fifteen at a time.
 Beside it are the SVI parameters of a round and an oval guide, and a summary that was a named tuple.
 
-Format 4 is the file of `save`. Its sample holds the sets of format 3.
+Format 4 is that of version 0.4.0, written likewise. The folder has a file from `save` for each
+class of result, on format 3's rows, and `format_4.npz` has format 3's sets. The pickle has the
+folder's results, a hierarchy's law and coordinates, and every class that a pickle can name.
 """
 
 import pickle
@@ -50,6 +52,11 @@ def second():
 @pytest.fixture
 def third():
     return load("format_3")
+
+
+@pytest.fixture
+def fourth():
+    return load("format_4")
 
 
 def assert_labels_alternate(labels):
@@ -123,7 +130,7 @@ def test_every_name_that_a_release_would_pickle_still_resolves():
     assert stand_ins <= {f"numpyro_watson.{module}" for module, _ in paths}
 
 
-@pytest.mark.parametrize("name", ["format_1", "format_1_resumable", "format_2", "format_3"])
+@pytest.mark.parametrize("name", ["format_1_resumable", *(f"format_{n}" for n in (1, 2, 3, 4))])
 def test_a_new_pickle_names_no_inner_module(name):
     words = (word for _, word, _ in pickletools.genops(pickle.dumps(load(name))))
     named = {word for word in words if str(word).startswith("numpyro_watson")}
@@ -264,3 +271,43 @@ def test_saved_sets_are_those_that_were_pickled(third):
     sets = nw.load(Path(__file__).with_name("format_4.npz"))
     assert jax.tree.all(jax.tree.map(np.array_equal, sets, third["sets"]))
     assert_array_equal(sets.predict(third["x"]), sets.labels)
+
+
+def test_every_saved_result_is_the_one_that_was_pickled(fourth):
+    saved = {path.stem: nw.load(path) for path in Path(__file__).parent.glob("format_4/*.npz")}
+    assert jax.tree.all(jax.tree.map(np.array_equal, saved, fourth["results"]))
+    assert [type(result).__name__ for result in saved.values()] == list(saved)
+    assert {kind.__module__ for kind in fourth["classes"].values()} == {"numpyro_watson"}
+
+
+def test_fits_keep_their_kind_and_their_intervals(fourth):
+    results, rows = fourth["results"], fourth["x"][np.arange(120) // 15 % 2 == 0]
+    mixture = results["MixtureSelection"].best
+    assert results["WatsonFit"].kind == mixture.kind == "bipolar"
+    for fit, table in ((mixture, "x"), (results["MixtureFit"], "z")):
+        assert_allclose(fit.log_prob(fourth[table]).sum(), fit.log_likelihood, atol=1e-2)
+    for fit, errors in (("WatsonFit", "Uncertainty"), ("BinghamFit", "BinghamUncertainty")):
+        interval = nw.uncertainty(rows, results[fit]).concentration_interval
+        assert_allclose(interval, results[errors].concentration_interval, rtol=1e-2)
+    assert_labels_alternate(fourth["WatsonMixture"].predict(fourth["x"]))
+    assert_array_equal(fourth["matrix"][0], [[1.5, np.nan, 2], [3, 4, 5]])
+
+
+def test_posteriors_keep_their_evidence_and_their_diagnostics(fourth):
+    selection, posterior = (fourth["results"][name] for name in ("PosteriorSelection", "Posterior"))
+    assert selection.best_size == 2
+    assert_labels_alternate(selection.best.predict(fourth["x"]))
+    assert posterior.energy.shape == posterior.log_likelihood.shape == (2, 100)
+    assert np.all(posterior.num_occupied == 2)
+
+
+def test_a_hierarchys_law_and_coordinates_are_those_that_were_stored(fourth):
+    def model():
+        return numpyro.sample("axis", nw.Watson(np.array([0, 0.6, 0.8]), np.array([200.0, -50.0])))
+
+    law, draws = fourth["GroupedWatson"], fourth["non_centred"]
+    assert list(law.labels) == ["north", "south"]
+    assert_allclose(law.log_prob(fourth["x"]), fourth["grouped_log_prob"], rtol=1e-4)
+    charted = numpyro.handlers.reparam(model, {"axis": nw.WatsonReparam()})
+    axis = numpyro.handlers.substitute(charted, {"axis_chart": draws["axis_chart"]})()
+    assert_allclose(axis, draws["axis"], atol=1e-4)
